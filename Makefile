@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# mypy sees the mapped packages only in a strict editable install, which links the files one by one.
+# So the install depends on the folders: adding or removing a file renews it.
+FOLDERS := $(shell find engine kernels tsqr -type d -not -name __pycache__)
+INSTALL = $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict -e
+
+.PHONY: demo test lint bench paper
+
+demo: $(VENV)/.base
+	$(BIN)/spcp demo -o demo --force
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/run.py
+
+paper: $(VENV)/.bench
+	$(BIN)/python benchmarks/paper.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) . && touch $@
+
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) '.[$*]' && touch $@

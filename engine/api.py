@@ -1,0 +1,114 @@
+"""`decompose` and `submit`: check the arguments, pick the runtime, and wrap the answer."""
+
+import os
+from typing import Any
+
+from .handle import Handle, solve_on_cluster
+from .result import Result, warn_unless_converged
+from .runtimes.dask_client import Coordinator, current_client
+from .runtimes.inputs import is_dask
+from .runtimes.job import Job, describe
+from .runtimes.local import as_warm, communicator, own_rows
+from .runtimes.rank import solve
+from .runtimes.sparse import SparsePart
+from .runtimes.watching import Callback, listening
+
+RUNTIME_ARGUMENTS = ("mask", "warm_start", "callback", "progress", "comm", "client")
+
+
+def on_cluster(X: Any, comm: Any, client: Any) -> bool:
+    if comm is not None and client is not None:
+        raise ValueError("give comm (MPI) or client (Dask), not both")
+    return client is not None or (comm is None and is_dask(X))
+
+
+def run(
+    X: Any,
+    job: Job,
+    mask: Any = None,
+    warm_start: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    comm: Any = None,
+    client: Any = None,
+) -> Result:
+    if on_cluster(X, comm, client):
+        with listening(callback, progress) as listen:
+            result = solve_on_cluster(X, job, mask, warm_start, Coordinator(current_client(client), listen))
+        return warn_unless_converged(result, stacklevel=4)
+    with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
+        rows = own_rows(X, mask, ranks)
+        warm = ranks.together(lambda: None if warm_start is None else as_warm(warm_start, rows.shape))
+        U, s, Vt, facts = solve(rows, ranks, job, [lambda run, _: listen(run.history[-1])], warm)
+    result = Result(U, s, Vt, facts, SparsePart(rows, U, s[:, None] * Vt, facts["lam_s"]), comm)
+    return warn_unless_converged(result, stacklevel=4)
+
+
+def decompose(
+    X: Any,
+    lam_l: float | None = None,
+    lam_s: float | None = None,
+    *,
+    solver: str = "auto",
+    tol: float = 1e-4,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    max_iter: int = 5000,
+    mask: Any = None,
+    warm_start: Any = None,
+    seed: int | None = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+    init: str = "rsvd",
+    precondition: bool = True,
+    memory: int = 3,
+    qr: str = "tsqr",
+    threads: int | None = None,
+    comm: Any = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+) -> Result:
+    """Split X into low-rank + sparse + noise, and prove how near the optimum the answer is.
+
+    Minimises lam_l·‖L‖_* + lam_s·‖S‖₁ + ½‖L + S − X‖² over the observed entries. X is never modified.
+
+    X: a real matrix. With `comm`, this rank's rows. A Dask array is solved on its cluster.
+    lam_l, lam_s: chosen from the data if both are left out; one follows from the other.
+    solver: "auto", "split", "admm", "lagqn" or "frank-wolfe".
+    tol: the relative duality gap that counts as converged.
+    rank, max_rank: the rank to start from, and a cap on its growth.
+    max_iter, time_limit: caps on iterations and seconds. A capped run warns.
+    mask: True where X is observed. NaN and masked-array entries are missing too.
+    warm_start: a Result, a (U, s, Vt) triple or a dense L of X's shape.
+    callback: gets each new entry of `history`; a true return value stops the solve.
+    progress: show iteration, rank and gap on stderr.
+    init: "rsvd", "svd" or "random".
+    precondition, memory: L-BFGS's. The paper's method is precondition=False, memory=10.
+    qr: "tsqr", "tsqr-cpu" (on the host, even with a GPU) or "gather" (all rows on rank 0).
+    threads: per rank. By default, the cores that this process is allowed.
+    comm, client: an mpi4py communicator, or a Dask client.
+    checkpoint: a folder to write to every `checkpoint_interval` seconds, and to resume from.
+    """
+    options = dict(locals())
+    runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS}
+    return run(options.pop("X"), describe(**options), **runtime)
+
+
+def submit(
+    X: Any,
+    lam_l: float | None = None,
+    lam_s: float | None = None,
+    *,
+    client: Any = None,
+    mask: Any = None,
+    warm_start: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Handle:
+    """Start `decompose` on a Dask cluster and return at once. It takes the same options, but for `comm`."""
+    return Handle(
+        X, describe(lam_l=lam_l, lam_s=lam_s, **options), mask, warm_start, client, callback, progress
+    )

@@ -1,0 +1,37 @@
+"""The `spcp` command. Nothing heavy is imported until a command runs."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from .arguments import parser
+
+EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exits with 0 if the output was written, 2 after an error, and 130 after Ctrl-C."""
+    args = parser().parse_args(argv)
+    args.comm = None
+
+    def say(text: str) -> None:
+        if args.comm is None or args.comm.Get_rank() == 0:
+            print(f"spcp: {text}", file=sys.stderr)
+
+    try:
+        from ..runtimes.mpi import world
+
+        args.comm = world()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            module, name = args.run.split(".")
+            return int(getattr(import_module(f".{module}", __name__), name)(args) or 0)
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    except EXPECTED as error:
+        if args.debug:
+            raise
+        say(f"error: {error}")
+        return 2

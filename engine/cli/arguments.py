@@ -1,0 +1,85 @@
+"""Every flag of `spcp`."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+
+
+def _command(
+    commands: Any, name: str, run: str, summary: str, source: str | None, out: str | None
+) -> ArgumentParser:
+    command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    command.set_defaults(run=run)
+    if source:
+        command.add_argument("input", type=Path, metavar="INPUT", help=source)
+    if out:
+        command.add_argument(
+            "-o", "--output", type=Path, required=name != "demo", default=Path("demo"), help=out
+        )
+        command.add_argument("--force", action="store_true", help="replace an earlier output")
+        command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    command.add_argument("--json", action="store_true", help="print one JSON object on stdout")
+    command.add_argument("--debug", action="store_true", help="show a traceback with an error")
+    return command
+
+
+def _model_flags(command: ArgumentParser) -> Any:
+    group = command.add_argument_group("the problem")
+    group.add_argument("--lam-l", type=float, help="weight of the nuclear norm (default: from the data)")
+    group.add_argument("--lam-s", type=float, help="weight of the outlier penalty (default: from the data)")
+    group.add_argument("--tol", type=float, help="relative duality gap that counts as converged")
+    group.add_argument("--seed", type=int)
+    return group
+
+
+def _solver_flags(command: ArgumentParser) -> None:
+    group = _model_flags(command)
+    group.add_argument("--solver", help="auto (default), split, admm, lagqn or frank-wolfe")
+    group.add_argument("--rank", type=int, help="rank to start from")
+    group.add_argument("--max-rank", type=int)
+    group.add_argument("--max-iter", type=int)
+    group.add_argument("--time-limit", type=float, metavar="SECONDS")
+
+
+def _runtime_flags(command: ArgumentParser) -> None:
+    group = command.add_argument_group("where it runs (mpirun and srun are noticed)")
+    group.add_argument("--threads", type=int, help="for each rank (default: the allowed cores)")
+    cluster = group.add_mutually_exclusive_group()
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
+    cluster.add_argument("--scheduler-file", metavar="FILE", help="the file that a Dask scheduler wrote")
+    cluster.add_argument("--cluster", type=Path, metavar="CONFIG.yaml", help="a Dask cluster to start")
+    group.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers, or wait for N")
+
+
+def _decompose(commands: Any) -> None:
+    files = ".npy, .npz, .mat, HDF5, Zarr, NIfTI, a table or a video"
+    command = _command(
+        commands, "decompose", "decompose.decompose", "split a matrix file", files, "result store"
+    )
+    command.add_argument("--variable", "--var", metavar="NAME", help="which array, if the file holds several")
+    command.add_argument("--mask", type=Path, metavar="FILE", help="a matrix with 1 where INPUT is observed")
+    command.add_argument("--warm-start", type=Path, metavar="RESULT", help="start from a saved result")
+    command.add_argument(
+        "--checkpoint", type=Path, metavar="DIR", help="save the state here, and resume from it"
+    )
+    command.add_argument("--checkpoint-interval", type=float, metavar="SECONDS", help="default: 60")
+    command.add_argument("--init", help="rsvd (default), svd or random")
+    command.add_argument("--qr", help="tsqr (default), tsqr-cpu or gather")
+    command.add_argument("--memory", type=int, metavar="PAIRS", help="L-BFGS history (default: 3)")
+    command.add_argument(
+        "--no-precondition", dest="precondition", action="store_false", help="the paper's L-BFGS"
+    )
+    _solver_flags(command)
+    _runtime_flags(command)
+
+
+def parser() -> ArgumentParser:
+    top = ArgumentParser(prog="spcp", description="Robust PCA with a proof: X = low-rank + sparse + noise.")
+    top.add_argument("--version", action="version", version=f"splitspcp {__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+    _decompose(commands)
+    _command(commands, "info", "decompose.info", "describe a saved result", "a result store", None)
+    _command(commands, "demo", "decompose.demo", "split a generated scene and draw it", None, "default: demo")
+    return top

@@ -1,0 +1,85 @@
+"""The duality gap.
+
+Any Z that is zero off Ω, with ‖Z‖₂ ≤ λ_L, proves F* ≥ ⟨Z, X⟩ − ½‖Z‖² − r*(Z). For the l1 penalty r* is
+zero when ‖Z‖_∞ ≤ λ_S. A candidate is made feasible for the penalty, and then scaled for the norm.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.protocols import Array, Tile
+from ..kernels.shard import Implicit
+from . import spectral
+from .factors import Factors
+from .problem import Audit, Problem
+
+GRAM_COLUMNS = 3000  # past this a randomised bound is cheaper, as long as the rank is low
+
+
+class Proof(NamedTuple):
+    factors: Factors
+    objective: float
+    bound: float  # the optimum is not below this
+    tamed_gap: float  # the gap once outliers and offsets are cut to an ordinary size
+    norm: float  # of the candidate Z, before scaling
+
+
+def relative_gap(objective: float, bound: float) -> float:
+    return max(0.0, (objective - bound) / objective) if objective > 0 else 0.0
+
+
+def gram_fits(problem: Problem) -> bool:
+    size = 8.0 * problem.n**2
+    return problem.has_room(2 * problem.host.threads * size, 4 * size)
+
+
+def repaired(problem: Problem, Z: Implicit) -> Implicit:
+    """Z with its singular values clipped at λ_L, which loses far less than scaling all of Z."""
+    (G,) = problem.total(Z.gram())
+
+    def clipper() -> np.ndarray:
+        values, V = np.linalg.eigh(G)
+        over = values > problem.lam_l**2
+        return np.eye(len(G)) - (V[:, over] * (1 - problem.lam_l / np.sqrt(values[over]))) @ V[:, over].T
+
+    return Z.turned(problem.factorise(clipper, len(G)))
+
+
+def _feasible(problem: Problem, factors: Factors, dual: Implicit | None) -> Implicit:
+    """The Z that `Shard.audit` works on."""
+    shard = problem.shard
+    if dual is None:
+        return shard.residual(factors.U, factors.V * factors.s, problem.lam_s)
+
+    def make(tile: Tile) -> Array:
+        Z = dual.make(tile).astype(np.float64)
+        shard.loss.audit(tile, problem.xp.zeros_like(Z), Z, problem.lam_s, problem.reach)
+        return Z
+
+    return Implicit(shard, make, np.float64, dual.width)
+
+
+def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> Proof:
+    """Evaluate `exact` factors in float64. The candidate Z is `dual`, or else their own residual."""
+    U, s, V = factors
+    fits = gram_fits(problem)
+    use_gram = fits and (problem.n <= GRAM_COLUMNS or 10 * len(s) > problem.n)
+    sums, UtZ, *G = problem.total(*problem.shard.audit(U, s, V, dual, problem.lam_s, problem.reach, use_gram))
+    zz, loss, loss_far, zr, zr_far, conjugate = map(float, sums)
+    error = spectral.summation_error(problem)
+    if not use_gram:
+        Z = _feasible(problem, factors, dual)
+        norm, sharp = spectral.randomised_norm(problem, Z, V, error, zz)
+        if sharp or not fits:
+            problem.failure_probability += spectral.FAILURE
+        else:
+            G = problem.total(Z.gram())
+    if G:
+        norm = problem.factorise(lambda: spectral.norm_from_gram(G[0], V, error), problem.n)
+    audit = Audit(zz, loss, loss_far, zr, zr_far, conjugate, np.einsum("ij,ji->i", UtZ, V), norm)
+    (objective, value), (tamed, tamed_value) = problem.comm.broadcast(problem.score(U, s, V, audit))
+    rounding = (error + spectral.EPS * (problem.n + len(s))) * (1 + math.sqrt(zz) / problem.lam_l)
+    bound = max(0.0, min(value, objective) - rounding * objective)
+    return Proof(factors, objective, bound, relative_gap(tamed, tamed_value), norm)

@@ -1,0 +1,93 @@
+"""Collectives over any link. Each reduces to rank 0 and broadcasts, so all ranks hold the same bits."""
+
+import pickle
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..tsqr import links
+
+T = TypeVar("T")
+
+
+class Meter:
+    """Seconds by kind of work. Time in an inner section is not counted in the outer one."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.bytes_sent = 0
+        self._open = [""]
+
+    @contextmanager
+    def section(self, kind: str) -> Iterator[None]:
+        began = time.perf_counter()
+        self._open.append(kind)
+        try:
+            yield
+        finally:
+            spent = time.perf_counter() - began
+            self.seconds[self._open.pop()] += spent
+            self.seconds[self._open[-1]] -= spent
+
+
+def _encode(value: Any) -> np.ndarray:
+    return np.frombuffer(pickle.dumps(value), np.uint8)  # only ever read by the job's own ranks
+
+
+class Communicator:
+    def __init__(self, link: links.Link | None = None) -> None:
+        self.link = link or links.Alone()
+        self.rank, self.size = self.link.rank, self.link.size
+        self.meter = Meter()
+
+    def send(self, array: np.ndarray, to: int) -> None:
+        self.meter.bytes_sent += array.nbytes
+        with self.meter.section("communication"):
+            self.link.send(array, to)
+
+    def receive(self, source: int) -> np.ndarray:
+        with self.meter.section("communication"):
+            return self.link.receive(source)
+
+    def allreduce(self, array: Any, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
+        return links.broadcast(self, links.total(self, np.asarray(array), merge))
+
+    def broadcast(self, value: T) -> T:
+        if self.size == 1:
+            return value
+        raw = links.broadcast(self, _encode(value) if self.rank == 0 else None)
+        return pickle.loads(raw.tobytes())
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        if self.size == 1:
+            return [value]
+
+        def join(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            return _encode(pickle.loads(left.tobytes()) + pickle.loads(right.tobytes()))
+
+        return pickle.loads(self.allreduce(_encode([value]), join).tobytes())
+
+    def decide(self, compute: Callable[[], T]) -> T:
+        """Compute on rank 0 alone, so that no rank can round its way into another branch."""
+        value: Any = compute() if self.rank == 0 else None
+        return self.broadcast(value)
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Run a step that does not communicate. If input fails it on one rank, all ranks raise that error."""
+        failure: Exception | None = None
+        try:
+            value = action()
+        except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+            failure = error
+        errors = self.gather(failure)
+        if failure is not None:
+            raise failure
+        for other in errors:
+            if other is not None:
+                raise other
+        return value

@@ -1,0 +1,121 @@
+"""minimise λ_L‖L‖_* + φ(L), as one rank sees it."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..kernels.cpu import Cpu
+from ..kernels.protocols import Array
+from ..kernels.shard import Shard
+from .comm import Communicator
+from .survey import Survey
+from .tuning import Tuner
+
+T = TypeVar("T")
+
+
+class Audit(NamedTuple):
+    """Sums over X for a primal L and a dual Z. See `Loss.audit`."""
+
+    zz: float
+    loss: float
+    loss_far: float
+    zr: float
+    zr_far: float
+    conjugate: float
+    alignment: np.ndarray  # uᵢᵀZvᵢ for each singular triplet of L
+    norm: float  # an upper bound on ‖Z‖₂
+
+
+class Problem:
+    splits = True  # whether φ has the cheap proximal step that ADMM needs
+
+    def __init__(
+        self,
+        shard: Shard,
+        comm: Communicator,
+        host: Cpu,
+        data: Survey,
+        weights: tuple[float, float],
+        lam_l: float | None,
+        lam_s: float | None,
+        seed: Any = 0,
+    ) -> None:
+        """`weights` are λ_L and λ_S for a noise level of 1; they supply any λ that is not given."""
+        self.shard, self.comm, self.host, self.data = shard, comm, host, data
+        self.device, self.xp = shard.device, shard.xp
+        self.m, self.n = data.m, shard.n
+        self.rng = np.random.default_rng(seed)
+        self.failure_probability = 0.0
+        floor = max(1e-6 * data.spread, 1e-10 * abs(data.level))
+        self.tuner = Tuner(
+            max(0.3 * data.spread, floor), floor, data.observed, lam_l is None and lam_s is None
+        )
+        level = lam_l / weights[0] if lam_l else lam_s / weights[1] if lam_s else self.tuner.level
+        self.lam_l, self.lam_s = lam_l or level * weights[0], lam_s or level * weights[1]
+
+    @property
+    def reach(self) -> float:
+        """Residuals count towards the tamed objective up to this size."""
+        return max(10 * self.data.spread, self.data.bulk, 2 * self.lam_s)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the objective is fixed, so that a certificate means something."""
+        return not self.tuner.active
+
+    def retune(self, zz: float, steady: bool) -> None:
+        """Move λ, given ‖Z‖² and whether L has caught up with the last move."""
+        factor, self.tuner = self.comm.decide(lambda: (self.tuner.update(zz, steady), self.tuner))
+        self.rescale(factor)
+
+    def rescale(self, factor: float) -> None:
+        self.tuner.level *= factor
+        self.lam_l, self.lam_s = self.lam_l * factor, self.lam_s * factor
+
+    def tame(self, s: np.ndarray) -> np.ndarray:
+        """Singular values, capped so that an offset in X cannot inflate them."""
+        return np.minimum(s, 0.5 * self.reach * math.sqrt(self.m * self.n))
+
+    def score(self, U: Array, s: np.ndarray, V: np.ndarray, audit: Audit) -> list[tuple[float, float]]:
+        """(objective, dual value) of the problem, and of the tamed problem that has the same Z."""
+        theta = min(1.0, self.lam_l / audit.norm) if audit.norm else 1.0
+        pairs = []
+        for values, loss, zr in (
+            (s, audit.loss + audit.loss_far, audit.zr + audit.zr_far),
+            (self.tame(s), audit.loss, audit.zr),
+        ):
+            linear = float(values @ audit.alignment) + zr - audit.conjugate
+            best = min(theta, max(0.0, linear / audit.zz)) if audit.zz else 0.0
+            pairs.append((self.lam_l * float(values.sum()) + loss, best * linear - 0.5 * best**2 * audit.zz))
+        return pairs
+
+    def total(self, *shares: Array) -> list[np.ndarray]:
+        """Add each array over the ranks, in one transfer from the device and one allreduce."""
+        packed = shares[0].ravel() if len(shares) == 1 else self.xp.concatenate([a.ravel() for a in shares])
+        whole = self.comm.allreduce(self.device.download(packed))
+        parts = np.split(whole, np.cumsum([a.size for a in shares[:-1]], dtype=int))
+        return [part.reshape(a.shape) for part, a in zip(parts, shares, strict=True)]
+
+    def factorise(self, compute: Callable[[], T], order: int) -> T:
+        """A dense factorisation of a matrix of this order: rank 0 does it and the others get a copy."""
+        with self.comm.meter.section("svd"), self.host.all_cores() if order > 400 else nullcontext():
+            return self.comm.decide(compute)
+
+    def precision(self, noise: float, tol: float) -> Any:
+        """float32 if its rounding, amplified by `noise`, stays clear of the tolerance."""
+        in_range = min(self.data.spread, self.lam_s) > 1e-9 and max(self.data.largest, self.lam_l) < 1e14
+        allowed = 3 * tol if self.settled else max(3 * tol, 3e-3)
+        return np.float32 if in_range and tol >= 1e-6 and 6e-8 * noise <= allowed else np.float64
+
+    def has_room(self, device_bytes: float, host_bytes: float = 0) -> bool:
+        """Whether every rank can allocate this much and keep a margin."""
+        if self.device is self.host:
+            device_bytes = host_bytes = device_bytes + host_bytes
+        fits = device_bytes < 1e7 or device_bytes < 0.7 * self.device.free_memory()
+        return all(
+            self.comm.gather(fits and (host_bytes < 1e7 or host_bytes < 0.7 * self.host.free_memory()))
+        )

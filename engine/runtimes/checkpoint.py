@@ -1,0 +1,164 @@
+"""The state of a solve, on disk at intervals, for any later number of ranks to go on from.
+
+Each rank writes its rows of U into a new generation folder. Rank 0 then points `checkpoint.json` at
+it by a rename, so a job killed at any moment leaves a whole checkpoint.
+"""
+
+import json
+import math
+import os
+import shutil
+import time
+import uuid
+import zipfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..model.factors import Factors
+from ..model.problem import Problem
+from ..model.tuning import Tuner
+from ..solvers.base import Solver
+from ..solvers.driver import Run
+from .job import Job
+from .layout import Layout
+
+FORMAT, VERSION = "splitspcp-checkpoint", 1
+MANIFEST, PREFIX = "checkpoint.json", "splitspcp-state-"
+
+
+@dataclass
+class State:
+    """For the matrix as it is solved. Without U, each row is fitted anew to V."""
+
+    U: np.ndarray | None
+    s: np.ndarray
+    V: np.ndarray
+    lam: tuple[float, float]
+    tuner: Tuner
+    history: list[dict[str, Any]]
+
+    def restore(self, problem: Problem) -> None:
+        (problem.lam_l, problem.lam_s), problem.tuner = self.lam, self.tuner
+
+
+def _mix(h: np.ndarray) -> np.ndarray:
+    h = (h ^ (h >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return h ^ (h >> np.uint64(29))
+
+
+def fingerprint(problem: Problem) -> str:
+    """A hash of every value and its place. It does not depend on the sharding or on the stored type."""
+    shard, total = problem.shard, 0
+    numbers, columns = shard.rows.numbers().astype(np.uint64), np.arange(problem.n, dtype=np.uint64)
+    for rows in problem.host.spans(shard.m, shard.n):
+        values = problem.device.download(shard.values(shard.tiles.read(rows)))
+        bits = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
+        place = numbers[rows, None] * np.uint64(problem.n) + columns
+        total += int(_mix(_mix(bits) + _mix(place + np.uint64(1))).sum())
+    return f"{sum(problem.comm.gather(total)) % 2**64:016x}"
+
+
+def _write(path: Path, **arrays: Any) -> None:
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+class Checkpoint:
+    def __init__(self, problem: Problem, layout: Layout, job: Job) -> None:
+        self.problem, self.comm, self.interval = problem, problem.comm, job.checkpoint_interval
+        self.folder = Path(job.checkpoint or "")
+        self.comm.together(lambda: self.folder.mkdir(parents=True, exist_ok=True))
+        self.data = {"shape": list(layout.shape), "fingerprint": fingerprint(problem)}
+        self.asked = {"lam_l": job.lam_l, "lam_s": job.lam_s}
+        self.last = time.monotonic()
+
+    def load(self) -> State | None:
+        return self.comm.together(self._read)
+
+    def _read(self) -> State | None:
+        if not (self.folder / MANIFEST).exists():
+            return None
+        try:
+            manifest = json.loads((self.folder / MANIFEST).read_text())
+            if manifest["format"] != FORMAT:
+                raise KeyError("format")
+            refusal = self._refusal(manifest)
+            if not refusal:
+                return self._state(manifest)
+        except (OSError, KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            refusal = f"is damaged or is not ours ({error})"
+        raise ValueError(f"the checkpoint in {self.folder} {refusal}; use another folder or remove this one")
+
+    def _refusal(self, manifest: dict[str, Any]) -> str | None:
+        if manifest["format_version"] > VERSION:
+            return f"has format version {manifest['format_version']}, which needs a newer splitspcp"
+        if manifest["data"] != self.data:
+            return "belongs to other data"
+        if manifest["asked"] != self.asked:
+            return f"belongs to a job with other parameters ({manifest['asked']})"
+        return None
+
+    def _state(self, manifest: dict[str, Any]) -> State:
+        generation, rows = self.folder / manifest["generation"], self.problem.shard.rows
+        with np.load(generation / "shared.npz") as shared:
+            s, V = shared["s"], shared["V"]
+        U = np.empty((rows.shape[0], len(s)))
+        for rank, runs in enumerate(manifest["rows"]):
+            stored, offset = None, 0
+            for first, count in runs:
+                for block, edge in zip(rows.blocks, rows.edges, strict=False):
+                    lo, hi = max(first, block.start), min(first + count, block.start + block.x.shape[0])
+                    if lo < hi:
+                        if stored is None:
+                            with np.load(generation / f"{rank}.npz") as part:
+                                stored = part["U"]
+                        U[edge + lo - block.start :][: hi - lo] = stored[offset + lo - first :][: hi - lo]
+                offset += count
+        tuner = Tuner(**{**manifest["tuner"], "miss": math.inf})
+        return State(U, s, V, tuple(manifest["lam"]), tuner, manifest["history"])
+
+    def watch(self, run: Run, solver: Solver) -> None:
+        if self.comm.decide(lambda: time.monotonic() - self.last >= self.interval):
+            self.save(run, solver.factors())
+
+    def save(self, run: Run, factors: Factors) -> None:
+        problem, comm = self.problem, self.comm
+        generation = self.folder / comm.decide(lambda: PREFIX + uuid.uuid4().hex)
+        manifest = {
+            "format": FORMAT,
+            "format_version": VERSION,
+            "generation": generation.name,
+            "data": self.data,
+            "asked": self.asked,
+            "rows": comm.gather([(int(b.start), b.x.shape[0]) for b in problem.shard.rows.blocks]),
+            "lam": [problem.lam_l, problem.lam_s],
+            "tuner": {**asdict(problem.tuner), "miss": None},
+            "history": run.history,
+        }
+
+        def write_rows() -> None:
+            generation.mkdir(exist_ok=True)
+            _write(generation / f"{comm.rank}.npz", U=problem.device.download(factors.U))
+
+        def publish() -> None:
+            if len(list(generation.iterdir())) < comm.size:
+                raise OSError(
+                    f"the checkpoint folder {self.folder} must be on a file system that all ranks share"
+                )
+            _write(generation / "shared.npz", s=factors.s, V=factors.V)
+            with (generation / MANIFEST).open("w") as file:
+                json.dump(manifest, file)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(generation / MANIFEST, self.folder / MANIFEST)
+            for old in set(self.folder.glob(PREFIX + "*")) - {generation}:
+                shutil.rmtree(old, ignore_errors=True)
+
+        comm.together(write_rows)
+        comm.together(publish if comm.rank == 0 else lambda: None)
+        self.last = time.monotonic()

@@ -1,0 +1,276 @@
+"""The client's side of a Dask job: deal out the rows, start one task a worker, and watch over them."""
+
+import os
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from . import dask_worker as remote
+from .checkpoint import State
+from .inputs import as_array, check_matrix, is_dask
+from .watching import Listener
+
+ATTEMPTS = 6
+WORKER_WAIT = 60.0  # seconds for a lost worker's replacement, when it was the last
+_own: list[Any] = []  # a cluster that we started lives as long as the process: results refer to it
+
+
+class WorkerLost(RuntimeError):
+    pass
+
+
+@contextmanager
+def unchanged_environment() -> Iterator[None]:
+    """Starting a nanny sets the BLAS thread variables to 1 in this process too."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+def current_client(client: Any = None) -> Any:
+    """The given client, the default one, or one on a new cluster inside this process."""
+    from distributed import Client, get_client
+
+    from ..kernels.cpu import default_threads
+
+    if client is not None:
+        if not isinstance(client, Client):
+            raise TypeError(f"client must be a distributed.Client, not {type(client).__name__}")
+        return client
+    with suppress(ValueError):
+        return get_client()
+    options = {"n_workers": 1, "threads_per_worker": default_threads(), "dashboard_address": "127.0.0.1:0"}
+    _own.append(Client(processes=False, host="127.0.0.1", memory_limit=None, **options))
+    return _own[-1]
+
+
+def as_dask(X: Any, client: Any, name: str = "X") -> Any:
+    import dask.array as da
+
+    if not is_dask(X):
+        X = X if np.ma.isMaskedArray(X) else np.asarray(as_array(X, name))
+        check_matrix(X, name)
+        X = da.from_array(X, chunks=(max(1, 2**22 // max(1, X.shape[1])), -1), asarray=False, name=False)
+    check_matrix(X, name)
+    if np.isnan(X.shape).any():
+        X = client.persist(X)
+        shapes = client.compute(
+            X.map_blocks(lambda b: np.reshape(b.shape, (1, 2)), chunks=(1, 2), dtype=int)
+        ).result()
+        X._chunks = (
+            tuple(shapes[:, 0].tolist()),
+            tuple(shapes[0, 1::2].tolist()),
+        )  # as compute_chunk_sizes does
+    if 0 in X.shape:
+        raise ValueError(f"{name} is empty: its shape is {X.shape}")
+    return X
+
+
+def in_row_blocks(X: Any, workers: int) -> Any:
+    """Whole rows in each chunk, no empty chunk, and chunks small enough to share out evenly."""
+    from .layout import share
+
+    if X.numblocks[0] % workers == 0 and max(X.chunks[0]) <= 1.03 * X.shape[0] / X.numblocks[0] + 1:
+        most = max(X.chunks[0])
+    else:
+        most = -(-X.shape[0] // (16 * workers)) if workers > 1 else X.shape[0]
+    cuts = [share(size, i, -(-size // most)) for size in X.chunks[0] for i in range(-(-size // most))]
+    return X.rechunk((tuple(cut.stop - cut.start for cut in cuts), -1))
+
+
+def deal(sizes: tuple[int, ...], holders: list[list[str]], threads: dict[str, int]) -> dict[str, list[int]]:
+    """Blocks for each worker, in proportion to its threads. A block stays where it is if there is room."""
+    room = {worker: sum(sizes) * count / sum(threads.values()) for worker, count in threads.items()}
+    plan: dict[str, list[int]] = {worker: [] for worker in sorted(threads)}
+    left = list(range(len(sizes)))
+    for staying in (True, False):
+        for block in list(left):
+            fitting = (
+                [w for w in holders[block] if room.get(w, -1) >= 0.6 * sizes[block]]
+                if staying
+                else list(room)
+            )
+            if fitting:
+                worker = max(fitting, key=room.__getitem__)
+                plan[worker].append(block)
+                room[worker] -= sizes[block]
+                left.remove(block)
+    return {worker: sorted(blocks) for worker, blocks in plan.items() if blocks}
+
+
+class Coordinator:
+    """Runs one program on the cluster, again from its last state whenever a worker is lost."""
+
+    def __init__(self, client: Any, listen: Listener) -> None:
+        self.client, self.listen = client, listen
+        self.cancelled = threading.Event()
+        self.stop: str | None = None
+        self.state: State | None = None
+
+    def _pause(self, seconds: float, running: bool = False) -> None:
+        self.stop = self.stop or self.listen(None)
+        if self.cancelled.wait(seconds):
+            raise CancelledError("the job was cancelled")
+        if self.stop == "interrupted" and not running:
+            raise KeyboardInterrupt
+        if self.client.status != "running":
+            raise RuntimeError("the Dask client was closed, or lost its scheduler")
+
+    def _workers(self, patience: float = np.inf) -> dict[str, int]:
+        """Waits for the first: a batch queue may take hours to start it."""
+        deadline = time.monotonic() + patience
+        while not (threads := self.client.nthreads()):
+            if time.monotonic() > deadline or (
+                getattr(self.client.cluster, "worker_spec", None) == {} and not self._adapts()
+            ):
+                raise RuntimeError("the Dask cluster has no workers; scale it up")
+            self._pause(0.1)
+        return threads
+
+    def _adapts(self) -> bool:
+        return getattr(self.client.cluster, "_adaptive", None) is not None
+
+    def _await_data(self, futures: list[Any]) -> list[list[str]]:
+        """Who holds each, once all are in memory. Dask computes a lost chunk anew if it knows how."""
+        while True:
+            for future in futures:
+                if future.status == "error" and "KilledWorker" not in type(future.exception()).__name__:
+                    future.result()
+            if any(future.status in ("cancelled", "error") for future in futures):
+                raise RuntimeError(
+                    "part of X was lost with a Dask worker and cannot be recomputed, as happens to scattered "
+                    "data; load X from files or replicate it"
+                )
+            if all(future.status == "finished" for future in futures):
+                holders = self.client.who_has(futures)
+                if all(holders.get(future.key) for future in futures):
+                    return [list(holders[future.key]) for future in futures]
+            elif not self.client.nthreads() and self.state:
+                self._workers(WORKER_WAIT)
+            self._pause(0.01)
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Jobs queue: two that each held some of the workers would wait for each other for ever."""
+        from distributed import Lock
+
+        lock = Lock("splitspcp", scheduler_rpc=self.client.scheduler, loop=self.client.loop)
+        while not lock.acquire(timeout=0.2):
+            self._pause(0)
+        try:
+            yield
+        finally:
+            with suppress(Exception):  # the scheduler may be gone
+                lock.release()
+
+    def run(
+        self, program: Callable[[State | None], Any], X: Any, *others: Any
+    ) -> tuple[Any, list[Any], list[Any]]:
+        """`others` are arrays with a row for each of X's, or None.
+
+        Returns rank 0's summary, the futures of U's blocks, and all the arrays as they are persisted.
+        """
+        from distributed import futures_of
+
+        X = in_row_blocks(
+            X, len(self._workers()) if not self._adapts() else max(1, len(self.client.nthreads()))
+        )
+        arrays = [X, *(a if a is None else a.rechunk((X.chunks[0], -1)) for a in others)]
+        arrays = [a if a is None else self.client.persist(a) for a in arrays]
+        columns = []
+        for array in arrays:
+            by_key = {} if array is None else {future.key: future for future in futures_of(array)}
+            columns.append([by_key and by_key[array.name, i, 0] or None for i in range(X.numblocks[0])])
+        needed = [future for column in columns for future in column if future]
+        self._await_data(needed)
+        with self._turn():
+            for attempt in range(ATTEMPTS):
+                threads = self._workers(WORKER_WAIT)
+                plan = deal(X.chunks[0], self._await_data(needed), threads)
+                try:
+                    return *self._attempt(program(self.state), plan, X.chunks[0], columns), arrays
+                except WorkerLost as error:
+                    cause = str(error)
+                    self._pause(0.2 * (attempt + 1))
+        raise RuntimeError(
+            f"gave up after losing a Dask worker {ATTEMPTS} times; are they out of memory? ({cause})"
+        )
+
+    def _attempt(
+        self, program: Any, plan: dict[str, list[int]], sizes: Any, columns: list[list[Any]]
+    ) -> tuple[Any, list[Any]]:
+        client, job, addresses = self.client, uuid.uuid4().hex, list(plan)
+        starts, tasks = np.cumsum([0, *sizes]).tolist(), []
+        try:
+            self._on(addresses, remote.open_mailbox, job, len(plan))
+            for rank, (worker, blocks) in enumerate(plan.items()):
+                parts = [[column[i] for i in blocks] for column in (starts, *columns)]
+                placement = {"workers": [worker], "key": f"splitspcp-{job}-{rank}", "priority": 1000}
+                tasks.append(client.submit(remote.run_rank, program, job, addresses, *parts, **placement))
+            self._watch(job, addresses, tasks)
+            summary = tasks[0].result(timeout=600)
+            return summary, self._adopt(job, addresses, starts)
+        finally:
+            with suppress(Exception):
+                alive = [address for address in addresses if address in client.nthreads()]
+                client.run(remote.close_mailbox, job, workers=alive, on_error="ignore")
+                client.cancel(tasks)
+
+    def _on(self, addresses: list[str], function: Any, *args: Any) -> dict[str, Any]:
+        """Call `function` on these workers, without waiting for one that has died meanwhile."""
+        import asyncio
+
+        call = asyncio.run_coroutine_threadsafe(
+            self.client._run(function, *args, workers=addresses), self.client.loop.asyncio_loop
+        )
+        while True:
+            try:
+                return call.result(timeout=0.3)
+            except (OSError, KeyError) as error:
+                if call.done() or not set(addresses) <= set(self.client.nthreads()):
+                    call.cancel()
+                    raise WorkerLost(str(error) or "a worker is gone") from error
+
+    def _watch(self, job: str, addresses: list[str], tasks: list[Any]) -> None:
+        due = 0.0
+        while True:
+            done = all(task.status == "finished" for task in tasks)
+            failed = [task for task in tasks if task.status not in ("pending", "finished")]
+            if done or failed or time.monotonic() > due:
+                if not set(addresses) <= set(self.client.nthreads()):
+                    raise WorkerLost("a worker is gone")  # a task that is pinned to it would wait for ever
+                entries, state = self._on(addresses[:1], remote.poll, job, self.stop)[addresses[0]]
+                self.state, due = state or self.state, time.monotonic() + 0.2
+                for entry in entries:
+                    self.stop = self.stop or self.listen(entry)
+            for task in failed:
+                error = task.exception() if task.status == "error" else remote.PeerLost("a task was lost")
+                if not isinstance(error, remote.PeerLost) and type(error).__name__ != "KilledWorker":
+                    raise error
+            if failed:
+                raise WorkerLost(str(error))
+            if done:
+                return
+            self._pause(0.01, running=True)
+
+    def _adopt(self, job: str, addresses: list[str], starts: list[int]) -> list[Any]:
+        """Futures for U's blocks that depend on no task, so that Dask never tries to rerun one rank alone."""
+        from distributed import Future
+
+        sizes = self._on(addresses, remote.publish, job)
+        who_has = {key: [worker] for worker in sizes for key in sizes[worker]}
+        nbytes = {key: size for held in sizes.values() for key, size in held.items()}
+        futures = {key: Future(key, self.client) for key in who_has}
+        self.client.sync(
+            self.client.scheduler.update_data, who_has=who_has, nbytes=nbytes, client=self.client.id
+        )
+        return [futures[key] for start in starts if (key := f"splitspcp-U-{job}-{start}") in futures]

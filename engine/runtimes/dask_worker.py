@@ -1,0 +1,161 @@
+"""What runs on a Dask worker: a mailbox a job, filled through the worker's own server and connections."""
+
+import asyncio
+import queue
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..kernels.rows import Rows
+from ..model.comm import Communicator
+from ..solvers.base import Solver
+from ..solvers.driver import Run
+from ..tsqr.links import RankFailure
+from .checkpoint import State
+from .inputs import as_block
+
+HANDLER = "splitspcp_deliver"
+
+
+class PeerLost(RankFailure):
+    """Another worker of the job cannot be reached."""
+
+
+class Mailbox:
+    def __init__(self) -> None:
+        self.queues: dict[int, queue.SimpleQueue[np.ndarray]] = defaultdict(queue.SimpleQueue)
+        self.closed = False
+        self.stop: str | None = None  # the client's wish, as a status
+        self.history: list[dict[str, Any]] = []  # for the client to fetch, like the state
+        self.state: State | None = None
+        self.pieces: dict[str, np.ndarray] = {}  # of the answer, until the client takes them over
+
+
+def _boxes(worker: Any) -> dict[str, Mailbox]:
+    return worker.handlers[HANDLER].boxes
+
+
+def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
+    if HANDLER not in dask_worker.handlers:
+        boxes: dict[str, Mailbox] = {}
+
+        def deliver(job: str, source: int, array: np.ndarray) -> None:
+            if job in boxes:
+                boxes[job].queues[source].put(array)
+
+        deliver.boxes = boxes  # type: ignore[attr-defined]
+        dask_worker.handlers[HANDLER] = deliver
+    box = _boxes(dask_worker)[job] = Mailbox()
+    box.queues.update({source: queue.SimpleQueue() for source in range(size)})
+
+
+def close_mailbox(job: str, dask_worker: Any) -> None:
+    """Ends the job's task on this worker, if it still runs, and leaves nothing behind."""
+    if HANDLER in dask_worker.handlers:
+        _boxes(dask_worker).pop(job, Mailbox()).closed = True
+        if not _boxes(dask_worker):
+            del dask_worker.handlers[HANDLER]
+
+
+def poll(job: str, stop: str | None, dask_worker: Any) -> tuple[list[dict[str, Any]], State | None]:
+    box = _boxes(dask_worker)[job]
+    box.stop, state, box.state = stop, box.state, None
+    return [box.history.pop(0) for _ in range(len(box.history))], state
+
+
+def publish(job: str, dask_worker: Any) -> dict[str, int]:
+    """Turn the answer's pieces into plain data on this worker, as a scatter does. Returns their sizes."""
+    pieces = _boxes(dask_worker)[job].pieces
+    dask_worker.update_data(pieces)
+    return {key: piece.nbytes for key, piece in pieces.items()}
+
+
+class WorkerLink:
+    def __init__(self, job: str, addresses: list[str]) -> None:
+        from distributed import get_worker
+
+        self.worker, self.job, self.addresses = get_worker(), job, addresses
+        self.rank, self.size = addresses.index(self.worker.address), len(addresses)
+        if HANDLER not in self.worker.handlers or job not in _boxes(self.worker):
+            raise RankFailure("the job was ended")
+        self.box, self.key = _boxes(self.worker)[job], self.worker.get_current_task()
+
+    def check(self) -> None:
+        task = self.worker.state.tasks.get(self.key)
+        if task is None or task.state == "cancelled" or self.worker.status.name in ("closing", "closed"):
+            self.worker.loop.add_callback(close_mailbox, self.job, self.worker)  # the client may be gone
+            raise PeerLost("the job's task was cancelled, or its worker is closing")
+        if self.box.closed:
+            raise RankFailure("the job was ended")
+
+    def _wait(self, get: Callable[..., Any]) -> Any:
+        while True:
+            self.check()
+            try:
+                return get(timeout=0.05)
+            except (queue.Empty, TimeoutError):
+                continue
+
+    def send(self, array: np.ndarray, to: int) -> None:
+        from distributed.protocol import to_serialize
+
+        async def call() -> str | None:
+            try:
+                deliver = getattr(self.worker.rpc(self.addresses[to]), HANDLER)
+                return await deliver(
+                    job=self.job, source=self.rank, array=to_serialize(np.array(array, order="C"))
+                )
+            except Exception as error:
+                return f"cannot reach {self.addresses[to]}: {error}"
+
+        future = asyncio.run_coroutine_threadsafe(call(), self.worker.loop.asyncio_loop)
+        try:
+            failure = self._wait(future.result)
+        finally:
+            future.cancel()
+        if failure:
+            raise PeerLost(failure)
+
+    def receive(self, source: int) -> np.ndarray:
+        return np.require(self._wait(self.box.queues[source].get), requirements="AW")
+
+
+class Reporter:
+    """The watcher of a Dask rank. Rank 0 leaves progress for the client, and now and then the state."""
+
+    def __init__(self, link: WorkerLink, comm: Communicator) -> None:
+        self.link, self.comm, self.due = link, comm, 0.0
+
+    def __call__(self, run: Run, solver: Solver) -> str | None:
+        box, problem, began = self.link.box, solver.problem, time.monotonic()
+        self.link.check()
+        self.due = self.due or began + 0.5
+        if self.comm.decide(lambda: began >= self.due):
+            _, s, V = solver.factors()
+            self.due = time.monotonic() + max(1.0, 50 * (time.monotonic() - began))
+            if self.comm.rank == 0:
+                box.state = State(
+                    None, s, V, (problem.lam_l, problem.lam_s), problem.tuner, list(run.history)
+                )
+        if self.comm.rank == 0:
+            box.history.append(run.history[-1])
+        return box.stop
+
+
+def run_rank(
+    program: Callable[..., Any], job: str, addresses: list[str], starts: list[int], *parts: list[Any]
+) -> Any:
+    """The one long task. `parts` are this rank's blocks of X, of the mask, and of whatever `program` needs."""
+    link = WorkerLink(job, addresses)
+    comm, (values, masks, *others) = Communicator(link), parts
+    blocks = comm.together(lambda: [as_block(*block) for block in zip(values, masks, starts, strict=True)])
+    rows = Rows(blocks)
+    U, summary = program(rows, comm, Reporter(link, comm), link.worker.state.nthreads, *others)
+    if U is not None:
+        for start, lo, hi in zip(starts, rows.edges, rows.edges[1:], strict=False):
+            if lo < hi:
+                link.box.pieces[f"splitspcp-U-{job}-{start}"] = U[lo:hi]
+    return summary if comm.rank == 0 else None

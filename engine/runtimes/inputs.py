@@ -1,0 +1,70 @@
+"""Whatever the user passes as X, as a block of rows, or an error that says why not."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..kernels.limits import format_bytes, free_memory
+from ..kernels.rows import Block, View, on_gpu
+
+
+def is_dask(X: Any) -> bool:
+    return type(X).__module__.split(".")[0] == "dask" and hasattr(X, "chunks")
+
+
+def require_memory(needed: float, what: str, free: float | None = None, advice: str = "") -> None:
+    free = free_memory() if free is None else free
+    if needed > free:
+        raise MemoryError(
+            f"{what} needs {format_bytes(needed)} of memory and {format_bytes(free)} is free{advice}"
+        )
+
+
+def check_matrix(X: Any, name: str = "X") -> None:
+    if X.ndim != 2:
+        advice = "reshape it to one column" if X.ndim == 1 else "make each frame or sample one column"
+        raise ValueError(f"{name} must be a 2-D matrix, but its shape is {tuple(X.shape)}; {advice}")
+    if X.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; only real matrices can be decomposed")
+    if X.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold numbers, but its type is {X.dtype}")
+
+
+def as_array(X: Any, name: str = "X") -> Any:
+    """An array, memory map or View with the same values. Copies only what is none of these."""
+    if isinstance(X, str | bytes) or hasattr(X, "__fspath__"):
+        raise TypeError(
+            f"{name} must be a matrix, not a file name; read the file first, or use `spcp decompose`"
+        )
+    if isinstance(X, View) or on_gpu(X):
+        return X
+    if type(X).__module__.split(".")[0] in ("h5py", "zarr") and getattr(X, "ndim", 0) == 2:
+        return View(X)
+    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X):
+        require_memory(np.prod(X.shape, dtype=float) * X.dtype.itemsize, f"a dense copy of {name}")
+        return X.toarray()
+    try:
+        array = np.asarray(X)
+        if array.dtype == object and array.ndim:
+            array = X.to_numpy(float, na_value=np.nan) if hasattr(X, "dtypes") else array.astype(float)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be a 2-D matrix of real numbers: {error}") from error
+    return array
+
+
+def as_block(X: Any, mask: Any = None, start: int = 0) -> Block:
+    x = as_array(X)
+    check_matrix(x)
+    if mask is not None:
+        mask = mask if on_gpu(mask) else np.asarray(as_array(mask, "mask"))
+        if mask.shape != x.shape:
+            raise ValueError(f"mask has shape {mask.shape}, but X has shape {x.shape}")
+        if mask.dtype != bool and (
+            mask.dtype.kind not in "iuf" or not bool(((mask == 0) | (mask == 1)).all())
+        ):
+            raise ValueError("mask must hold only True (observed) and False (missing)")
+        mask = mask.astype(bool, copy=False)
+    if np.ma.is_masked(X):
+        mask = ~np.ma.getmaskarray(X) if mask is None else mask & ~np.ma.getmaskarray(X)
+    return Block(start, x, mask)

@@ -1,0 +1,70 @@
+"""A job's description. Every argument is checked here, once."""
+
+import math
+import numbers
+import os
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from ..solvers import SOLVERS
+from ..solvers.base import Settings
+from ..solvers.start import QR_METHODS, STARTS
+
+
+def positive(name: str, value: Any, zero: bool = False) -> float:
+    if getattr(value, "size", None) == 1:
+        value = value.item()  # as a .mat file holds a scalar
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(value) or float(value) < 0 or (value == 0 and not zero):
+        problem = "negative" if float(value) < 0 else "zero" if value == 0 else "not finite"
+        raise ValueError(f"{name} is {problem} ({value}); it must be a positive number")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+
+
+@dataclass
+class Job:
+    lam_l: float | None = None
+    lam_s: float | None = None
+    settings: Settings = field(default_factory=Settings)
+    seed: int | None = 0
+    threads: int | None = None
+    checkpoint: str | None = None
+    checkpoint_interval: float = 60.0
+
+
+def describe(**options: Any) -> Job:
+    """A Job from the keyword arguments of `decompose`."""
+    names = {f.name for f in fields(Settings)}
+    unknown = set(options) - names - {f.name for f in fields(Job)}
+    if unknown:
+        raise TypeError(f"unexpected argument {min(unknown)!r}")
+    for name, value in options.items():
+        if value is None and name not in ("solver", "tol", "max_iter", "memory", "init", "qr", "device"):
+            continue
+        if name in ("lam_l", "lam_s", "tol", "time_limit", "checkpoint_interval"):
+            options[name] = positive(name, value, zero=name == "checkpoint_interval")
+        elif name in ("rank", "max_rank", "max_iter", "threads", "memory", "seed"):
+            options[name] = whole(name, value, 0 if name in ("memory", "seed") else 1)
+        elif name == "checkpoint":
+            options[name] = os.path.abspath(value)  # workers may stand in another folder
+        elif name in _CHOICES:
+            one_of(name, value, _CHOICES[name])
+    if not 1e-12 <= options.get("tol", 1e-4) < 1:
+        raise ValueError(f"tol must lie between 1e-12 and 1, not {options['tol']}")
+    settings = Settings(**{name: options.pop(name) for name in names & set(options)})
+    return Job(settings=settings, **options)
+
+
+_CHOICES = {"solver": SOLVERS, "init": STARTS, "qr": QR_METHODS}

@@ -1,0 +1,67 @@
+"""The user's side of a running solve: the callback, the progress display and Ctrl-C."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+Callback = Callable[[dict[str, Any]], Any]
+Listener = Callable[[dict[str, Any] | None], str | None]
+
+
+@contextmanager
+def _display() -> Iterator[Callback]:
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    ) as bar:
+        task, next_line = bar.add_task("starting"), 0.0
+
+        def show(entry: dict[str, Any]) -> None:
+            nonlocal next_line
+            gap = "not yet proved" if entry["gap"] is None else f"{entry['gap']:.1e}"
+            line = f"iteration {entry['iteration']}  rank {entry['rank']}  gap {gap}  ({entry['solver']})"
+            bar.update(task, description=line)
+            if (
+                not console.is_terminal and entry["seconds"] >= next_line
+            ):  # a log file gets a line now and then
+                console.print(line, highlight=False)
+                next_line = entry["seconds"] + 5
+
+        yield show
+
+
+@contextmanager
+def listening(callback: Callback | None, progress: bool) -> Iterator[Listener]:
+    """Yields a function that takes a history entry, or None, and returns a status to stop with, or None.
+
+    The first Ctrl-C ends the solve after its current iteration. A second one raises as usual.
+    """
+    interrupted = False
+
+    def on_interrupt(*_: Any) -> None:
+        nonlocal interrupted
+        interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    with ExitStack() as stack:
+        main = threading.current_thread() is threading.main_thread()
+        if main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, on_interrupt))
+        show = stack.enter_context(_display()) if progress else None
+
+        def listen(entry: dict[str, Any] | None) -> str | None:
+            try:
+                if entry and show:
+                    show(entry)
+                stop = entry and callback and callback(dict(entry))
+            except KeyboardInterrupt:
+                return "interrupted"
+            return "interrupted" if interrupted else "stopped" if stop else None
+
+        yield listen

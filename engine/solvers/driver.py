@@ -1,0 +1,88 @@
+"""The one loop that runs every solver: step, prove when ripe, record, and agree on when to stop."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..model.certificate import Proof, relative_gap
+from ..model.factors import Factors
+from ..model.problem import Problem
+from . import SOLVERS
+from .base import Settings, Solver
+
+STOPS = (None, "time_limit", "stopped", "interrupted")  # the last that any rank asks for wins
+
+
+@dataclass
+class Run:
+    """A solve so far."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)
+    best: Proof | None = None  # the lowest objective that was evaluated
+    bound: float = 0.0  # the highest that was proved
+    status: str = "running"
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.best.objective, self.bound) if self.best else None
+
+    def take(self, proof: Proof, tol: float) -> None:
+        self.bound = max(self.bound, proof.bound)
+        if proof.tamed_gap <= tol and relative_gap(proof.objective, self.bound) <= tol:
+            self.best, self.status = proof, "converged"
+        elif self.best is None or proof.objective <= self.best.objective:
+            self.best = proof
+
+
+# Called on every rank after each iteration. May communicate. Returns a status to stop with, or None.
+Watcher = Callable[[Run, Solver], str | None]
+
+
+def drive(
+    problem: Problem,
+    settings: Settings,
+    start: Factors | None,
+    watchers: list[Watcher],
+    run: Run,
+    clock: Callable[[], float] = time.perf_counter,
+) -> Run:
+    began = clock() - (run.history[-1]["seconds"] if run.history else 0.0)
+    deadline = clock() + (settings.time_limit or math.inf)
+    kind = SOLVERS[settings.solver]
+    lead = kind if problem.settled or kind.tunes else SOLVERS["auto"]
+    solver = lead(problem, settings, start)
+    del start
+    for left in reversed(range(settings.max_iter)):
+        if lead is not kind and problem.settled:
+            lead, solver = kind, kind(problem, settings, None)
+        step = solver.step()
+        if step.ripe:
+            run.take(solver.prove(), settings.tol)
+        run.history.append(
+            {
+                "iteration": len(run.history) + 1,
+                "seconds": clock() - began,
+                "objective": step.objective,
+                "gap": run.gap,
+                "rank": step.rank,
+                "lam_s": problem.lam_s,
+                "solver": solver.name,
+            }
+        )
+        wishes = [watch(run, solver) for watch in watchers] + ["time_limit" if clock() > deadline else None]
+        stop = STOPS[problem.comm.allreduce([max(map(STOPS.index, wishes))], np.maximum)[0]]
+        if run.status == "converged":
+            break
+        if stop or step.stuck or not left:
+            run.status = stop or step.stuck or "max_iter"
+            if not step.ripe:
+                # A λ that was still moving has no proof of being the chosen one, whatever the gap.
+                run.take(solver.prove(), settings.tol if problem.settled and stop != "interrupted" else -1)
+            break
+    assert run.best
+    run.history[-1].update(objective=run.best.objective, gap=run.gap, rank=len(run.best.factors.s))
+    return run

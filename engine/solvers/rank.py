@@ -1,0 +1,80 @@
+"""Growing and trimming the rank of L = UVᵀ.
+
+A proximal gradient step, L ← SVT(L + Z), taken on the row space of L plus the directions outside it in
+which Z exceeds λ_L. It cannot raise the objective, it adds the missing columns, and it sets the
+superfluous ones to exactly zero, which a smooth method only approaches.
+"""
+
+import numpy as np
+
+from ..kernels.protocols import Array
+from ..kernels.shard import Implicit
+from ..model.certificate import gram_fits
+from ..model.factors import Factors, gram, gram_root, times
+from ..model.problem import Problem
+
+
+class RankSearch:
+    def __init__(self, problem: Problem, cap: int) -> None:
+        self.problem, self.cap = problem, cap
+        self.probe = np.zeros((problem.n, 0))  # carried over, so that each search refines the last
+        self.thorough = False  # set when a certificate shows that a direction was missed
+        self.limit: str | None = None  # what held the rank back in the last step, as a status
+        self.short = False  # whether the last step left out directions that it found
+
+    def _outside(self, Z: Implicit, basis: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Z's leading right singular vectors outside `basis`, and their squared values from below."""
+        problem, n, k = self.problem, self.problem.n, basis.shape[1]
+
+        def deflated(B: np.ndarray) -> np.ndarray:
+            return B - basis @ (basis.T @ B)
+
+        if (n <= 4 * k + 8 * width + 100 or (self.thorough and n <= 3000)) and gram_fits(problem):
+            (G,) = problem.total(Z.gram())
+            values, vectors = problem.factorise(lambda: np.linalg.eigh(deflated(deflated(G).T)), n)
+            return values[::-1], vectors[:, ::-1]
+
+        def first() -> np.ndarray:
+            warm = self.probe[:, : width - 2]
+            return np.linalg.qr(
+                deflated(np.hstack([warm, problem.rng.standard_normal((n, width))])[:, :width])
+            )[0]
+
+        def improve() -> tuple[np.ndarray, np.ndarray]:
+            # The Nyström estimate: closer than the Rayleigh quotient, and still from below.
+            vectors, values, _ = np.linalg.svd(
+                deflated(image.T) @ gram_root(image @ Q)[1], full_matrices=False
+            )
+            return values**2, vectors
+
+        Q = problem.factorise(first, 0)
+        for _ in range(12 if self.thorough else 1 if self.probe.shape[1] else 2):
+            (image,) = problem.total(Z.gram(Q))
+            values, Q = problem.factorise(improve, 0)
+        return values, Q
+
+    def step(self, U: Array, V: np.ndarray, UtU: np.ndarray, lam_l: float, lam_s: float) -> Factors:
+        problem, k = self.problem, V.shape[1]
+        basis = problem.factorise(lambda: np.linalg.svd(V @ gram_root(UtU)[0].T, full_matrices=False)[0], k)
+        Z = problem.shard.residual(U, V, lam_s)
+        room = min(problem.n - basis.shape[1], max(8, 2 * k if self.short else k // 2))
+        self.short = cramped = False
+        if room > 0:
+            values, vectors = self._outside(Z, basis, room)
+            count = min(room, int(np.count_nonzero(values > lam_l**2)))
+            self.short, self.thorough = count == room < problem.n - k, False
+            self.probe = vectors[:, count:room]
+            while count and not problem.has_room(12.0 * U.dtype.itemsize * len(U) * (k + count)):
+                count, cramped, self.short = count // 2, True, False
+            basis = problem.factorise(lambda: np.linalg.qr(np.hstack([basis, vectors[:, :count]]))[0], k)
+        B = Z.times(basis, U, V.T @ basis)
+        G = gram(problem, B, B.dtype)
+
+        def threshold() -> tuple[np.ndarray, np.ndarray]:
+            _, values, Wt = np.linalg.svd(gram_root(G)[0], full_matrices=False)
+            return values[values > lam_l], Wt[values > lam_l].T
+
+        values, W = problem.factorise(threshold, len(G))
+        self.limit = "max_rank" if len(values) > self.cap else "memory" if cramped else None
+        values, W = values[: self.cap], W[:, : self.cap]
+        return Factors(times(problem, B, W / values, B.dtype), values - lam_l, basis @ W)

@@ -1,0 +1,156 @@
+"""Split-SPCP: minimise φ(UVᵀ) + ½λ_L(‖U‖² + ‖V‖²) by L-BFGS, with no SVD of anything large.
+
+The solve is a series of epochs. Within one, the rank and λ are fixed. Between two, the rank is grown
+or trimmed, and λ moves if it is being chosen from the data or approached from above.
+"""
+
+import math
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from ..kernels.protocols import Array
+from ..model.certificate import Proof, prove
+from ..model.factors import Factors, exact, from_any, spd_inverse
+from ..model.problem import Problem
+from .admm import Admm, admm_fits
+from .base import Settings, Step, admm_cost, pass_cost
+from .forecast import Decay, residual_gap
+from .lbfgs import Lbfgs, Point
+from .rank import RankSearch
+from .start import first_guess
+
+CURVATURE = 0.3  # the preconditioner's guess at the mean curvature of φ
+EASY = 0.005  # a λ_S below this share of X's spread is approached from above
+
+
+class Split:
+    name = "split"
+    tunes: ClassVar[bool] = True
+
+    def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
+        self.problem, self.settings = problem, settings
+        self.rest: Factors | None = start or first_guess(problem, settings)  # L between two epochs
+        self.search = RankSearch(problem, settings.rank_cap(problem))
+        self.dual: Admm | None = None  # sharpens the bound where the residual is slow to
+        # An entry moves by about λ_S an iteration, so both λ start this many times too large.
+        far = problem.settled and start is None and problem.lam_s < EASY * problem.data.spread
+        self.ease = 0.1 * problem.data.spread / problem.lam_s if far else 1.0
+        self.gamma, self.length, self.idle = 0.4, 3, 0
+        self.precise, self.aim = False, settings.tol
+
+    @property
+    def lam(self) -> tuple[float, float]:
+        return self.ease * self.problem.lam_l, self.ease * self.problem.lam_s
+
+    @property
+    def travelling(self) -> bool:
+        return self.problem.tuner.active or self.ease > 1
+
+    def evaluate(self, U: Array, V: np.ndarray, gU: Array, gV: np.ndarray) -> Point:
+        """The value, and the gradients λ_L·U − ZV and λ_L·V − ZᵀU."""
+        problem, (lam_l, lam_s) = self.problem, self.lam
+        VtV = V.T @ V
+        shares = problem.shard.gradient(U, V, gU, lam_l, lam_s, problem.reach)
+        norm_v = problem.xp.full(1, float(np.trace(VtV, dtype=float)) * (problem.comm.rank == 0))
+        sums, self.UtZ, self.UtU, (vv,) = problem.total(*shares, norm_v)
+        self.zz, self.loss, far = map(float, sums)
+        gV[...] = lam_l * V - self.UtZ.T
+        value = 0.5 * lam_l * math.fsum([*np.diagonal(self.UtU), vv]) + self.loss + far
+        c, eye = CURVATURE * problem.data.observed / (problem.m * problem.n), np.eye(len(VtV))
+        if self.settings.precondition:
+            for_u, for_v = (spd_inverse((c * G + lam_l * eye).astype(V.dtype)) for G in (VtV, self.UtU))
+        else:
+            for_u = for_v = eye / (c * self.top + lam_l)
+        return Point(value, 2 * float(np.finfo(V.dtype).eps) * value, (for_u, for_v))
+
+    def _begin(self) -> None:
+        assert self.rest
+        problem, (U, s, V), self.rest = self.problem, self.rest, None
+        self.s, self.top = s, float(s.max(initial=0))
+        tol = max(self.settings.tol, 1e-3 * (self.ease > 1))
+        dtype = (
+            np.float64
+            if self.precise
+            else problem.precision(3 * self.top / self.lam[0] / problem.n**0.5, tol)
+        )
+        self.U = U.astype(dtype)
+        del U
+        self.U *= problem.device.upload(np.sqrt(s), dtype)
+        self.V = np.ascontiguousarray(V * np.sqrt(s), dtype)
+        self.lbfgs = Lbfgs(problem, self.evaluate, self.U, self.V, self.settings.memory, self.gamma)
+        self.decay = Decay()
+
+    def step(self) -> Step:
+        problem, tol = self.problem, self.settings.tol
+        if self.dual and self.rest and self.dual.behind(self.value, self.scale):
+            return Step(self.value, len(self.rest.s), self.dual.step().ripe)
+        if self.rest:
+            self._begin()
+        drop = self.lbfgs.step() if self.V.size else 0.0
+        self.value = self.lbfgs.point.value
+        self.scale = self.lam[0] * math.fsum(problem.tame(self.s)) + self.loss  # the tamed objective
+        self.decay.add(drop / (self.scale or 1))
+        age, k = len(self.decay.drops), self.V.shape[1]
+        ended = age >= self.length or not drop
+        if self.travelling:
+            ended = not drop or age >= 25 or (age >= self.length and (self.search.short or self._caught_up()))
+            return self._end() if ended else Step(self.value, k)
+        if not (ended or age % 4 == 0 or 100 * k * k * problem.n < pass_cost(problem, k)):
+            return Step(self.value, k)
+        plain = residual_gap(problem, self.V, self.UtU, self.UtZ, self.zz, self.loss)
+        refine = plain > self.aim and self.decay.left < 0.6 * tol and (bool(self.dual) or self._slow(plain))
+        return self._end(plain, refine) if ended or refine or plain <= self.aim else Step(self.value, k)
+
+    def _caught_up(self) -> bool:
+        """Whether no row or column is still so far from its fit that most of its entries are clipped."""
+        problem = self.problem
+        weights = problem.m * problem.n / problem.data.observed / self.s / (0.25 * self.lam[1]) ** 2
+        return not self.lbfgs.steep_rows(weights / problem.n, weights / problem.m)
+
+    def _slow(self, plain: float) -> bool:
+        """The residual's gap falls only as the root of the error. Is ADMM's multiplier the shorter way?"""
+        problem, k = self.problem, self.V.shape[1]
+        passes = 2 * math.log(plain / self.aim) / -math.log(min(max(self.decay.rate, 1e-3), 0.99))
+        return problem.comm.broadcast(
+            passes * pass_cost(problem, k) > 15 * admm_cost(problem, k)
+        ) and admm_fits(problem)
+
+    def _end(self, plain: float = math.inf, refine: bool = False) -> Step:
+        """Between two epochs."""
+        problem, tol, drops, k = self.problem, self.settings.tol, self.decay.drops, self.V.shape[1]
+        self.gamma = min(max(self.lbfgs.gamma, 0.2), 1.0) if self.settings.precondition else self.lbfgs.gamma
+        del self.lbfgs
+        self.rest = self.search.step(self.U, self.V, self.UtU, *self.lam)
+        single, rank = self.U.dtype == np.float32, len(self.rest.s)
+        del self.U
+        growing = self.search.short and rank > k
+        if self.travelling:
+            if problem.tuner.active:
+                problem.retune(self.zz, not growing and drops[-1] < 1e-4)
+            self.ease = self.ease if growing else max(1.0, 0.1 * self.ease)
+            return Step(self.value, rank)
+        self.length = 3 if growing else min(self.length + 3, 40) if rank != k else min(2 * self.length, 60)
+        futile = not drops[-1] or sum(drops) < 1e-6 * tol**2
+        self.precise |= futile
+        self.idle = self.idle + 1 if futile and not single else 0
+        if self.search.limit and rank == k and sum(drops[-10:]) < 0.1 * tol:
+            return Step(self.value, rank, True, self.search.limit)
+        if (refine or self.idle == 2) and not growing and not self.dual and admm_fits(problem):
+            self.dual = Admm(problem, replace(self.settings, max_rank=None), self.rest)
+        ripe = not growing and (plain <= self.aim or futile)
+        return Step(self.value, rank, ripe, "stalled" if self.idle > 5 else None)
+
+    def factors(self) -> Factors:
+        return self.rest or from_any(self.problem, self.U, self.V.astype(float))
+
+    def prove(self) -> Proof:
+        if self.rest:
+            self.rest = exact(self.problem, self.rest)
+        if self.dual and self.dual.steps and self.dual.behind(self.value, self.scale):
+            return self.dual.prove(self.factors())
+        proof = prove(self.problem, self.factors())
+        self.search.thorough = proof.norm / self.problem.lam_l - 1 > 10 * self.aim
+        self.aim *= 0.5
+        return proof

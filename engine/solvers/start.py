@@ -1,0 +1,63 @@
+"""Where the solvers start: an SVD of X once its outliers are clipped and its gaps filled."""
+
+import numpy as np
+
+from ..kernels.protocols import Array
+from ..model.factors import Factors, from_any
+from ..model.problem import Problem
+from ..tsqr.randomized import sketch, subspace_svd
+from ..tsqr.tree import factor
+from .base import Settings
+
+STARTS = ("rsvd", "svd", "random")
+QR_METHODS = ("tsqr", "tsqr-cpu", "gather")
+FIRST_RANK = 10
+
+
+def orthonormal(problem: Problem, B: Array, method: str = "tsqr") -> Array:
+    """The Q of a tall B."""
+    comm, device = problem.comm, problem.device
+    with comm.meter.section("qr"):
+        if method == "tsqr":
+            return factor(B, comm, problem.host.threads)[0]
+        if method == "tsqr-cpu":
+            return device.upload(factor(device.download(B), comm, problem.host.threads)[0])
+        if comm.rank:
+            comm.send(device.download(B), 0)
+            return device.upload(comm.receive(0))
+        parts = [device.download(B), *(comm.receive(source) for source in range(1, comm.size))]
+        with problem.host.all_cores():
+            Q = np.split(np.linalg.qr(np.vstack(parts))[0], np.cumsum([len(part) for part in parts[:-1]]))
+        for to in range(1, comm.size):
+            comm.send(Q[to], to)
+        return device.upload(Q[0])
+
+
+def first_guess(problem: Problem, settings: Settings) -> Factors:
+    data, device, n = problem.data, problem.device, problem.n
+    k = min(settings.rank or FIRST_RANK, settings.rank_cap(problem))
+    if settings.init == "random":
+        U = np.random.default_rng([problem.rng.integers(2**32), problem.comm.rank])
+        V = problem.comm.broadcast(problem.rng.standard_normal((n, k)) * data.spread / k**0.5)
+        return from_any(problem, device.upload(U.standard_normal((problem.shard.m, k))), V)
+    dtype = problem.precision(np.abs(data.centre).max() / data.spread, 1e-4)
+    ones, centre = problem.xp.ones((problem.shard.m, 1), dtype=dtype), data.centre[:, None]
+    clipped = problem.shard.residual(ones, centre, data.bulk, device.huber).plus(ones, centre)
+    if settings.init == "svd":
+        vectors, power = np.eye(n), 0
+    else:
+        vectors, power = problem.comm.broadcast(sketch(n, min(n, k + 6), problem.rng)), 1
+    U, s, V = subspace_svd(
+        clipped, vectors, power, problem.comm, lambda B: orthonormal(problem, B, settings.qr)
+    )
+    k = int(np.count_nonzero(s[:k] > 1e-12 * s[0]))
+    return Factors(problem.xp.ascontiguousarray(U[:, :k]), s[:k], V[:, :k])
+
+
+def from_row_space(problem: Problem, V: np.ndarray) -> Factors:
+    """L from its right singular vectors alone: each row is fitted with an ever tighter clip."""
+    shard, data = problem.shard, problem.data
+    U = problem.xp.ones((shard.m, 1), dtype=np.float64) @ problem.device.upload(data.centre[None] @ V)
+    for clip in np.geomspace(data.bulk, min(problem.lam_s, data.bulk), 12):
+        U += shard.residual(U, V, float(clip), problem.device.huber).times(V)
+    return from_any(problem, U, V)

@@ -1,0 +1,189 @@
+"""The CPU as a device: threads take runs of cache-sized tiles while BLAS is held to one thread."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .gemm import matmul
+from .history import CpuHistory, History
+from .huber import CpuHuber
+from .limits import cpu_allowance, free_memory
+from .protocols import Array, Loss, Sums, Tile
+from .rows import Block, Rows, View, cut, in_memory
+
+TILE_ENTRIES = 100_000  # with its operands, a float32 tile stays in a 1 MB cache
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _OneBlasThread:
+    """The limit is process-wide, so solves in several threads share it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.allowed = threading.Lock(), 0, 1
+
+    def blas_threads(self) -> int:
+        """What the user allows BLAS, through OMP_NUM_THREADS and the like or through threadpoolctl."""
+        if self.users:
+            return self.allowed
+        return max((library.num_threads for library in _blas().lib_controllers), default=1 << 30)
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.allowed = self.blas_threads()
+                self.limit = _blas().limit(limits=1)
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+def default_threads(sharers: int = 1) -> int:
+    with _one_blas_thread.lock:
+        return min(cpu_allowance(sharers), _one_blas_thread.blas_threads())
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Bytes that start on a cache line."""
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size]
+
+
+def add_up(work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
+    totals = [part.astype(np.float64) for part in work(spans[0])]
+    for span in spans[1:]:
+        for total, part in zip(totals, work(span), strict=True):
+            total += part
+    return tuple(totals)
+
+
+class HostTiles:
+    """Tiles for the CPU kernels: contiguous, read-only, and with NaN for a missing entry."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+
+    def read(self, rows: slice) -> Tile:
+        x, mask = self.rows.read(rows)
+        x = x.view() if mask is None else np.where(mask, x, np.float32("nan"))
+        x.flags.writeable = False
+        return Tile(x, None, rows)
+
+
+class Cpu:
+    name = "cpu"
+    xp: Any = np
+    seconds = 0.0
+    matmul = staticmethod(matmul)
+
+    def __init__(self, threads: int | None = None, sharers: int = 1) -> None:
+        """`sharers` is the number of ranks that divide this machine's memory."""
+        self.threads, self.sharers = threads or default_threads(), sharers
+        self.huber: Loss = CpuHuber()
+        self._pool: ThreadPoolExecutor | None = None
+        self._local = threading.local()
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with _one_blas_thread, ThreadPoolExecutor(max(1, self.threads - 1)) as self._pool:
+            try:
+                yield
+            finally:
+                self._pool, self._local = None, threading.local()
+
+    def all_cores(self) -> AbstractContextManager[Any]:
+        return _blas().limit(limits=self.threads)
+
+    def free_memory(self) -> int:
+        return free_memory() // self.sharers
+
+    def hold(self, rows: Rows, whole: bool) -> HostTiles:
+        """Rows that every pass would have to gather or mask are laid out once, if memory is plentiful."""
+        tiles = HostTiles(rows)
+        ready = all(
+            in_memory(b.x) and b.x.flags.c_contiguous and b.x.dtype == rows.dtype for b in rows.blocks
+        )
+        mapped = all(isinstance(b.x, np.ndarray) and b.x.flags.c_contiguous for b in rows.blocks)
+        if not rows.masked and (ready or (mapped and not in_memory(rows.blocks[0].x))):
+            return tiles
+        dtype = tiles.read(slice(0, 0)).x.dtype
+        if 4 * rows.shape[0] * rows.shape[1] * dtype.itemsize > self.free_memory():
+            return tiles
+        x = np.empty(rows.shape, dtype)
+        on_disk = any(isinstance(b.x, View) for b in rows.blocks)  # chunked, so read in long runs
+
+        def copy(span: slice) -> Sums:
+            x[span] = tiles.read(span).x
+            return ()
+
+        self.sweep(copy, cut(len(x), 2**24 // x.shape[1] + 1) if on_disk else self.spans(*x.shape, width=64))
+        return HostTiles(Rows([Block(0, x)]))
+
+    def upload(self, array: Any, dtype: Any = None) -> Array:
+        array = np.asarray(array, dtype)
+        if array.nbytes > 1e7 and array.flags.c_contiguous:
+            return array
+        out = _aligned(array.nbytes).view(array.dtype).reshape(array.shape)
+        out[...] = array
+        return out
+
+    def download(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def history(self, x: Array, memory: int) -> History:
+        return CpuHistory(self, x, memory)
+
+    def scratch(self, slot: int, shape: tuple[int, int], dtype: Any) -> Array:
+        buffers = self._local.__dict__
+        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+        if slot not in buffers or buffers[slot].size < size:
+            buffers[slot] = _aligned(size)
+        return buffers[slot][:size].view(dtype).reshape(shape)
+
+    def spans(self, m: int, n: int, width: int = 0, entries: int = TILE_ENTRIES) -> Sequence[slice]:
+        size = max(entries // max(n, 1), 16, min(4 * width, 2048))
+        count = -(-m // size)
+        if count > 1 or m * n * max(width, 8) > 4e6:  # worth waking the other threads
+            count += -count % self.threads
+        return cut(m, -(-m // max(count, 1)))
+
+    def sweep(self, work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
+        self.seconds -= time.perf_counter()
+        try:
+            return self._share(work, spans)
+        finally:
+            self.seconds += time.perf_counter()
+
+    def _share(self, work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
+        count = min(self.threads, len(spans))
+        if count == 1 or self._pool is None:
+            return add_up(work, spans)
+        runs = [spans[len(spans) * i // count : len(spans) * (i + 1) // count] for i in range(count)]
+        others = [self._pool.submit(add_up, work, run) for run in runs[1:]]
+        try:
+            totals = add_up(work, runs[0])
+        finally:
+            wait(others)
+        for other in others:
+            for total, part in zip(totals, other.result(), strict=True):
+                total += part
+        return totals

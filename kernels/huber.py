@@ -1,0 +1,149 @@
+"""The l1 penalty's entrywise work, each step one vectorised loop over a tile. See `Loss`.
+
+A missing entry is NaN. Scalars come in an array of the working type, so that float32 stays float32.
+"""
+
+import numpy as np
+
+from .jit import helper, inline, kernel
+from .protocols import Array, Tile, Weights
+from .simd import widest_vectors
+
+RUN = 4096  # entries added in the working type before their sum moves to float64
+
+
+@inline
+def _clip(value: float, limit: float) -> float:
+    value = limit if value > limit else value
+    return -limit if value < -limit else value
+
+
+@inline
+def _difference(x: float, value: float, zero: float) -> float:
+    r = x - value
+    return r if r == r else zero
+
+
+@helper
+def clip_residual(X: Array, L: Array, p: Array, sums: Array) -> None:
+    widest_vectors()
+    real = L.dtype.type
+    lam, reach, zero = p[0], p[1], real(0)
+    for lo in range(0, X.size, RUN):
+        x, out = X[lo : lo + RUN], L[lo : lo + RUN]
+        zz = near = far = zero
+        for j in range(x.size):
+            r = _difference(real(x[j]), out[j], zero)
+            z, tamed = _clip(r, lam), _clip(r, reach)
+            out[j] = z
+            zz += z * z
+            near += z * tamed
+            far += z * (r - tamed)
+        sums[0] += zz
+        sums[1] += near - 0.5 * zz
+        sums[2] += far
+
+
+@kernel
+def _residual(X: Array, L: Array, p: Array, sums: Array) -> None:
+    clip_residual(X, L, p, sums)
+
+
+@kernel
+def _multiplier(X: Array, A: Array, out: Array, p: Array) -> None:
+    widest_vectors()
+    real = A.dtype.type
+    lam, gain, a, b, zero = p[0], p[1], p[2], p[3], real(0)
+    for j in range(X.size):
+        out[j] = a * A[j] + b * _clip(gain * _difference(real(X[j]), A[j], zero), lam)
+
+
+@kernel
+def _admm(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
+    widest_vectors()
+    real = A.dtype.type
+    lam, gain, step, new_lam, new_gain, new_step = p[0], p[1], p[2], p[3], p[4], p[5]
+    shift, relax, reach, zero, half = p[6], p[7], p[8], real(0), real(0.5)
+    for lo in range(0, X.size, RUN):
+        xs, state, out = X[lo : lo + RUN], A[lo : lo + RUN], L[lo : lo + RUN]
+        yy = zz = near = far = split = zero
+        for j in range(xs.size):
+            x, a, low = real(xs[j]), state[j], out[j]
+            r = _difference(x, low, zero)
+            z, tamed = _clip(r, lam), _clip(r, reach)
+            near += z * (tamed - half * z)
+            far += z * (r - tamed)
+            before = _clip(gain * _difference(x, a, zero), lam)
+            miss = low - a - step * before
+            a += relax * miss
+            y = _clip(gain * _difference(x, a, zero), lam)
+            a += shift * y
+            state[j] = a
+            out[j] = a + (new_step + new_step) * _clip(new_gain * _difference(x, a, zero), new_lam)
+            yy += y * y
+            zz += z * z
+            split += miss * miss
+        sums[0] += zz
+        sums[1] += near
+        sums[2] += far
+        sums[3] += split
+        sums[4] += yy
+
+
+@kernel
+def _audit(X: Array, L: Array, Z: Array, p: Array, sums: Array) -> None:
+    widest_vectors()
+    lam, reach = p[0], p[1]
+    for lo in range(0, X.size, RUN):
+        x, low, dual = X[lo : lo + RUN], L[lo : lo + RUN], Z[lo : lo + RUN]
+        zz = near = far = dual_near = dual_far = 0.0
+        for j in range(x.size):
+            r = x[j] - low[j]
+            z = _clip(dual[j], lam) if r == r else 0.0
+            r = r if r == r else 0.0
+            own, tamed = _clip(r, lam), _clip(r, reach)
+            dual[j] = z
+            zz += z * z
+            near += own * (tamed - 0.5 * own)
+            far += own * (r - tamed)
+            dual_near += z * tamed
+            dual_far += z * (r - tamed)
+        sums[0] += zz
+        sums[1] += near
+        sums[2] += far
+        sums[3] += dual_near
+        sums[4] += dual_far
+
+
+def admm_scalars(w: Weights, new: Weights, relax: float, reach: float) -> list[float]:
+    """The ADMM kernel's scalars. The shift keeps E, and Y/lam, as they are when the weights change."""
+    shift = 1 / w.rho - new.lam / w.lam / new.rho
+    return [w.lam, w.gain, 1 / w.rho, new.lam, new.gain, 1 / new.rho, shift, relax, reach]
+
+
+class CpuHuber:
+    whole = False
+
+    def residual(self, tile: Tile, L: Array, lam: float, reach: float) -> Array:
+        sums = np.zeros(3)
+        _residual(tile.x.ravel(), L.ravel(), np.array([lam, reach], L.dtype), sums)
+        return sums
+
+    def multiplier(
+        self, tile: Tile, A: Array, out: Array, lam: float, gain: float, a: float, b: float
+    ) -> None:
+        _multiplier(tile.x.ravel(), A.ravel(), out.ravel(), np.array([lam, gain, a, b], A.dtype))
+
+    def admm(
+        self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float
+    ) -> Array:
+        sums = np.zeros(5)
+        _admm(
+            tile.x.ravel(), A.ravel(), L.ravel(), np.array(admm_scalars(w, new, relax, reach), A.dtype), sums
+        )
+        return sums
+
+    def audit(self, tile: Tile, L: Array, Z: Array, lam: float, reach: float) -> Array:
+        sums = np.zeros(6)
+        _audit(tile.x.ravel(), L.ravel(), Z.ravel(), np.array([lam, reach]), sums)
+        return sums

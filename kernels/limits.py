@@ -1,0 +1,61 @@
+"""How many cores and how much memory this process may use."""
+
+import math
+import os
+from pathlib import Path
+
+
+def _cgroup_values(*names: str) -> list[list[str]]:
+    """The words of the named control files, in this process's cgroups and all their parents."""
+    root = Path("/sys/fs/cgroup")
+    try:
+        entries = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return []
+    found = []
+    for _, controller, path in entries:
+        own = Path(path.lstrip("/"))
+        for folder in (own, *own.parents):
+            try:
+                found.append(" ".join((root / controller / folder / n).read_text() for n in names).split())
+            except OSError:
+                continue
+    return found
+
+
+def cpu_set() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def cpu_allowance(sharers: int = 1) -> int:
+    """Threads to use, given affinity, the cgroup quota and the number of ranks on the same cores."""
+    cores = len(cpu_set())
+    for quota, period in _cgroup_values("cpu.max") + _cgroup_values("cpu.cfs_quota_us", "cpu.cfs_period_us"):
+        if quota.isdigit():
+            cores = min(cores, math.ceil(int(quota) / int(period)))
+    return max(1, cores // sharers)
+
+
+def free_memory() -> int:
+    """Bytes that this process can still allocate."""
+    import psutil
+
+    process = psutil.Process()
+    used = process.memory_info()
+    free = psutil.virtual_memory().available
+    for (limit,) in _cgroup_values("memory.max") + _cgroup_values("memory.limit_in_bytes"):
+        if limit.isdigit():
+            free = min(free, int(limit) - used.rss + getattr(used, "shared", 0))
+    if hasattr(process, "rlimit"):
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            ceiling = process.rlimit(kind)[0]
+            if ceiling != psutil.RLIM_INFINITY:
+                free = min(free, ceiling - taken)
+    return max(0, int(free))
+
+
+def format_bytes(count: float) -> str:
+    power = min(5, int(math.log10(max(count, 1)) // 3))
+    return f"{count / 1000**power:.1f} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

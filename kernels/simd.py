@@ -1,0 +1,129 @@
+"""The register-blocked inner loop of a matrix product, written in LLVM's vector instructions."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import FEATURES
+
+VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if {"+avx2", "+fma"} <= FEATURES else 0
+# Rows in a block of 1, 2, ... vectors' width: its sums and one row of B must fit in the registers.
+HEIGHTS = (8, 10, 8, 6, 4) if VECTOR_BYTES == 64 else (8, 6)
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+def _splat(builder: Any, value: Any, lanes: int) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, lanes), None)
+    first = builder.insert_element(blank, value, _I32(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_I32, lanes), None))
+
+
+class _Vectors:
+    """Loads, stores and multiply-adds on rows of `count` vectors.
+
+    The last vector steps back to end with the row. Only a row of a single vector needs a mask.
+    """
+
+    def __init__(self, builder: Any, real: Any, count: int, columns: Any) -> None:
+        self.builder, self.real, self.count = builder, real, count
+        self.bytes = 4 if isinstance(real, ir.FloatType) else 8
+        self.lanes = max(VECTOR_BYTES, 16) // self.bytes
+        self.type = ir.VectorType(real, self.lanes)
+        self.zero = ir.Constant(self.type, None)
+        lanes = ir.Constant(ir.VectorType(_I32, self.lanes), list(range(self.lanes)))
+        self.mask = builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(columns, _I32), self.lanes))
+        self.offsets = [_I64(j * self.lanes * self.bytes) for j in range(count)]
+        if count > 1:
+            self.offsets[-1] = builder.mul(builder.sub(columns, _I64(self.lanes)), _I64(self.bytes))
+
+    def _call(self, name: str, returns: Any, *args: Any) -> Any:
+        name = name.format(f"v{self.lanes}f{8 * self.bytes}")
+        kind = ir.FunctionType(returns, [arg.type for arg in args])
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), args)
+
+    def at(self, base: Any, offset: Any, kind: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(base, [offset]), kind.as_pointer())
+
+    def load(self, row: Any, j: int) -> Any:
+        address = self.at(row, self.offsets[j], self.type)
+        if self.count > 1:
+            return self.builder.load(address, align=1, typ=self.type)
+        return self._call("llvm.masked.load.{}.p0", self.type, address, _I32(1), self.mask, self.zero)
+
+    def store(self, value: Any, row: Any, j: int) -> None:
+        address = self.at(row, self.offsets[j], self.type)
+        if self.count > 1:
+            self.builder.store(value, address, align=1)
+        else:
+            self._call("llvm.masked.store.{}.p0", ir.VoidType(), value, address, _I32(1), self.mask)
+
+    def fma(self, a: Any, b: Any, c: Any) -> Any:
+        return self._call("llvm.fmuladd.{}", self.type, a, b, c)
+
+
+def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
+    a, a_row, a_step, b, b_step, c, c_row, rows, depth, add = args
+    sums = [[cgutils.alloca_once(builder, v.type) for _ in range(v.count)] for _ in range(height)]
+    with cgutils.for_range_slice(builder, _I64(0), rows, _I64(height)) as (top, _):
+        last = builder.sub(rows, _I64(1))
+        wanted = [builder.add(top, _I64(i)) for i in range(height)]
+        # A block that overhangs the matrix repeats its last row, and does not store the repeats.
+        numbers = [builder.select(builder.icmp_signed("<", i, last), i, last) for i in wanted]
+        starts = [builder.gep(a, [builder.mul(i, a_row)]) for i in numbers]
+        for slot in sum(sums, []):
+            builder.store(v.zero, slot)
+        with cgutils.for_range(builder, depth) as loop:
+            row = builder.gep(b, [builder.mul(loop.index, b_step)])
+            right, offset = [v.load(row, j) for j in range(v.count)], builder.mul(loop.index, a_step)
+            for start, slots in zip(starts, sums, strict=True):
+                left = _splat(builder, builder.load(v.at(start, offset, v.real), typ=v.real), v.lanes)
+                for value, slot in zip(right, slots, strict=True):
+                    builder.store(v.fma(left, value, builder.load(slot)), slot)
+        for i, slots in zip(wanted, sums, strict=True):
+            with builder.if_then(builder.icmp_signed("<", i, rows), likely=True):
+                row = builder.gep(c, [builder.mul(i, c_row)])
+                with builder.if_else(builder.icmp_signed("!=", add, _I64(0))) as (adding, setting):
+                    with adding:
+                        before = [
+                            v.load(row, j) for j in range(v.count)
+                        ]  # all of them first: two may overlap
+                        for j, slot in enumerate(slots):
+                            v.store(builder.fadd(before[j], builder.load(slot)), row, j)
+                    with setting:
+                        for j, slot in enumerate(slots):
+                            v.store(builder.load(slot), row, j)
+
+
+@intrinsic
+def panel(_: Any, like: Any, columns: Any, numbers: Any) -> Any:
+    """C = AB or C += AB, for B and C of at most len(HEIGHTS) vectors' width, in the type of `like`.
+
+    `numbers` is (A, its row stride, its column stride, B, its row stride, C, its row stride, rows of C,
+    rows of B, whether to add), with addresses and strides in bytes.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        real, args = context.get_value_type(like.dtype), cgutils.unpack_tuple(builder, values[2])
+        for position in (0, 3, 5):
+            args[position] = builder.inttoptr(args[position], cgutils.voidptr_t)
+        for count, height in enumerate(HEIGHTS, 1):
+            v = _Vectors(builder, real, count, values[1])
+            needed = builder.sdiv(builder.add(values[1], _I64(v.lanes - 1)), _I64(v.lanes))
+            with builder.if_then(builder.icmp_signed("==", needed, _I64(count))):
+                _panel(builder, v, height, args)
+
+    return types.none(like, types.int64, types.UniTuple(types.int64, 10)), generate
+
+
+@intrinsic
+def widest_vectors(_: Any) -> Any:
+    """Lets LLVM vectorise the calling function's loops 512 bits wide, which by default it avoids."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.none(), generate

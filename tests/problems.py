@@ -1,0 +1,93 @@
+"""Problems with known answers, for the tests and the benchmarks."""
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+DATA = Path(os.environ.get("SPCP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+class Reference(NamedTuple):
+    file: str | None
+    lam_l: float
+    lam_s: float
+    low: float  # the optimum lies between these two
+    high: float
+    rank: int | None
+
+
+REFERENCES = {
+    "verySmall_l1": Reference("verySmall_l1.mat", 0.4, 0.1, 7.9728385, 7.9728395, None),
+    "nitime": Reference("nitime_fmri1.nii.gz", 900, 25, 189319226.9, 189319228.3, 4),
+    "water": Reference("water-treatment.data", 8, 0.5, 3327.11371, 3327.11372, 16),
+    "escalator": Reference("escalator_data.mat", 115, 0.825, 57087437.99, 57087439.99, 76),
+    "synthetic": Reference(None, 2.95, 0.1, 454025.675, 454025.678, 525),
+    "large_low_rank": Reference(None, 18, 0.15, 1905618.24, 1905618.26, 10),
+}
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        import pytest
+
+        pytest.skip(f"{name} is not in $SPCP_DATA")
+    return DATA / name
+
+
+@cache
+def matrix(name):
+    path = REFERENCES[name].file and data_file(REFERENCES[name].file)
+    if name in ("escalator", "verySmall_l1"):
+        from scipy.io import loadmat
+
+        return loadmat(path)["X" if name == "escalator" else "Y"]
+    if name == "nitime":
+        import nibabel
+
+        return np.asarray(nibabel.load(path).dataobj).reshape(-1, 40)
+    if name == "water":
+        X = np.genfromtxt(path, delimiter=",", missing_values="?")[:, 1:]
+        return (X - np.nanmean(X, 0)) / np.nanstd(X, 0)
+    if name == "synthetic":
+        rs, shape = np.random.RandomState(0), (1000, 1000)
+        X = rs.standard_normal((1000, 150)) @ rs.standard_normal((150, 1000))
+        X += rs.standard_normal(shape) * (rs.random_sample(shape) < 0.5)
+        N = rs.standard_normal(shape)
+        return X + N * 8.12e-5 * np.linalg.norm(X) / np.linalg.norm(N)
+    rs, shape = np.random.RandomState(1), (12000, 1500)
+    X = rs.standard_normal((12000, 10)) @ rs.standard_normal((10, 1500))
+    X += 10 * rs.standard_normal(shape) * (rs.random_sample(shape) < 0.05)
+    return X + 0.1 * rs.standard_normal(shape)
+
+
+def planted(m, n, rank, noise=0.0, outliers=0.05, missing=0.0, seed=0):
+    """(X, L): L has entries of variance `rank`, and outliers are uniform up to ten times their size."""
+    rng = np.random.default_rng(seed)
+    L = rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n))
+    X = L + 10 * rank**0.5 * rng.uniform(-1, 1, (m, n)) * (rng.random((m, n)) < outliers)
+    if noise:
+        X += noise * rng.standard_normal((m, n))
+    if missing:
+        X[rng.random((m, n)) < missing] = np.nan
+    return X, L
+
+
+def objective(X, L, lam_l, lam_s):
+    """F(L), straight from its definition."""
+    r = np.abs(np.nan_to_num(np.asarray(X, float) - L))
+    huber = np.where(r <= lam_s, 0.5 * r**2, lam_s * (r - 0.5 * lam_s))
+    return lam_l * np.linalg.svd(L, compute_uv=False).sum() + huber.sum()
+
+
+def relative(a, b):
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
+
+
+def assert_optimal(name, objective, bound, converged, tol=1e-4):
+    reference = REFERENCES[name]
+    assert converged
+    assert reference.low <= objective <= reference.high * (1 + tol)
+    assert objective * (1 - tol) <= bound <= reference.high

@@ -1,0 +1,143 @@
+"""Point-to-point messages, and the binary tree that every collective here is built on."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Link(Protocol):
+    """Messages between two ranks arrive in the order in which they were sent."""
+
+    rank: int
+    size: int
+
+    def send(self, array: np.ndarray, to: int) -> None: ...
+
+    def receive(self, source: int) -> np.ndarray: ...
+
+
+class RankFailure(RuntimeError):
+    """Another rank of the job failed; this is its message."""
+
+
+class Alone:
+    rank, size = 0, 1
+
+    def send(self, array: np.ndarray, to: int) -> None:
+        raise ValueError(f"there is no rank {to} in a job of one process")
+
+    def receive(self, source: int) -> np.ndarray:
+        raise ValueError(f"there is no rank {source} in a job of one process")
+
+
+class MpiLink:
+    """Arrays as mpi4py buffers, on a duplicate of the caller's communicator.
+
+    Every wait also listens for another rank's failure, so an exception ends all ranks and hangs none.
+    """
+
+    DATA, FAILURE = 1, 2
+    PIECE = 1 << 30  # messages over 2 GiB fail before MPI-4
+    _abandoned: list[Any] = []  # buffers of unfinished transfers, which MPI may still touch
+
+    def __init__(self, comm: Any) -> None:
+        from mpi4py import MPI
+
+        self.mpi, self.comm = MPI, comm.Dup()
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+
+    def wait(self, request: Any, buffer: Any) -> None:
+        began = time.monotonic()
+        try:
+            while not request.Test():
+                if self.comm.Iprobe(self.mpi.ANY_SOURCE, self.FAILURE):
+                    raise RankFailure(self.comm.recv(source=self.mpi.ANY_SOURCE, tag=self.FAILURE))
+                if time.monotonic() - began < 2e-3 and hasattr(os, "sched_yield"):
+                    os.sched_yield()
+                else:
+                    time.sleep(5e-5)  # leave the core to a rank that has work
+        except BaseException:
+            self._abandoned.append((request, buffer))
+            raise
+
+    def _move(self, start: Callable[..., Any], array: np.ndarray, peer: int) -> None:
+        raw = array.reshape(-1).view(np.uint8)
+        for lo in range(0, raw.size, self.PIECE):
+            self.wait(start([raw[lo : lo + self.PIECE], self.mpi.BYTE], peer, self.DATA), raw)
+
+    def send(self, array: np.ndarray, to: int) -> None:
+        header = np.zeros(4, np.int64)
+        header[: 2 + array.ndim] = ord(array.dtype.char), array.ndim, *array.shape
+        self._move(self.comm.Isend, header, to)
+        self._move(self.comm.Isend, np.ascontiguousarray(array), to)
+
+    def receive(self, source: int) -> np.ndarray:
+        header = np.zeros(4, np.int64)
+        self._move(self.comm.Irecv, header, source)
+        array = np.empty(tuple(header[2 : 2 + header[1]]), chr(header[0]))
+        self._move(self.comm.Irecv, array, source)
+        return array
+
+    def fail(self, error: BaseException) -> None:
+        message = f"rank {self.rank} failed: {str(error) or type(error).__name__}"[:2000]
+        notices = [self.comm.isend(message, to, self.FAILURE) for to in range(self.size) if to != self.rank]
+        self._abandoned.append(notices)
+        deadline = time.monotonic() + 2
+        while not self.mpi.Request.Testall(notices) and time.monotonic() < deadline:
+            time.sleep(1e-3)
+
+
+@contextmanager
+def connect(comm: Any) -> Iterator[Link]:
+    """A Link for None, for an mpi4py communicator, or for something that is one already."""
+    if comm is None:
+        yield Alone()
+    elif not hasattr(comm, "Get_rank"):
+        if not hasattr(comm, "receive"):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        yield comm
+    else:
+        link = MpiLink(comm)
+        try:
+            yield link
+            broadcast(link, total(link, np.zeros(1)))  # nobody returns while another may yet fail
+        except RankFailure:
+            raise
+        except BaseException as error:
+            link.fail(error)
+            raise
+        link.comm.Free()
+
+
+def family(link: Link) -> tuple[int | None, list[int]]:
+    """This rank's parent (None at the root), and its children from the lowest level up."""
+    children, gap = [], 1
+    while gap < link.size and not link.rank & gap:
+        if link.rank + gap < link.size:
+            children.append(link.rank + gap)
+        gap *= 2
+    return (link.rank - gap if link.rank else None), children
+
+
+def total(link: Link, array: np.ndarray, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
+    """Reduce in rank order. Only rank 0 gets the whole."""
+    parent, children = family(link)
+    for child in children:
+        array = merge(array, link.receive(child))
+    if parent is not None:
+        link.send(array, parent)
+    return array
+
+
+def broadcast(link: Link, array: Any) -> np.ndarray:
+    """Rank 0's array, bit for bit, on every rank."""
+    parent, children = family(link)
+    if parent is not None:
+        array = link.receive(parent)
+    for child in reversed(children):
+        link.send(array, child)
+    return array

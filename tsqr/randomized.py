@@ -1,0 +1,80 @@
+"""Randomized SVD (Halko, Martinsson and Tropp) with every tall QR done on the tree."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from .links import Link, broadcast, connect, total
+from .tree import as_real_matrix, factor, library_of
+
+
+class Operator(Protocol):
+    """This rank's rows of A."""
+
+    def times(self, Q: np.ndarray) -> Any:
+        """A·Q for a host array Q."""
+
+    def under(self, B: Any) -> Any:
+        """This rank's share of BᵀA."""
+
+
+class Dense:
+    def __init__(self, rows: Any) -> None:
+        self.rows = rows
+
+    def times(self, Q: np.ndarray) -> Any:
+        return self.rows @ library_of(self.rows).asarray(np.ascontiguousarray(Q, self.rows.dtype))
+
+    def under(self, B: Any) -> Any:
+        return B.T @ self.rows
+
+
+def sketch(n: int, width: int, seed: Any, warm: np.ndarray | None = None) -> np.ndarray:
+    """n × width test vectors: the columns of `warm`, then random ones."""
+    vectors = np.random.default_rng(seed).standard_normal((n, width))
+    if warm is not None:
+        vectors[:, : warm.shape[1]] = warm[:, :width]
+    return vectors
+
+
+def subspace_svd(
+    A: Operator, V: np.ndarray, power: int, link: Link, orthonormal: Callable[[Any], Any]
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """(U rows, s, V) from the test vectors V. Both sides are made orthonormal at every power step."""
+    for _ in range(power + 1):
+        Q = orthonormal(A.times(V))
+        xp = library_of(Q)
+        share = A.under(Q)
+        B = total(link, np.asarray(share if xp is np else xp.asnumpy(share), np.float64))
+        packed = None
+        if link.rank == 0:
+            V, s, Wt = np.linalg.svd(B.T, full_matrices=False)
+            packed = np.vstack([V, s, Wt.T])
+        V, (s,), W = np.split(broadcast(link, packed), [B.shape[1], B.shape[1] + 1])
+    return Q @ xp.asarray(np.ascontiguousarray(W, Q.dtype)), s, V
+
+
+def rsvd(
+    rows: Any,
+    k: int,
+    comm: Any = None,
+    *,
+    power: int = 2,
+    oversample: int = 10,
+    warm_start: np.ndarray | None = None,
+    seed: int = 0,
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The k leading singular triplets of the matrix that all ranks' `rows` make when stacked.
+
+    Returns this rank's rows of U, and s and Vt, which are the same on every rank. `warm_start` is the
+    Vt of a nearby matrix. Fewer than k triplets come back if the matrix has fewer rows or columns.
+    """
+    with connect(comm) as link:
+        if k < 1 or power < 0 or oversample < 0:
+            raise ValueError("k must be at least 1, and power and oversample at least 0")
+        rows = as_real_matrix(rows)
+        n = rows.shape[1]
+        V = sketch(n, min(n, k + oversample), seed, None if warm_start is None else warm_start.T)
+        U, s, V = subspace_svd(Dense(rows), broadcast(link, V), power, link, lambda Y: factor(Y, link)[0])
+        return U[:, :k], s[:k].astype(rows.dtype), V[:, :k].T.astype(rows.dtype)

@@ -1,0 +1,61 @@
+"""Tall-skinny QR: each rank factors its rows, and R factors merge pairwise up a binary tree."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from .leaves import DeviceLeaf, Leaf, Leaves
+from .links import Link, broadcast, connect, family
+
+
+def library_of(array: Any) -> Any:
+    return sys.modules["cupy"] if hasattr(array, "__cuda_array_interface__") else np
+
+
+def as_real_matrix(rows: Any) -> Any:
+    rows = library_of(rows).asarray(rows)
+    if rows.ndim != 2 or rows.dtype.kind not in "biuf":
+        raise ValueError(f"rows must be a real 2-D array, not a {rows.ndim}-D array of {rows.dtype}")
+    return rows.astype(np.float32 if rows.dtype == np.float32 else np.float64, copy=False)
+
+
+def factor(rows: Any, link: Link, threads: int | None = None, with_q: bool = True) -> tuple[Any, np.ndarray]:
+    xp = library_of(rows)
+    own = Leaves(rows, threads, with_q) if xp is np else DeviceLeaf(rows, xp)
+    parent, children = family(link)
+    R, merges = own.R, []
+    for child in children:
+        other = link.receive(child)
+        if other.shape[1] != R.shape[1]:
+            raise ValueError(f"rank {child} has {other.shape[1]} columns, rank {link.rank} has {R.shape[1]}")
+        node = Leaf(np.vstack([R, other], dtype=R.dtype))
+        merges.append((child, len(R), node))
+        R = node.R
+    if parent is not None:
+        link.send(R, parent)
+    signs = np.where(np.diagonal(R) < 0, -1, 1).astype(R.dtype)  # the root's make R unique
+    R = broadcast(link, R * signs[:, None])
+    if not np.isfinite(R).all():
+        raise ValueError("the rows hold NaN or infinite values")
+    if not with_q:
+        return None, R
+    C = np.diag(signs) if parent is None else link.receive(parent).astype(rows.dtype, copy=False)
+    for child, mine, node in reversed(merges):
+        C = node.apply(C)
+        link.send(C[mine:], child)
+        C = C[:mine]
+    return own.apply(C), R
+
+
+def tsqr(
+    rows: Any, comm: Any = None, *, compute_q: bool = True, threads: int | None = None
+) -> tuple[Any, Any]:
+    """The thin QR of the matrix that all ranks' `rows` make when stacked in rank order.
+
+    Returns this rank's rows of Q (None without `compute_q`) and R, which has a non-negative diagonal
+    and is the same on every rank. A rank may hold any number of rows, or none. `comm` is an mpi4py
+    communicator, or None for one process. float32 stays float32; all else becomes float64.
+    """
+    with connect(comm) as link:
+        return factor(as_real_matrix(rows), link, threads, compute_q)

@@ -7,36 +7,34 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import tsqr
-    from .api import decompose, submit
+    from . import penalties, tsqr
+    from .api import decompose, pcp, submit
     from .certification import Certificate, certify
+    from .comparison import Comparison, compare
+    from .estimator import RobustPCA as RobustPCA
     from .formats.store import load
     from .handle import Handle
+    from .penalties import Penalty
     from .result import ConvergenceWarning, Result
 
 __version__ = "0.1.0"
+# RobustPCA is public too. It is left out so that `import *` works without scikit-learn.
 __all__ = [
-    "Certificate",
-    "ConvergenceWarning",
-    "Handle",
-    "Result",
-    "certify",
-    "decompose",
-    "load",
-    "submit",
-    "tsqr",
-]
+    "Certificate", "Comparison", "ConvergenceWarning", "Handle", "Penalty", "Result",
+    "certify", "compare", "decompose", "load", "pcp", "penalties", "submit", "tsqr",
+]  # fmt: skip
 
-_HOMES = {
-    "Certificate": "certification",
-    "ConvergenceWarning": "result",
-    "Handle": "handle",
-    "submit": "api",
-    "Result": "result",
-    "certify": "certification",
-    "decompose": "api",
-    "load": "formats.store",
+_MODULES = {
+    "api": ("decompose", "pcp", "submit"),
+    "certification": ("Certificate", "certify"),
+    "comparison": ("Comparison", "compare"),
+    "estimator": ("RobustPCA",),
+    "formats.store": ("load",),
+    "handle": ("Handle",),
+    "penalties": ("Penalty",),
+    "result": ("ConvergenceWarning", "Result"),
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
 
 
 def __getattr__(name: str) -> Any:

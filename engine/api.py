@@ -7,13 +7,14 @@ from .handle import Handle, solve_on_cluster
 from .result import Result, warn_unless_converged
 from .runtimes.dask_client import Coordinator, current_client
 from .runtimes.inputs import is_dask
-from .runtimes.job import Job, describe
-from .runtimes.local import as_warm, communicator, own_rows
+from .runtimes.job import Job, describe, positive
+from .runtimes.local import as_measurements, as_warm, communicator, own_rows
 from .runtimes.rank import solve
-from .runtimes.sparse import SparsePart
+from .runtimes.sparse import SparsePart, Stored
 from .runtimes.watching import Callback, listening
+from .solvers.driver import Watcher
 
-RUNTIME_ARGUMENTS = ("mask", "warm_start", "callback", "progress", "comm", "client")
+RUNTIME_ARGUMENTS = ("mask", "warm_start", "callback", "progress", "comm", "client", "operator", "shape")
 
 
 def on_cluster(X: Any, comm: Any, client: Any) -> bool:
@@ -31,16 +32,26 @@ def run(
     progress: bool = False,
     comm: Any = None,
     client: Any = None,
+    operator: Any = None,
+    shape: tuple[int, int] | None = None,
 ) -> Result:
+    measured = None
+    if operator is not None or shape is not None:
+        if comm is not None or client is not None or is_dask(X):
+            raise ValueError("linear measurements are solved in one process; leave out comm and client")
+        measured = as_measurements(X, mask, operator, shape, job)
+        X, mask = measured.back_projection(), None
     if on_cluster(X, comm, client):
         with listening(callback, progress) as listen:
-            result = solve_on_cluster(X, job, mask, warm_start, Coordinator(current_client(client), listen))
+            result = solve_on_cluster(X, job, mask, warm_start, Coordinator(current_client(client), listen, job.device))
         return warn_unless_converged(result, stacklevel=4)
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
         rows = own_rows(X, mask, ranks)
         warm = ranks.together(lambda: None if warm_start is None else as_warm(warm_start, rows.shape))
-        U, s, Vt, facts = solve(rows, ranks, job, [lambda run, _: listen(run.history[-1])], warm)
-    result = Result(U, s, Vt, facts, SparsePart(rows, U, s[:, None] * Vt, facts["lam_s"]), comm)
+        watchers: list[Watcher] = [lambda run, _: listen(run.history[-1])]
+        U, S, s, Vt, facts = solve(rows, ranks, job, watchers, warm, measured=measured)
+    sparse = SparsePart(rows, U, s[:, None] * Vt, facts["threshold"]) if S is None else Stored(S)
+    result = Result(U, s, Vt, facts, sparse, comm)
     return warn_unless_converged(result, stacklevel=4)
 
 
@@ -59,11 +70,16 @@ def decompose(
     seed: int | None = 0,
     callback: Callback | None = None,
     progress: bool = False,
+    penalty: Any = "l1",
+    operator: Any = None,
+    shape: tuple[int, int] | None = None,
     time_limit: float | None = None,
     init: str = "rsvd",
     precondition: bool = True,
     memory: int = 3,
     qr: str = "tsqr",
+    device: str | None = None,
+    gpu_aware_mpi: bool = False,
     threads: int | None = None,
     comm: Any = None,
     client: Any = None,
@@ -84,9 +100,13 @@ def decompose(
     warm_start: a Result, a (U, s, Vt) triple or a dense L of X's shape.
     callback: gets each new entry of `history`; a true return value stops the solve.
     progress: show iteration, rank and gap on stderr.
+    penalty: what replaces ‖S‖₁: a name or an instance from `splitspcp.penalties`.
+    operator, shape: X is then the vector operator @ M.ravel(), for an unknown matrix M of this shape.
     init: "rsvd", "svd" or "random".
     precondition, memory: L-BFGS's. The paper's method is precondition=False, memory=10.
     qr: "tsqr", "tsqr-cpu" (on the host, even with a GPU) or "gather" (all rows on rank 0).
+    device: "cpu", "cuda", "auto", or a list such as "cuda,cpu" for the ranks in turn. By default, where X is.
+    gpu_aware_mpi: hand GPU buffers straight to MPI.
     threads: per rank. By default, the cores that this process is allowed.
     comm, client: an mpi4py communicator, or a Dask client.
     checkpoint: a folder to write to every `checkpoint_interval` seconds, and to resume from.
@@ -94,6 +114,22 @@ def decompose(
     options = dict(locals())
     runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS}
     return run(options.pop("X"), describe(**options), **runtime)
+
+
+def pcp(X: Any, lam: float | None = None, epsilon: float = 0, **options: Any) -> Result:
+    """Principal component pursuit: min ‖L‖_* + lam·‖S‖₁ subject to ‖L + S − X‖_F ≤ epsilon.
+
+    `lam` is 1/√max(m, n) by default. The result's `objective` and `gap` are this problem's, with
+    lam_l = 1 and lam_s = lam. The options are those of `decompose`, but for the λs, penalty, operator
+    and solver: ADMM solves it.
+    """
+    for name in ("lam_l", "lam_s", "penalty", "operator", "shape", "solver"):
+        if name in options and options[name] not in ("auto", "admm"):
+            raise TypeError(f"pcp does not take {name}={options[name]!r}; use decompose")
+    runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS if name in options}
+    job = describe(**{**options, "solver": "admm"})
+    job.constraint = None if lam is None else positive("lam", lam), positive("epsilon", epsilon, zero=True)
+    return run(X, job, **runtime)
 
 
 def submit(
@@ -109,6 +145,4 @@ def submit(
     **options: Any,
 ) -> Handle:
     """Start `decompose` on a Dask cluster and return at once. It takes the same options, but for `comm`."""
-    return Handle(
-        X, describe(lam_l=lam_l, lam_s=lam_s, **options), mask, warm_start, client, callback, progress
-    )
+    return Handle(X, describe(lam_l=lam_l, lam_s=lam_s, **options), mask, warm_start, client, callback, progress)

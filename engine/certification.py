@@ -46,9 +46,7 @@ def _factors(problem: Problem, U: np.ndarray, V: np.ndarray) -> Factors:
     return Factors(left @ small[:, kept], s[kept], right[kept].T)
 
 
-def certify(
-    X: Any, L: Any, lam_l: float, lam_s: float, *, mask: Any = None, tol: float = 1e-4
-) -> Certificate:
+def certify(X: Any, L: Any, lam_l: float, lam_s: float, *, mask: Any = None, tol: float = 1e-4) -> Certificate:
     """Check a low-rank part from any source: a dense matrix, a Result or a (U, s, Vt) triple.
 
     If L's own residual does not prove a gap within `tol`, a solve that starts from L supplies the
@@ -61,9 +59,7 @@ def certify(
         guess = as_warm(L, rows.shape, "L")
         with problem.host.all_cores():
             factors = _factors(problem, *layout.to_solved(guess.U, guess.V))
-            distance = subgradient_distance(
-                problem, factors, 1e-6 if getattr(L, "dtype", 0) == "f4" else 1e-12
-            )
+            distance = subgradient_distance(problem, factors, 1e-6 if getattr(L, "dtype", 0) == "f4" else 1e-12)
         proof = prove(problem, factors)
         bound = proof.bound
         if relative_gap(proof.objective, bound) > tol:

@@ -24,8 +24,9 @@ from .runtimes.watching import Callback, listening
 def _program(job: Job, warm: Warm | None, state: State | None, *args: Any) -> tuple[Any, Any]:
     rows, comm, reporter, threads, warm_rows = args
     warm = warm and warm._replace(U=np.vstack(warm_rows))
-    U, *summary = solve(rows, comm, replace(job, threads=job.threads or threads), [reporter], warm, state)
-    return U, summary
+    job = replace(job, threads=job.threads or threads, on_dask=True)
+    U, S, *summary = solve(rows, comm, job, [reporter], warm, state)
+    return {"U": U} if S is None else {"U": U, "S": S}, summary
 
 
 def _sparse_block(x: Any, mask: Any, U: np.ndarray, right: np.ndarray, threshold: float) -> np.ndarray:
@@ -64,20 +65,17 @@ def solve_on_cluster(X: Any, job: Job, mask: Any, warm_start: Any, coordinator: 
         lambda state: partial(_program, job, warm, state), X, mask, warm_rows
     )
     (s, Vt, facts), sizes = summary, X.chunks[0]
-    U = da.concatenate(
-        [da.from_delayed(p, (size, len(s)), float) for p, size in zip(pieces, sizes, strict=True)]
-    )
-    right, masks = (
-        dask.delayed(s[:, None] * Vt),
-        [None] * len(sizes) if mask is None else mask.to_delayed().ravel(),
-    )
-    blocks = [
-        da.from_delayed(
-            dask.delayed(_sparse_block)(x, seen, piece, right, facts["lam_s"]), (size, X.shape[1]), float
-        )
-        for x, seen, piece, size in zip(X.to_delayed().ravel(), masks, pieces, sizes, strict=True)
+
+    def stacked(blocks: list[Any], width: int) -> Any:
+        return da.concatenate([da.from_delayed(b, (size, width), float) for b, size in zip(blocks, sizes, strict=True)])
+
+    right = dask.delayed(s[:, None] * Vt)
+    masks = [None] * len(sizes) if mask is None else mask.to_delayed().ravel()
+    sparse = pieces.get("S") or [
+        dask.delayed(_sparse_block)(x, seen, U, right, facts["threshold"])
+        for x, seen, U in zip(X.to_delayed().ravel(), masks, pieces["U"], strict=True)
     ]
-    return Result(U, s, Vt, facts, da.concatenate(blocks).__getitem__, client=client)
+    return Result(stacked(pieces["U"], len(s)), s, Vt, facts, stacked(sparse, X.shape[1]).__getitem__, client=client)
 
 
 class Handle:
@@ -94,7 +92,7 @@ class Handle:
         progress: bool,
     ) -> None:
         self._outcome: Future[Result] = Future()
-        self._coordinator = Coordinator(current_client(client), lambda _: None)
+        self._coordinator = Coordinator(current_client(client), lambda _: None, job.device)
 
         def work() -> None:
             try:

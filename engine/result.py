@@ -10,7 +10,7 @@ import numpy as np
 ALL = slice(None)
 _ADVICE = {
     "converged": "",
-    "max_iter": "raise max_iter, or loosen tol",
+    "max_iter": "raise max_iter, loosen tol, or use solver='auto'",
     "max_rank": "the optimum has a higher rank than max_rank allows; raise max_rank or lam_l",
     "memory": "a higher rank would not fit in memory; raise lam_l, or use more machines",
     "time_limit": "raise time_limit, or loosen tol",
@@ -38,6 +38,8 @@ class Result:
     tol: float
     lam_l: float
     lam_s: float
+    penalty: str
+    epsilon: float | None  # of `pcp`
     solver: str  # what ran, such as "split+admm"
     failure_probability: float  # of the bound; 0 unless a randomised norm bound was used
     resumed_from: int  # the iteration that a checkpoint or a lost worker made the solve go on from
@@ -84,11 +86,15 @@ class Result:
         return self.U[rows] @ (self.s[:, None] * self.Vt)
 
     def sparse(self, rows: slice | int = ALL) -> Any:
-        """S, or some of its rows, in float64. It is zero at every missing entry."""
+        """S, or some of its rows, in float64. It is zero at every missing entry.
+
+        With linear measurements, S is a vector with an entry for each.
+        """
+        count = self._facts["measurements"] or self.U.shape[0]
         if isinstance(rows, slice) and rows.step in (None, 1):
-            lo, hi, _ = rows.indices(self.U.shape[0])
+            lo, hi, _ = rows.indices(count)
             return self._sparse(slice(lo, max(lo, hi)))
-        wanted = np.arange(self.U.shape[0])[rows]
+        wanted = np.arange(count)[rows]
         lo = int(wanted.min()) if wanted.size else 0
         return self._sparse(slice(lo, int(wanted.max(initial=-1)) + 1))[wanted - lo]
 

@@ -110,8 +110,10 @@ class Cpu:
             finally:
                 self._pool, self._local = None, threading.local()
 
-    def all_cores(self) -> AbstractContextManager[Any]:
-        return _blas().limit(limits=self.threads)
+    def all_cores(self, package: str = "numpy") -> AbstractContextManager[Any]:
+        """Wheels of NumPy and SciPy each bring a BLAS, whose idle threads spin. Only one is let loose."""
+        own = [library.filepath for library in _blas().lib_controllers if f"{package}.libs" in library.filepath]
+        return (_blas().select(filepath=own) if own else _blas()).limit(limits=self.threads)
 
     def free_memory(self) -> int:
         return free_memory() // self.sharers
@@ -119,9 +121,7 @@ class Cpu:
     def hold(self, rows: Rows, whole: bool) -> HostTiles:
         """Rows that every pass would have to gather or mask are laid out once, if memory is plentiful."""
         tiles = HostTiles(rows)
-        ready = all(
-            in_memory(b.x) and b.x.flags.c_contiguous and b.x.dtype == rows.dtype for b in rows.blocks
-        )
+        ready = all(in_memory(b.x) and b.x.flags.c_contiguous and b.x.dtype == rows.dtype for b in rows.blocks)
         mapped = all(isinstance(b.x, np.ndarray) and b.x.flags.c_contiguous for b in rows.blocks)
         if not rows.masked and (ready or (mapped and not in_memory(rows.blocks[0].x))):
             return tiles
@@ -135,7 +135,7 @@ class Cpu:
             x[span] = tiles.read(span).x
             return ()
 
-        self.sweep(copy, cut(len(x), 2**24 // x.shape[1] + 1) if on_disk else self.spans(*x.shape, width=64))
+        self.sweep(copy, cut(len(x), 2**24 // x.shape[1] + 1) if on_disk else self.spans(len(x), x.shape[1], 64))
         return HostTiles(Rows([Block(0, x)]))
 
     def upload(self, array: Any, dtype: Any = None) -> Array:
@@ -153,7 +153,7 @@ class Cpu:
         return CpuHistory(self, x, memory)
 
     def scratch(self, slot: int, shape: tuple[int, int], dtype: Any) -> Array:
-        buffers = self._local.__dict__
+        buffers = self._local.__dict__.setdefault("buffers", {})
         size = shape[0] * shape[1] * np.dtype(dtype).itemsize
         if slot not in buffers or buffers[slot].size < size:
             buffers[slot] = _aligned(size)

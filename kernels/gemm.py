@@ -1,58 +1,72 @@
 """Matrix products for tiles that are already in cache.
 
 BLAS packs its operands and clears its output first, which at these sizes costs as much as the product.
+The code is compiled once, as a C function that Python and the other kernels both call.
 """
 
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
 import numpy as np
 from numba import types
 
-from .jit import helper, kernel
+from .jit import c_function, helper
 from .protocols import Array
-from .simd import HEIGHTS, VECTOR_BYTES, panel
+from .simd import HEIGHTS, VECTOR_BYTES, copy_entry, panel
 
 WIDEST = len(HEIGHTS)
 DEPTH, ROWS = 256, 240  # of a block of A; it and a panel of B stay in cache
+ADD, UPPER, MIRROR = 1, 2, 4  # add to C; skip what lies below the diagonal; fill that in from above
+_SIGNATURE = types.void(*[types.int64] * 12)
+_external: Any = types.ExternalFunction("splitspcp_gemm", _SIGNATURE)
 
 
-@helper
-def gemm(A: Array, B: Array, C: Array, add: bool, upper: bool) -> None:
-    """C = AB, or C += AB. Rows of B and C are contiguous. `upper` may skip what is below the diagonal."""
-    (m, n), depth, size = C.shape, B.shape[0], C.itemsize
-    lanes = max(VECTOR_BYTES, 16) // size
+def _gemm(
+    size: int,
+    a: int,
+    a_row: int,
+    a_step: int,
+    b: int,
+    b_row: int,
+    c: int,
+    c_row: int,
+    m: int,
+    n: int,
+    depth: int,
+    how: int,
+) -> None:
+    """Addresses and strides are in bytes, and `size` is that of an entry."""
+    lanes = VECTOR_BYTES // size
     vectors = (n + lanes - 1) // lanes
-    widest = min(WIDEST, 3) if upper else WIDEST
+    widest = min(WIDEST, 3) if how & UPPER else WIDEST
     panels = (vectors + widest - 1) // widest
-    a, b, c = np.int64(A.ctypes.data), np.int64(B.ctypes.data), np.int64(C.ctypes.data)
-    (a_row, a_step), b_row, c_row = A.strides, B.strides[0], C.strides[0]
     for k in range(0, max(depth, 1), DEPTH):
         for i in range(0, m, ROWS):
             for p in range(panels):
                 lo, hi = vectors * p // panels * lanes, min(n, vectors * (p + 1) // panels * lanes)
-                rows = min(ROWS, (min(m, hi) if upper else m) - i)
-                if rows > 0:
-                    left, right, out = (
-                        a + i * a_row + k * a_step,
-                        b + k * b_row + lo * size,
-                        c + i * c_row + lo * size,
-                    )
-                    more = min(DEPTH, depth - k), np.int64(add or k > 0)
-                    panel(C, hi - lo, (left, a_row, a_step, right, b_row, out, c_row, rows, more[0], more[1]))
+                rows = min(ROWS, (min(m, hi) if how & UPPER else m) - i)
+                left, right, out = a + i * a_row + k * a_step, b + k * b_row + lo * size, c + i * c_row + lo * size
+                part, add = min(DEPTH, depth - k), (how & ADD) + k
+                panel(size, hi - lo, (left, a_row, a_step, right, b_row, out, c_row, rows, part, add))
+    for i in range(m if how & MIRROR else 0):
+        for j in range(i):
+            copy_entry(size, c + j * c_row + i * size, c + i * c_row + j * size)
 
 
-def _signature(A: Array, *_: object) -> tuple[types.Type, ...]:
-    matrix = types.Array(getattr(types, A.dtype.name), 2, "A", readonly=True)
-    return matrix, matrix, matrix.copy(readonly=False), types.boolean
+@cache
+def load() -> Any:
+    """Must run before any kernel that calls `gemm` is compiled or read from the cache."""
+    compiled = c_function(_gemm, _SIGNATURE)
+    llvm.add_symbol(_external.symbol, compiled.address)
+    return compiled
 
 
-def _product(A: Array, B: Array, C: Array, upper: bool) -> None:
-    gemm(A, B, C, False, upper)
-    if upper:
-        for i in range(len(C)):
-            for j in range(i):
-                C[i, j] = C[j, i]
-
-
-_compiled = kernel(_product, _signature)
+@helper
+def gemm(size: int, a: tuple, b: tuple, c: tuple, shape: tuple, how: int) -> None:
+    """C = AB for kernels: a is (address, row stride, column stride), b and c are (address, row stride),
+    and shape is (rows, columns, inner)."""
+    _external(size, a[0], a[1], a[2], b[0], b[1], c[0], c[1], shape[0], shape[1], shape[2], how)
 
 
 def matmul(A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array:
@@ -60,9 +74,10 @@ def matmul(A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Ar
     if out is None:
         out = np.empty((len(A), B.shape[1]), B.dtype)
     suits = A.dtype == B.dtype == out.dtype and B.strides[1] == out.strides[1] == B.itemsize
-    if not (VECTOR_BYTES and suits and out.size) or min(*out.shape, len(B)) > 400:
+    if not (VECTOR_BYTES and suits and out.size) or min(*out.shape, len(B)) > 300:
         return np.matmul(A, B, out=out)
     if A.shape[1] != len(B) or out.shape != (len(A), B.shape[1]):
         raise ValueError(f"cannot multiply {A.shape} by {B.shape} into {out.shape}")
-    _compiled(A, B, out, symmetric)
+    operands = A.ctypes.data, *A.strides, B.ctypes.data, B.strides[0], out.ctypes.data, out.strides[0]
+    load().ctypes(B.itemsize, *operands, *out.shape, len(B), symmetric * (UPPER | MIRROR))
     return out

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .gemm import gemm
+from .gemm import gemm, load
 from .jit import helper, kernel
 from .protocols import Array, Device, Sums
-from .simd import VECTOR_BYTES, widest_vectors
+from .simd import VECTOR_BYTES, address, widest_vectors
 
 RUN = 4096  # entries of each vector that are in cache together
 
@@ -15,14 +15,14 @@ class History:
         self.device, self.xp, self.x = device, device.xp, x
         self.g, self.spare = self.xp.empty_like(x), self.xp.empty_like(x)
         self.S, self.Y = (self.xp.empty((memory, *x.shape), dtype=x.dtype) for _ in range(2))
-        self.spans = device.spans(*x.shape, x.shape[1])
+        self.spans = device.spans(len(x), x.shape[1], x.shape[1])
 
     def _flat(self, history: Array, count: int, rows: slice) -> Array:
         k = self.x.shape[1]
         return history.reshape(len(history), self.x.size)[:count, rows.start * k : rows.stop * k]
 
     def precondition(self, alpha: np.ndarray, P: np.ndarray, newest: int) -> Array:
-        """Set spare = r = (g − Σαy)P. Return the products of r with each y and with g, and the newest yᵀPy."""
+        """Set spare = r = (g − Σαy)P. Return r·y for each y, r·g, and the newest y·yP."""
         a, Pd = (self.device.upload(v, self.x.dtype) for v in (alpha, P))
         return self.device.sweep(lambda rows: self._precondition(rows, a, Pd, newest), self.spans)[0]
 
@@ -31,9 +31,7 @@ class History:
         q = g - (alpha @ Y).reshape(g.shape) if len(alpha) else g
         r = self.xp.matmul(q, P, out=self.spare[rows]).ravel()
         y = g[:0] if newest < 0 else self.Y[newest, rows]
-        return (
-            self.xp.concatenate([Y @ r, g.reshape(1, g.size) @ r, y.reshape(1, y.size) @ (y @ P).ravel()]),
-        )
+        return (self.xp.concatenate([Y @ r, g.reshape(1, g.size) @ r, y.reshape(1, y.size) @ (y @ P).ravel()]),)
 
     def advance(self, gamma: float, weights: np.ndarray, slot: int) -> None:
         """Take the step s = −γr − Σ weight·s, and store it."""
@@ -97,37 +95,37 @@ def _accumulate(out: Array, factor: float, b: Array) -> None:
 
 
 @kernel
-def _precondition(G: Array, R: Array, Y: Array, alpha: Array, P: Array, newest: int, first: int) -> Array:
-    count, k = len(alpha), len(P)
-    dots, height = np.zeros(count + 2), 24 * (1 + RUN // (24 * k))
-    buffer = np.empty((height, k), G.dtype)
-    for lo in range(0, len(G), height):
-        hi = min(len(G), lo + height)
-        g, r, q = G[lo:hi].ravel(), R[lo:hi].ravel(), buffer[: hi - lo]
-        if count:
-            _add(q.ravel(), g, -alpha[0], Y[0][first + lo : first + hi].ravel())
-        for i in range(1, count):
-            _accumulate(q.ravel(), -alpha[i], Y[i][first + lo : first + hi].ravel())
-        gemm(q if count else G[lo:hi], P, R[lo:hi], False, False)
+def _precondition(
+    G: Array, R: Array, Y: Array, alpha: Array, P: Array, buffer: Array, dots: Array, newest: int, first: int
+) -> None:
+    """G, R and buffer are flat, and so is each y in Y, where G's entries start at `first`."""
+    count, k, size = len(alpha), len(P), G.itemsize
+    row, right = k * size, (address(P), k * size)
+    for lo in range(0, G.size, buffer.size):
+        hi = min(G.size, lo + buffer.size)
+        g, r, q, shape = G[lo:hi], R[lo:hi], buffer[: hi - lo], ((hi - lo) // k, k, k)
+        _add(q, g, G.dtype.type(0), g)
         for i in range(count):
-            dots[i] += _dot(Y[i][first + lo : first + hi].ravel(), r)
+            _accumulate(q, -alpha[i], Y[i][first + lo : first + hi])
+        gemm(size, (address(q), row, size), right, (address(r), row), shape, 0 * k)
+        for i in range(count):
+            dots[i] += _dot(Y[i][first + lo : first + hi], r)
         dots[count] += _dot(g, r)
         if newest >= 0:
             y = Y[newest][first + lo : first + hi]
-            gemm(y, P, q, False, False)
-            dots[count + 1] += _dot(y.ravel(), q.ravel())
-    return dots
+            gemm(size, (address(y), row, size), right, (address(q), row), shape, 0 * k)
+            dots[count + 1] += _dot(y, q)
 
 
 @kernel
 def _advance(X: Array, R: Array, S: Array, w: Array, slot: int, first: int) -> None:
     widest_vectors()
-    buffer, gamma = np.empty(RUN, X.dtype), w[len(w) - 1]
+    gamma = w[len(w) - 1]
     for lo in range(0, len(X), RUN):
         hi = min(len(X), lo + RUN)
-        x, r, step, stored = X[lo:hi], R[lo:hi], buffer[: hi - lo], S[slot][first + lo : first + hi]
+        x, step, stored = X[lo:hi], R[lo:hi], S[slot][first + lo : first + hi]
         for j in range(x.size):
-            step[j] = gamma * r[j]
+            step[j] *= gamma
         for i in range(len(w) - 1):
             _accumulate(step, w[i], S[i][first + lo : first + hi])
         for j in range(x.size):
@@ -136,14 +134,12 @@ def _advance(X: Array, R: Array, S: Array, w: Array, slot: int, first: int) -> N
 
 
 @kernel
-def _compare(new: Array, old: Array, S: Array, y: Array, first: int, count: int) -> Array:
-    dots = np.zeros(count)
+def _compare(new: Array, old: Array, S: Array, y: Array, dots: Array, first: int) -> None:
     for lo in range(0, len(new), RUN):
         hi = min(len(new), lo + RUN)
         _add(y[lo:hi], new[lo:hi], new.dtype.type(-1), old[lo:hi])
-        for i in range(count):
+        for i in range(len(dots)):
             dots[i] += _dot(S[i][first + lo : first + hi], new[lo:hi])
-    return dots
 
 
 class CpuHistory(History):
@@ -152,18 +148,23 @@ class CpuHistory(History):
     def __init__(self, device: Device, x: Array, memory: int) -> None:
         super().__init__(device, x, memory)
         self.k = x.shape[1]
-        self.spans = device.spans(len(x), 8 * self.k, self.k // 8, 1 << 40)
-        self.steps = self.S.reshape(memory, x.size)
+        self.spans = device.spans(len(x), 4 * self.k, self.k // 4, 1 << 40)
+        self.steps, self.changes = self.S.reshape(memory, x.size), self.Y.reshape(memory, x.size)
 
     def _precondition(self, rows: slice, alpha: Array, P: Array, newest: int) -> Sums:
-        if not VECTOR_BYTES:
+        if not VECTOR_BYTES or self.k > 300:
             return super()._precondition(rows, alpha, P, newest)
-        return (_precondition(self.g[rows], self.spare[rows], self.Y, alpha, P, newest, rows.start),)
+        load()
+        buffer = self.device.scratch(0, (24 * (1 + RUN // (24 * self.k)), self.k), P.dtype).ravel()
+        g, r, dots = self.g[rows].ravel(), self.spare[rows].ravel(), np.zeros(len(alpha) + 2)
+        _precondition(g, r, self.changes, alpha, P, buffer, dots, newest, rows.start * self.k)
+        return (dots,)
 
     def _advance(self, rows: slice, w: Array, slot: int) -> Sums:
         _advance(self.x[rows].ravel(), self.spare[rows].ravel(), self.steps, w, slot, rows.start * self.k)
         return ()
 
     def _compare(self, rows: slice, count: int, slot: int) -> Sums:
-        new, old, y = (v[rows].ravel() for v in (self.spare, self.g, self.Y[slot]))
-        return (_compare(new, old, self.steps, y, rows.start * self.k, count),)
+        new, old, y, dots = *(v[rows].ravel() for v in (self.spare, self.g, self.Y[slot])), np.zeros(count)
+        _compare(new, old, self.steps, y, dots, rows.start * self.k)
+        return (dots,)

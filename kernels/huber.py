@@ -5,20 +5,20 @@ A missing entry is NaN. Scalars come in an array of the working type, so that fl
 
 import numpy as np
 
-from .jit import helper, inline, kernel
+from .jit import helper, kernel
 from .protocols import Array, Tile, Weights
 from .simd import widest_vectors
 
 RUN = 4096  # entries added in the working type before their sum moves to float64
 
 
-@inline
+@helper
 def _clip(value: float, limit: float) -> float:
     value = limit if value > limit else value
     return -limit if value < -limit else value
 
 
-@inline
+@helper
 def _difference(x: float, value: float, zero: float) -> float:
     r = x - value
     return r if r == r else zero
@@ -129,18 +129,12 @@ class CpuHuber:
         _residual(tile.x.ravel(), L.ravel(), np.array([lam, reach], L.dtype), sums)
         return sums
 
-    def multiplier(
-        self, tile: Tile, A: Array, out: Array, lam: float, gain: float, a: float, b: float
-    ) -> None:
+    def multiplier(self, tile: Tile, A: Array, out: Array, lam: float, gain: float, a: float, b: float) -> None:
         _multiplier(tile.x.ravel(), A.ravel(), out.ravel(), np.array([lam, gain, a, b], A.dtype))
 
-    def admm(
-        self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float
-    ) -> Array:
+    def admm(self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float) -> Array:
         sums = np.zeros(5)
-        _admm(
-            tile.x.ravel(), A.ravel(), L.ravel(), np.array(admm_scalars(w, new, relax, reach), A.dtype), sums
-        )
+        _admm(tile.x.ravel(), A.ravel(), L.ravel(), np.array(admm_scalars(w, new, relax, reach), A.dtype), sums)
         return sums
 
     def audit(self, tile: Tile, L: Array, Z: Array, lam: float, reach: float) -> Array:

@@ -6,20 +6,21 @@ import tempfile
 import threading
 import types
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 
-# No "nnan": NaN marks a missing entry.
-_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-FEATURES = set((numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()).split(","))
+_numba: Any = numba
+# No "nnan": NaN marks a missing entry. No runtime: kernels allocate nothing, and compile faster for it.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
+FEATURES = set((_numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()).split(","))
 _lock = threading.Lock()
+_kept: dict[Any, Any] = {}
 
-inline = numba.njit(inline="always", **_OPTIONS)
-helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)  # called by kernels only
+helper = _numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)  # called by kernels only
 
 
 @cache
@@ -31,46 +32,48 @@ def _edition() -> str:
     return digest.hexdigest()[:8]
 
 
-def _cached(function: Any) -> Any:
+def _cached(function: Any, label: str, decorator: Callable[..., Any]) -> Any:
+    """Numba numbers the entries of a function's cache as they arrive, so two processes that compile
+    different signatures at once can swap them. A renamed copy for each has a cache file of its own."""
+    copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ = f"{function.__name__}_{label}_{_edition()}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return decorator(cache=True, **_OPTIONS)(copy)
     except RuntimeError:  # neither the install nor the home folder is writable
         pass
-    before = numba.config.CACHE_DIR
+    before = _numba.config.CACHE_DIR
     try:
         folder = os.path.join(tempfile.gettempdir(), f"splitspcp-kernels-{os.getuid()}")
         os.makedirs(folder, mode=0o700, exist_ok=True)
         state = os.lstat(folder)
         if state.st_uid != os.getuid() or state.st_mode & 0o077:
             raise PermissionError(folder)  # the cache holds code, so it must be ours alone
-        numba.config.CACHE_DIR = folder
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        _numba.config.CACHE_DIR = folder
+        return decorator(cache=True, **_OPTIONS)(copy)
     except (OSError, RuntimeError, AttributeError):
-        return numba.njit(**_OPTIONS)(function)
+        return decorator(**_OPTIONS)(copy)
     finally:
-        numba.config.CACHE_DIR = before
+        _numba.config.CACHE_DIR = before
 
 
-def kernel(function: Any, signature: Callable[..., Any] | None = None) -> Callable[..., Any]:
-    """Compile `function` on first use, once for each pair of types of its first two arguments.
+def c_function(function: Any, signature: Any) -> Any:
+    """Compiled once and kept, since other code holds its address."""
+    with _lock:
+        if function not in _kept:
+            _kept[function] = _cached(function, "c", partial(numba.cfunc, signature))
+        return _kept[function]
 
-    Numba numbers the entries of a function's cache as they arrive, so two processes that compile
-    different signatures at the same moment can swap them. Here each signature and processor has
-    a cache file of its own.
-    """
+
+def kernel(function: Any) -> Callable[..., Any]:
+    """Compile `function` on first use, once for each pair of types of its first two arguments."""
     compiled: dict[tuple[str, str], Any] = {}
 
     def call(*args: Any) -> Any:
         key = (args[0].dtype.char, args[1].dtype.char)
         if key not in compiled:
             with _lock:
-                copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
-                copy.__qualname__ = f"{function.__name__}_{args[0].dtype}_{args[1].dtype}_{_edition()}"
-                dispatcher = _cached(copy)
-                if signature:
-                    dispatcher.compile(signature(*args))
-                    dispatcher.disable_compile()
-                compiled.setdefault(key, dispatcher)
+                decorator = partial(_numba.njit, nogil=True, no_cfunc_wrapper=True)
+                compiled.setdefault(key, _cached(function, f"{args[0].dtype}_{args[1].dtype}", decorator))
         return compiled[key](*args)
 
     return call

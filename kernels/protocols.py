@@ -43,14 +43,10 @@ class Loss(Protocol):
     def residual(self, tile: Tile, L: Array, lam: float, reach: float) -> Array:
         """Overwrite L with Z. Return [‖Z‖², tamed φ, φ − tamed φ]."""
 
-    def multiplier(
-        self, tile: Tile, A: Array, out: Array, lam: float, gain: float, a: float, b: float
-    ) -> None:
+    def multiplier(self, tile: Tile, A: Array, out: Array, lam: float, gain: float, a: float, b: float) -> None:
         """out = a·A + b·Y, where Y = gain·(T − prox of r/gain at T) and T = X − A."""
 
-    def admm(
-        self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float
-    ) -> Array:
+    def admm(self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float) -> Array:
         """Advance A towards L, restate it for the `new` weights, and overwrite L with A + 2Y/ρ.
 
         Return the sums of `residual`, then ‖L + E − X‖² and ‖Y‖².

@@ -58,9 +58,7 @@ class Shard:
     def loss_sums(self, U: Array, V: np.ndarray, lam: float, reach: float) -> Sums:
         """The loss sums at L = UVᵀ, in float64."""
         Vt = self.device.upload(V.T, np.float64)
-        return self.sweep(
-            lambda t: (self.loss.residual(t, self.product(U[t.rows], Vt), lam, reach),), V.shape[1]
-        )
+        return self.sweep(lambda t: (self.loss.residual(t, self.product(U[t.rows], Vt), lam, reach),), V.shape[1])
 
     def residual(self, U: Array, V: np.ndarray, lam: float, loss: Loss | None = None) -> "Implicit":
         """Z at L = UVᵀ."""
@@ -167,9 +165,7 @@ class Implicit:
     def turned(self, W: np.ndarray) -> "Implicit":
         """M·W for a square W."""
         Wd = self.shard.device.upload(W, self.dtype)
-        return Implicit(
-            self.shard, lambda t: self.shard.product(self.make(t), Wd, 1), self.dtype, len(W) // 2
-        )
+        return Implicit(self.shard, lambda t: self.shard.product(self.make(t), Wd, 1), self.dtype, len(W) // 2)
 
     def dense(self) -> Array:
         out = self.shard.xp.empty(self.shape, dtype=self.dtype)
@@ -198,9 +194,9 @@ class Implicit:
 
     def under(self, B: Array) -> Array:
         """This shard's share of BᵀM."""
-        return self.shard.sweep(
-            lambda t: (self.shard.matmul(B[t.rows].T, self.make(t)),), max(self.width, B.shape[1])
-        )[0]
+        return self.shard.sweep(lambda t: (self.shard.matmul(B[t.rows].T, self.make(t)),), max(self.width, B.shape[1]))[
+            0
+        ]
 
     def gram(self, Q: np.ndarray | None = None) -> Array:
         """This shard's share of MᵀM, or of QᵀMᵀM."""
@@ -208,8 +204,6 @@ class Implicit:
 
         def work(tile: Tile) -> Sums:
             M = self.make(tile)
-            return (
-                self.shard.gram(M) if Qd is None else self.shard.matmul(self.shard.product(M, Qd, 5).T, M),
-            )
+            return (self.shard.gram(M) if Qd is None else self.shard.matmul(self.shard.product(M, Qd, 5).T, M),)
 
         return self.shard.sweep(work, max(self.width, self.shard.n // 2 if Q is None else Q.shape[1]))[0]

@@ -1,11 +1,12 @@
 """The register-blocked inner loop of a matrix product, written in LLVM's vector instructions."""
 
+from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .jit import FEATURES
 
@@ -13,6 +14,7 @@ VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if {"+avx2", "+fma"} <= FEAT
 # Rows in a block of 1, 2, ... vectors' width: its sums and one row of B must fit in the registers.
 HEIGHTS = (8, 10, 8, 6, 4) if VECTOR_BYTES == 64 else (8, 6)
 
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -88,9 +90,7 @@ def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
                 row = builder.gep(c, [builder.mul(i, c_row)])
                 with builder.if_else(builder.icmp_signed("!=", add, _I64(0))) as (adding, setting):
                     with adding:
-                        before = [
-                            v.load(row, j) for j in range(v.count)
-                        ]  # all of them first: two may overlap
+                        before = [v.load(row, j) for j in range(v.count)]  # all of them first: two may overlap
                         for j, slot in enumerate(slots):
                             v.store(builder.fadd(before[j], builder.load(slot)), row, j)
                     with setting:
@@ -98,25 +98,51 @@ def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
                             v.store(builder.load(slot), row, j)
 
 
+def _pointer(builder: Any, number: Any, kind: Any = cgutils.int8_t) -> Any:
+    return builder.inttoptr(number, kind.as_pointer())
+
+
 @intrinsic
-def panel(_: Any, like: Any, columns: Any, numbers: Any) -> Any:
-    """C = AB or C += AB, for B and C of at most len(HEIGHTS) vectors' width, in the type of `like`.
+def panel(_: Any, size: Any, columns: Any, numbers: Any) -> Any:
+    """C = AB or C += AB, for B and C of at most len(HEIGHTS) vectors' width, with entries of `size` bytes.
 
     `numbers` is (A, its row stride, its column stride, B, its row stride, C, its row stride, rows of C,
     rows of B, whether to add), with addresses and strides in bytes.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        real, args = context.get_value_type(like.dtype), cgutils.unpack_tuple(builder, values[2])
+        for attribute in ("noinline", "optsize"):  # copies and unrolling would only lengthen the compilation
+            builder.function.attributes.add(attribute)
+        args = cgutils.unpack_tuple(builder, values[2])
         for position in (0, 3, 5):
-            args[position] = builder.inttoptr(args[position], cgutils.voidptr_t)
-        for count, height in enumerate(HEIGHTS, 1):
+            args[position] = _pointer(builder, args[position])
+        for real, (count, height) in product((ir.FloatType(), ir.DoubleType()), enumerate(HEIGHTS, 1)):
             v = _Vectors(builder, real, count, values[1])
             needed = builder.sdiv(builder.add(values[1], _I64(v.lanes - 1)), _I64(v.lanes))
-            with builder.if_then(builder.icmp_signed("==", needed, _I64(count))):
+            fits = builder.icmp_signed("==", needed, _I64(count))
+            with builder.if_then(builder.and_(fits, builder.icmp_signed("==", values[0], _I64(v.bytes)))):
                 _panel(builder, v, height, args)
 
-    return types.none(like, types.int64, types.UniTuple(types.int64, 10)), generate
+    return types.none(types.int64, types.int64, types.UniTuple(types.int64, 10)), generate
+
+
+@intrinsic
+def copy_entry(_: Any, size: Any, source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for kind in (_I32, _I64):
+            with builder.if_then(builder.icmp_signed("==", values[0], _I64(kind.width // 8))):
+                value = builder.load(_pointer(builder, values[1], kind), typ=kind)
+                builder.store(value, _pointer(builder, values[2], kind))
+
+    return types.none(types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def address(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, _I64)
+
+    return types.int64(array), generate
 
 
 @intrinsic

@@ -18,12 +18,10 @@ def _routine(name: str) -> Any:
     """A LAPACK routine of SciPy's through ctypes, which releases the GIL; its Python wrappers do not."""
     from scipy.linalg import cython_lapack
 
-    capsule = cython_lapack.__pyx_capi__[name]  # type: ignore[attr-defined]
+    capsule = cython_lapack.__pyx_capi__[name]
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return ctypes.CFUNCTYPE(None)(
-        pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, label(capsule))
-    )
+    return ctypes.CFUNCTYPE(None)(pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, label(capsule)))
 
 
 @cache

@@ -82,6 +82,15 @@ class MpiLink:
         self._move(self.comm.Irecv, array, source)
         return array
 
+    def reduce(self, array: Any, xp: Any) -> Any:
+        """MPI's own sum onto rank 0, straight from the array's memory."""
+        array = xp.ascontiguousarray(array, dtype=np.float64)
+        whole = xp.empty_like(array)
+        if xp is not np:
+            xp.cuda.get_current_stream().synchronize()  # MPI knows nothing of streams
+        self.wait(self.comm.Ireduce(array, whole, root=0), (array, whole))
+        return whole
+
     def fail(self, error: BaseException) -> None:
         message = f"rank {self.rank} failed: {str(error) or type(error).__name__}"[:2000]
         notices = [self.comm.isend(message, to, self.FAILURE) for to in range(self.size) if to != self.rank]

@@ -48,9 +48,7 @@ def factor(rows: Any, link: Link, threads: int | None = None, with_q: bool = Tru
     return own.apply(C), R
 
 
-def tsqr(
-    rows: Any, comm: Any = None, *, compute_q: bool = True, threads: int | None = None
-) -> tuple[Any, Any]:
+def tsqr(rows: Any, comm: Any = None, *, compute_q: bool = True, threads: int | None = None) -> tuple[Any, Any]:
     """The thin QR of the matrix that all ranks' `rows` make when stacked in rank order.
 
     Returns this rank's rows of Q (None without `compute_q`) and R, which has a non-negative diagonal

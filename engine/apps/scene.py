@@ -31,9 +31,7 @@ def scene(count: int = 120, height: int = 120, width: int = 160, seed: int = 0, 
     frames = np.empty(masks.shape, np.uint8)
     for t in range(count):
         steps = np.where(escalator, 130 + 40 * np.sin(60 * y + 2 * np.pi * t / period), still)
-        backgrounds[t] = image = steps * (
-            1 + 0.15 * np.sin(t / 23 + phase) + 0.08 * (x - 0.5) * np.sin(t / 37)
-        )
+        backgrounds[t] = image = steps * (1 + 0.15 * np.sin(t / 23 + phase) + 0.08 * (x - 0.5) * np.sin(t / 37))
         for i, (start, speed, level) in enumerate(people):
             walked = t
             if i == 0 and pause:

@@ -7,17 +7,13 @@ from typing import Any
 from .. import __version__
 
 
-def _command(
-    commands: Any, name: str, run: str, summary: str, source: str | None, out: str | None
-) -> ArgumentParser:
+def _command(commands: Any, name: str, run: str, summary: str, source: str | None, out: str | None) -> ArgumentParser:
     command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
     command.set_defaults(run=run)
     if source:
         command.add_argument("input", type=Path, metavar="INPUT", help=source)
     if out:
-        command.add_argument(
-            "-o", "--output", type=Path, required=name != "demo", default=Path("demo"), help=out
-        )
+        command.add_argument("-o", "--output", type=Path, required=name != "demo", default=Path("demo"), help=out)
         command.add_argument("--force", action="store_true", help="replace an earlier output")
         command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     command.add_argument("--json", action="store_true", help="print one JSON object on stdout")
@@ -29,13 +25,13 @@ def _model_flags(command: ArgumentParser) -> Any:
     group = command.add_argument_group("the problem")
     group.add_argument("--lam-l", type=float, help="weight of the nuclear norm (default: from the data)")
     group.add_argument("--lam-s", type=float, help="weight of the outlier penalty (default: from the data)")
-    group.add_argument("--tol", type=float, help="relative duality gap that counts as converged")
     group.add_argument("--seed", type=int)
     return group
 
 
 def _solver_flags(command: ArgumentParser) -> None:
     group = _model_flags(command)
+    group.add_argument("--tol", type=float, help="relative duality gap that counts as converged")
     group.add_argument("--solver", help="auto (default), split, admm, lagqn or frank-wolfe")
     group.add_argument("--rank", type=int, help="rank to start from")
     group.add_argument("--max-rank", type=int)
@@ -43,8 +39,16 @@ def _solver_flags(command: ArgumentParser) -> None:
     group.add_argument("--time-limit", type=float, metavar="SECONDS")
 
 
+def _penalty_flag(command: ArgumentParser) -> Any:
+    group = command.add_mutually_exclusive_group()
+    names = "l1 (default), nonnegative, elastic-net, group-rows, group-columns, owl or owl-matrix"
+    group.add_argument("--penalty", help=names)
+    return group
+
+
 def _runtime_flags(command: ArgumentParser) -> None:
     group = command.add_argument_group("where it runs (mpirun and srun are noticed)")
+    group.add_argument("--device", help="cpu (default), cuda, auto, or a list for the ranks in turn: cuda,cpu")
     group.add_argument("--threads", type=int, help="for each rank (default: the allowed cores)")
     cluster = group.add_mutually_exclusive_group()
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
@@ -55,23 +59,32 @@ def _runtime_flags(command: ArgumentParser) -> None:
 
 def _decompose(commands: Any) -> None:
     files = ".npy, .npz, .mat, HDF5, Zarr, NIfTI, a table or a video"
-    command = _command(
-        commands, "decompose", "decompose.decompose", "split a matrix file", files, "result store"
-    )
+    command = _command(commands, "decompose", "decompose.decompose", "split a matrix file", files, "result store")
     command.add_argument("--variable", "--var", metavar="NAME", help="which array, if the file holds several")
     command.add_argument("--mask", type=Path, metavar="FILE", help="a matrix with 1 where INPUT is observed")
     command.add_argument("--warm-start", type=Path, metavar="RESULT", help="start from a saved result")
-    command.add_argument(
-        "--checkpoint", type=Path, metavar="DIR", help="save the state here, and resume from it"
-    )
+    command.add_argument("--checkpoint", type=Path, metavar="DIR", help="save the state here, and resume from it")
     command.add_argument("--checkpoint-interval", type=float, metavar="SECONDS", help="default: 60")
     command.add_argument("--init", help="rsvd (default), svd or random")
     command.add_argument("--qr", help="tsqr (default), tsqr-cpu or gather")
     command.add_argument("--memory", type=int, metavar="PAIRS", help="L-BFGS history (default: 3)")
-    command.add_argument(
-        "--no-precondition", dest="precondition", action="store_false", help="the paper's L-BFGS"
-    )
+    command.add_argument("--no-precondition", dest="precondition", action="store_false", help="the paper's L-BFGS")
+    command.add_argument("--gpu-aware-mpi", action="store_true", help="hand GPU buffers straight to MPI")
+    penalty = _penalty_flag(command)
+    penalty.add_argument("--groups", type=Path, metavar="FILE", help="a matrix of labels: penalise each group's 2-norm")
     _solver_flags(command)
+    _runtime_flags(command)
+
+
+def _compare(commands: Any) -> None:
+    command = _command(commands, "compare", "compare.compare", "race the solvers", None, "folder for the report")
+    command.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="any file that decompose reads")
+    command.add_argument("--variable", "--var", metavar="NAME", help="which array, if the file holds several")
+    command.add_argument("--synthetic", metavar="M,N,RANK", help="generate each rank's rows where it runs")
+    command.add_argument("--solvers", metavar="A,B,C", help="default: all that can run here")
+    command.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solver (default: 10)")
+    command.add_argument("--qr", help="tsqr (default), tsqr-cpu or gather")
+    _model_flags(command)
     _runtime_flags(command)
 
 
@@ -80,6 +93,8 @@ def parser() -> ArgumentParser:
     top.add_argument("--version", action="version", version=f"splitspcp {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     _decompose(commands)
+    _compare(commands)
     _command(commands, "info", "decompose.info", "describe a saved result", "a result store", None)
     _command(commands, "demo", "decompose.demo", "split a generated scene and draw it", None, "default: demo")
+    _command(commands, "doctor", "doctor.doctor", "report BLAS, MPI, Dask and GPUs, and check the kernels", None, None)
     return top

@@ -5,13 +5,12 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..formats.matrix import open_matrix
 from ..formats.output import check_output
+from ..runtimes.devices import own_share
 from ..runtimes.job import Job, Settings, describe, whole
 from ..runtimes.layout import share
 from ..runtimes.local import communicator
@@ -61,16 +60,19 @@ def runtime(args: Namespace) -> Iterator[dict[str, Any]]:
         yield {"comm": args.comm, "client": connect(config, stack) if config else None}
 
 
-def _read_rows(path: Path, variable: str | None, rows: slice) -> np.ndarray:
-    return np.array(open_matrix(path, variable)[rows], order="C")
+def _read_rows(source: Callable[[], Any], rows: slice) -> np.ndarray:
+    return np.array(source()[rows], order="C")
 
 
-def placed(args: Namespace, client: Any, path: Path, variable: str | None = None) -> Any:
-    """The matrix in a file as the runtime wants it: whole, this rank's rows, or read by the workers."""
-    matrix = together(args, lambda: open_matrix(path, variable))
+def placed(args: Namespace, client: Any, source: Callable[[], Any]) -> Any:
+    """The matrix that `source` opens, as the runtime wants it: whole, this rank's rows, or read by the workers."""
+    matrix = together(args, source)
     m, n = matrix.shape
-    if args.comm is not None:
-        return matrix[share(m, args.comm.Get_rank(), args.comm.Get_size())]
+    if args.comm is not None and m * n:
+        if not hasattr(args, "rows"):  # measured once, so that a mask and a warm start get the same rows
+            with communicator(args.comm) as ranks:
+                args.rows = own_share(m, n, args.device, args.threads, ranks)
+        return matrix[args.rows]
     if client is None or not m * n:
         return matrix
     import dask
@@ -78,14 +80,8 @@ def placed(args: Namespace, client: Any, path: Path, variable: str | None = None
 
     workers = len(client.nthreads())
     count = min(m, workers * (1 + m * n // (workers * 2**24)))
-    runs = [share(m, i, count) for i in range(count)]
-    read = dask.delayed(_read_rows)
-    return da.concatenate(
-        [
-            da.from_delayed(read(path.resolve(), variable, r), (r.stop - r.start, n), matrix.dtype)
-            for r in runs
-        ]
-    )
+    runs, read = [share(m, i, count) for i in range(count)], dask.delayed(_read_rows)
+    return da.concatenate([da.from_delayed(read(source, r), (r.stop - r.start, n), matrix.dtype) for r in runs])
 
 
 def report(args: Namespace, facts: dict[str, Any], lines: list[str]) -> None:

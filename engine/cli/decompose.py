@@ -1,11 +1,15 @@
 """`spcp decompose`, `spcp info` and `spcp demo`."""
 
 from argparse import Namespace
+from functools import partial
+
+import numpy as np
 
 from .. import api
+from ..formats.matrix import open_matrix
 from ..formats.store import load
+from ..penalties import Groups
 from ..result import Result
-from ..runtimes.layout import share
 from .context import options, placed, report, runtime, together
 
 
@@ -23,22 +27,23 @@ def describe(result: Result) -> list[str]:
     if result.resumed_from:
         lines.append(f"  resumed from iteration {result.resumed_from}")
     if result.failure_probability:
-        lines.append(
-            f"  the bound is randomised: it fails with probability {result.failure_probability:.0e} at most"
-        )
+        lines.append(f"  the bound is randomised: it fails with probability {result.failure_probability:.0e} at most")
     return lines
 
 
 def decompose(args: Namespace) -> int:
     given = options(args)
-    if args.warm_start:
-        warm = given["warm_start"] = together(args, lambda: load(args.warm_start))
-        if args.comm is not None:
-            warm.U = warm.U[share(len(warm.U), args.comm.Get_rank(), args.comm.Get_size())]
+    if args.groups:
+        labels = together(args, lambda: np.asarray(open_matrix(args.groups)))
+        given["penalty"] = Groups(labels)
     with runtime(args) as where:
-        X = placed(args, where["client"], args.input, args.variable)
-        mask = args.mask and placed(args, where["client"], args.mask)
-        result = api.decompose(X, mask=mask, progress=not args.quiet, **given, **where)
+        X = placed(args, where["client"], partial(open_matrix, args.input.resolve(), args.variable))
+        if args.mask:
+            given["mask"] = placed(args, where["client"], partial(open_matrix, args.mask.resolve()))
+        if args.warm_start:
+            warm = given["warm_start"] = together(args, lambda: load(args.warm_start))
+            warm.U = warm.U[getattr(args, "rows", slice(None))]
+        result = api.decompose(X, progress=not args.quiet, **given, **where)
         result.save(args.output, force=args.force)
     report(args, result.summary(), [*describe(result), f"  saved to     {args.output}"])
     return 130 if result.status == "interrupted" else 0
@@ -60,8 +65,7 @@ def demo(args: Namespace) -> None:
         frames = scene().frames
         result = api.decompose(frames.reshape(len(frames), -1).T, progress=not args.quiet)
         result.save(folder / "result")
-        parts = frames, *(part.T.reshape(frames.shape) for part in (result.low_rank(), result.sparse()))
-        triptych(*(part[[len(frames) // 3, 2 * len(frames) // 3]] for part in parts)).save(
-            folder / "demo.png"
-        )
+        L, S = (part.T.reshape(frames.shape) for part in (result.low_rank(), result.sparse()))
+        shown = [len(frames) // 3, 2 * len(frames) // 3]
+        triptych(frames[shown], L[shown], S[shown]).save(folder / "demo.png")
     report(args, result.summary(), [*describe(result), f"  picture      {args.output / 'demo.png'}"])

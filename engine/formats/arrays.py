@@ -19,7 +19,7 @@ def npy(path: Path) -> Arrays:
 
 def npz(path: Path) -> Arrays:
     found = {}
-    with np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
         if {"format", "shape", "data"} <= set(archive):
             from scipy.sparse import load_npz
 

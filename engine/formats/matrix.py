@@ -29,9 +29,7 @@ def _reader(path: Path) -> Callable[[Path], arrays.Arrays]:
         return arrays.zarr
     with path.open("rb") as file:
         head = file.read(8)
-    suffix = next(
-        (kind for start, kind in _SIGNATURES.items() if head.startswith(start)), path.suffix.lower()
-    )
+    suffix = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), path.suffix.lower())
     if suffix not in READERS:
         raise ValueError(f"its format is unknown; the known ones are {', '.join(READERS)}")
     return READERS[suffix]

@@ -32,9 +32,7 @@ def check_output(path: Path, force: bool, source: Path | None = None) -> None:
         if not force:
             raise FileExistsError(f"{path} exists; pass --force (force=True) to replace it")
         if path.is_dir() and not _ours(path):
-            raise FileExistsError(
-                f"{path} is a folder that splitspcp did not write, so --force leaves it alone"
-            )
+            raise FileExistsError(f"{path} is a folder that splitspcp did not write, so --force leaves it alone")
     parent = next(folder for folder in path.parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
         raise PermissionError(f"cannot write {path}: {parent} is not a writable folder")

@@ -27,8 +27,9 @@ def _create(folder: Path, result: Result) -> None:
         "id": uuid.uuid4().hex,
         "result": result._facts,
     }
+    sparse = (m, n) if result._facts["measurements"] is None else (result._facts["measurements"],)
     group = zarr.create_group(folder, attributes=attributes)
-    for name, shape in (("U", (m, k)), ("s", (k,)), ("Vt", (k, n)), ("S", (m, n))):
+    for name, shape in (("U", (m, k)), ("s", (k,)), ("Vt", (k, n)), ("S", sparse)):
         row = max(1, shape[1]) if len(shape) == 2 else 1
         chunks = (max(1, min(shape[0], CHUNK_ENTRIES // row)), row)[: len(shape)]
         codec = BloscCodec(cname="lz4", shuffle="noshuffle") if name == "S" else None
@@ -60,10 +61,7 @@ def _write_rows(array: Any, read: Callable[[slice], Any], counts: list[int], ran
     size, starts = array.chunks[0], np.cumsum([0, *counts]).tolist()
     first, end = starts[ranks.rank], starts[ranks.rank + 1]
     boundary = min(end, first + -first % size)
-    heads = [
-        start // size if start % size and count else None
-        for start, count in zip(starts, counts, strict=False)
-    ]
+    heads = [start // size if start % size and count else None for start, count in zip(starts, counts, strict=False)]
     turns = [0 if head is None else heads[: rank + 1].count(head) for rank, head in enumerate(heads)]
 
     def write(lo: int, hi: int) -> None:
@@ -98,7 +96,7 @@ def save(result: Result, path: str | os.PathLike[str], force: bool) -> None:
             if is_dask(result.U):
                 read(slice(None)).rechunk(array.chunks).store(array, lock=False, scheduler=result._client)
             else:
-                _write_rows(array, read, counts, ranks)
+                _write_rows(array, read, counts if ranks.size > 1 else array.shape[:1], ranks)
         ranks.together(finish if ranks.rank == 0 else lambda: None)
 
 
@@ -126,9 +124,7 @@ def _open(path: Path) -> Any:
     if attributes.get("format") != FORMAT:
         raise ValueError(f"{path} is a Zarr store, but not a splitspcp result")
     if attributes["format_version"] > VERSION:
-        raise ValueError(
-            f"{path} has format version {attributes['format_version']}, which needs a newer splitspcp"
-        )
+        raise ValueError(f"{path} has format version {attributes['format_version']}, which needs a newer splitspcp")
     return group
 
 
@@ -137,7 +133,5 @@ def load(path: str | os.PathLike[str]) -> Result:
     path = Path(path).resolve()
     group = _open(path)
     _check_whole(path, f"{path} is damaged")
-    U, s, Vt = (
-        group[name][...] if group[name].size else np.zeros(group[name].shape) for name in ("U", "s", "Vt")
-    )
+    U, s, Vt = (group[name][...] if group[name].size else np.zeros(group[name].shape) for name in ("U", "s", "Vt"))
     return Result(U, s, Vt, dict(group.attrs["result"]), _StoredSparse(path, group.attrs["id"]))

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ..kernels.protocols import Array, Tile
 from ..kernels.shard import Implicit
@@ -40,9 +41,9 @@ def repaired(problem: Problem, Z: Implicit) -> Implicit:
     (G,) = problem.total(Z.gram())
 
     def clipper() -> np.ndarray:
-        values, V = np.linalg.eigh(G)
-        over = values > problem.lam_l**2
-        return np.eye(len(G)) - (V[:, over] * (1 - problem.lam_l / np.sqrt(values[over]))) @ V[:, over].T
+        values, V = eigh((G / problem.lam_l**2).astype(Z.dtype), driver="evd")
+        over = values > 1
+        return np.eye(len(G)) - (V[:, over] * (1 - 1 / np.sqrt(values[over]))) @ V[:, over].T
 
     return Z.turned(problem.factorise(clipper, len(G)))
 
@@ -83,3 +84,10 @@ def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> P
     rounding = (error + spectral.EPS * (problem.n + len(s))) * (1 + math.sqrt(zz) / problem.lam_l)
     bound = max(0.0, min(value, objective) - rounding * objective)
     return Proof(factors, objective, bound, relative_gap(tamed, tamed_value), norm)
+
+
+def prove_by_residual(problem: Problem, factors: Factors) -> Proof:
+    """The same with the residual's singular values clipped, where its Gram matrix is affordable."""
+    if problem.n > GRAM_COLUMNS or not gram_fits(problem):
+        return prove(problem, factors)
+    return prove(problem, factors, repaired(problem, _feasible(problem, factors, None)))

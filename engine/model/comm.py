@@ -39,6 +39,8 @@ def _encode(value: Any) -> np.ndarray:
 
 
 class Communicator:
+    gpu_aware = False
+
     def __init__(self, link: links.Link | None = None) -> None:
         self.link = link or links.Alone()
         self.rank, self.size = self.link.rank, self.link.size
@@ -55,6 +57,16 @@ class Communicator:
 
     def allreduce(self, array: Any, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
         return links.broadcast(self, links.total(self, np.asarray(array), merge))
+
+    def add_from(self, device: Any, array: Any) -> np.ndarray:
+        """The sum of an array on each rank's device, on every host. It is staged through the host unless
+        MPI is known to read GPU memory, which cannot be detected."""
+        if not (self.gpu_aware and isinstance(self.link, links.MpiLink)):
+            return self.allreduce(device.download(array))
+        with self.meter.section("communication"):
+            self.meter.bytes_sent += array.nbytes * (self.rank > 0)
+            whole = self.link.reduce(array, device.xp)
+        return links.broadcast(self, device.download(whole) if self.rank == 0 else None)
 
     def broadcast(self, value: T) -> T:
         if self.size == 1:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh, get_lapack_funcs, lapack, svd
 
 from ..kernels.protocols import Array, Sums
 from .problem import Problem
@@ -17,9 +18,7 @@ class Factors(NamedTuple):
 
 
 def zero(problem: Problem) -> Factors:
-    return Factors(
-        problem.xp.zeros((problem.shard.m, 0), dtype=np.float64), np.zeros(0), np.zeros((problem.n, 0))
-    )
+    return Factors(problem.xp.zeros((problem.shard.m, 0), dtype=np.float64), np.zeros(0), np.zeros((problem.n, 0)))
 
 
 def gram_root(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,15 +31,41 @@ def gram_root(G: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lengths = np.where(lengths > 0, lengths, 1.0)
     unit = G / lengths / lengths[:, None]
     if len(G) and np.linalg.norm(unit - np.eye(len(G))) < 0.9 + 0.1 * len(G) ** 0.5:
-        from scipy.linalg import lapack
-
         R, failed = lapack.dpotrf(unit)
         if not failed and np.diagonal(R).min() > 0.1:
             return R * lengths, lapack.dtrtri(R)[0] / lengths[:, None]
-    values, W = np.linalg.eigh(unit)
+    values, W = eigh(unit, driver="evd")
     kept = values > 1e-13 * len(G)
     roots, W = np.sqrt(values[kept]), W[:, kept]
     return (W * roots).T * lengths, W / roots / lengths[:, None]
+
+
+def gram_svd(G: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """B's singular values, largest first, and right singular vectors, from G = BᵀB, to about `eps` each."""
+    squares = np.diagonal(G)
+    if not len(G) or 1e-16 * squares.max() > eps * squares.min():
+        _, values, Wt = svd(gram_root(G)[0], full_matrices=False)
+        return values, Wt.T
+    values, W = eigh(G, driver="evd", check_finite=False)
+    return np.sqrt(np.maximum(values[::-1], 0)), W[:, ::-1]
+
+
+def orthonormal_basis(B: np.ndarray) -> np.ndarray:
+    """Of the span of a small B. Each leading part spans B's leading columns."""
+    lengths = np.linalg.norm(B, axis=0)
+    Q = B[:, lengths > 0] / lengths[lengths > 0]
+    for _ in range(2 if Q.shape[1] > 30 else 0):  # Cholesky QR, which is all matrix products
+        G = Q.T @ Q
+        try:
+            R = np.linalg.cholesky(G).T
+        except np.linalg.LinAlgError:
+            break
+        if np.diagonal(R).min() < 1e-3:
+            break
+        Q = Q @ lapack.dtrtri(R)[0]
+        if np.diagonal(R).min() > 0.5:
+            return Q
+    return np.linalg.qr(Q)[0]
 
 
 def gram(problem: Problem, B: Array, dtype: Any = np.float64) -> np.ndarray:
@@ -48,7 +73,7 @@ def gram(problem: Problem, B: Array, dtype: Any = np.float64) -> np.ndarray:
         b = B[rows].astype(dtype, copy=False)
         return (problem.shard.gram(b),)
 
-    return problem.total(*problem.device.sweep(work, problem.device.spans(*B.shape, B.shape[1])))[0]
+    return problem.total(*problem.device.sweep(work, problem.device.spans(len(B), B.shape[1], B.shape[1])))[0]
 
 
 def times(problem: Problem, B: Array, W: np.ndarray, dtype: Any) -> Array:
@@ -59,7 +84,7 @@ def times(problem: Problem, B: Array, W: np.ndarray, dtype: Any) -> Array:
         problem.device.matmul(B[rows].astype(dtype, copy=False), small, out=out[rows])
         return ()
 
-    problem.device.sweep(work, problem.device.spans(*B.shape, B.shape[1]))
+    problem.device.sweep(work, problem.device.spans(len(B), B.shape[1], B.shape[1]))
     return out
 
 
@@ -69,7 +94,7 @@ def thin_svd(problem: Problem, U: Array, V: np.ndarray) -> Factors:
 
     def small() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         R, T = gram_root(G)
-        right, s, left = np.linalg.svd(V @ R.T, full_matrices=False)
+        right, s, left = svd(V @ R.T, full_matrices=False)
         kept = s > 1e-15 * s.max(initial=0)
         return T @ left[kept].T, s[kept], right[:, kept]
 
@@ -88,8 +113,6 @@ def from_any(problem: Problem, U: Array, V: np.ndarray) -> Factors:
 
 
 def spd_inverse(A: np.ndarray) -> np.ndarray:
-    from scipy.linalg import get_lapack_funcs
-
     if not A.size:
         return A
     potrf, potri = get_lapack_funcs(("potrf", "potri"), (A,))

@@ -31,6 +31,7 @@ class Audit(NamedTuple):
 
 
 class Problem:
+    exact_fit = False  # whether L + S = X is asked for
     splits = True  # whether φ has the cheap proximal step that ADMM needs
 
     def __init__(
@@ -51,9 +52,7 @@ class Problem:
         self.rng = np.random.default_rng(seed)
         self.failure_probability = 0.0
         floor = max(1e-6 * data.spread, 1e-10 * abs(data.level))
-        self.tuner = Tuner(
-            max(0.3 * data.spread, floor), floor, data.observed, lam_l is None and lam_s is None
-        )
+        self.tuner = Tuner(max(0.3 * data.spread, floor), floor, data.observed, lam_l is None and lam_s is None)
         level = lam_l / weights[0] if lam_l else lam_s / weights[1] if lam_s else self.tuner.level
         self.lam_l, self.lam_s = lam_l or level * weights[0], lam_s or level * weights[1]
 
@@ -76,6 +75,17 @@ class Problem:
         self.tuner.level *= factor
         self.lam_l, self.lam_s = self.lam_l * factor, self.lam_s * factor
 
+    def follow(self, yy: float) -> None:
+        """A constrained problem steers λ by ADMM's ‖Y‖²."""
+
+    def stated(self, objective: float) -> float:
+        """A solver's objective, in the units of the user's problem."""
+        return objective
+
+    def facts(self, U: Array, s: np.ndarray, V: np.ndarray) -> dict[str, Any]:
+        """The parameters as the user states them, for the result."""
+        return {"lam_l": self.lam_l, "lam_s": self.lam_s}
+
     def tame(self, s: np.ndarray) -> np.ndarray:
         """Singular values, capped so that an offset in X cannot inflate them."""
         return np.minimum(s, 0.5 * self.reach * math.sqrt(self.m * self.n))
@@ -96,26 +106,27 @@ class Problem:
     def total(self, *shares: Array) -> list[np.ndarray]:
         """Add each array over the ranks, in one transfer from the device and one allreduce."""
         packed = shares[0].ravel() if len(shares) == 1 else self.xp.concatenate([a.ravel() for a in shares])
-        whole = self.comm.allreduce(self.device.download(packed))
+        whole = self.comm.add_from(self.device, packed)
         parts = np.split(whole, np.cumsum([a.size for a in shares[:-1]], dtype=int))
         return [part.reshape(a.shape) for part, a in zip(parts, shares, strict=True)]
 
     def factorise(self, compute: Callable[[], T], order: int) -> T:
         """A dense factorisation of a matrix of this order: rank 0 does it and the others get a copy."""
-        with self.comm.meter.section("svd"), self.host.all_cores() if order > 400 else nullcontext():
+        with self.comm.meter.section("svd"), self.host.all_cores("scipy") if order > 400 else nullcontext():
             return self.comm.decide(compute)
 
-    def precision(self, noise: float, tol: float) -> Any:
-        """float32 if its rounding, amplified by `noise`, stays clear of the tolerance."""
-        in_range = min(self.data.spread, self.lam_s) > 1e-9 and max(self.data.largest, self.lam_l) < 1e14
-        allowed = 3 * tol if self.settled else max(3 * tol, 3e-3)
-        return np.float32 if in_range and tol >= 1e-6 and 6e-8 * noise <= allowed else np.float64
+    def precision(self, noise: float, tol: float = 1e-4) -> Any:
+        """float32 if its rounding, amplified by `noise`, stays clear of `tol`.
+
+        A tighter solve starts there too, and goes on in float64 when it has come this far.
+        """
+        in_range = self.data.spread > 1e-9 and self.lam_s > 1e-13 and max(self.data.largest, self.lam_l) < 1e14
+        allowed = 3 * max(tol, 1e-4 if self.settled else 1e-3)
+        return np.float32 if in_range and 6e-8 * noise <= allowed else np.float64
 
     def has_room(self, device_bytes: float, host_bytes: float = 0) -> bool:
         """Whether every rank can allocate this much and keep a margin."""
         if self.device is self.host:
             device_bytes = host_bytes = device_bytes + host_bytes
         fits = device_bytes < 1e7 or device_bytes < 0.7 * self.device.free_memory()
-        return all(
-            self.comm.gather(fits and (host_bytes < 1e7 or host_bytes < 0.7 * self.host.free_memory()))
-        )
+        return all(self.comm.gather(fits and (host_bytes < 1e7 or host_bytes < 0.7 * self.host.free_memory())))

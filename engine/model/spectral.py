@@ -1,8 +1,10 @@
 """Upper bounds on ‖Z‖₂. Power steps only ever bound it from below, so they prove nothing."""
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy.linalg import eigvalsh, lapack
 
 from ..kernels.shard import Implicit
 from .problem import Problem
@@ -22,8 +24,6 @@ def summation_error(problem: Problem) -> float:
 
 def norm_from_gram(G: np.ndarray, V: np.ndarray, error: float) -> float:
     """`error` is from `summation_error`. V holds directions in which G is likely to be largest."""
-    from scipy.linalg import lapack
-
     n = len(G)
     slack = (error + EPS * (n + 2)) * float(np.trace(G))  # forming G, and factoring it
     if n > 300 and 0 < 8 * V.shape[1] < n:
@@ -35,12 +35,10 @@ def norm_from_gram(G: np.ndarray, V: np.ndarray, error: float) -> float:
         shifted.flat[:: n + 1] += guess
         if not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
             return math.sqrt(guess * (1 + EPS * n * (n + 2)) + slack)
-    return math.sqrt(max(0.0, np.linalg.eigvalsh(G)[-1]) + slack)
+    return math.sqrt(max(0.0, eigvalsh(G, driver="evd")[-1]) + slack)
 
 
-def randomised_norm(
-    problem: Problem, Z: Implicit, V: np.ndarray, error: float, zz: float
-) -> tuple[float, bool]:
+def randomised_norm(problem: Problem, Z: Implicit, V: np.ndarray, error: float, zz: float) -> tuple[float, bool]:
     """A bound that fails with probability FAILURE at most, and whether it is sharp enough to be of use.
 
     ZᵀZ is known exactly on the span of V. Outside it, block Lanczos finds the top eigenvalue, and the
@@ -73,7 +71,7 @@ def randomised_norm(
 
     def whole() -> float:
         inside = C @ V
-        coupling = np.linalg.qr((C - inside @ V.T).T, mode="r")
+        coupling: Any = np.linalg.qr((C - inside @ V.T).T, mode="r")
         blocks = np.block([[inside, coupling.T], [coupling, outside * np.eye(len(inside))]])
         return math.sqrt(np.linalg.eigvalsh(blocks).max(initial=outside) + (error + EPS * n) * zz)
 

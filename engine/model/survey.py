@@ -40,12 +40,8 @@ def _scan(shard: Shard, transposed: bool) -> tuple[int, float]:
                 x = shard.device.download(shard.values(tile))
                 i, j = np.argwhere(np.abs(x) > LARGEST)[0]
                 place = (int(shard.rows.numbers()[tile.rows][i]), int(j))[:: -1 if transposed else 1]
-                kind = (
-                    "an infinite value" if np.isinf(x[i, j]) else f"a value too large to square ({x[i, j]:g})"
-                )
-                raise ValueError(
-                    f"X holds {kind} at row {place[0]}, column {place[1]}; mark it missing (NaN)"
-                )
+                kind = "an infinite value" if np.isinf(x[i, j]) else f"a value too large to square ({x[i, j]:g})"
+                raise ValueError(f"X holds {kind} at row {place[0]}, column {place[1]}; mark it missing (NaN)")
         return (xp.full(1, seen, dtype=np.float64),)
 
     spans = shard.device.spans(shard.m, shard.n)
@@ -70,7 +66,7 @@ def column_medians(sample: np.ndarray) -> np.ndarray:
     return 0.5 * ordered[(count - 1) // 2, columns] + 0.5 * ordered[count // 2, columns]
 
 
-def _scales(sample: np.ndarray, largest: float) -> tuple[float, float, np.ndarray, float]:
+def scales(sample: np.ndarray, largest: float) -> tuple[float, float, np.ndarray, float]:
     values = sample[~np.isnan(sample)]
     level = float(np.median(values)) if values.size else 0.0
     deviations = np.abs(values - level)
@@ -93,10 +89,8 @@ def survey(shard: Shard, comm: Communicator, transposed: bool) -> Survey:
     seen, peak = comm.together(lambda: _scan(shard, transposed))
     rows, counts, peaks = zip(*comm.gather((shard.m, seen, peak)), strict=True)
     if not sum(counts):
-        raise ValueError(
-            "nothing is observed: every entry of X is NaN or masked out (True in mask = observed)"
-        )
+        raise ValueError("nothing is observed: every entry of X is NaN or masked out (True in mask = observed)")
     if 0 < max(peaks) < 1 / LARGEST:
         raise ValueError(f"X is too small to square (its largest entry is {max(peaks):g}); scale it up")
     sample = _sample(shard, comm, sum(rows))
-    return Survey(sum(rows), sum(counts), max(peaks), *comm.decide(lambda: _scales(sample, max(peaks))))
+    return Survey(sum(rows), sum(counts), max(peaks), *comm.decide(lambda: scales(sample, max(peaks))))

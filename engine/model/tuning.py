@@ -25,11 +25,7 @@ class Tuner:
         miss = 0.5 * math.log(max(2 * zz / self.observed / self.level**2, 1e-4))
         self.updates += 1
         resting = self.level <= 1.001 * self.floor and miss < 0
-        if (
-            resting
-            or (abs(miss) < CLOSE and abs(self.miss) < 5 * CLOSE and settled)
-            or self.updates > PATIENCE
-        ):
+        if resting or (abs(miss) < CLOSE and abs(self.miss) < 5 * CLOSE and settled) or self.updates > PATIENCE:
             self.active = False
             return 1.0
         if math.isfinite(self.miss) and abs(miss) > CLOSE:

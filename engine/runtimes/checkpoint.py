@@ -53,7 +53,7 @@ def fingerprint(problem: Problem) -> str:
     """A hash of every value and its place. It does not depend on the sharding or on the stored type."""
     shard, total = problem.shard, 0
     numbers, columns = shard.rows.numbers().astype(np.uint64), np.arange(problem.n, dtype=np.uint64)
-    for rows in problem.host.spans(shard.m, shard.n):
+    for rows in problem.device.spans(shard.m, shard.n):
         values = problem.device.download(shard.values(shard.tiles.read(rows)))
         bits = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
         place = numbers[rows, None] * np.uint64(problem.n) + columns
@@ -74,7 +74,8 @@ class Checkpoint:
         self.folder = Path(job.checkpoint or "")
         self.comm.together(lambda: self.folder.mkdir(parents=True, exist_ok=True))
         self.data = {"shape": list(layout.shape), "fingerprint": fingerprint(problem)}
-        self.asked = {"lam_l": job.lam_l, "lam_s": job.lam_s}
+        self.asked: dict[str, Any] = {"lam_l": job.lam_l, "lam_s": job.lam_s, "penalty": job.penalty._label()}
+        self.asked["constraint"] = job.constraint and list(job.constraint)
         self.last = time.monotonic()
 
     def load(self) -> State | None:
@@ -147,9 +148,7 @@ class Checkpoint:
 
         def publish() -> None:
             if len(list(generation.iterdir())) < comm.size:
-                raise OSError(
-                    f"the checkpoint folder {self.folder} must be on a file system that all ranks share"
-                )
+                raise OSError(f"the checkpoint folder {self.folder} must be on a file system that all ranks share")
             _write(generation / "shared.npz", s=factors.s, V=factors.V)
             with (generation / MANIFEST).open("w") as file:
                 json.dump(manifest, file)

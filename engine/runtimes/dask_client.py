@@ -13,6 +13,7 @@ import numpy as np
 
 from . import dask_worker as remote
 from .checkpoint import State
+from .devices import has_gpu, worker_speed
 from .inputs import as_array, check_matrix, is_dask
 from .watching import Listener
 
@@ -63,9 +64,7 @@ def as_dask(X: Any, client: Any, name: str = "X") -> Any:
     check_matrix(X, name)
     if np.isnan(X.shape).any():
         X = client.persist(X)
-        shapes = client.compute(
-            X.map_blocks(lambda b: np.reshape(b.shape, (1, 2)), chunks=(1, 2), dtype=int)
-        ).result()
+        shapes = client.compute(X.map_blocks(lambda b: np.reshape(b.shape, (1, 2)), chunks=(1, 2), dtype=int)).result()
         X._chunks = (
             tuple(shapes[:, 0].tolist()),
             tuple(shapes[0, 1::2].tolist()),
@@ -88,17 +87,13 @@ def in_row_blocks(X: Any, workers: int) -> Any:
 
 
 def deal(sizes: tuple[int, ...], holders: list[list[str]], threads: dict[str, int]) -> dict[str, list[int]]:
-    """Blocks for each worker, in proportion to its threads. A block stays where it is if there is room."""
+    """Blocks for each worker, in proportion to its strength. A block stays where it is if there is room."""
     room = {worker: sum(sizes) * count / sum(threads.values()) for worker, count in threads.items()}
     plan: dict[str, list[int]] = {worker: [] for worker in sorted(threads)}
     left = list(range(len(sizes)))
     for staying in (True, False):
         for block in list(left):
-            fitting = (
-                [w for w in holders[block] if room.get(w, -1) >= 0.6 * sizes[block]]
-                if staying
-                else list(room)
-            )
+            fitting = [w for w in holders[block] if room.get(w, -1) >= 0.6 * sizes[block]] if staying else list(room)
             if fitting:
                 worker = max(fitting, key=room.__getitem__)
                 plan[worker].append(block)
@@ -107,11 +102,18 @@ def deal(sizes: tuple[int, ...], holders: list[list[str]], threads: dict[str, in
     return {worker: sorted(blocks) for worker, blocks in plan.items() if blocks}
 
 
+def _futures(array: Any) -> list[Any]:
+    from distributed import futures_of
+
+    by_key = {future.key: future for future in futures_of(array)}
+    return [by_key[array.name, i, 0] for i in range(array.numblocks[0])]
+
+
 class Coordinator:
     """Runs one program on the cluster, again from its last state whenever a worker is lost."""
 
-    def __init__(self, client: Any, listen: Listener) -> None:
-        self.client, self.listen = client, listen
+    def __init__(self, client: Any, listen: Listener, device: str | None = None) -> None:
+        self.client, self.listen, self.device = client, listen, device
         self.cancelled = threading.Event()
         self.stop: str | None = None
         self.state: State | None = None
@@ -172,42 +174,38 @@ class Coordinator:
             with suppress(Exception):  # the scheduler may be gone
                 lock.release()
 
-    def run(
-        self, program: Callable[[State | None], Any], X: Any, *others: Any
-    ) -> tuple[Any, list[Any], list[Any]]:
+    def run(self, program: Callable[[State | None], Any], X: Any, *others: Any) -> tuple[Any, Any, list[Any]]:
         """`others` are arrays with a row for each of X's, or None.
 
-        Returns rank 0's summary, the futures of U's blocks, and all the arrays as they are persisted.
+        Returns rank 0's summary, the futures of the answer's blocks by name, and all the arrays as they are persisted.
         """
-        from distributed import futures_of
-
-        X = in_row_blocks(
-            X, len(self._workers()) if not self._adapts() else max(1, len(self.client.nthreads()))
-        )
+        X = in_row_blocks(X, len(self._workers()) if not self._adapts() else max(1, len(self.client.nthreads())))
         arrays = [X, *(a if a is None else a.rechunk((X.chunks[0], -1)) for a in others)]
         arrays = [a if a is None else self.client.persist(a) for a in arrays]
-        columns = []
-        for array in arrays:
-            by_key = {} if array is None else {future.key: future for future in futures_of(array)}
-            columns.append([by_key and by_key[array.name, i, 0] or None for i in range(X.numblocks[0])])
+        columns = [[None] * X.numblocks[0] if array is None else _futures(array) for array in arrays]
         needed = [future for column in columns for future in column if future]
         self._await_data(needed)
         with self._turn():
             for attempt in range(ATTEMPTS):
-                threads = self._workers(WORKER_WAIT)
-                plan = deal(X.chunks[0], self._await_data(needed), threads)
+                holders = self._await_data(needed)
                 try:
+                    plan = deal(X.chunks[0], holders, self._strengths(X.shape[1]))
                     return *self._attempt(program(self.state), plan, X.chunks[0], columns), arrays
                 except WorkerLost as error:
                     cause = str(error)
                     self._pause(0.2 * (attempt + 1))
-        raise RuntimeError(
-            f"gave up after losing a Dask worker {ATTEMPTS} times; are they out of memory? ({cause})"
-        )
+        raise RuntimeError(f"gave up after losing a Dask worker {ATTEMPTS} times; are they out of memory? ({cause})")
+
+    def _strengths(self, n: int) -> dict[str, Any]:
+        """Each worker's threads or, if only some have a GPU, its measured speed."""
+        threads = self._workers(WORKER_WAIT)
+        if self.device != "auto" or len(set(self._on(list(threads), has_gpu).values())) == 1:
+            return threads
+        return self._on(list(threads), worker_speed, n)
 
     def _attempt(
         self, program: Any, plan: dict[str, list[int]], sizes: Any, columns: list[list[Any]]
-    ) -> tuple[Any, list[Any]]:
+    ) -> tuple[Any, Any]:
         client, job, addresses = self.client, uuid.uuid4().hex, list(plan)
         starts, tasks = np.cumsum([0, *sizes]).tolist(), []
         try:
@@ -262,15 +260,14 @@ class Coordinator:
                 return
             self._pause(0.01, running=True)
 
-    def _adopt(self, job: str, addresses: list[str], starts: list[int]) -> list[Any]:
-        """Futures for U's blocks that depend on no task, so that Dask never tries to rerun one rank alone."""
+    def _adopt(self, job: str, addresses: list[str], starts: list[int]) -> dict[str, list[Any]]:
+        """Futures for the answer's blocks. They depend on no task, so that Dask never tries to rerun one rank alone."""
         from distributed import Future
 
         sizes = self._on(addresses, remote.publish, job)
         who_has = {key: [worker] for worker in sizes for key in sizes[worker]}
         nbytes = {key: size for held in sizes.values() for key, size in held.items()}
-        futures = {key: Future(key, self.client) for key in who_has}
-        self.client.sync(
-            self.client.scheduler.update_data, who_has=who_has, nbytes=nbytes, client=self.client.id
-        )
-        return [futures[key] for start in starts if (key := f"splitspcp-U-{job}-{start}") in futures]
+        futures: dict[str, Any] = {key: Future(key, self.client) for key in who_has}
+        self.client.sync(self.client.scheduler.update_data, who_has=who_has, nbytes=nbytes, client=self.client.id)
+        names = {key.split("-")[0].removeprefix("splitspcp") for key in futures}
+        return {name: [futures[f"splitspcp{name}-{job}-{start}"] for start in starts[:-1]] for name in names}

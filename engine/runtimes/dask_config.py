@@ -26,9 +26,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} must set `kind` to one of: {', '.join(KINDS)}, existing")
     unknown = set(config) - {"kind", "workers", "timeout", "options"}
     if unknown:
-        raise ValueError(
-            f"{path} has the unknown key {min(map(str, unknown))!r}; the cluster's own go under `options`"
-        )
+        raise ValueError(f"{path} has the unknown key {min(map(str, unknown))!r}; the cluster's own go under `options`")
     return config
 
 

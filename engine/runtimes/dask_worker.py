@@ -77,7 +77,8 @@ class WorkerLink:
     def __init__(self, job: str, addresses: list[str]) -> None:
         from distributed import get_worker
 
-        self.worker, self.job, self.addresses = get_worker(), job, addresses
+        self.worker: Any = get_worker()
+        self.job, self.addresses = job, addresses
         self.rank, self.size = addresses.index(self.worker.address), len(addresses)
         if HANDLER not in self.worker.handlers or job not in _boxes(self.worker):
             raise RankFailure("the job was ended")
@@ -105,9 +106,7 @@ class WorkerLink:
         async def call() -> str | None:
             try:
                 deliver = getattr(self.worker.rpc(self.addresses[to]), HANDLER)
-                return await deliver(
-                    job=self.job, source=self.rank, array=to_serialize(np.array(array, order="C"))
-                )
+                return await deliver(job=self.job, source=self.rank, array=to_serialize(np.array(array, order="C")))
             except Exception as error:
                 return f"cannot reach {self.addresses[to]}: {error}"
 
@@ -120,7 +119,7 @@ class WorkerLink:
             raise PeerLost(failure)
 
     def receive(self, source: int) -> np.ndarray:
-        return np.require(self._wait(self.box.queues[source].get), requirements="AW")
+        return np.require(self._wait(self.box.queues[source].get), requirements=["A", "W"])
 
 
 class Reporter:
@@ -131,31 +130,29 @@ class Reporter:
 
     def __call__(self, run: Run, solver: Solver) -> str | None:
         box, problem, began = self.link.box, solver.problem, time.monotonic()
-        self.link.check()
         self.due = self.due or began + 0.5
         if self.comm.decide(lambda: began >= self.due):
             _, s, V = solver.factors()
             self.due = time.monotonic() + max(1.0, 50 * (time.monotonic() - began))
             if self.comm.rank == 0:
-                box.state = State(
-                    None, s, V, (problem.lam_l, problem.lam_s), problem.tuner, list(run.history)
-                )
-        if self.comm.rank == 0:
-            box.history.append(run.history[-1])
-        return box.stop
+                box.state = State(None, s, V, (problem.lam_l, problem.lam_s), problem.tuner, list(run.history))
+        return self.listen(run.history[-1])
+
+    def listen(self, entry: dict[str, Any] | None) -> str | None:
+        self.link.check()
+        if entry and self.comm.rank == 0:
+            self.link.box.history.append(entry)
+        return self.link.box.stop
 
 
-def run_rank(
-    program: Callable[..., Any], job: str, addresses: list[str], starts: list[int], *parts: list[Any]
-) -> Any:
-    """The one long task. `parts` are this rank's blocks of X, of the mask, and of whatever `program` needs."""
+def run_rank(program: Callable[..., Any], job: str, addresses: list[str], starts: list[int], *parts: list[Any]) -> Any:
+    """The one long task. `parts` are this rank's blocks of X, the mask, and what else `program` needs."""
     link = WorkerLink(job, addresses)
     comm, (values, masks, *others) = Communicator(link), parts
     blocks = comm.together(lambda: [as_block(*block) for block in zip(values, masks, starts, strict=True)])
     rows = Rows(blocks)
-    U, summary = program(rows, comm, Reporter(link, comm), link.worker.state.nthreads, *others)
-    if U is not None:
+    arrays, summary = program(rows, comm, Reporter(link, comm), link.worker.state.nthreads, *others)
+    for name, array in arrays.items():
         for start, lo, hi in zip(starts, rows.edges, rows.edges[1:], strict=False):
-            if lo < hi:
-                link.box.pieces[f"splitspcp-U-{job}-{start}"] = U[lo:hi]
+            link.box.pieces[f"splitspcp{name}-{job}-{start}"] = array[lo:hi]
     return summary if comm.rank == 0 else None

@@ -16,9 +16,7 @@ def is_dask(X: Any) -> bool:
 def require_memory(needed: float, what: str, free: float | None = None, advice: str = "") -> None:
     free = free_memory() if free is None else free
     if needed > free:
-        raise MemoryError(
-            f"{what} needs {format_bytes(needed)} of memory and {format_bytes(free)} is free{advice}"
-        )
+        raise MemoryError(f"{what} needs {format_bytes(needed)} of memory and {format_bytes(free)} is free{advice}")
 
 
 def check_matrix(X: Any, name: str = "X") -> None:
@@ -34,9 +32,7 @@ def check_matrix(X: Any, name: str = "X") -> None:
 def as_array(X: Any, name: str = "X") -> Any:
     """An array, memory map or View with the same values. Copies only what is none of these."""
     if isinstance(X, str | bytes) or hasattr(X, "__fspath__"):
-        raise TypeError(
-            f"{name} must be a matrix, not a file name; read the file first, or use `spcp decompose`"
-        )
+        raise TypeError(f"{name} must be a matrix, not a file name; read the file first, or use `spcp decompose`")
     if isinstance(X, View) or on_gpu(X):
         return X
     if type(X).__module__.split(".")[0] in ("h5py", "zarr") and getattr(X, "ndim", 0) == 2:
@@ -60,9 +56,7 @@ def as_block(X: Any, mask: Any = None, start: int = 0) -> Block:
         mask = mask if on_gpu(mask) else np.asarray(as_array(mask, "mask"))
         if mask.shape != x.shape:
             raise ValueError(f"mask has shape {mask.shape}, but X has shape {x.shape}")
-        if mask.dtype != bool and (
-            mask.dtype.kind not in "iuf" or not bool(((mask == 0) | (mask == 1)).all())
-        ):
+        if mask.dtype != bool and (mask.dtype.kind not in "iuf" or not bool(((mask == 0) | (mask == 1)).all())):
             raise ValueError("mask must hold only True (observed) and False (missing)")
         mask = mask.astype(bool, copy=False)
     if np.ma.is_masked(X):

@@ -6,9 +6,11 @@ import os
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from ..penalties import L1, Penalty, _resolve
 from ..solvers import SOLVERS
 from ..solvers.base import Settings
 from ..solvers.start import QR_METHODS, STARTS
+from .devices import DEVICES
 
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
@@ -40,6 +42,11 @@ class Job:
     settings: Settings = field(default_factory=Settings)
     seed: int | None = 0
     threads: int | None = None
+    penalty: Penalty = field(default_factory=L1)
+    constraint: tuple[float | None, float] | None = None  # λ and ε of `pcp`
+    device: str | None = None
+    gpu_aware_mpi: bool = False
+    on_dask: bool = False
     checkpoint: str | None = None
     checkpoint_interval: float = 60.0
 
@@ -47,11 +54,11 @@ class Job:
 def describe(**options: Any) -> Job:
     """A Job from the keyword arguments of `decompose`."""
     names = {f.name for f in fields(Settings)}
-    unknown = set(options) - names - {f.name for f in fields(Job)}
+    unknown = set(options) - names - ({f.name for f in fields(Job)} - {"settings", "constraint", "on_dask"})
     if unknown:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     for name, value in options.items():
-        if value is None and name not in ("solver", "tol", "max_iter", "memory", "init", "qr", "device"):
+        if value is None and name not in ("solver", "tol", "max_iter", "memory", "init", "qr", "penalty"):
             continue
         if name in ("lam_l", "lam_s", "tol", "time_limit", "checkpoint_interval"):
             options[name] = positive(name, value, zero=name == "checkpoint_interval")
@@ -59,6 +66,11 @@ def describe(**options: Any) -> Job:
             options[name] = whole(name, value, 0 if name in ("memory", "seed") else 1)
         elif name == "checkpoint":
             options[name] = os.path.abspath(value)  # workers may stand in another folder
+        elif name == "penalty":
+            options[name] = _resolve(value)
+        elif name == "device":
+            for part in str(value).split(","):
+                one_of(name, part, DEVICES)
         elif name in _CHOICES:
             one_of(name, value, _CHOICES[name])
     if not 1e-12 <= options.get("tol", 1e-4) < 1:

@@ -8,9 +8,12 @@ import numpy as np
 
 from ..kernels.rows import Rows
 from ..model.comm import Communicator
+from ..model.measurements import MeasuredLoss
+from ..penalties import OWL
 from ..tsqr.links import connect
 from .inputs import as_array, as_block, check_matrix, is_dask
-from .layout import on_host, share
+from .job import Job, whole
+from .layout import host_values, on_host, share
 from .mpi import check_launcher
 from .rank import Warm
 
@@ -54,13 +57,28 @@ def as_warm(guess: Any, shape: tuple[int, int], name: str = "warm_start") -> War
         L = on_host(as_array(guess, name))
         check_matrix(L, name)
         found = L.shape
-        U, V = (
-            (L.astype(float), np.eye(shape[1]))
-            if shape[0] >= shape[1]
-            else (np.eye(shape[0]), L.T.astype(float))
-        )
+        U, V = (L.astype(float), np.eye(shape[1])) if shape[0] >= shape[1] else (np.eye(shape[0]), L.T.astype(float))
     if found != shape:
         raise ValueError(f"{name} has shape {found}, but X has shape {shape}")
     if not (np.isfinite(U).all() and np.isfinite(V).all()):
         raise ValueError(f"{name} holds NaN or infinite values")
     return Warm(U, V, lam_s)
+
+
+def as_measurements(b: Any, mask: Any, operator: Any, shape: Any, job: Job) -> MeasuredLoss:
+    from scipy.sparse.linalg import aslinearoperator
+
+    if operator is None or np.shape(shape) != (2,):
+        raise ValueError("linear measurements need both operator and shape=(m, n), the unknown matrix's")
+    A, (m, n) = aslinearoperator(operator), (whole("shape", size) for size in shape)
+    if np.shape(b) != A.shape[:1] or A.shape[1] != m * n:
+        raise ValueError(f"an operator of shape {A.shape} does not map a {m}×{n} matrix to X of shape {np.shape(b)}")
+    row = as_block(np.ma.asanyarray(b)[None], None if mask is None else np.asarray(mask)[None])
+    values = host_values(Rows([row]), slice(0, 1))[0].astype(float)
+    if np.isinf(values).any() or np.isnan(values).all() or np.dtype(A.dtype).kind == "c":
+        raise ValueError("the measurements must be real and not infinite, and some must be observed")
+    if job.settings.solver not in ("auto", "split") or job.device not in (None, "cpu") or job.checkpoint:
+        raise ValueError("linear measurements need solver='split' or 'auto', on the CPU, without a checkpoint")
+    if job.penalty.scope != "entry" and not isinstance(job.penalty, OWL):
+        raise ValueError("S is a vector here, so the penalty must be an entrywise one or OWL")
+    return MeasuredLoss(job.penalty, A, values, (m, n))

@@ -16,8 +16,8 @@ def check_launcher() -> None:
 
     if launched_size() > 1 and MPI.COMM_WORLD.Get_size() == 1:
         raise ValueError(
-            f"the launcher started {launched_size()} processes, but mpi4py's library ({MPI.get_vendor()[0]}) sees "
-            "each as a job of one: the launcher does not match the library. Use that library's own mpirun, "
+            f"the launcher started {launched_size()} processes, but {MPI.get_vendor()[0]} sees each as a "
+            "job of one: the launcher does not match mpi4py's library. Use that library's own mpirun, "
             "or uninstall the `mpich` package so that mpi4py finds the cluster's MPI"
         )
 

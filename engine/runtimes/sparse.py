@@ -26,3 +26,13 @@ class SparsePart:
             R -= np.clip(R, -self.threshold, self.threshold)
             R[np.isnan(R)] = 0
         return S
+
+
+@dataclass
+class Stored:
+    """An S that had to be computed all at once."""
+
+    S: np.ndarray
+
+    def __call__(self, span: slice) -> np.ndarray:
+        return self.S[span].copy()

@@ -27,9 +27,7 @@ def _display() -> Iterator[Callback]:
             gap = "not yet proved" if entry["gap"] is None else f"{entry['gap']:.1e}"
             line = f"iteration {entry['iteration']}  rank {entry['rank']}  gap {gap}  ({entry['solver']})"
             bar.update(task, description=line)
-            if (
-                not console.is_terminal and entry["seconds"] >= next_line
-            ):  # a log file gets a line now and then
+            if not console.is_terminal and entry["seconds"] >= next_line:  # a log file gets a line now and then
                 console.print(line, highlight=False)
                 next_line = entry["seconds"] + 5
 

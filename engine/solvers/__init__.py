@@ -3,6 +3,14 @@
 from .admm import Admm
 from .auto import Auto
 from .base import Solver
+from .frank_wolfe import FrankWolfe
+from .lagqn import LagQN
 from .split import Split
 
-SOLVERS: dict[str, type[Solver]] = {"auto": Auto, "split": Split, "admm": Admm}
+SOLVERS: dict[str, type[Solver]] = {
+    "auto": Auto,
+    "split": Split,
+    "admm": Admm,
+    "lagqn": LagQN,
+    "frank-wolfe": FrankWolfe,
+}

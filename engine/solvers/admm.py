@@ -8,6 +8,7 @@ import math
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ..kernels.protocols import Weights
 from ..model.certificate import Proof, gram_fits, prove, repaired
@@ -55,18 +56,14 @@ class Admm:
 
     def _amplification(self, top: float) -> float:
         """A Gram matrix squares the ratio of the top singular value to the threshold."""
-        return (top * self.w.rho / self.lam_l) ** 2 / math.sqrt(
-            self.problem.n
-        ) + top / self.lam_l * self.w.gain
+        return (top * self.w.rho / self.lam_l) ** 2 / math.sqrt(self.problem.n) + top / self.lam_l * self.w.gain
 
     def _precision(self, top: float) -> type:
         return self.problem.precision(self._amplification(top), self.settings.tol)
 
     def _eigen_precision(self) -> type:
         """Errors in forming G average out over its entries; those of its eigenvalues do not."""
-        coarse = 2e-7 * np.trace(self.G) * (self.w.rho / self.lam_l) ** 2 < self.settings.tol * math.sqrt(
-            len(self.G)
-        )
+        coarse = 2e-7 * np.trace(self.G) * (self.w.rho / self.lam_l) ** 2 < 1e-4 * math.sqrt(len(self.G))
         return np.float32 if coarse and self.A.dtype == np.float32 else np.float64
 
     def _gram(self) -> np.ndarray:
@@ -75,7 +72,6 @@ class Admm:
 
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """M's singular values, largest first, and its right singular vectors."""
-        from scipy.linalg import eigh
 
         def solve() -> tuple[np.ndarray, np.ndarray]:
             if self.basis is None:
@@ -108,9 +104,7 @@ class Admm:
             self.buffer = problem.xp.empty(m * min(problem.n, k + k // 4), dtype=self.A.dtype)
         self.L = Factors(self.buffer[: m * k].reshape(m, k), s, V)
         scalars = self.w, self.next, RELAX, REACH * self.w.lam / self.w.rho
-        sums, self.G = problem.total(
-            *problem.shard.admm(self.A, self.L.U, V / values, V * s, self.basis, *scalars)
-        )
+        sums, self.G = problem.total(*problem.shard.admm(self.A, self.L.U, V / values, V * s, self.basis, *scalars))
         zz, loss, far, split, yy = map(float, sums)
         self.value = self.lam_l * math.fsum(s) + loss + far
         self.motion = self.w.rho * math.sqrt(split / yy) if yy else 0.0
@@ -119,15 +113,16 @@ class Admm:
         change = _natural_rho(zz, loss) / self.w.rho
         rho = self.w.rho * (min(2.0, max(0.5, change)) if abs(change - 1) > 0.05 else 1.0)
         if problem.tuner.active and self.steps % 2 == 0:
-            problem.retune(
-                zz if yy > 0.35 * problem.data.observed * self.w.lam**2 else yy, self.motion < 0.03
-            )
+            problem.retune(zz if yy > 0.35 * problem.data.observed * self.w.lam**2 else yy, self.motion < 0.03)
+            rho = min(STIFFNESS, rho * problem.lam_s / self.w.lam)
+        elif self.steps % 2 == 0:
+            problem.follow(yy)
             rho = min(STIFFNESS, rho * problem.lam_s / self.w.lam)
         self.next = Weights(problem.lam_s, rho)
         if self.motion < 0.9 * self.stillest[0] or not problem.settled:
             self.stillest = self.motion, self.steps
         idle = self.steps - self.stillest[1]
-        self.precise |= idle > 15
+        self.precise |= idle > 15 or (self.settings.tol < 3e-5 and self.motion < 1e-3 and problem.settled)
         if wanted > k and problem.settled and (idle > 20 or self.motion < self.settings.tol):
             return Step(self.value, k, True, "max_rank")
         ripe = problem.settled and self.steps >= self.due and self.slope * self.motion <= self.settings.tol

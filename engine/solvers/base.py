@@ -57,4 +57,4 @@ def pass_cost(problem: Problem, k: int) -> float:
 def admm_cost(problem: Problem, k: int) -> float:
     """One ADMM step, likewise. The eigenproblem does not shrink with more ranks."""
     m, n = problem.m / problem.comm.size, problem.n
-    return m * n * (n + 4 * k + 300) + n * n * (25 * n + 2e4) + 5e7
+    return m * n * (n + 4 * k + 300) + n * n * (15 * n + 1.5e4) + 5e7

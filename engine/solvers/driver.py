@@ -66,7 +66,7 @@ def drive(
             {
                 "iteration": len(run.history) + 1,
                 "seconds": clock() - began,
-                "objective": step.objective,
+                "objective": problem.stated(step.objective),
                 "gap": run.gap,
                 "rank": step.rank,
                 "lam_s": problem.lam_s,

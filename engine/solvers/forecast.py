@@ -24,9 +24,7 @@ class Decay:
             self.left, self.rate = recent * ratio / (1 - ratio), ratio ** (1 / span)
 
 
-def residual_gap(
-    problem: Problem, V: np.ndarray, UtU: np.ndarray, UtZ: np.ndarray, zz: float, loss: float
-) -> float:
+def residual_gap(problem: Problem, V: np.ndarray, UtU: np.ndarray, UtZ: np.ndarray, zz: float, loss: float) -> float:
     """The tamed gap that the residual Z would prove, if it is within λ_L outside the span of L = UVᵀ."""
 
     def estimate() -> float:

@@ -59,9 +59,7 @@ class Lbfgs:
         if newest >= 0 and yPy > 0:
             self.gamma = min(float(sy[newest, newest]) / yPy, 1e3 * self.gamma)
         for age, i in enumerate(order):
-            weights[i] = (
-                alpha[i] - (self.gamma * yr[i] + sum(weights[j] * sy[j, i] for j in order[:age])) / sy[i, i]
-            )
+            weights[i] = alpha[i] - (self.gamma * yr[i] + sum(weights[j] * sy[j, i] for j in order[:age])) / sy[i, i]
         for block in self.blocks:
             block.advance(self.gamma, weights, slot)
         return -float(self.gamma * gr + sum(weights[i] * self.sg[i] for i in order))

@@ -6,11 +6,12 @@ superfluous ones to exactly zero, which a smooth method only approaches.
 """
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ..kernels.protocols import Array
 from ..kernels.shard import Implicit
 from ..model.certificate import gram_fits
-from ..model.factors import Factors, gram, gram_root, times
+from ..model.factors import Factors, gram, gram_root, gram_svd, orthonormal_basis, times
 from ..model.problem import Problem
 
 
@@ -31,20 +32,21 @@ class RankSearch:
 
         if (n <= 4 * k + 8 * width + 100 or (self.thorough and n <= 3000)) and gram_fits(problem):
             (G,) = problem.total(Z.gram())
-            values, vectors = problem.factorise(lambda: np.linalg.eigh(deflated(deflated(G).T)), n)
-            return values[::-1], vectors[:, ::-1]
+
+            def exactly() -> tuple[np.ndarray, np.ndarray]:
+                outside = (deflated(deflated(G).T) / (np.trace(G) or 1)).astype(Z.dtype)
+                values, vectors = eigh(outside, driver="evd", check_finite=False)
+                return values[::-1][:width] * np.trace(G), vectors[:, ::-1][:, :width].astype(float)
+
+            return problem.factorise(exactly, n)
 
         def first() -> np.ndarray:
             warm = self.probe[:, : width - 2]
-            return np.linalg.qr(
-                deflated(np.hstack([warm, problem.rng.standard_normal((n, width))])[:, :width])
-            )[0]
+            return np.linalg.qr(deflated(np.hstack([warm, problem.rng.standard_normal((n, width))])[:, :width]))[0]
 
         def improve() -> tuple[np.ndarray, np.ndarray]:
             # The Nyström estimate: closer than the Rayleigh quotient, and still from below.
-            vectors, values, _ = np.linalg.svd(
-                deflated(image.T) @ gram_root(image @ Q)[1], full_matrices=False
-            )
+            vectors, values, _ = np.linalg.svd(deflated(image.T) @ gram_root(image @ Q)[1], full_matrices=False)
             return values**2, vectors
 
         Q = problem.factorise(first, 0)
@@ -53,9 +55,9 @@ class RankSearch:
             values, Q = problem.factorise(improve, 0)
         return values, Q
 
-    def step(self, U: Array, V: np.ndarray, UtU: np.ndarray, lam_l: float, lam_s: float) -> Factors:
+    def step(self, U: Array, V: np.ndarray, lam_l: float, lam_s: float) -> Factors:
         problem, k = self.problem, V.shape[1]
-        basis = problem.factorise(lambda: np.linalg.svd(V @ gram_root(UtU)[0].T, full_matrices=False)[0], k)
+        basis = problem.factorise(lambda: orthonormal_basis(V.astype(float)), k)
         Z = problem.shard.residual(U, V, lam_s)
         room = min(problem.n - basis.shape[1], max(8, 2 * k if self.short else k // 2))
         self.short = cramped = False
@@ -66,15 +68,13 @@ class RankSearch:
             self.probe = vectors[:, count:room]
             while count and not problem.has_room(12.0 * U.dtype.itemsize * len(U) * (k + count)):
                 count, cramped, self.short = count // 2, True, False
-            basis = problem.factorise(lambda: np.linalg.qr(np.hstack([basis, vectors[:, :count]]))[0], k)
+            if count:
+                basis = problem.factorise(lambda: orthonormal_basis(np.hstack([basis, vectors[:, :count]])), k)
         B = Z.times(basis, U, V.T @ basis)
         G = gram(problem, B, B.dtype)
 
-        def threshold() -> tuple[np.ndarray, np.ndarray]:
-            _, values, Wt = np.linalg.svd(gram_root(G)[0], full_matrices=False)
-            return values[values > lam_l], Wt[values > lam_l].T
-
-        values, W = problem.factorise(threshold, len(G))
+        values, W = problem.factorise(lambda: gram_svd(G, 1e-4 * float(np.finfo(B.dtype).eps) + 1e-14), len(G))
+        values, W = values[values > lam_l], W[:, values > lam_l]
         self.limit = "max_rank" if len(values) > self.cap else "memory" if cramped else None
         values, W = values[: self.cap], W[:, : self.cap]
         return Factors(times(problem, B, W / values, B.dtype), values - lam_l, basis @ W)

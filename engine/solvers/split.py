@@ -38,6 +38,8 @@ class Split:
         far = problem.settled and start is None and problem.lam_s < EASY * problem.data.spread
         self.ease = 0.1 * problem.data.spread / problem.lam_s if far else 1.0
         self.gamma, self.length, self.idle = 0.4, 3, 0
+        self.evaluations = 0
+        self.value = self.scale = math.inf
         self.precise, self.aim = False, settings.tol
 
     @property
@@ -58,27 +60,33 @@ class Split:
         self.zz, self.loss, far = map(float, sums)
         gV[...] = lam_l * V - self.UtZ.T
         value = 0.5 * lam_l * math.fsum([*np.diagonal(self.UtU), vv]) + self.loss + far
-        c, eye = CURVATURE * problem.data.observed / (problem.m * problem.n), np.eye(len(VtV))
-        if self.settings.precondition:
-            for_u, for_v = (spd_inverse((c * G + lam_l * eye).astype(V.dtype)) for G in (VtV, self.UtU))
-        else:
-            for_u = for_v = eye / (c * self.top + lam_l)
-        return Point(value, 2 * float(np.finfo(V.dtype).eps) * value, (for_u, for_v))
+        self.evaluations += 1
+        if self.evaluations == 1 or self.evaluations % 4 == 0 or self._small(V.shape[1]):
+            self.preconditioners = self._inverse(VtV), self._inverse(self.UtU)
+        return Point(value, 2 * float(np.finfo(V.dtype).eps) * value, self.preconditioners)
+
+    def _inverse(self, G: np.ndarray) -> np.ndarray:
+        problem, eye = self.problem, np.eye(len(G))
+        c = CURVATURE * min(1.0, problem.data.observed / (problem.m * problem.n))
+        if not self.settings.precondition:
+            return eye / (c * self.top + self.lam[0])
+        return spd_inverse((c * G + self.lam[0] * eye).astype(self.V.dtype))
+
+    def _small(self, k: int) -> bool:
+        """Whether work on k×k matrices is negligible beside a pass."""
+        return 100 * k * k * self.problem.n < pass_cost(self.problem, k)
 
     def _begin(self) -> None:
         assert self.rest
         problem, (U, s, V), self.rest = self.problem, self.rest, None
         self.s, self.top = s, float(s.max(initial=0))
         tol = max(self.settings.tol, 1e-3 * (self.ease > 1))
-        dtype = (
-            np.float64
-            if self.precise
-            else problem.precision(3 * self.top / self.lam[0] / problem.n**0.5, tol)
-        )
+        dtype = np.float64 if self.precise else problem.precision(3 * self.top / self.lam[0] / problem.n**0.5, tol)
         self.U = U.astype(dtype)
         del U
         self.U *= problem.device.upload(np.sqrt(s), dtype)
         self.V = np.ascontiguousarray(V * np.sqrt(s), dtype)
+        self.evaluations = 0
         self.lbfgs = Lbfgs(problem, self.evaluate, self.U, self.V, self.settings.memory, self.gamma)
         self.decay = Decay()
 
@@ -97,10 +105,11 @@ class Split:
         if self.travelling:
             ended = not drop or age >= 25 or (age >= self.length and (self.search.short or self._caught_up()))
             return self._end() if ended else Step(self.value, k)
-        if not (ended or age % 4 == 0 or 100 * k * k * problem.n < pass_cost(problem, k)):
-            return Step(self.value, k)
+        if not (self._small(k) or not drop or (self.decay.drops[-1] < tol and (ended or age % 3 == 0))):
+            return self._end() if ended else Step(self.value, k)
         plain = residual_gap(problem, self.V, self.UtU, self.UtZ, self.zz, self.loss)
         refine = plain > self.aim and self.decay.left < 0.6 * tol and (bool(self.dual) or self._slow(plain))
+        ended |= self.U.dtype == np.float32 and tol < 3e-5 and plain < 3e-5
         return self._end(plain, refine) if ended or refine or plain <= self.aim else Step(self.value, k)
 
     def _caught_up(self) -> bool:
@@ -113,16 +122,16 @@ class Split:
         """The residual's gap falls only as the root of the error. Is ADMM's multiplier the shorter way?"""
         problem, k = self.problem, self.V.shape[1]
         passes = 2 * math.log(plain / self.aim) / -math.log(min(max(self.decay.rate, 1e-3), 0.99))
-        return problem.comm.broadcast(
-            passes * pass_cost(problem, k) > 15 * admm_cost(problem, k)
-        ) and admm_fits(problem)
+        return problem.comm.broadcast(passes * pass_cost(problem, k) > 15 * admm_cost(problem, k)) and admm_fits(
+            problem
+        )
 
     def _end(self, plain: float = math.inf, refine: bool = False) -> Step:
         """Between two epochs."""
         problem, tol, drops, k = self.problem, self.settings.tol, self.decay.drops, self.V.shape[1]
         self.gamma = min(max(self.lbfgs.gamma, 0.2), 1.0) if self.settings.precondition else self.lbfgs.gamma
         del self.lbfgs
-        self.rest = self.search.step(self.U, self.V, self.UtU, *self.lam)
+        self.rest = self.search.step(self.U, self.V, *self.lam)
         single, rank = self.U.dtype == np.float32, len(self.rest.s)
         del self.U
         growing = self.search.short and rank > k
@@ -133,7 +142,7 @@ class Split:
             return Step(self.value, rank)
         self.length = 3 if growing else min(self.length + 3, 40) if rank != k else min(2 * self.length, 60)
         futile = not drops[-1] or sum(drops) < 1e-6 * tol**2
-        self.precise |= futile
+        self.precise |= futile or (tol < 3e-5 and (plain < 1e-4 or self.decay.left < 3e-8))
         self.idle = self.idle + 1 if futile and not single else 0
         if self.search.limit and rank == k and sum(drops[-10:]) < 0.1 * tol:
             return Step(self.value, rank, True, self.search.limit)

@@ -37,7 +37,7 @@ def first_guess(problem: Problem, settings: Settings) -> Factors:
     data, device, n = problem.data, problem.device, problem.n
     k = min(settings.rank or FIRST_RANK, settings.rank_cap(problem))
     if settings.init == "random":
-        U = np.random.default_rng([problem.rng.integers(2**32), problem.comm.rank])
+        U = np.random.default_rng([int(problem.rng.integers(2**32)), problem.comm.rank])
         V = problem.comm.broadcast(problem.rng.standard_normal((n, k)) * data.spread / k**0.5)
         return from_any(problem, device.upload(U.standard_normal((problem.shard.m, k))), V)
     dtype = problem.precision(np.abs(data.centre).max() / data.spread, 1e-4)
@@ -47,9 +47,7 @@ def first_guess(problem: Problem, settings: Settings) -> Factors:
         vectors, power = np.eye(n), 0
     else:
         vectors, power = problem.comm.broadcast(sketch(n, min(n, k + 6), problem.rng)), 1
-    U, s, V = subspace_svd(
-        clipped, vectors, power, problem.comm, lambda B: orthonormal(problem, B, settings.qr)
-    )
+    U, s, V = subspace_svd(clipped, vectors, power, problem.comm, lambda B: orthonormal(problem, B, settings.qr))
     k = int(np.count_nonzero(s[:k] > 1e-12 * s[0]))
     return Factors(problem.xp.ascontiguousarray(U[:, :k]), s[:k], V[:, :k])
 

@@ -1,0 +1,89 @@
+"""LagQN (Aravkin, Becker, Cevher and Olsen, 2014): the paper's convex baseline.
+
+With R = L + S − X, proximal steps in S, then L, then S again, each along R plus the other block's latest
+change. The state is D = X − S, which an outlier cannot inflate.
+"""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from ..kernels.protocols import Array, Sums, Tile
+from ..model.certificate import Proof, prove_by_residual
+from ..model.factors import Factors, exact
+from ..model.problem import Problem
+from ..tsqr.randomized import Dense, sketch, subspace_svd
+from .base import Settings, Step
+from .start import first_guess, orthonormal
+
+STEP, OVERSAMPLE = 0.8, 8
+
+
+class LagQN:
+    name = "lagqn"
+    tunes: ClassVar[bool] = False
+
+    def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
+        self.problem, self.settings = problem, settings
+        self.L = U, s, V = start or first_guess(problem, settings)
+        self.noise = 3 * float(s.max(initial=0)) / problem.lam_l / math.sqrt(problem.n)
+        U = U.astype(problem.precision(self.noise))
+        self.D = problem.shard.residual(U, V * s, problem.lam_s).plus(U, V * s).dense()
+        self.M = problem.xp.empty_like(self.D)  # the matrix whose singular values are thresholded next
+        self.vectors, self.steps, self.due = V, 0, 0
+        self.value = self._s_steps(self.L)
+
+    def _s_steps(self, before: Factors) -> float:
+        """The S step that ends one iteration and the one that opens the next. Returns the objective."""
+        problem, shard, lam = self.problem, self.problem.shard, self.problem.lam_s
+        now, old = (problem.device.upload((L.V * L.s).T, self.D.dtype) for L in (self.L, before))
+
+        def shrunk(tile: Tile, W: Array, out: Array) -> None:
+            shard.loss.multiplier(tile, W, out, lam, 1 / STEP, 1.0, STEP)
+
+        def work(tile: Tile) -> Sums:
+            D, M = self.D[tile.rows], self.M[tile.rows]
+            L, W = shard.product(self.L.U[tile.rows], now), shard.product(before.U[tile.rows], old, 1)
+            shrunk(tile, D + STEP * (L - D), D)
+            shrunk(tile, D + STEP * (2 * L - W - D), W)
+            problem.xp.add(L, STEP * (W - L), out=M)
+            return (shard.loss.residual(tile, L, lam, problem.reach),)
+
+        (sums,) = problem.total(*shard.sweep(work, len(self.L.s)))
+        self.scale = problem.lam_l * math.fsum(problem.tame(self.L.s)) + float(sums[1])
+        return problem.lam_l * math.fsum(self.L.s) + float(sums[1] + sums[2])
+
+    def svd(self, width: int, power: int) -> Factors:
+        problem = self.problem
+        vectors = problem.comm.decide(lambda: sketch(problem.n, width, problem.rng, self.vectors))
+        M = Dense(self.M)
+        return Factors(
+            *subspace_svd(M, vectors, power, problem.comm, lambda B: orthonormal(problem, B, self.settings.qr))
+        )
+
+    def step(self) -> Step:
+        problem, before, threshold = self.problem, self.L, STEP * self.problem.lam_l
+        cap, most = self.settings.rank_cap(problem), min(problem.m, problem.n)
+        width = min(most, len(before.s) + OVERSAMPLE)
+        with problem.comm.meter.section("svd"), problem.host.all_cores():
+            U, s, self.vectors = self.svd(width, 0 if self.steps else 1)
+            while s[-1] > threshold and len(s) < most and len(s) <= cap:
+                U, s, self.vectors = self.svd(min(most, 2 * len(s)), 1)
+        wanted = int(np.count_nonzero(s > threshold))
+        k = min(wanted, cap)
+        self.L = Factors(U[:, :k], s[:k] - threshold, self.vectors[:, :k])
+        previous, self.value = self.value, self._s_steps(before)
+        change, tol = abs(previous - self.value) / (self.scale or 1), self.settings.tol
+        self.steps += 1
+        if self.D.dtype == np.float32 and change < 1e-8:
+            self.D, self.M = self.D.astype(np.float64), self.M.astype(np.float64)
+        ripe = change < 0.01 * tol and self.steps >= self.due
+        return Step(self.value, k, ripe, "max_rank" if ripe and wanted > k else None)
+
+    def factors(self) -> Factors:
+        return self.L
+
+    def prove(self) -> Proof:
+        self.due = self.steps + 3 + self.steps // 5
+        return prove_by_residual(self.problem, exact(self.problem, self.L))

@@ -1,0 +1,28 @@
+import importlib
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+# Test processes run side by side, and BLAS threads that spin would starve each other.
+# Our own threads are tested by asking for them.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+TESTS = Path(__file__).parent
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
+
+
+@pytest.fixture
+def standin(monkeypatch, tmp_path_factory):
+    """The stand-in is `cupy`, here and in the processes that the test starts."""
+    monkeypatch.setenv("STANDIN_CACHE", str(tmp_path_factory.getbasetemp()))
+    monkeypatch.setenv("PYTHONPATH", str(TESTS / "standin"), prepend=os.pathsep)
+    monkeypatch.syspath_prepend(TESTS / "standin")
+
+    def forget():
+        return {name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] in ("cupy", "cupyx")}
+
+    real = forget()
+    yield importlib.import_module("cupy")
+    forget()
+    sys.modules.update(real)

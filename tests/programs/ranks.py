@@ -1,0 +1,141 @@
+"""What the MPI tests run on every rank: `ranks.py FUNCTION ARGS...`."""
+
+import math
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from problems import REFERENCES, assert_optimal, matrix, planted, relative
+
+import splitspcp
+from splitspcp import decompose, penalties
+from splitspcp.model.comm import Communicator
+from splitspcp.tsqr import links, rsvd, tsqr
+
+comm = MPI.COMM_WORLD
+RANK, SIZE = comm.rank, comm.size
+
+
+def uneven(X):
+    """Shards that differ in size; from three ranks on, one of three rows and one of none."""
+    edges = {1: [], 2: [len(X) // 3], 3: [3, 3], 5: [3, 3, len(X) // 2, len(X) - 1]}[SIZE]
+    return np.split(X, edges)[RANK]
+
+
+def stacked(rows):
+    return np.vstack(comm.allgather(rows))
+
+
+def references(folder, *names):
+    for name in names:
+        reference = REFERENCES[name]
+        for solver in ("split", "admm"):
+            r = decompose(uneven(matrix(name)), reference.lam_l, reference.lam_s, solver=solver, comm=comm)
+            assert_optimal(name, r.objective, r.lower_bound, r.converged)
+            assert len(r.U) == len(uneven(matrix(name))) and len(set(comm.allgather(r.Vt.tobytes()))) == 1
+    tall = planted(400, 30, 3, noise=0.1, missing=0.1)[0]
+    for i, X in enumerate((tall, tall.T)):
+        r, alone = decompose(uneven(X), comm=comm), decompose(X)
+        assert relative(stacked(r.low_rank()), alone.low_rank()) < 1e-3
+        r.save(f"{folder}/{i}")
+        saved = splitspcp.load(f"{folder}/{i}")
+        np.testing.assert_array_equal(saved.U, stacked(r.U))
+        np.testing.assert_array_equal(saved.sparse(), stacked(r.sparse()))
+    factorisations()
+    traffic()
+
+
+def factorisations():
+    rng = np.random.default_rng(0)
+    left, right = np.linalg.qr(rng.standard_normal((9000, 24)))[0], np.linalg.qr(rng.standard_normal((24, 24)))[0]
+    for values in (np.geomspace(1, 1e-12, 24), np.arange(24) < 5):
+        A = (left * values) @ right
+        Q, R = tsqr(uneven(A), comm)
+        Q = stacked(Q)
+        assert np.linalg.norm(Q.T @ Q - np.eye(24)) < 1e-13 and relative(Q @ R, A) < 1e-13
+        U, s, Vt = rsvd(uneven(A), 5, comm)
+        np.testing.assert_allclose(s, values[:5], rtol=1e-9)
+        assert np.linalg.norm(stacked(U) * s @ Vt - A, 2) < values[5] + 1e-12
+
+
+class Clocked:
+    """A link whose messages carry the length of the longest chain of messages before them."""
+
+    def __init__(self, link):
+        self.link, self.rank, self.size, self.depth, self.sent = link, link.rank, link.size, 0, 0
+
+    def send(self, array, to):
+        self.sent += 1
+        self.link.send(np.array([self.depth]), to)
+        self.link.send(array, to)
+
+    def receive(self, source):
+        self.depth = max(self.depth, int(self.link.receive(source)[0])) + 1
+        return self.link.receive(source)
+
+
+def traffic():
+    with links.connect(comm) as link:
+        counted = Clocked(link)
+        tsqr(np.eye(4), counted, compute_q=False)
+    assert comm.bcast(counted.depth) == math.ceil(math.log2(SIZE))
+    assert comm.allreduce(counted.sent) == 2 * (SIZE - 1)  # R goes up the tree, and comes down
+    sent = []
+    for m in (500, 20000):
+        with links.connect(comm) as link:
+            ranks, marks = Communicator(link), []
+            options = {"solver": "split", "rank": 4, "tol": 1e-9, "comm": ranks}
+            note = lambda _, ranks=ranks, marks=marks: marks.append(ranks.meter.bytes_sent) or len(marks) == 2  # noqa: E731
+            decompose(uneven(planted(m, 30, 4, noise=0.1)[0]), 0.1 * m**0.5, 0.1, callback=note, **options)
+        sent.append(marks[1] - marks[0])
+    assert sent[0] == sent[1] and (sent[0] > 0 or SIZE == 1)
+
+
+def variants():
+    X = planted(90, 14, 2, noise=0.1, missing=0.1)[0]
+    for solver, cap in (("lagqn", 5000), ("admm", 5000), ("frank-wolfe", 30)):
+        options = {"solver": solver, "callback": lambda entry, cap=cap: entry["iteration"] == cap}
+        spread, alone = decompose(uneven(X), 1, 0.1, comm=comm, **options), decompose(X, 1, 0.1, **options)
+        assert spread.objective == pytest.approx(alone.objective, rel=1e-5)
+    assert decompose(uneven(X), 1, 0.1, solver="lagqn", qr="gather", comm=comm).converged
+    for data in (X, X.T):
+        labels = np.random.default_rng(0).integers(40, size=data.shape)
+        for penalty in ("nonnegative", "elastic-net", "group-rows", "group-columns", "owl", penalties.Groups(labels)):
+            options = {"penalty": penalty, "tol": 1e-7}
+            spread, alone = decompose(uneven(data), 3, 0.5, comm=comm, **options), decompose(data, 3, 0.5, **options)
+            assert spread.objective == pytest.approx(alone.objective, rel=1e-6)
+            np.testing.assert_allclose(stacked(spread.sparse()), alone.sparse(), atol=0.02)
+        for epsilon in (0, 2):
+            spread = splitspcp.pcp(uneven(data), epsilon=epsilon, tol=1e-6, comm=comm)
+            assert spread.objective == pytest.approx(splitspcp.pcp(data, epsilon=epsilon, tol=1e-6).objective, rel=1e-6)
+    import dask.array as da
+
+    r = decompose(da.from_array(X, chunks=(20, 5)), 1, 0.1, comm=comm)
+    assert relative(stacked(r.low_rank()), decompose(X, 1, 0.1).low_rank()) < 1e-3
+
+
+def failures():
+    X = planted(90, 14, 2, noise=0.1)[0]
+    bad = X.copy()
+    bad[70, 2] = np.inf
+    with pytest.raises(ValueError, match="infinite value at row 70, column 2"):
+        decompose(uneven(bad), comm=comm)
+    with pytest.raises(ValueError, match="same number of columns"):
+        decompose(X[:, RANK:], comm=comm)
+    with pytest.raises(ValueError, match="one process only"):
+        decompose(uneven(X), penalty="owl-matrix", comm=comm)
+    with pytest.raises(Exception, match="division by zero"):
+        decompose(uneven(X), comm=comm, callback=lambda _: 0 / (RANK - 1))
+    assert decompose(uneven(X), comm=comm).converged  # the communicator is still good
+
+
+def hybrid():
+    reference, X = REFERENCES["water"], matrix("water")
+    for options in ({"solver": "split"}, {"solver": "admm", "gpu_aware_mpi": True}):
+        r = decompose(uneven(X), reference.lam_l, reference.lam_s, device="auto", comm=comm, **options)
+        assert r.devices == ["cuda", "cpu"]
+        assert_optimal("water", r.objective, r.lower_bound, r.converged)
+
+
+globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,74 @@
+"""A strict stand-in for CuPy that computes on the host. STANDIN_GPUS sets how many GPUs it claims."""
+
+import contextlib
+import os
+from types import SimpleNamespace
+
+import numpy as np
+
+from ._array import log, memory, ndarray, on_device, unwrap
+from ._raw import RawModule as RawModule
+
+_FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
+multiply ones sign sort sqrt stack subtract take_along_axis where zeros zeros_like ascontiguousarray"""
+globals().update({name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()})
+linalg = SimpleNamespace(qr=on_device(np.linalg.qr))
+
+
+def empty(shape, dtype=float):
+    """Full of NaN, so that reading what was never written shows."""
+    return ndarray(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 1, dtype))
+
+
+def empty_like(a):
+    return empty(a.shape, a.dtype)
+
+
+def asarray(a, dtype=None):
+    if isinstance(a, ndarray):
+        return ndarray(np.asarray(unwrap(a), dtype))
+    log.append(("upload", np.size(a)))
+    return ndarray(np.array(a, dtype))
+
+
+def asnumpy(a):
+    return a.get()
+
+
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0)
+
+
+class _Device(contextlib.nullcontext):
+    def __init__(self, index):
+        super().__init__()
+        assert index < cuda.runtime.getDeviceCount()
+        self.attributes = {"MultiProcessorCount": 1}
+
+    @property
+    def mem_info(self):
+        return memory["free"], memory["free"]
+
+
+class _Stream:
+    def __init__(self, non_blocking=False):
+        self.position = 0
+
+    def record(self):
+        return SimpleNamespace(stream=self, position=self.position, synchronize=self.synchronize)
+
+    def wait_event(self, event):
+        if self is _compute:
+            ndarray.in_flight[:] = [c for c in ndarray.in_flight if c[1] is not event.stream or c[2] > event.position]
+
+    def synchronize(self):
+        log.append(("wait", 0))
+
+
+_compute = _Stream()
+cuda = SimpleNamespace(
+    Device=_Device,
+    Stream=_Stream,
+    get_current_stream=lambda: _compute,
+    runtime=SimpleNamespace(getDeviceCount=lambda: int(os.environ.get("STANDIN_GPUS", 1))),
+)

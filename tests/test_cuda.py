@@ -1,0 +1,195 @@
+"""The GPU path: compiled by NVRTC, run on the stand-in, and run on a real GPU where there is one."""
+
+import ast
+import inspect
+import itertools
+import sys
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launch import program, spcp, spcp_json
+from problems import REFERENCES, assert_optimal, matrix, planted, relative
+
+import splitspcp
+from splitspcp import decompose, penalties
+from splitspcp.cli.doctor import disagreement, passes
+from splitspcp.kernels.cpu import Cpu
+from splitspcp.kernels.cuda import Cuda, count_gpus
+from splitspcp.kernels.cuda_huber import C_TYPES, source
+
+SPECIALISATIONS = list(itertools.product(C_TYPES, ("float32", "float64"), (False, True)))
+X = planted(300, 24, 3, noise=0.1, missing=0.1)[0]
+
+
+@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
+def cupy(request):
+    if request.param == "stand-in":
+        return request.getfixturevalue("standin")
+    if not count_gpus()[0]:
+        pytest.skip(count_gpus()[1])
+    return sys.modules["cupy"]
+
+
+def test_nvrtc_compiles_every_specialisation():
+    from cupy_backends.cuda.libs import nvrtc
+
+    oldest = min(arch for arch in nvrtc.getSupportedArchs() if arch >= 70)
+    for arch, kind in itertools.product((oldest, 80, 90), SPECIALISATIONS):
+        unit = nvrtc.createProgram(source(*kind), "huber.cu", [], [])
+        nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{arch}"])
+        cubin = nvrtc.getCUBIN(unit)
+        nvrtc.destroyProgram(unit)
+        assert all(name in cubin for name in (b"residual", b"multiplier", b"admm", b"audit"))
+
+
+@pytest.mark.parametrize("data", C_TYPES)
+def test_kernels_match_the_cpu(cupy, data):
+    rng = np.random.default_rng(0)
+    for shape, real, masked in itertools.product([(1, 1), (17, 15), (1031, 13)], ("f4", "f8"), (False, True)):
+        x = rng.integers(-4 * (data[0] != "u"), 6, shape).astype(data)
+        if data[0] == "f":
+            x[rng.random(shape) < 0.1] = np.nan
+        mask = rng.random(shape) > 0.2 if masked else None
+        expected = passes(Cpu(), x.astype(float), mask, real)
+        assert disagreement(passes(Cuda(), x, mask, real), expected) < (1e-4 if real == "f4" else 1e-12)
+
+
+@pytest.mark.parametrize("solver", ["split", "admm", "lagqn"])
+@pytest.mark.parametrize("name", ["verySmall_l1", "nitime", "water"])
+def test_reference_optima(cupy, name, solver):
+    reference = REFERENCES[name]
+    r = decompose(matrix(name), reference.lam_l, reference.lam_s, solver=solver, device="cuda")
+    assert r.devices == ["cuda"]
+    assert_optimal(name, r.objective, r.lower_bound, r.converged)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"penalty": name} for name in ("nonnegative", "elastic-net", "group-rows", "group-columns", "owl", "owl-matrix")]
+    + [{"penalty": penalties.Groups(np.arange(300)[:, None] // 7)}, {"solver": "lagqn", "qr": "tsqr-cpu"}]
+    + [{"solver": "frank-wolfe"}, {"init": "random"}, {"lam_l": None, "lam_s": None}],
+)
+@pytest.mark.filterwarnings("ignore::splitspcp.ConvergenceWarning")
+def test_cupy_input_agrees_with_the_cpu(cupy, options):
+    options = {"lam_l": 3, "lam_s": 0.3, "max_iter": 25, **options}
+    gpu, cpu = decompose(cupy.asarray(X), **options), decompose(X, **options)
+    assert gpu.devices == ["cuda"] and gpu.objective == pytest.approx(cpu.objective, rel=1e-4)
+    assert relative(gpu.sparse(), cpu.sparse()) < 1e-2
+
+
+def test_masks_wide_input_pcp_and_checkpoints(cupy, tmp_path):
+    data, seen = cupy.asarray(np.nan_to_num(X.T)), cupy.asarray(~np.isnan(X.T))
+    r = splitspcp.pcp(data, epsilon=5, mask=seen, checkpoint=tmp_path)
+    resumed = splitspcp.pcp(X.T, epsilon=5, checkpoint=tmp_path)
+    assert resumed.resumed_from and r.objective == pytest.approx(resumed.objective, rel=1e-4)
+
+
+def test_an_iteration_moves_nothing_of_size_m(standin):
+    data, marks = planted(5000, 20, 3, noise=0.1)[0], []
+    note = lambda _: marks.append(len(standin.log))  # noqa: E731
+    decompose(data, 3, 0.05, device="cuda", solver="split", callback=note)
+    assert max(size for _, size in standin.log[marks[0] : marks[-1]]) < 2000
+    waits = [sum(kind != "upload" for kind, _ in standin.log[a:b]) for a, b in itertools.pairwise(marks)]
+    assert np.median(waits) <= 3  # the others end an epoch, or evaluate twice
+
+
+def test_a_shard_too_large_for_the_gpu_streams(standin):
+    data = planted(1500, 300, 2, noise=0.1)[0]
+    standin.memory["free"] = 6_000_000
+    r = decompose(data, 6, 0.15, mask=np.abs(data) < 12, device="cuda", rank=3)
+    assert r.objective == pytest.approx(decompose(data, 6, 0.15, mask=np.abs(data) < 12).objective, rel=1e-4)
+    assert sum(size for kind, size in standin.log if kind == "upload") > 5 * data.size
+
+
+def test_the_standin_is_strict(standin):
+    a = standin.zeros(3)
+    for mistake in (lambda: a + np.ones(3), lambda: np.ones(3) @ a, lambda: np.asarray(a)):
+        with pytest.raises(TypeError):
+            mistake()
+    kernel = standin.RawModule(code=source("float32", "float64", False)).get_function("multiplier")
+    with pytest.raises(TypeError, match="wants float32"):
+        kernel((1,), (256,), (a, a, np.int64(3), a, a, 1.0, 1.0, 1.0, 1.0))
+
+
+def test_a_cpu_rank_and_a_gpu_rank(standin, tmp_path):
+    np.save(tmp_path / "x.npy", matrix("water"))
+    program("hybrid", ranks=2)
+    args = "--lam-l", 8, "--lam-s", 0.5, "--device", "cpu,cuda"
+    facts = spcp_json("decompose", tmp_path / "x.npy", "-o", tmp_path / "out", *args, ranks=2)
+    assert facts["devices"] == ["cpu", "cuda"]
+    assert_optimal("water", facts["objective"], facts["lower_bound"], facts["converged"])
+
+
+def test_dask_chunks_on_the_gpu(standin):
+    import dask.array as da
+    from launch import cluster
+
+    def upload(block):
+        return __import__("cupy").asarray(block)
+
+    with cluster(2):
+        r = decompose(da.from_array(X, (150, -1)).map_blocks(upload, meta=np.empty((0, 0))), 3, 0.3)
+        assert r.devices == ["cuda", "cuda"] and relative(r.sparse().compute(), decompose(X, 3, 0.3).sparse()) < 1e-3
+
+
+def test_no_gpu_is_an_error_unless_auto(standin, monkeypatch):
+    assert decompose(X, device="auto").devices == ["cuda"]
+    monkeypatch.setenv("STANDIN_GPUS", "0")
+    assert decompose(X, device="auto").devices == ["cpu"]
+    with pytest.raises(ValueError, match="install the NVIDIA driver"):
+        decompose(X, device="cuda")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(ValueError, match=r"install splitspcp\[cuda12\]"):
+        decompose(X, device="cuda")
+
+
+def test_doctor_checks_each_device(standin):
+    out = spcp("doctor")[0]
+    assert out.count("kernels ok") == 2 and all(word in out for word in ("blas", "threads", "mpi", "dask", "cuda:0"))
+
+
+def accepts(function, keyword):
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        parameters = {}
+    # Compiled functions have no signature, but their documentation gives it.
+    return keyword in parameters or f"{keyword}=" in function.__doc__ or f"{keyword} (" in function.__doc__
+
+
+def test_every_name_and_keyword_exists_in_real_cupy():
+    import cupy
+    import cupyx
+
+    roots, checked = {"xp": cupy, "cupy": cupy, "cupyx": cupyx}, set()
+    for path in Path(splitspcp.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            target = node.func if isinstance(node, ast.Call) else node
+            names = ast.unparse(target).split(".") if isinstance(target, ast.Attribute) else []
+            names = ["xp" if name.startswith("library") else name for name in names]
+            start = next((i for i, name in enumerate(names[:-1]) if name in roots), None)
+            if start is not None and all(map(str.isidentifier, names[start:])):
+                found = reduce(getattr, names[start + 1 :], roots[names[start]])
+                checked.add(found.__name__)
+                for keyword in getattr(node, "keywords", []):
+                    assert accepts(found, keyword.arg) or (keyword.arg == "out" and callable(found)), (path, names)
+    assert {"RawModule", "empty_pinned", "qr", "getDeviceCount", "bincount"} <= checked
+    methods = {
+        cupy.ndarray: "astype ravel reshape sum min max all any copy get set flags device nbytes T",
+        cupy.cuda.Stream: "record wait_event synchronize",
+        cupy.cuda.Event: "synchronize",
+        cupy.cuda.Device: "attributes mem_info id __enter__",
+        cupy.cuda.MemoryPool: "free_bytes",
+        cupy.RawModule: "get_function",
+    }
+    assert all(hasattr(kind, name) for kind, names in methods.items() for name in names.split())
+    for method, keyword in (
+        ("set", "stream"),
+        ("sum", "keepdims"),
+        ("sum", "axis"),
+        ("astype", "copy"),
+        ("astype", "order"),
+    ):
+        assert accepts(getattr(cupy.ndarray, method), keyword)

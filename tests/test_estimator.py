@@ -1,0 +1,41 @@
+import numpy as np
+import pandas as pd
+import pytest
+from problems import planted, relative
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+from splitspcp import RobustPCA
+
+X, L = planted(400, 40, 3, noise=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learns_checks():
+    assert sum(check["status"] == "passed" for check in check_estimator(RobustPCA())) > 30
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_transform_returns_the_fitted_scores(noise):
+    data = planted(400, 40, 3, noise)[0]
+    model = RobustPCA()
+    scores = model.fit_transform(data)
+    np.testing.assert_allclose(scores, RobustPCA().fit(data).transform(data), atol=1e-9)
+    assert relative(model.inverse_transform(scores), model.low_rank_) < 1e-4
+
+
+def test_spikes_and_gaps_do_not_move_a_new_row():
+    model, rows = RobustPCA().fit(X[:300]), L[300:].copy()
+    clean = model.transform(rows)
+    rows[:, 5], rows[:, 9] = 1e9, np.nan
+    assert relative(model.transform(rows), clean) < 0.01
+    assert model.score_samples(rows).max() < model.score_samples(L[300:]).min()
+
+
+def test_data_frames_and_pipelines():
+    frame, y = pd.DataFrame(X, columns=[f"c{i}" for i in range(40)], index=range(5, 405)), L[:, 0]
+    pipeline = make_pipeline(RobustPCA().set_output(transform="pandas"), LinearRegression())
+    assert pipeline.fit(frame[:300], y[:300]).score(frame[300:], y[300:]) > 0.99
+    scores = pipeline[0].transform(frame)
+    assert list(scores.columns[:2]) == ["robustpca0", "robustpca1"] and scores.index.equals(frame.index)

@@ -1,0 +1,131 @@
+"""The solvers against independent answers: the reference optima, CVXPY and planted matrices."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from oracle import optimum
+from problems import REFERENCES, assert_optimal, matrix, objective, planted, relative
+
+from splitspcp import ConvergenceWarning, certify, decompose
+from splitspcp.model import certificate
+
+X, L = planted(300, 40, 3, noise=0.1)
+LAM = 0.1 * 300**0.5, 0.1
+
+
+@pytest.mark.parametrize("solver", ["split", "admm"])
+@pytest.mark.parametrize("name", REFERENCES)
+def test_reference_optima(name, solver):
+    if (name, solver) == ("large_low_rank", "admm"):
+        pytest.skip("slow; the benchmark checks it")
+    reference = REFERENCES[name]
+    r = decompose(matrix(name), reference.lam_l, reference.lam_s, solver=solver)
+    assert_optimal(name, r.objective, r.lower_bound, r.converged)
+    assert abs(r.rank - (reference.rank or r.rank)) <= 1 + 0.05 * r.rank
+
+
+def test_the_papers_rank_bound_is_too_low():
+    with pytest.warns(ConvergenceWarning, match="raise max_rank"):
+        r = decompose(matrix("synthetic"), 2.95, 0.1, max_rank=200)
+    assert not r.converged and r.rank == 200
+    assert r.lower_bound <= REFERENCES["synthetic"].high < r.objective / 1.002
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_tight_tolerance_matches_cvxpy(seed):
+    rng = np.random.default_rng(seed)
+    data = planted(*rng.integers(3, 14, 2), 2, noise=0.1, outliers=0.1, missing=0.2 * (seed % 2), seed=seed)[0]
+    lam_s = 10 ** rng.uniform(-1.5, 0)
+    lam_l = lam_s * rng.uniform(1, 4)
+    best = optimum(data, lam_l, lam_s)
+    for solver in ("auto", "split", "admm"):
+        r = decompose(data, lam_l, lam_s, tol=1e-8, solver=solver)
+        assert r.converged and r.objective == pytest.approx(best, rel=5e-8)
+        with pytest.warns(ConvergenceWarning, match="max_iter"):
+            early = decompose(data, lam_l, lam_s, tol=1e-12, solver=solver, max_iter=1)
+        assert early.lower_bound <= best * (1 + 1e-8) and best <= early.objective * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("solver", ["auto", "split", "admm"])
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.1, 1])
+def test_no_tuning(noise, solver):
+    data, truth = planted(2000, 100, 5, noise)
+    low = decompose(data, solver=solver).low_rank()
+    assert np.sqrt(np.mean((low - truth) ** 2)) < 0.8 * noise if noise else relative(low, truth) < 1e-4
+
+
+def test_transposing_x_transposes_l():
+    assert relative(decompose(X.T).low_rank().T, decompose(X).low_rank()) < 1e-9
+
+
+def test_one_odd_entry_among_ones():
+    data = np.ones((5, 10))
+    data[2, 3] = 2
+    S = decompose(data).sparse()
+    assert np.argwhere(S).tolist() == [[2, 3]] and S[2, 3] == pytest.approx(1, abs=1e-4)
+
+
+def test_one_lambda_gives_the_other():
+    assert decompose(X, lam_s=0.1).lam_l == pytest.approx(LAM[0])
+    assert decompose(X.T, lam_l=LAM[0]).lam_s == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"init": "svd"}, {"init": "random"}, {"precondition": False, "memory": 10}, {"memory": 0}, {"rank": 1}]
+)
+def test_variants_reach_the_same_optimum(options):
+    r = decompose(X, *LAM, solver="split", **options)
+    assert r.converged and r.objective == pytest.approx(decompose(X, *LAM).objective, rel=1e-4)
+
+
+def test_warm_starts_save_iterations():
+    cold = decompose(X.T, *LAM, tol=1e-6)
+    for guess in (cold, cold.low_rank(), (cold.U, cold.s, cold.Vt)):
+        assert decompose(X.T, *LAM, warm_start=guess).iterations <= 2
+
+
+def test_a_seed_fixes_the_result():
+    np.testing.assert_array_equal(decompose(X, seed=3).U, decompose(X, seed=3).U)
+
+
+def test_row_slices():
+    r = decompose(X.T, *LAM)
+    for rows in (slice(3, 9), slice(None, None, -2), 5, slice(7, 7)):
+        np.testing.assert_allclose(r.sparse(rows), r.sparse()[rows], atol=1e-12)
+        np.testing.assert_allclose(r.low_rank(rows), r.low_rank()[rows], atol=1e-12)
+
+
+def test_a_callback_sees_history_and_can_stop():
+    seen = []
+    r = decompose(X, *LAM, callback=lambda entry: seen.append(entry["iteration"]) or len(seen) == 2)
+    assert seen == [1, 2] and r.status == "stopped" and not r.converged
+
+
+def test_ctrl_c_returns_the_best_so_far():
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        r = decompose(X, *LAM, callback=lambda _: os.kill(os.getpid(), signal.SIGINT))
+    assert not r.converged and r.objective == pytest.approx(objective(X, r.low_rank(), *LAM))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_certify_tells_good_from_bad():
+    best = decompose(X, *LAM, tol=1e-9)
+    for guess in (best.low_rank(), L, 0 * L, X):
+        c, true = certify(X, guess, *LAM), objective(X, guess, *LAM)
+        assert c.objective == pytest.approx(true) and c.lower_bound <= best.objective
+        assert -1e-9 <= c.gap - (true - best.objective) / true < 1e-4
+        assert c.subgradient_bound >= true - best.objective
+    assert certify(X, best, *LAM).subgradient_distance < 1e-4 < 0.1 < certify(X, L, *LAM).subgradient_distance
+
+
+def test_the_randomised_bound_is_valid_and_declared(monkeypatch):
+    data = planted(900, 400, 3, noise=0.1)[0]
+    exact = decompose(data, 6.0, 0.15, tol=1e-7)
+    monkeypatch.setattr(certificate, "GRAM_COLUMNS", 100)
+    r = decompose(data, 6.0, 0.15)
+    assert r.converged and r.lower_bound <= exact.objective
+    assert exact.failure_probability == 0 < r.failure_probability < 1e-9
+    with pytest.warns(ConvergenceWarning):
+        assert decompose(data, 6.0, 0.15, max_rank=2).lower_bound <= exact.objective

@@ -4,7 +4,10 @@ BIN := $(VENV)/bin
 # mypy sees the mapped packages only in a strict editable install, which links the files one by one.
 # So the install depends on the folders: adding or removing a file renews it.
 FOLDERS := $(shell find engine kernels tsqr -type d -not -name __pycache__)
-INSTALL = $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict -e
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile --config-settings editable_mode=strict -e
+
+# Modules are compiled when first used, which is quicker than compiling all that is installed.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench paper
 

@@ -16,12 +16,13 @@ if TYPE_CHECKING:
     from .handle import Handle
     from .penalties import Penalty
     from .result import ConvergenceWarning, Result
+    from .streaming import separate_frames
 
 __version__ = "0.1.0"
 # RobustPCA is public too. It is left out so that `import *` works without scikit-learn.
 __all__ = [
     "Certificate", "Comparison", "ConvergenceWarning", "Handle", "Penalty", "Result",
-    "certify", "compare", "decompose", "load", "pcp", "penalties", "submit", "tsqr",
+    "certify", "compare", "decompose", "load", "pcp", "penalties", "separate_frames", "submit", "tsqr",
 ]  # fmt: skip
 
 _MODULES = {
@@ -33,6 +34,7 @@ _MODULES = {
     "handle": ("Handle",),
     "penalties": ("Penalty",),
     "result": ("ConvergenceWarning", "Result"),
+    "streaming": ("separate_frames",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

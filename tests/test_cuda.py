@@ -168,7 +168,7 @@ def test_every_name_and_keyword_exists_in_real_cupy():
         for node in ast.walk(ast.parse(path.read_text())):
             target = node.func if isinstance(node, ast.Call) else node
             names = ast.unparse(target).split(".") if isinstance(target, ast.Attribute) else []
-            names = ["xp" if name.startswith("library") else name for name in names]
+            names = ["xp" if name.startswith(("library(", "library_of(")) else name for name in names]
             start = next((i for i, name in enumerate(names[:-1]) if name in roots), None)
             if start is not None and all(map(str.isidentifier, names[start:])):
                 found = reduce(getattr, names[start + 1 :], roots[names[start]])

@@ -1,6 +1,6 @@
 """Every flag of `spcp`."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,16 @@ def _penalty_flag(command: ArgumentParser) -> Any:
     return group
 
 
+def _file_flags(command: ArgumentParser) -> None:
+    group = command.add_argument_group("reading INPUT (all is detected unless given)")
+    group.add_argument("--variable", "--sheet", metavar="NAME", help="which array or sheet, if there are several")
+    group.add_argument("--sep", help="a table's separator: one character, tab or space")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--header", action=BooleanOptionalAction, help="whether the first row holds names")
+    group.add_argument("--label-columns", metavar="A,B", help="the columns of numbers that are labels; '' for none")
+
+
 def _runtime_flags(command: ArgumentParser) -> None:
     group = command.add_argument_group("where it runs (mpirun and srun are noticed)")
     group.add_argument("--device", help="cpu (default), cuda, auto, or a list for the ranks in turn: cuda,cpu")
@@ -60,7 +70,7 @@ def _runtime_flags(command: ArgumentParser) -> None:
 def _decompose(commands: Any) -> None:
     files = ".npy, .npz, .mat, HDF5, Zarr, NIfTI, a table or a video"
     command = _command(commands, "decompose", "decompose.decompose", "split a matrix file", files, "result store")
-    command.add_argument("--variable", "--var", metavar="NAME", help="which array, if the file holds several")
+    _file_flags(command)
     command.add_argument("--mask", type=Path, metavar="FILE", help="a matrix with 1 where INPUT is observed")
     command.add_argument("--warm-start", type=Path, metavar="RESULT", help="start from a saved result")
     command.add_argument("--checkpoint", type=Path, metavar="DIR", help="save the state here, and resume from it")
@@ -79,7 +89,7 @@ def _decompose(commands: Any) -> None:
 def _compare(commands: Any) -> None:
     command = _command(commands, "compare", "compare.compare", "race the solvers", None, "folder for the report")
     command.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="any file that decompose reads")
-    command.add_argument("--variable", "--var", metavar="NAME", help="which array, if the file holds several")
+    _file_flags(command)
     command.add_argument("--synthetic", metavar="M,N,RANK", help="generate each rank's rows where it runs")
     command.add_argument("--solvers", metavar="A,B,C", help="default: all that can run here")
     command.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solver (default: 10)")
@@ -88,11 +98,36 @@ def _compare(commands: Any) -> None:
     _runtime_flags(command)
 
 
+def _applications(commands: Any) -> None:
+    source, out = "a video, a folder of frames, or a .mat or .npy of frames", "folder for the results and the report"
+    video = _command(commands, "video", "applications.video", "take the background out of a clip", source, out)
+    video.add_argument("--resize", metavar="WxH")
+    video.add_argument("--grey", "--gray", action="store_true")
+    video.add_argument("--masks", action="store_true", help="also write one PNG a frame to masks/")
+    video.add_argument("--threshold", type=float, metavar="LEVELS", help="default: from each pixel's noise")
+    video.add_argument("--hold", type=float, default=60, metavar="SECONDS", help="until what stays is background (60)")
+    video.add_argument("--fps", type=float, help="default: the source's, or 25")
+    video.add_argument("--frame-size", metavar="WxH", help="for a matrix with one frame in each column")
+    video.add_argument("--variable", metavar="NAME", help="which array, if there are several")
+    video.add_argument("--tol", type=float, help="relative duality gap of each block (default: 1e-3)")
+    fmri = _command(commands, "fmri", "applications.fmri", "clean a BOLD series", "a 4-D NIfTI image", out)
+    fmri.add_argument("--mask", type=Path, metavar="FILE", help="default: found from the mean image")
+    fmri.add_argument("--labels", type=Path, metavar="ATLAS", help="regions to average S over")
+    table = _command(commands, "table", "applications.table", "find outliers, fill gaps", "CSV, xlsx or Parquet", out)
+    _file_flags(table)
+    for command in (fmri, table):
+        _penalty_flag(command)
+        _solver_flags(command)
+    for command in (video, fmri, table):
+        _runtime_flags(command)
+
+
 def parser() -> ArgumentParser:
     top = ArgumentParser(prog="spcp", description="Robust PCA with a proof: X = low-rank + sparse + noise.")
     top.add_argument("--version", action="version", version=f"splitspcp {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     _decompose(commands)
+    _applications(commands)
     _compare(commands)
     _command(commands, "info", "decompose.info", "describe a saved result", "a result store", None)
     _command(commands, "demo", "decompose.demo", "split a generated scene and draw it", None, "default: demo")

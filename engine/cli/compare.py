@@ -5,11 +5,10 @@ from functools import partial
 
 from .. import comparison
 from ..apps.synthetic import Synthetic
-from ..formats.matrix import open_matrix
-from .context import is_first, options, placed, report, runtime, together
+from .context import is_first, matrix_source, options, placed, report, runtime, together
 
 
-def _synthetic(text: str, seed: int) -> Synthetic:
+def _synthetic(text: str, seed: int, **_: object) -> Synthetic:
     sizes = [int(part) if part.strip().isdigit() else 0 for part in text.split(",")]
     if len(sizes) != 3 or not 0 < sizes[2] <= min(sizes[:2]):
         raise ValueError(f"--synthetic takes M,N,RANK with RANK at most M and N, such as 20000,200,5; not {text!r}")
@@ -20,10 +19,7 @@ def compare(args: Namespace) -> None:
     if (args.input is None) == (args.synthetic is None):
         raise ValueError("give either INPUT or --synthetic M,N,RANK")
     given = options(args)
-    if args.input:
-        source = partial(open_matrix, args.input.resolve(), args.variable)
-    else:
-        source = partial(_synthetic, args.synthetic, args.seed or 0)  # type: ignore[assignment]
+    source = matrix_source(args) if args.input else partial(_synthetic, args.synthetic, args.seed or 0)
     with runtime(args) as where:
         X = placed(args, where["client"], source)
         outcome = comparison.compare(X, solvers=args.solvers, progress=not args.quiet, **given, **where)

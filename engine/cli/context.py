@@ -1,14 +1,17 @@
 """What the commands share: their options, their runtime and their printing."""
 
 import json
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ..formats.matrix import open_matrix
 from ..formats.output import check_output
 from ..runtimes.devices import own_share
 from ..runtimes.job import Job, Settings, describe, whole
@@ -64,9 +67,9 @@ def _read_rows(source: Callable[[], Any], rows: slice) -> np.ndarray:
     return np.array(source()[rows], order="C")
 
 
-def placed(args: Namespace, client: Any, source: Callable[[], Any]) -> Any:
+def placed(args: Namespace, client: Any, source: Callable[..., Any]) -> Any:
     """The matrix that `source` opens, as the runtime wants it: whole, this rank's rows, or read by the workers."""
-    matrix = together(args, source)
+    matrix = together(args, partial(source, tell=tell if is_first(args) else None))
     m, n = matrix.shape
     if args.comm is not None and m * n:
         if not hasattr(args, "rows"):  # measured once, so that a mask and a warm start get the same rows
@@ -87,3 +90,26 @@ def placed(args: Namespace, client: Any, source: Callable[[], Any]) -> Any:
 def report(args: Namespace, facts: dict[str, Any], lines: list[str]) -> None:
     if is_first(args):
         print(json.dumps(facts) if args.json else "\n".join(lines), flush=True)
+
+
+def table_options(args: Namespace) -> dict[str, Any]:
+    labels = None if args.label_columns is None else args.label_columns.split(",")
+    return {
+        "separator": args.sep,
+        "decimal": args.decimal,
+        "encoding": args.encoding,
+        "header": args.header,
+        "labels": labels,
+    }
+
+
+def tell(table: Any) -> None:
+    """What the reader found, on stderr."""
+    print(f"found: {'; '.join(table.findings)}", file=sys.stderr)
+    more = [f"and {len(table.problems) - 10} more"] * (len(table.problems) > 10)
+    for problem in table.problems[:10] + more:
+        print(f"spcp: warning: {problem}", file=sys.stderr)
+
+
+def matrix_source(args: Namespace) -> Callable[..., Any]:
+    return partial(open_matrix, args.input.resolve(), args.variable, **table_options(args))

@@ -10,7 +10,7 @@ from ..formats.matrix import open_matrix
 from ..formats.store import load
 from ..penalties import Groups
 from ..result import Result
-from .context import options, placed, report, runtime, together
+from .context import matrix_source, options, placed, report, runtime, together
 
 
 def describe(result: Result) -> list[str]:
@@ -37,7 +37,7 @@ def decompose(args: Namespace) -> int:
         labels = together(args, lambda: np.asarray(open_matrix(args.groups)))
         given["penalty"] = Groups(labels)
     with runtime(args) as where:
-        X = placed(args, where["client"], partial(open_matrix, args.input.resolve(), args.variable))
+        X = placed(args, where["client"], matrix_source(args))
         if args.mask:
             given["mask"] = placed(args, where["client"], partial(open_matrix, args.mask.resolve()))
         if args.warm_start:
@@ -67,5 +67,5 @@ def demo(args: Namespace) -> None:
         result.save(folder / "result")
         L, S = (part.T.reshape(frames.shape) for part in (result.low_rank(), result.sparse()))
         shown = [len(frames) // 3, 2 * len(frames) // 3]
-        triptych(frames[shown], L[shown], S[shown]).save(folder / "demo.png")
+        triptych([frames[shown], L[shown], 128 + S[shown]]).save(folder / "demo.png")
     report(args, result.summary(), [*describe(result), f"  picture      {args.output / 'demo.png'}"])

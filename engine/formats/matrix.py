@@ -1,10 +1,47 @@
 """The matrix in a file. To add a format, write its reader and name it in READERS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from . import arrays
+
+VIDEOS = [".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".flv", ".ogv", ".ts", ".mts", ".gif", ".y4m"]
+_SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89HDF": ".h5", b"MATLAB": ".mat"}
+
+
+@contextmanager
+def readable(path: Path) -> Iterator[None]:
+    """Whatever goes wrong while `path` is read becomes one error that names it."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if path.is_file() and not path.stat().st_size:
+        raise ValueError(f"{path} is empty")
+    try:
+        yield
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise ValueError(str(error) if str(path) in str(error) else f"cannot read {path}: {error}") from error
+
+
+def _series(path: Path) -> arrays.Arrays:
+    """Voxels × time."""
+    from .nifti import read_series
+
+    values = read_series(path)[1]
+    return {path.stem: values.reshape(-1, values.shape[3])}
+
+
+def _frames(path: Path) -> arrays.Arrays:
+    """Pixels × time, in grey."""
+    from .frames import open_clip, planes
+
+    return {path.stem: np.array([frame[0].ravel() for frame in planes(open_clip(path), grey=True)]).T}
+
 
 READERS: dict[str, Callable[[Path], arrays.Arrays]] = {
     ".npy": arrays.npy,
@@ -13,36 +50,25 @@ READERS: dict[str, Callable[[Path], arrays.Arrays]] = {
     ".h5": arrays.hdf5,
     ".hdf5": arrays.hdf5,
     ".zarr": arrays.zarr,
+    ".nii": _series,
+    **dict.fromkeys(VIDEOS, _frames),
 }
-_SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89HDF": ".h5", b"MATLAB": ".mat"}
 
 
-def require_file(path: Path) -> None:
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.is_file() and not path.stat().st_size:
-        raise ValueError(f"{path} is empty")
-
-
-def _reader(path: Path) -> Callable[[Path], arrays.Arrays]:
+def _reader(path: Path) -> Callable[[Path], arrays.Arrays] | None:
+    """None for a table, which may have any name."""
     if path.is_dir():
-        return arrays.zarr
+        return arrays.zarr if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")) else _frames
     with path.open("rb") as file:
         head = file.read(8)
-    suffix = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), path.suffix.lower())
-    if suffix not in READERS:
-        raise ValueError(f"its format is unknown; the known ones are {', '.join(READERS)}")
-    return READERS[suffix]
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    return READERS.get(next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), suffix))
 
 
 def read_arrays(path: Path) -> arrays.Arrays:
-    require_file(path)
-    try:
-        found = _reader(path)(path)
-    except (PermissionError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise ValueError(f"cannot read {path}: {error}") from error
+    with readable(path):
+        reader = _reader(path)
+        found = reader(path) if reader else {}
     return {name: array for name, array in found.items() if array.dtype.kind in "biufc"}
 
 
@@ -61,10 +87,20 @@ def choose(path: Path, found: arrays.Arrays, variable: str | None, *tests: Calla
     raise ValueError(f"{path} holds no numeric matrix" + (f", only: {listing}" if found else ""))
 
 
-def open_matrix(path: Path, variable: str | None = None) -> Any:
-    """A matrix whose row slices are read on demand, where the format allows."""
+def open_matrix(
+    path: Path, variable: str | None = None, tell: Callable[[Any], None] | None = None, **table: Any
+) -> Any:
+    """A matrix whose row slices are read on demand, where the format allows. `tell` hears how a table was read."""
     from ..runtimes.inputs import as_array, check_matrix
+    from .table import read_table
 
+    with readable(path):
+        reader = _reader(path)
+    if reader is None:
+        found = read_table(path, variable, **table)
+        if tell:
+            tell(found)
+        return found.values
     tests = (
         (lambda shape: len(shape) == 2 and min(shape) > 1),
         (lambda shape: len(shape) == 2 and max(shape) > 1),

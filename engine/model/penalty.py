@@ -121,7 +121,7 @@ class PenaltyLoss:
         """Z, the part of R beyond `reach`, and the sums of `residual`."""
         Z = self.penalty._remainder(R, lam, 1.0)
         S = R - Z
-        near, zz = self.xp.clip(S, -reach, reach), (Z * Z).sum()
+        near, zz = self.xp.clip(S, lam - reach, reach - lam), (Z * Z).sum()
         tamed = 0.5 * zz + (Z * near).sum() - self.penalty._conjugate(Z, S, lam)
         return Z, near, [zz, tamed, (Z * (S - near)).sum()]
 

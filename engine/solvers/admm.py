@@ -50,6 +50,7 @@ class Admm:
         self.G = self._gram()
         self.steps, self.value = 0, math.inf
         self.slope, self.due, self.motion = 0.05, 0, math.inf
+        self.recent: list[float] = []
         self.precise, self.last_gap = False, math.inf
         self.stillest = math.inf, 0  # the least motion so far, and its step
         self.buffer = problem.xp.empty(0, dtype=self.A.dtype)
@@ -126,6 +127,9 @@ class Admm:
         if wanted > k and problem.settled and (idle > 20 or self.motion < self.settings.tol):
             return Step(self.value, k, True, "max_rank")
         ripe = problem.settled and self.steps >= self.due and self.slope * self.motion <= self.settings.tol
+        # Exact recovery shows as fast linear convergence, in which each further digit is cheap.
+        self.recent = [*self.recent[-4:], self.motion]
+        ripe = ripe and not (problem.exact_fit and 1e-6 < self.motion < 0.5 * self.recent[0])
         ripe = ripe or (problem.settled and self.steps >= 2 * self.due + 30)
         return Step(self.value, k, ripe, "stalled" if idle > 200 + self.stillest[1] else None)
 

@@ -1,0 +1,75 @@
+"""What a cell means: a number as people and spreadsheets write it, a missing mark, or text."""
+
+import math
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+MISSING = {"", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n", ".", "-", "--"}
+MISSING |= {"–", "—", "..", "...", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!"}
+_UNIT = r"(?:[$€£¥₹%]|USD|EUR|GBP|CHF)"
+_DRESSED = re.compile(rf"(\()?([-+])?\s*{_UNIT}?\s*([-+])?([.,]?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)\s*{_UNIT}?(-)?(?(1)\))")
+_PLAIN = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None})
+_FORMS = {
+    mark: re.compile(
+        rf"(?:\d*|[1-9]\d{{0,2}}(?:(?:[{other}' ]\d{{3}})+|(?:,\d\d)+,\d{{3}}))(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def is_missing(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return cell.strip().lower() in MISSING
+    return cell is None or (isinstance(cell, float) and math.isnan(cell))
+
+
+def number(cell: Any, decimal: str) -> float | None:
+    """The cell's finite value with this decimal mark, or None. Currency and % signs are dropped."""
+    if not isinstance(cell, str):
+        usable = isinstance(cell, int | float | Decimal) and not isinstance(cell, bool)
+        return float(cell) if usable and math.isfinite(cell) else None
+    if "_" not in cell and (decimal == "." or "." not in cell):
+        try:
+            value = float(cell.replace(decimal, "."))
+            return value if math.isfinite(value) else None
+        except ValueError:
+            pass
+    match = _DRESSED.fullmatch(cell.translate(_PLAIN).strip())
+    if not match or not _FORMS[decimal].fullmatch(match[4]):
+        return None
+    value = float(re.sub(rf"[^\d{decimal}eE+-]", "", match[4]).replace(decimal, "."))
+    return -value if match[1] or "-" in (match[2], match[3], match[5]) else value
+
+
+def looks_numeric(cell: Any) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def decimal_votes(cells: Iterable[Any]) -> tuple[int, int, int | None]:
+    """How many cells can only have a decimal point, how many only a comma, and the first with a comma
+    that could be either, as in 1,234."""
+    points, commas, doubtful = 0, 0, None
+    for i, cell in enumerate(cells):
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            if "," not in cell and cell[-4:-3] != "." and cell[-1].isdigit():  # the usual case, quickly
+                points += number(cell, ".") is not None
+                continue
+            as_point, as_comma = number(cell, "."), number(cell, ",")
+            points += as_comma is None and as_point is not None
+            commas += as_point is None and as_comma is not None
+            if doubtful is None and "," in cell and as_point is not None and as_comma is not None:
+                doubtful = i
+    return points, commas, doubtful
+
+
+def blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def mostly_numbers(cells: list[Any]) -> bool:
+    """Judged by some two hundred cells from all over."""
+    present = [cell for cell in cells[:: 1 + len(cells) // 2000] if not is_missing(cell)]
+    sample = present[:: 1 + len(present) // 200]
+    return 2 * sum(map(looks_numeric, sample)) > len(sample)

@@ -1,0 +1,92 @@
+"""Delimited text as rows of cells: its encoding and its separator."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from .cells import is_missing, looks_numeric
+
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac_roman"]
+
+
+def _legacy_encoding(raw: bytes) -> str:
+    """A guess: no file says which code page it is in. Only the words with special letters can tell."""
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\x7a\x80-\xff]*", raw[:1_000_000])))
+    western = words.decode("cp1252", "replace")
+    if not re.search(r"[^\x00-\x7f]{3}|[\ufffdƒ„†‡ˆ‰‹›¤¥¦¨¬¯¸¹]|[A-Za-z][‚³”][a-z]", western):
+        return "cp1252"
+    best = from_bytes(words, cp_isolation=_LEGACY).best()
+    return best.encoding if best else "latin-1"
+
+
+def decode(path: Path, encoding: str | None) -> tuple[str, str, bool]:
+    """(text, encoding, whether that was a guess)."""
+    raw, guessed = path.read_bytes(), False
+    raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not encoding and raw[:400].count(0) > len(raw[:400]) / 4:
+        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"unknown encoding {encoding!r}") from error
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(f"{path} is not valid {encoding} at byte {error.start}; pass --encoding") from error
+        encoding, guessed = _legacy_encoding(raw), True
+        text = raw.decode(encoding, "replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text table, nor in any other format that splitspcp knows")
+    return text, encoding or "utf-8", guessed
+
+
+def split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """(line number, cells) for each row."""
+    lines = io.StringIO(text, newline="")
+    source = (line.strip().replace("\t", " ") + "\n" for line in lines) if separator == " " else lines
+    reader, first = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if any(cell.count("\n") > 1 and cell.count(separator) > 2 * cell.count("\n") for cell in cells[-1:]):
+                raise csv.Error("a quotation mark is never closed")
+            yield first, cells
+            first = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {first}: {error}") from error
+
+
+def find_separator(text: str) -> str:
+    """The one that gives rows of one length, with the most cells that are numbers."""
+
+    def score(separator: str) -> float:
+        try:
+            rows = [cells for _, cells in islice(split(text[:500_000], separator), 200) if any(cells)]
+        except ValueError:
+            return 0.0
+        width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[1] * (item[0] > 1), default=(0, 0))
+        sample = [cell for cells in rows[-20:] for cell in cells[:200]]
+        if width < 2:
+            return 0.0
+        numeric = sum(looks_numeric(cell) or (is_missing(cell) and bool(cell)) for cell in sample) / len(sample)
+        # Commas and spaces also stand inside cells, so a rarer separator that fits is the better guess.
+        return (count / len(rows)) ** 2 * (0.1 + (numeric > 0) + 0.5 * numeric) * {",": 0.7, " ": 0.5}.get(separator, 1)
+
+    best = max(SEPARATORS, key=score)
+    return best if score(best) else "\t"

@@ -1,0 +1,97 @@
+"""Which of a file's rows are its title, its header, its data and its notes."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .cells import blank, is_missing, looks_numeric, mostly_numbers, number
+
+Row = list[Any]
+Lines = list[tuple[int, Row]]  # each row with its line number
+
+
+class Grid(NamedTuple):
+    header: Row | None
+    rows: list[Row]  # all of one length
+    lines: list[int]
+    findings: list[str]
+    problems: list[str]
+
+
+def _filled(row: Row) -> int:
+    return sum(not blank(cell) for cell in row)
+
+
+def _counts_up(cells: Row) -> bool:
+    """Like years, wavelengths or 0, 1, 2: a header, although it is made of numbers."""
+    steps = np.diff(np.array([number(cell, ".") for cell in cells if not blank(cell)], float))
+    return len(steps) > 1 and bool(steps[0] != 0 and np.allclose(steps, steps[0]))
+
+
+def _is_note(row: Row, width: int) -> bool:
+    """A comment, or a line of text such as a title or a source."""
+    first = str(next(cell for cell in row if not blank(cell))).strip()
+    if first.startswith(("#", "//")) and not is_missing(first):
+        return _filled(row) < width or not any(map(looks_numeric, row[1:]))
+    lone = _filled(row) == 1 or (_filled(row) == 2 and first.endswith(":"))
+    return lone and _filled(row) < width and not looks_numeric(first) and not is_missing(first)
+
+
+def _find_header(rows: list[Row], width: int, wanted: bool | None) -> tuple[int | None, int]:
+    """The header's position, if there is one, and that of the first row of data."""
+    sample = rows[len(rows) // 2 :][:: 1 + len(rows) // 200]
+    numeric = [j for j in range(len(rows[0])) if mostly_numbers([row[j] for row in sample])]
+
+    def words(row: Row) -> int:
+        return sum(not is_missing(row[j]) and not looks_numeric(row[j]) for j in numeric)
+
+    def is_data(row: Row) -> bool:
+        return sum(looks_numeric(row[j]) for j in numeric) > words(row) and not _is_note(row, width)
+
+    first = next((i for i, row in enumerate(rows) if is_data(row)), 0)
+    named = [i for i in range(first) if 2 * words(rows[i]) >= len(numeric) and 2 * _filled(rows[i]) > width]
+    if named and wanted is not False:
+        return max(named, key=lambda i: _filled(rows[i])), named[-1] + 1  # a row of units may follow the names
+    while first and not words(rows[first - 1]) and not _is_note(rows[first - 1], width):
+        first -= 1  # data, with all its numbers missing
+    if wanted is None and first + 1 < len(rows):
+        top, below = ([row[j] for j in numeric if looks_numeric(rows[first][j])] for row in rows[first : first + 2])
+        wanted = _counts_up(top) and not _counts_up(below)
+    return (first, first + 1) if wanted else (None, named[0] if named else first)
+
+
+def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
+    """`separator` is None for a spreadsheet, whose rows cannot slip sideways."""
+    kept = [(line, cells) for line, cells in lines if not all(map(blank, cells))]
+    if not kept:
+        raise ValueError("it holds no rows")
+    lengths = Counter(len(cells) for _, cells in kept)
+    usual, longest = max(lengths, key=lambda n: (lengths[n], n)), max(lengths)
+    rows = [cells + [None] * (longest - len(cells)) for _, cells in kept]
+    width = max(map(_filled, rows[len(rows) // 2 :][:200]))
+    at, start = _find_header(rows, width, header)
+    names = None if at is None else rows[at]
+    if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):
+        names = ["", *names[:-1]]  # R gives its column of row names no name
+    body, problems = [], []
+    for i in range(start, len(rows)):
+        (line, cells), row = kept[i], rows[i]
+        wordy = len(cells) < usual or len(str(row[0]).split()) > 2 or str(row[0]).startswith("#")
+        if row == names or (wordy and _is_note(row, width)):  # joined files repeat their header
+            continue
+        shifted = not all(map(blank, cells[max(usual, 0 if at is None else len(kept[at][1])) :]))
+        if separator and (shifted or (separator == " " and len(cells) < usual)):
+            raise ValueError(f"line {line} has {len(cells)} cells where the others have {usual}; fix it, or pass --sep")
+        if separator and len(cells) < width:
+            problems.append(f"line {line} has {len(cells)} of {usual} cells; the last ones count as missing")
+        body.append(i)
+    if not body:
+        raise ValueError("it holds no rows of data")
+    findings = ["no header" if at is None else f"header on line {kept[at][0]}"]
+    skipped = [str(kept[i][0]) for i in sorted(set(range(len(rows))) - {at, *body})]
+    if skipped:
+        findings.append(
+            f"skipped titles, units or notes on line {', '.join(skipped[:10])}{', …' * (len(skipped) > 10)}"
+        )
+    return Grid(names, [rows[i] for i in body], [kept[i][0] for i in body], findings, problems)

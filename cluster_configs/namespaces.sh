@@ -16,8 +16,8 @@ ip netns add "${SPCP_NS}1" 2>/dev/null || { echo "cannot make network namespaces
 work=$(mktemp -d)
 pids=()
 clean_up() {
-  kill "${pids[@]}" 2>/dev/null || true
-  wait
+  kill -KILL "${pids[@]}" 2>/dev/null || true
+  wait 2>/dev/null
   for i in 1 2; do ip netns delete "$SPCP_NS$i"; done
   rm -r "$work"
 }
@@ -28,6 +28,9 @@ for i in 1 2; do
   ip -n "$SPCP_NS$i" address add "10.77.0.$i/24" dev wire
   ip -n "$SPCP_NS$i" link set wire up
   ip -n "$SPCP_NS$i" link set lo up
+done
+for i in 1 2; do  # MPI passes over a link that is not yet reported as running
+  timeout 20 sh -c "until ip -n $SPCP_NS$i link show wire | grep -q 'state UP'; do sleep 0.1; done"
 done
 first=(ip netns exec "${SPCP_NS}1")
 received() { ip netns exec "${SPCP_NS}2" cat /sys/class/net/wire/statistics/rx_bytes; }
@@ -47,7 +50,7 @@ solve() {
   [ $(($(received) - before)) -gt 100000 ]
 }
 
-MPIR_CVAR_NOLOCAL=1 FI_PROVIDER=tcp FI_TCP_IFACE=wire UCX_TLS=tcp UCX_NET_DEVICES=wire \
+MPIR_CVAR_NOLOCAL=1 MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp FI_TCP_IFACE=wire \
   solve "$bin/mpirun" -launcher ssh -launcher-exec "$work/enter" -iface wire -hosts 10.77.0.1,10.77.0.2 -n 2 \
   "$bin/spcp" decompose "$work/x.npy" -o "$work/mpi"
 

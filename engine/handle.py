@@ -66,16 +66,17 @@ def solve_on_cluster(X: Any, job: Job, mask: Any, warm_start: Any, coordinator: 
     )
     (s, Vt, facts), sizes = summary, X.chunks[0]
 
-    def stacked(blocks: list[Any], width: int) -> Any:
-        return da.concatenate([da.from_delayed(b, (size, width), float) for b, size in zip(blocks, sizes, strict=True)])
+    def stacked(futures: list[Any], width: int) -> Any:
+        graph = {(f"{futures[0].key}-rows", i, 0): future for i, future in enumerate(futures)}
+        return da.Array(graph, f"{futures[0].key}-rows", (sizes, (width,)), meta=np.empty((0, 0)))
 
-    right = dask.delayed(s[:, None] * Vt)
-    masks = [None] * len(sizes) if mask is None else mask.to_delayed().ravel()
-    sparse = pieces.get("S") or [
-        dask.delayed(_sparse_block)(x, seen, U, right, facts["threshold"])
-        for x, seen, U in zip(X.to_delayed().ravel(), masks, pieces["U"], strict=True)
-    ]
-    return Result(stacked(pieces["U"], len(s)), s, Vt, facts, stacked(sparse, X.shape[1]).__getitem__, client=client)
+    U = stacked(pieces["U"], len(s))
+    if "S" in pieces:
+        S = stacked(pieces["S"], X.shape[1])
+    else:
+        operands = X, "ij", mask, None if mask is None else "ij", U, "ik", dask.delayed(s[:, None] * Vt), None
+        S = da.blockwise(_sparse_block, "ij", *operands, facts["threshold"], None, concatenate=True, meta=U._meta)
+    return Result(U, s, Vt, facts, S.__getitem__, client=client)
 
 
 class Handle:

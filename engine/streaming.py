@@ -30,7 +30,7 @@ def separate_frames(
     threads: int | None = None,
     client: Any = None,
 ) -> Iterator[Separated]:
-    """Yield each frame's background and mask, in order, at most 64 frames behind the input (128 at first).
+    """Yield each frame's background and mask, in order, at most 128 frames behind the input.
 
     frames: arrays of height × width, or height × width × channels, from a camera that does not move.
     hold: seconds, at `fps`, after which something that stays becomes background.

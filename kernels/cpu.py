@@ -54,12 +54,12 @@ class _OneBlasThread:
                 self.limit.restore_original_limits()
 
 
-_one_blas_thread = _OneBlasThread()
+one_blas_thread = _OneBlasThread()
 
 
 def default_threads(sharers: int = 1) -> int:
-    with _one_blas_thread.lock:
-        return min(cpu_allowance(sharers), _one_blas_thread.blas_threads())
+    with one_blas_thread.lock:
+        return min(cpu_allowance(sharers), one_blas_thread.blas_threads())
 
 
 def _aligned(size: int) -> np.ndarray:
@@ -104,7 +104,7 @@ class Cpu:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with _one_blas_thread, ThreadPoolExecutor(max(1, self.threads - 1)) as self._pool:
+        with one_blas_thread, ThreadPoolExecutor(max(1, self.threads - 1)) as self._pool:
             try:
                 yield
             finally:

@@ -13,11 +13,14 @@ from numba import types
 
 from .jit import c_function, helper
 from .protocols import Array
-from .simd import HEIGHTS, VECTOR_BYTES, copy_entry, panel
+from .simd import DOT_BLOCK, HEIGHTS, VECTOR_BYTES, copy_entry, dot_panel, panel
 
 WIDEST = len(HEIGHTS)
 DEPTH, ROWS = 256, 240  # of a block of A; it and a panel of B stay in cache
+LARGE = 300  # where all three sizes exceed this, packing pays and BLAS takes over
 ADD, UPPER, MIRROR = 1, 2, 4  # add to C; skip what lies below the diagonal; fill that in from above
+DOTS = 8  # B is given transposed, and C += AB; see `dot_panel`
+DOT_WIDTH = DOT_BLOCK[1]
 _SIGNATURE = types.void(*[types.int64] * 12)
 _external: Any = types.ExternalFunction("splitspcp_gemm", _SIGNATURE)
 
@@ -37,6 +40,12 @@ def _gemm(
     how: int,
 ) -> None:
     """Addresses and strides are in bytes, and `size` is that of an entry."""
+    if how & DOTS:
+        for j in range(0, n, DOT_WIDTH):
+            dot_panel(
+                size, (a, a_row, a_step, b + j * b_row, b_row, c + j * size, c_row, m, depth, min(DOT_WIDTH, n - j))
+            )
+        return
     lanes = VECTOR_BYTES // size
     vectors = (n + lanes - 1) // lanes
     widest = min(WIDEST, 3) if how & UPPER else WIDEST
@@ -69,12 +78,18 @@ def gemm(size: int, a: tuple, b: tuple, c: tuple, shape: tuple, how: int) -> Non
     _external(size, a[0], a[1], a[2], b[0], b[1], c[0], c[1], shape[0], shape[1], shape[2], how)
 
 
+def prefers_dots(columns: int, size: int) -> bool:
+    """Whether a product with so few columns is quicker with DOTS, by a count of instructions."""
+    lanes = VECTOR_BYTES // size
+    return 10 * -(-columns // DOT_WIDTH) < lanes * (-(-columns // lanes) + 1.4)
+
+
 def matmul(A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array:
     """AB. Set `symmetric` if it is known to be."""
     if out is None:
         out = np.empty((len(A), B.shape[1]), B.dtype)
     suits = A.dtype == B.dtype == out.dtype and B.strides[1] == out.strides[1] == B.itemsize
-    if not (VECTOR_BYTES and suits and out.size) or min(*out.shape, len(B)) > 300:
+    if not (VECTOR_BYTES and suits and out.size) or min(*out.shape, len(B)) > LARGE:
         return np.matmul(A, B, out=out)
     if A.shape[1] != len(B) or out.shape != (len(A), B.shape[1]):
         raise ValueError(f"cannot multiply {A.shape} by {B.shape} into {out.shape}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .gemm import gemm, load
+from .gemm import LARGE, gemm, load
 from .jit import helper, kernel
 from .protocols import Array, Device, Sums
 from .simd import VECTOR_BYTES, address, widest_vectors
@@ -152,7 +152,7 @@ class CpuHistory(History):
         self.steps, self.changes = self.S.reshape(memory, x.size), self.Y.reshape(memory, x.size)
 
     def _precondition(self, rows: slice, alpha: Array, P: Array, newest: int) -> Sums:
-        if not VECTOR_BYTES or self.k > 300:
+        if not VECTOR_BYTES or self.k > LARGE:
             return super()._precondition(rows, alpha, P, newest)
         load()
         buffer = self.device.scratch(0, (24 * (1 + RUN // (24 * self.k)), self.k), P.dtype).ravel()

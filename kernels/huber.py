@@ -3,6 +3,8 @@
 A missing entry is NaN. Scalars come in an array of the working type, so that float32 stays float32.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .jit import helper, kernel
@@ -14,14 +16,13 @@ RUN = 4096  # entries added in the working type before their sum moves to float6
 
 @helper
 def _clip(value: float, limit: float) -> float:
-    value = limit if value > limit else value
-    return -limit if value < -limit else value
+    value = value if value < limit else limit  # in this form each is one instruction
+    return value if value > -limit else -limit
 
 
 @helper
-def _difference(x: float, value: float, zero: float) -> float:
-    r = x - value
-    return r if r == r else zero
+def _difference(x: float, value: float, real: Any) -> float:
+    return real(x) - value if x == x else real(0)  # the test vanishes for integers
 
 
 @helper
@@ -33,7 +34,7 @@ def clip_residual(X: Array, L: Array, p: Array, sums: Array) -> None:
         x, out = X[lo : lo + RUN], L[lo : lo + RUN]
         zz = near = far = zero
         for j in range(x.size):
-            r = _difference(real(x[j]), out[j], zero)
+            r = _difference(x[j], out[j], real)
             z, tamed = _clip(r, lam), _clip(r, reach)
             out[j] = z
             zz += z * z
@@ -49,17 +50,17 @@ def _residual(X: Array, L: Array, p: Array, sums: Array) -> None:
     clip_residual(X, L, p, sums)
 
 
-@kernel
-def _multiplier(X: Array, A: Array, out: Array, p: Array) -> None:
+@helper
+def mix_multiplier(X: Array, A: Array, out: Array, p: Array) -> None:
     widest_vectors()
     real = A.dtype.type
-    lam, gain, a, b, zero = p[0], p[1], p[2], p[3], real(0)
+    lam, gain, a, b = p[0], p[1], p[2], p[3]
     for j in range(X.size):
-        out[j] = a * A[j] + b * _clip(gain * _difference(real(X[j]), A[j], zero), lam)
+        out[j] = a * A[j] + b * _clip(gain * _difference(X[j], A[j], real), lam)
 
 
-@kernel
-def _admm(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
+@helper
+def admm_update(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
     widest_vectors()
     real = A.dtype.type
     lam, gain, step, new_lam, new_gain, new_step = p[0], p[1], p[2], p[3], p[4], p[5]
@@ -68,18 +69,18 @@ def _admm(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
         xs, state, out = X[lo : lo + RUN], A[lo : lo + RUN], L[lo : lo + RUN]
         yy = zz = near = far = split = zero
         for j in range(xs.size):
-            x, a, low = real(xs[j]), state[j], out[j]
-            r = _difference(x, low, zero)
+            x, a, low = xs[j], state[j], out[j]
+            r = _difference(x, low, real)
             z, tamed = _clip(r, lam), _clip(r, reach)
             near += z * (tamed - half * z)
             far += z * (r - tamed)
-            before = _clip(gain * _difference(x, a, zero), lam)
+            before = _clip(gain * _difference(x, a, real), lam)
             miss = low - a - step * before
             a += relax * miss
-            y = _clip(gain * _difference(x, a, zero), lam)
+            y = _clip(gain * _difference(x, a, real), lam)
             a += shift * y
             state[j] = a
-            out[j] = a + (new_step + new_step) * _clip(new_gain * _difference(x, a, zero), new_lam)
+            out[j] = a + (new_step + new_step) * _clip(new_gain * _difference(x, a, real), new_lam)
             yy += y * y
             zz += z * z
             split += miss * miss
@@ -88,6 +89,16 @@ def _admm(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
         sums[2] += far
         sums[3] += split
         sums[4] += yy
+
+
+@kernel
+def _multiplier(X: Array, A: Array, out: Array, p: Array) -> None:
+    mix_multiplier(X, A, out, p)
+
+
+@kernel
+def _admm(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
+    admm_update(X, A, L, p, sums)
 
 
 @kernel

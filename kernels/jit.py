@@ -6,9 +6,10 @@ import tempfile
 import threading
 import types
 from collections.abc import Callable
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import llvmlite.binding as llvm
 import numba
@@ -32,35 +33,53 @@ def _edition() -> str:
     return digest.hexdigest()[:8]
 
 
-def _cached(function: Any, label: str, decorator: Callable[..., Any]) -> Any:
+def _quick_to_load(compiled: Any) -> Any:
+    """Before it reads its cache, Numba imports its whole compiler, which takes longer than a small solve.
+    Our kernels use no part of its runtime, so skip that, if this Numba is built as we know it."""
+    store = getattr(compiled, "_cache", None)
+    if store is not None and hasattr(store, "_load_overload") and hasattr(store, "_guard_against_spurious_io_errors"):
+
+        def load(signature: Any, context: Any) -> Any:
+            with store._guard_against_spurious_io_errors():
+                found = store._load_overload(signature, context)
+            if found is None:
+                context.refresh()
+            return found
+
+        store.load_overload = load
+    return compiled
+
+
+def _cached(function: Any, label: str, wrap: Callable[[Any], Any]) -> Any:
     """Numba numbers the entries of a function's cache as they arrive, so two processes that compile
     different signatures at once can swap them. A renamed copy for each has a cache file of its own."""
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__name__}_{label}_{_edition()}"
+    compiled, before = wrap(copy), _numba.config.CACHE_DIR
     try:
-        return decorator(cache=True, **_OPTIONS)(copy)
+        compiled.enable_caching()
     except RuntimeError:  # neither the install nor the home folder is writable
-        pass
-    before = _numba.config.CACHE_DIR
-    try:
-        folder = os.path.join(tempfile.gettempdir(), f"splitspcp-kernels-{os.getuid()}")
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-        state = os.lstat(folder)
-        if state.st_uid != os.getuid() or state.st_mode & 0o077:
-            raise PermissionError(folder)  # the cache holds code, so it must be ours alone
-        _numba.config.CACHE_DIR = folder
-        return decorator(cache=True, **_OPTIONS)(copy)
-    except (OSError, RuntimeError, AttributeError):
-        return decorator(**_OPTIONS)(copy)
-    finally:
+        with suppress(OSError, RuntimeError, AttributeError):
+            folder = os.path.join(tempfile.gettempdir(), f"splitspcp-kernels-{os.getuid()}")
+            os.makedirs(folder, mode=0o700, exist_ok=True)
+            state = os.lstat(folder)
+            if state.st_uid == os.getuid() and not state.st_mode & 0o077:  # it holds code, so it must be ours alone
+                _numba.config.CACHE_DIR = folder
+                compiled.enable_caching()
         _numba.config.CACHE_DIR = before
+    return _quick_to_load(compiled)
 
 
 def c_function(function: Any, signature: Any) -> Any:
     """Compiled once and kept, since other code holds its address."""
+    from numba.core.ccallback import CFunc
+
     with _lock:
         if function not in _kept:
-            _kept[function] = _cached(function, "c", partial(numba.cfunc, signature))
+            kinds, make = (signature.args, signature.return_type), cast(Any, CFunc)
+            compiled = _cached(function, "c", lambda copy: make(copy, kinds, locals={}, options=dict(_OPTIONS)))
+            compiled.compile()
+            _kept[function] = compiled
         return _kept[function]
 
 
@@ -72,7 +91,7 @@ def kernel(function: Any) -> Callable[..., Any]:
         key = (args[0].dtype.char, args[1].dtype.char)
         if key not in compiled:
             with _lock:
-                decorator = partial(_numba.njit, nogil=True, no_cfunc_wrapper=True)
+                decorator = _numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
                 compiled.setdefault(key, _cached(function, f"{args[0].dtype}_{args[1].dtype}", decorator))
         return compiled[key](*args)
 

@@ -71,6 +71,10 @@ class Shard:
 
         return Implicit(self, make, U.dtype, V.shape[1])
 
+    def filled(self, U: Array, V: np.ndarray, lam: float) -> "Implicit":
+        """X clipped to within lam of UVᵀ, which also fills its gaps."""
+        return self.residual(U, V, lam, self.device.huber).plus(U, V)
+
     def multiplier(self, A: Array, w: Weights, a: float = 0.0, b: float = 1.0) -> "Implicit":
         """a·A + b·Y for the ADMM state A."""
 
@@ -102,32 +106,27 @@ class Shard:
         return self.sweep(work, self.n // 2)
 
     def audit(
-        self,
-        U: Array,
-        s: np.ndarray,
-        V: np.ndarray,
-        dual: "Implicit | None",
-        lam: float,
-        reach: float,
-        gram: bool,
+        self, U: Array, s: np.ndarray, V: np.ndarray, dual: "Implicit | None", lam: float, reach: float, gram: Any
     ) -> Sums:
-        """In float64: the sums of `Loss.audit`, UᵀZ and, if asked, ZᵀZ.
+        """In float64: the sums of `Loss.audit` and UᵀZ. Then, unless `gram` is float64, VᵀZᵀZ. Then, unless
+        `gram` is None, ZᵀZ formed in that type.
 
         Z is `dual`, or the residual at L = U·diag(s)·Vᵀ, once made feasible for the penalty.
         """
-        Vt = self.device.upload((V * s).T, np.float64)
+        Vt, Vd = self.device.upload((V * s).T, np.float64), self.device.upload(V, np.float64)
 
         def work(tile: Tile) -> Sums:
             u = U[tile.rows]
-            L = self.product(u, Vt, 2)
-            Z = self.device.scratch(3, L.shape, np.float64)
+            L, Z = self.product(u, Vt, 2), self.device.scratch(3, tile.x.shape, np.float64)
             Z[...] = L if dual is None else dual.make(tile)
             if dual is None:
                 self.loss.residual(tile, Z, lam, reach)
-            sums = self.loss.audit(tile, L, Z, lam, reach), self.matmul(u.T, Z)
-            return (*sums, self.gram(Z)) if gram else sums
+            sums = [self.loss.audit(tile, L, Z, lam, reach), self.matmul(u.T, Z)]
+            if gram != np.float64:
+                sums.append(self.matmul(self.product(Z, Vd, 1).T, Z))
+            return tuple(sums if gram is None else [*sums, self.gram(Z.astype(gram, copy=False))])
 
-        return self.sweep(work, self.n // 2 if gram else len(s))
+        return self.sweep(work, len(s) if gram is None else self.n // 4)
 
 
 @dataclass

@@ -13,6 +13,7 @@ from .jit import FEATURES
 VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if {"+avx2", "+fma"} <= FEATURES else 0
 # Rows in a block of 1, 2, ... vectors' width: its sums and one row of B must fit in the registers.
 HEIGHTS = (8, 10, 8, 6, 4) if VECTOR_BYTES == 64 else (8, 6)
+DOT_BLOCK = (4, 5) if VECTOR_BYTES == 64 else (2, 5)
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
@@ -98,6 +99,63 @@ def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
                             v.store(builder.load(slot), row, j)
 
 
+def _lane_sums(builder: Any, v: _Vectors, vectors: list[Any]) -> Any:
+    """One vector whose lane i is the sum of vectors[i], for at most `lanes` of them."""
+    vectors, group = vectors + [v.zero] * (v.lanes - len(vectors)), v.lanes
+    while len(vectors) > 1:
+        group //= 2  # each vector holds runs of 2·group partial sums, whose halves are added
+        low = [i for i in range(2 * v.lanes) if not i & group]
+        halves = [ir.Constant(ir.VectorType(_I32, v.lanes), [i + shift for i in low]) for shift in (0, group)]
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [builder.fadd(*(builder.shuffle_vector(a, b, half) for half in halves)) for a, b in pairs]
+    return vectors[0]
+
+
+def _dots(builder: Any, v: _Vectors, args: list[Any]) -> None:
+    """For a narrow C the vectors run along the inner dimension, and are summed at the end."""
+    a, a_row, _, b, b_row, c, c_row, rows, depth, columns = args
+    height, width = DOT_BLOCK
+    sums = [cgutils.alloca_once(builder, v.type) for _ in range(height * width)]
+    buffer = builder.bitcast(cgutils.alloca_once(builder, v.type, size=len(sums) // v.lanes + 3), cgutils.voidptr_t)
+
+    def starts(base: Any, stride: Any, first: Any, count: int, end: Any) -> list[Any]:
+        numbers = [builder.add(first, _I64(i)) for i in range(count)]
+        numbers = [builder.select(builder.icmp_signed("<", i, end), i, first) for i in numbers]
+        return [builder.gep(base, [builder.mul(i, stride)]) for i in numbers]
+
+    right_rows = starts(b, b_row, _I64(0), width, columns)
+    with cgutils.for_range_slice(builder, _I64(0), rows, _I64(height)) as (top, _):
+        left_rows = starts(a, a_row, top, height, rows)
+        for slot in sums:
+            builder.store(v.zero, slot)
+        with cgutils.for_range_slice(builder, _I64(0), builder.mul(depth, _I64(v.bytes)), _I64(v.lanes * v.bytes)) as (
+            at,
+            _,
+        ):
+            left, right = (
+                [builder.load(v.at(r, at, v.type), align=1, typ=v.type) for r in side]
+                for side in (left_rows, right_rows)
+            )
+            for slot, (x, y) in zip(sums, product(left, right), strict=True):
+                builder.store(v.fma(x, y, builder.load(slot)), slot)
+        for first in range(0, len(sums), v.lanes):
+            totals = _lane_sums(builder, v, [builder.load(slot) for slot in sums[first : first + v.lanes]])
+            builder.store(totals, v.at(buffer, _I64(first * v.bytes), v.type))
+        for i, row in enumerate(starts(c, c_row, top, height, rows)):
+            with builder.if_then(builder.icmp_signed("<", builder.add(top, _I64(i)), rows), likely=True):
+                for j in range(width):
+                    with builder.if_then(builder.icmp_signed("<", _I64(j), columns), likely=True):
+                        total = builder.load(v.at(buffer, _I64((i * width + j) * v.bytes), v.real), typ=v.real)
+                        target = v.at(row, _I64(j * v.bytes), v.real)
+                        builder.store(builder.fadd(builder.load(target, typ=v.real), total), target)
+
+
+def _operands(builder: Any, numbers: Any) -> list[Any]:
+    for attribute in ("noinline", "optsize"):  # copies and unrolling would only lengthen the compilation
+        builder.function.attributes.add(attribute)
+    return [_pointer(builder, n) if i in (0, 3, 5) else n for i, n in enumerate(cgutils.unpack_tuple(builder, numbers))]
+
+
 def _pointer(builder: Any, number: Any, kind: Any = cgutils.int8_t) -> Any:
     return builder.inttoptr(number, kind.as_pointer())
 
@@ -111,11 +169,7 @@ def panel(_: Any, size: Any, columns: Any, numbers: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        for attribute in ("noinline", "optsize"):  # copies and unrolling would only lengthen the compilation
-            builder.function.attributes.add(attribute)
-        args = cgutils.unpack_tuple(builder, values[2])
-        for position in (0, 3, 5):
-            args[position] = _pointer(builder, args[position])
+        args = _operands(builder, values[2])
         for real, (count, height) in product((ir.FloatType(), ir.DoubleType()), enumerate(HEIGHTS, 1)):
             v = _Vectors(builder, real, count, values[1])
             needed = builder.sdiv(builder.add(values[1], _I64(v.lanes - 1)), _I64(v.lanes))
@@ -124,6 +178,23 @@ def panel(_: Any, size: Any, columns: Any, numbers: Any) -> Any:
                 _panel(builder, v, height, args)
 
     return types.none(types.int64, types.int64, types.UniTuple(types.int64, 10)), generate
+
+
+@intrinsic
+def dot_panel(_: Any, size: Any, numbers: Any) -> Any:
+    """C += ABᵀ for at most DOT_BLOCK[1] rows of B. `numbers` is as for `panel`, but ends with that count.
+
+    Whole vectors are read, so B's rows must go on with zeros, and A must go on with finite values.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        args = _operands(builder, values[1])
+        for real in (ir.FloatType(), ir.DoubleType()):
+            v = _Vectors(builder, real, 1, _I64(1))
+            with builder.if_then(builder.icmp_signed("==", values[0], _I64(v.bytes))):
+                _dots(builder, v, args)
+
+    return types.none(types.int64, types.UniTuple(types.int64, 10)), generate
 
 
 @intrinsic

@@ -48,7 +48,14 @@ def cluster(workers, **options):
     from distributed import Client, LocalCluster
 
     with unchanged_environment():
-        local = LocalCluster(workers, 1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50, **options)
+        local = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=50,
+            **options,
+        )
     with local, Client(local) as client:
         client.wait_for_workers(workers, timeout=120)
         yield client

@@ -2,24 +2,26 @@
 
 Robust PCA of one block alone takes whoever stands still for background. So each block's solve sees a
 sample of its frames with the known foreground painted over, beside such frames from earlier blocks.
-Every frame is then fitted robustly to the subspace. Within a block the fit fades from the last subspace
-to the new one, so nothing jumps at its edges.
+Every frame is then fitted robustly to the subspace. At the start of a block the fit fades from the last subspace
+to the new one, so nothing jumps there.
 """
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
+from ..kernels.cpu import one_blas_thread
+from ..kernels.gemm import matmul
 from ..model.survey import column_medians
 from .masks import grown, objects_and_ghosts, tidied
 from .running import Solve
 
-BLOCK = 64
+BLOCK = 128
 SOLVE_ENTRIES, FEWEST_COLUMNS, MOST_COLUMNS = 3_500_000, 32, 96
 FIT_PIXELS, MOST_RANK = 3000, 24
 LEAST_CONTRAST, SIGMAS = 14.0, 4.5  # a foreground pixel differs by this many grey levels, and noise spreads
+FADE = 16  # frames over which the last subspace gives way
 RUN = 8  # frames whose arrays stay in cache together
 
 
@@ -190,25 +192,38 @@ class Background:
         self.memory[self.rng.choice(len(self.memory), count, replace=False)] = self._sample(painted, count)
         return True
 
+    def _runs(self, block: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        before = self.space
+        if before is None or not self._update(block):
+            before = None
+            self._begin(block)
+        assert self.space
+        c, images, limits = self.space.fit(block, self.noise), self.space.images, self._limits()
+        if before:
+            fade = np.minimum(1, np.arange(1, len(block) + 1, dtype=np.float32) / FADE)[:, None]
+            old = (1 - fade[:FADE]) * before.fit(block[:FADE], self.noise)
+            c *= fade
+        for lo in range(0, len(block), RUN):
+            run, backgrounds = block[lo : lo + RUN], matmul(c[lo : lo + RUN], images)
+            if before and lo < FADE:
+                backgrounds += matmul(old[lo : lo + RUN], before.images)
+            yield (
+                run,
+                backgrounds,
+                np.concatenate([self._masks(x[None] - b, limits) for x, b in zip(run, backgrounds, strict=True)]),
+            )
+
     def separate(self, frames: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Runs of (frames, float32 backgrounds, masks)."""
         source = iter(frames)
-        while len(block := np.array(list(islice(source, BLOCK if self.space else 2 * BLOCK)))):
-            before: Any = self.space
-            if before is None or not self._update(block):
-                before = None
-                self._begin(block)
-            assert self.space
-            c, images, limits = self.space.fit(block, self.noise), self.space.images, self._limits()
-            if before:
-                fade = np.minimum(1, np.arange(1, len(block) + 1, dtype=np.float32) / (2 * RUN))[:, None]
-                old = (1 - fade[: 2 * RUN]) * before.fit(block[: 2 * RUN], self.noise)
-                c *= fade
-            for lo in range(0, len(block), RUN):
-                run, backgrounds = block[lo : lo + RUN], c[lo : lo + RUN] @ images
-                if before and lo < 2 * RUN:
-                    backgrounds += old[lo : lo + RUN] @ before.images
-                yield run, backgrounds, self._masks(run - backgrounds, limits)
+        while len(block := np.array(list(islice(source, BLOCK)))):
+            runs = self._runs(block)
+            while True:
+                with one_blas_thread:  # its idle threads spin, and the codecs need the cores
+                    run = next(runs, None)
+                if run is None:
+                    break
+                yield run
 
 
 def _median(stack: np.ndarray) -> np.ndarray:

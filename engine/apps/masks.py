@@ -5,9 +5,11 @@ import numpy as np
 
 def neighbours(masks: np.ndarray) -> np.ndarray:
     """How many of each pixel's 3×3 neighbourhood are set."""
-    padded = np.pad(masks.view(np.uint8), [(0, 0), (1, 1), (1, 1)], "edge")
-    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    return rows[:, :, :-2] + rows[:, :, 1:-1] + rows[:, :, 2:]
+    count = masks.view(np.uint8)
+    for axis in (1, 2):
+        padded = np.concatenate([count.take([0], axis), count, count.take([-1], axis)], axis).swapaxes(0, axis)
+        count = (padded[:-2] + padded[1:-1] + padded[2:]).swapaxes(0, axis)
+    return count
 
 
 def tidied(masks: np.ndarray) -> np.ndarray:
@@ -31,7 +33,10 @@ def _steepness(image: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def objects_and_ghosts(mask: np.ndarray, frame: np.ndarray, background: np.ndarray) -> np.ndarray:
     """One frame's mask, with its holes filled, as two: the patches whose outline is in the frame, and
-    those whose outline is in the background. The latter are ghosts of something that has left."""
+    those whose outline is in the background. The latter are ghosts of something that has left.
+
+    A patch with the same outline in both is neither: it is a change of light.
+    """
     from scipy import ndimage
 
     out = np.zeros((2, *mask.shape), bool)
@@ -46,6 +51,5 @@ def objects_and_ghosts(mask: np.ndarray, frame: np.ndarray, background: np.ndarr
     patches, count = ndimage.label(holes[filled])
     y, x = np.nonzero((patches > 0) & (neighbours(patches[None] > 0)[0] < 9))
     here, there = (np.bincount(patches[y, x], _steepness(i, y + top, x + left), count + 1) for i in (frame, background))
-    ghost = here < 0.6 * there
-    out[0][box], out[1][box] = (~ghost)[patches] & (patches > 0), ghost[patches]
+    out[0][box], out[1][box] = (here > 1.3 * there)[patches], (here < 0.6 * there)[patches]
     return out

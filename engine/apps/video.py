@@ -19,6 +19,7 @@ from .background import BLOCK, RUN, Background
 from .running import Solve
 
 VIDEOS = ("background", "foreground", "mask", "side_by_side")
+GREY = np.uint8(128)  # beside the others the foreground stands on grey, where dark clothes show
 SHOWN, POINTS = 4, 2000  # frames in the report, and the most points of its chart
 
 
@@ -47,11 +48,14 @@ class Writer:
     def write(self, frames: np.ndarray, backgrounds: np.ndarray, masks: np.ndarray) -> None:
         from PIL import Image
 
-        backgrounds = np.clip(backgrounds + 0.5, 0, 255).astype(np.uint8)
-        foregrounds = np.where(self.model.cover(masks), frames, self.black)
-        for *flat, mask in zip(frames, backgrounds, foregrounds, masks, strict=True):
-            three, white = [self.model.planes(values) for values in flat], mask.view(np.uint8) * np.uint8(255)
-            for encoder, picture in zip(self.encoders, (*three[1:], [white], beside(three)), strict=True):
+        for frame, background, covered, mask in zip(frames, backgrounds, self.model.cover(masks), masks, strict=True):
+            background += 0.5
+            # np.where is far slower than this arithmetic.
+            cut_out = [(frame - backdrop) * covered.view(np.uint8) + backdrop for backdrop in (self.black, GREY)]
+            flat = frame, np.clip(background, 0, 255, out=background).astype(np.uint8), *cut_out
+            source, behind, on_black, on_grey = map(self.model.planes, flat)
+            three, white = [source, behind, on_grey], mask.view(np.uint8) * np.uint8(255)
+            for encoder, picture in zip(self.encoders, (behind, on_black, [white], beside(three)), strict=True):
                 encoder.write(picture)
             if self.masks:
                 Image.fromarray(white).save(self.masks / f"{self.count:06d}.png", compress_level=1)

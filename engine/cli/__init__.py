@@ -1,5 +1,6 @@
 """The `spcp` command. Nothing heavy is imported until a command runs."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -35,3 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         say(f"error: {error}")
         return 2
+
+
+def program() -> int:
+    """`main` as a process of its own. Collecting garbage among the libraries' objects, while they load and
+    again at exit, would take a quarter of a small job's time."""
+    gc.set_threshold(200_000, 10, 10)
+    status = main()
+    gc.freeze()
+    return status

@@ -29,7 +29,7 @@ def passes(device: Device, X: np.ndarray, mask: Any, real: Any, loss: Loss | Non
         out = [*shard.gradient(u, V, g, 2.0, 1.5, 4.0), g]
         out += [*shard.admm(state, u, V / n, V, None, Weights(1.5, 0.3), Weights(1.0, 0.4), 1.6, 4.0), state]
         dual = shard.multiplier(state, Weights(3.0, 0.4))
-        out += shard.audit(device.upload(U), np.ones(3), V, dual, 1.5, 4.0, True)
+        out += shard.audit(device.upload(U), np.ones(3), V, dual, 1.5, 4.0, np.float64)
         return [device.download(a) for a in out]
 
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from .frames import Planes
 
-_VIDEO_RANGE = np.rint(16 + np.arange(256) * 219 / 255).astype(np.uint8)
-
 
 def _even(frame: Planes) -> Any:
     """An av.VideoFrame in yuv420p. H.264 needs even sizes, so an odd one repeats its last row or column."""
@@ -18,11 +16,14 @@ def _even(frame: Planes) -> Any:
     luma = frame[0]
     if luma.shape[0] % 2 or luma.shape[1] % 2:
         luma = np.pad(luma, [(0, size % 2) for size in luma.shape], "edge")
-    if len(frame) == 1:
-        parts = [_VIDEO_RANGE[luma].ravel(), np.full(luma.size // 2, 128, np.uint8)]
+    if len(frame) == 1:  # video levels run from 16 to 235
+        parts = [
+            ((luma.ravel() * np.uint16(219) + np.uint16(16 * 255 + 127)) // 255).astype(np.uint8),
+            np.full(luma.size // 2, 128, np.uint8),
+        ]
     else:
         parts = [plane.ravel() for plane in (luma, *frame[1:])]
-    return av.VideoFrame.from_ndarray(np.concatenate(parts).reshape(-1, luma.shape[1]), "yuv420p")
+    return av.VideoFrame.from_numpy_buffer(np.concatenate(parts).reshape(-1, luma.shape[1]), "yuv420p")
 
 
 def to_rgb(frame: Planes) -> np.ndarray:
@@ -42,7 +43,7 @@ class Encoder:
         import av
 
         self.container = av.open(f"file:{path}", "w", options={"movflags": "+faststart"})
-        self.stream: Any = self.container.add_stream("libx264", rate, options={"preset": "ultrafast", "crf": "20"})
+        self.stream: Any = self.container.add_stream("libx264", rate, options={"preset": "ultrafast", "qp": "22"})
         context, self.count = self.stream.codec_context, 0
         context.thread_count, context.colorspace, context.color_range = 1, 6, 1  # BT.601, limited range
         if aspect:

@@ -5,7 +5,7 @@ zero when ‖Z‖_∞ ≤ λ_S. A candidate is made feasible for the penalty, an
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -16,7 +16,8 @@ from . import spectral
 from .factors import Factors
 from .problem import Audit, Problem
 
-GRAM_COLUMNS = 3000  # past this a randomised bound is cheaper, as long as the rank is low
+# While the rank is low, a float32 Gram matrix is cheaper past the first, and a randomised bound past the second.
+ROUGH_COLUMNS, GRAM_COLUMNS = 300, 4000
 
 
 class Proof(NamedTuple):
@@ -62,23 +63,41 @@ def _feasible(problem: Problem, factors: Factors, dual: Implicit | None) -> Impl
     return Implicit(shard, make, np.float64, dual.width)
 
 
+def _norm(problem: Problem, Z: Implicit, V: np.ndarray, zz: float, C: np.ndarray, G: np.ndarray | None = None) -> float:
+    """‖Z‖₂ from above, where the rank is low: from C = VᵀZᵀZ and a float32 ZᵀZ, or else by Lanczos."""
+    within, across = spectral.summation_depth(problem)
+    error, outside = spectral.EPS * (within + across), None
+    if G is not None:
+        rough = 6.1e-8 * within + error
+        outside = problem.factorise(lambda: spectral.outside_by_gram(G, V, problem.lam_l**2, rough), problem.n)
+    else:
+        bound, sharp = spectral.outside_by_lanczos(problem, Z, V, zz)
+        if sharp or not gram_fits(problem):
+            outside = bound
+            problem.failure_probability += spectral.FAILURE
+    if outside is None:
+        (full,) = problem.total(Z.gram())
+        return problem.factorise(lambda: spectral.norm_from_gram(full, V, error), problem.n)
+    return problem.factorise(
+        lambda: spectral.norm_from_blocks(C, V, outside, (error + spectral.EPS * problem.n) * zz), 0
+    )
+
+
 def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> Proof:
     """Evaluate `exact` factors in float64. The candidate Z is `dual`, or else their own residual."""
     U, s, V = factors
-    fits = gram_fits(problem)
-    use_gram = fits and (problem.n <= GRAM_COLUMNS or 10 * len(s) > problem.n)
-    sums, UtZ, *G = problem.total(*problem.shard.audit(U, s, V, dual, problem.lam_s, problem.reach, use_gram))
+    gram: Any = np.float64
+    if not gram_fits(problem):
+        gram = None
+    elif 10 * len(s) < problem.n > ROUGH_COLUMNS:
+        gram = None if problem.n > GRAM_COLUMNS else problem.precision(0)
+    sums, UtZ, *squares = problem.total(*problem.shard.audit(U, s, V, dual, problem.lam_s, problem.reach, gram))
     zz, loss, loss_far, zr, zr_far, conjugate = map(float, sums)
-    error = spectral.summation_error(problem)
-    if not use_gram:
-        Z = _feasible(problem, factors, dual)
-        norm, sharp = spectral.randomised_norm(problem, Z, V, error, zz)
-        if sharp or not fits:
-            problem.failure_probability += spectral.FAILURE
-        else:
-            G = problem.total(Z.gram())
-    if G:
-        norm = problem.factorise(lambda: spectral.norm_from_gram(G[0], V, error), problem.n)
+    error = spectral.EPS * sum(spectral.summation_depth(problem))
+    if gram == np.float64:
+        norm = problem.factorise(lambda: spectral.norm_from_gram(squares[0], V, error), problem.n)
+    else:
+        norm = _norm(problem, _feasible(problem, factors, dual), V, zz, *squares)
     audit = Audit(zz, loss, loss_far, zr, zr_far, conjugate, np.einsum("ij,ji->i", UtZ, V), norm)
     (objective, value), (tamed, tamed_value) = problem.comm.broadcast(problem.score(U, s, V, audit))
     rounding = (error + spectral.EPS * (problem.n + len(s))) * (1 + math.sqrt(zz) / problem.lam_l)

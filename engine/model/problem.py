@@ -120,7 +120,7 @@ class Problem:
 
         A tighter solve starts there too, and goes on in float64 when it has come this far.
         """
-        in_range = self.data.spread > 1e-9 and self.lam_s > 1e-13 and max(self.data.largest, self.lam_l) < 1e14
+        in_range = self.data.spread > 1e-9 and self.lam_s > 1e-12 and max(self.data.largest, self.lam_l) < 1e14
         allowed = 3 * max(tol, 1e-4 if self.settled else 1e-3)
         return np.float32 if in_range and 6e-8 * noise <= allowed else np.float64
 

@@ -14,16 +14,16 @@ FAILURE = 1e-12  # of one randomised bound
 BLOCK, STEPS = 16, 40
 
 
-def summation_error(problem: Problem) -> float:
-    """Relative to the sum of magnitudes, for sums over rows: within a tile, then over tiles and ranks."""
+def summation_depth(problem: Problem) -> tuple[int, int]:
+    """The most additions that a term of a sum over rows meets: within a tile, and over tiles and ranks."""
     shard = problem.shard
-    spans = [slice(0, shard.m)] if shard.loss.whole else problem.device.spans(shard.m, shard.n, shard.n)
-    depth = max(problem.comm.gather(spans[0].stop + len(spans) + min(shard.m, 4096)))
-    return EPS * (depth + problem.comm.size + 8)
+    spans = [slice(0, shard.m)] if shard.loss.whole else problem.device.spans(shard.m, shard.n, shard.n // 4)
+    within, across = np.max(problem.comm.gather((spans[0].stop, 4 * len(spans) + min(shard.m, 4096))), axis=0)
+    return int(within) + 4, int(across) + problem.comm.size
 
 
 def norm_from_gram(G: np.ndarray, V: np.ndarray, error: float) -> float:
-    """`error` is from `summation_error`. V holds directions in which G is likely to be largest."""
+    """G is ZᵀZ to within `error` times its trace. V holds directions in which G is likely to be largest."""
     n = len(G)
     slack = (error + EPS * (n + 2)) * float(np.trace(G))  # forming G, and factoring it
     if n > 300 and 0 < 8 * V.shape[1] < n:
@@ -38,14 +38,14 @@ def norm_from_gram(G: np.ndarray, V: np.ndarray, error: float) -> float:
     return math.sqrt(max(0.0, eigvalsh(G, driver="evd")[-1]) + slack)
 
 
-def randomised_norm(problem: Problem, Z: Implicit, V: np.ndarray, error: float, zz: float) -> tuple[float, bool]:
-    """A bound that fails with probability FAILURE at most, and whether it is sharp enough to be of use.
+def outside_by_lanczos(problem: Problem, Z: Implicit, V: np.ndarray, zz: float) -> tuple[float, bool]:
+    """A bound on ZᵀZ outside the span of V that fails with probability FAILURE at most, and whether it
+    is sharp enough to be of use.
 
-    ZᵀZ is known exactly on the span of V. Outside it, block Lanczos finds the top eigenvalue, and the
-    bound of Kuczyński and Woźniakowski (1992) says by how much that can fall short.
+    Block Lanczos finds the top eigenvalue, and the bound of Kuczyński and Woźniakowski (1992) says by
+    how much that can fall short.
     """
     n, limit = problem.n, problem.lam_l**2
-    (C,) = problem.total(Z.gram(V))
     basis, images = V, np.zeros((0, n))
     block = problem.rng.standard_normal((n, BLOCK))
     exponent = math.log(1.648 * math.sqrt(n)) - math.log(FAILURE / STEPS) / BLOCK
@@ -69,10 +69,33 @@ def randomised_norm(problem: Problem, Z: Implicit, V: np.ndarray, error: float, 
         if outside <= 0.5 * (found + limit) or (found > limit and shortfall < 0.1):
             break
 
-    def whole() -> float:
-        inside = C @ V
-        coupling: Any = np.linalg.qr((C - inside @ V.T).T, mode="r")
-        blocks = np.block([[inside, coupling.T], [coupling, outside * np.eye(len(inside))]])
-        return math.sqrt(np.linalg.eigvalsh(blocks).max(initial=outside) + (error + EPS * n) * zz)
+    return outside, outside <= limit or found > limit
 
-    return problem.factorise(whole, 0), outside <= limit or found > limit
+
+def outside_by_gram(G: np.ndarray, V: np.ndarray, limit: float, error: float) -> float | None:
+    """A bound on ZᵀZ outside the span of V, from a G that is ZᵀZ to within `error` times its trace.
+
+    None if no bound clearly below `limit` holds.
+    """
+    n, GV = len(G), G @ V
+    slack = (error + EPS * (4 * n + 8) * (1 + V.shape[1])) * float(np.trace(G))
+    half = GV - 0.5 * V @ (V.T @ GV)
+    shifted = np.hstack([half, V]) @ np.hstack([V, half]).T  # G less this is G outside the span
+    shifted -= G
+    probe = np.random.default_rng(0).standard_normal((n, 4))
+    for _ in range(5):
+        probe = shifted @ np.linalg.qr(probe)[0]
+    guess = 0.5 * (np.linalg.norm(probe, 2) + limit - slack)
+    shifted.flat[:: n + 1] += guess
+    if guess + slack > 0.99 * limit or lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
+        return None
+    return float(guess * (1 + EPS * n * (n + 2)) + slack)
+
+
+def norm_from_blocks(C: np.ndarray, V: np.ndarray, outside: float, slack: float) -> float:
+    """‖Z‖₂ from C = VᵀZᵀZ and a bound outside the span of V, which need not be sharp: Z is at λ_L on the
+    span, and the coupling between the two vanishes at the optimum."""
+    inside = C @ V
+    coupling: Any = np.linalg.qr((C - inside @ V.T).T, mode="r")
+    blocks = np.block([[inside, coupling.T], [coupling, outside * np.eye(len(inside))]])
+    return math.sqrt(np.linalg.eigvalsh(blocks).max(initial=outside) + slack)

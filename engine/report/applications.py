@@ -6,6 +6,7 @@ import numpy as np
 
 from ..result import Result
 from . import html
+from .charts import line_chart
 from .pictures import LABELS, triptych
 
 LISTED = 100
@@ -13,17 +14,6 @@ LISTED = 100
 
 def _proof(r: Result) -> str:
     return html.paragraph(f"Rank {r.rank}, with lam_l {r.lam_l:.4g} and lam_s {r.lam_s:.4g}; {r.message}.")
-
-
-def _lines(curves: dict[str, tuple[Any, Any]], x: str, y: str) -> str:
-    chart = html.figure(9.5, 2.8)
-    axes = chart.add_subplot(xlabel=x, ylabel=y)
-    for name, (across, up) in curves.items():
-        axes.plot(across, 100 * np.asarray(up), lw=1, label=name)
-    if 1 < len(curves) <= 12:
-        chart.legend(loc="outside right upper", fontsize=8)
-    axes.grid(alpha=0.3)
-    return html.image(chart, y)
 
 
 def video_page(name: str, facts: dict[str, Any], shown: dict[int, list[np.ndarray]], shares: dict[int, float]) -> str:
@@ -36,7 +26,7 @@ def video_page(name: str, facts: dict[str, Any], shown: dict[int, list[np.ndarra
     return html.document(
         f"Background and foreground of {name}",
         html.paragraph(about.format(**facts)),
-        _lines({"": (seconds, list(shares.values()))}, "seconds", "foreground, % of the frame"),
+        line_chart({"": (seconds, list(shares.values()))}, "seconds", "foreground, % of the frame"),
         html.heading(f"Frames {', '.join(map(str, shown))}"),
         html.image(triptych(stacks, ("input", "background", "foreground")), "Input, background and foreground"),
     )
@@ -60,7 +50,8 @@ def fmri_page(
     name: str, r: Result, mask: np.ndarray, parts: Any, load: np.ndarray, regions: dict[str, np.ndarray]
 ) -> str:
     volume, depths = int(load.argmax()), np.flatnonzero(mask.any(axis=(0, 1)))
-    slices = np.unique(depths[[len(depths) // 4, len(depths) // 2, 3 * len(depths) // 4]])
+    busiest = np.abs(parts[2][..., volume]).sum(axis=(0, 1)).argmax()
+    slices = np.unique([busiest, *depths[[len(depths) // 3, 2 * len(depths) // 3]]])
     grey = tuple(np.percentile(parts[1][..., volume][mask], [0.5, 99.5]))
     top = float(np.percentile(np.abs(parts[2][..., volume][mask]), 99.5)) or 1.0
     rows = [[part[:, :, z, volume].T for part in parts] for z in slices]
@@ -76,9 +67,9 @@ def fmri_page(
         html.heading(f"Volume {volume}, which has the most outliers"),
         html.image(chart, "Slices of X, L and S"),
         html.heading("Outlier load per volume"),
-        _lines({"": (time, load)}, "volume", "outlying voxels, %"),
+        line_chart({"": (time, load)}, "volume", "outlying voxels, %"),
         html.heading("Mean of S in each region, relative to its signal"),
-        _lines({region: (time, curve) for region, curve in regions.items()}, "volume", "mean S, % of the signal"),
+        line_chart({region: (time, curve) for region, curve in regions.items()}, "volume", "mean S, % of the signal"),
         html.paragraph("volumes.csv holds the numbers of both charts."),
     )
 
@@ -99,7 +90,9 @@ def table_page(
     chart, grid = _panels([[part[::step] for part in parts]], [(-4, 4)] * 3, ["RdBu_r"] * 3, **look)
     grid[0, 0].set_ylabel("row")
     for axes in grid[0]:
-        axes.set(xlabel="numeric column, from 0", facecolor="0.6")
+        axes.set_facecolor("0.6")
+        shown = range(0, len(names), 1 + len(names) // 20)
+        axes.set_xticks(shown, [names[j][:16] for j in shown], rotation=90, fontsize=7, parse_math=False)
     listed = zip(*(column[:LISTED] for column in outliers), strict=True)
     return html.document(
         f"Outlying cells of {name}",
@@ -111,9 +104,7 @@ def table_page(
         ),
         _proof(r),
         html.image(chart, "X, L and S"),
-        html.paragraph(
-            f"Values are in spreads from their column's median; grey is missing. Columns: {', '.join(names)}."
-        ),
+        html.paragraph("Values are in spreads from their column's median; grey is missing."),
         html.heading(f"The first {min(LISTED, len(outliers[0]))} of {len(outliers[0])} outlying cells"),
         html.paragraph("The score is S, in spreads of the cell's column."),
         html.table(header, ([f"{cell:.5g}" if isinstance(cell, float) else cell for cell in row] for row in listed)),

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
@@ -45,7 +46,8 @@ def image(picture: Any, description: str) -> str:
     """Embeds a Matplotlib figure or a PIL image."""
     buffer = io.BytesIO()
     if hasattr(picture, "savefig"):
-        picture.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of letters that its font lacks
+            picture.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     else:
         picture.save(buffer, format="png")
     return (

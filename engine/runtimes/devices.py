@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..kernels.cpu import Cpu, default_threads
+from ..kernels.cpu_shard import CpuShard
 from ..kernels.cuda import Cuda, count_gpus
-from ..kernels.gradient import CpuShard
 from ..kernels.limits import cpu_set
 from ..kernels.protocols import Device, Loss
 from ..kernels.rows import Block, Rows, on_gpu

@@ -33,9 +33,10 @@ def _natural_rho(zz: float, loss: float) -> float:
 
 class Admm:
     name = "admm"
-    tunes: ClassVar[bool] = True
+    tunes: ClassVar[bool] = False  # it can finish the choice of λ, but is slow to notice faint noise
 
-    def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
+    def __init__(self, problem: Problem, settings: Settings, start: Factors | None, for_bound: bool = False) -> None:
+        """With `for_bound` the start is already good, and it is the multiplier that lags."""
         self.problem, self.settings = problem, settings
         self.cap = settings.rank_cap(problem)
         self.L = U, s, V = start or first_guess(problem, settings)
@@ -49,7 +50,7 @@ class Admm:
         self.basis: np.ndarray | None = None
         self.G = self._gram()
         self.steps, self.value = 0, math.inf
-        self.slope, self.due, self.motion = 0.05, 0, math.inf
+        self.slope, self.due, self.motion = 0.25 if for_bound else 0.05, 0, math.inf
         self.recent: list[float] = []
         self.precise, self.last_gap = False, math.inf
         self.stillest = math.inf, 0  # the least motion so far, and its step
@@ -113,11 +114,11 @@ class Admm:
         self.w, self.lam_l = self.next, problem.lam_l
         change = _natural_rho(zz, loss) / self.w.rho
         rho = self.w.rho * (min(2.0, max(0.5, change)) if abs(change - 1) > 0.05 else 1.0)
-        if problem.tuner.active and self.steps % 2 == 0:
-            problem.retune(zz if yy > 0.35 * problem.data.observed * self.w.lam**2 else yy, self.motion < 0.03)
-            rho = min(STIFFNESS, rho * problem.lam_s / self.w.lam)
-        elif self.steps % 2 == 0:
-            problem.follow(yy)
+        if self.steps % 2 == 0:
+            if not problem.tuner.active:
+                problem.follow(yy)
+            elif self.motion < 0.05 or self.steps % 10 == 0:  # until L has caught up, its residual is no noise
+                problem.retune(zz, self.motion < 0.01)
             rho = min(STIFFNESS, rho * problem.lam_s / self.w.lam)
         self.next = Weights(problem.lam_s, rho)
         if self.motion < 0.9 * self.stillest[0] or not problem.settled:
@@ -135,7 +136,7 @@ class Admm:
 
     def behind(self, value: float, scale: float) -> bool:
         """Whether the bound, and not a primal point with this objective, is what keeps the gap open."""
-        return value - self.value < 0.5 * self.settings.tol * scale
+        return value - self.value < 0.6 * self.settings.tol * scale
 
     def factors(self) -> Factors:
         return self.L

@@ -160,7 +160,7 @@ def _race(problem: Problem, steps: Steps, budget: float, bound: float, stopped: 
         "iterations": iterations,
         "seconds": seconds,
         "time_split": split,
-        "curve": curve,
+        "objectives": curve,
     }
 
 
@@ -185,7 +185,7 @@ def contest(problem: Problem, settings: Settings, names: list[str], listen: Call
                 next(steps)
         row = _race(problem, steps, budget, reference.bound, lambda: bool(listen(None)))
         del steps, row["l1_norm"]
-        row["curve"] = [(seconds, relative_gap(value, reference.bound)) for seconds, value in row["curve"]]
+        row["curve"] = [(seconds, relative_gap(value, reference.bound)) for seconds, value in row["objectives"]]
         times = {t: next((seconds for seconds, error in row["curve"] if error <= float(t)), None) for t in TARGETS}
         rows.append({"solver": name, "time_to": times, "error": relative_gap(row["objective"], reference.bound), **row})
     facts = {

@@ -57,8 +57,8 @@ def drive(
     solver = lead(problem, settings, start)
     del start
     for left in reversed(range(settings.max_iter)):
-        if lead is not kind and problem.settled:
-            lead, solver = kind, kind(problem, settings, None)
+        if lead is not kind and problem.settled:  # λ is chosen, and the solver that was asked for takes over
+            lead, solver = kind, kind(problem, settings, solver.factors())
         step = solver.step()
         if step.ripe:
             run.take(solver.prove(), settings.tol)

@@ -60,6 +60,8 @@ class RankSearch:
         basis = problem.factorise(lambda: orthonormal_basis(V.astype(float)), k)
         Z = problem.shard.residual(U, V, lam_s)
         room = min(problem.n - basis.shape[1], max(8, 2 * k if self.short else k // 2))
+        if problem.n <= 4 * k + 8 * room + 100:  # the Gram matrix shows all directions at once
+            room = min(problem.n - basis.shape[1], max(room, 4 * k))
         self.short = cramped = False
         if room > 0:
             values, vectors = self._outside(Z, basis, room)

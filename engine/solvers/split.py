@@ -6,7 +6,7 @@ or trimmed, and λ moves if it is being chosen from the data or approached from 
 
 import math
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -38,8 +38,9 @@ class Split:
         far = problem.settled and start is None and problem.lam_s < EASY * problem.data.spread
         self.ease = 0.1 * problem.data.spread / problem.lam_s if far else 1.0
         self.gamma, self.length, self.idle = 0.4, 3, 0
-        self.evaluations = 0
-        self.value = self.scale = math.inf
+        self.before: Any = None  # λ_S and the factors at the end of the last glide
+        self.evaluations, self.rank_holds = 0, False
+        self.value = self.scale = self.plain = math.inf
         self.precise, self.aim = False, settings.tol
 
     @property
@@ -77,18 +78,42 @@ class Split:
         return 100 * k * k * self.problem.n < pass_cost(self.problem, k)
 
     def _begin(self) -> None:
+        """Balanced factors, and an empty history."""
         assert self.rest
-        problem, (U, s, V), self.rest = self.problem, self.rest, None
+        (U, s, V), self.rest, self.before = self.rest, None, None
         self.s, self.top = s, float(s.max(initial=0))
-        tol = max(self.settings.tol, 1e-3 * (self.ease > 1))
-        dtype = np.float64 if self.precise else problem.precision(3 * self.top / self.lam[0] / problem.n**0.5, tol)
-        self.U = U.astype(dtype)
+        self.U, self.V = U.astype(self._precision()), V * np.sqrt(s)
         del U
-        self.U *= problem.device.upload(np.sqrt(s), dtype)
-        self.V = np.ascontiguousarray(V * np.sqrt(s), dtype)
-        self.evaluations = 0
-        self.lbfgs = Lbfgs(problem, self.evaluate, self.U, self.V, self.settings.memory, self.gamma)
+        self.U *= self.problem.device.upload(np.sqrt(s), self.U.dtype)
+        self._restart()
+
+    def _precision(self) -> Any:
+        noise = 10 * self.top / self.lam[0] / self.problem.n**0.5
+        return (
+            np.float64
+            if self.precise
+            else self.problem.precision(noise, max(self.settings.tol, 1e-2 * self.travelling))
+        )
+
+    def _restart(self) -> None:
+        self.U = self.U.astype(self._precision(), copy=False)
+        self.V, self.evaluations = np.ascontiguousarray(self.V, self.U.dtype), 0
+        self.lbfgs = Lbfgs(self.problem, self.evaluate, self.U, self.V, self.settings.memory, self.gamma)
         self.decay = Decay()
+
+    def _lower(self, steady: bool) -> None:
+        if self.problem.tuner.active:
+            self.problem.retune(self.zz, steady)
+        self.ease = max(1.0, 0.1 * self.ease)
+
+    def _glide(self) -> None:
+        """Far above the noise the rank holds and the solution is linear in λ, so follow that line down."""
+        here, before = (self.lam[1], self.U, self.V), self.before
+        self._lower(False)
+        share = (self.lam[1] - here[0]) / (here[0] - before[0]) if before and before[0] != here[0] else 0.0
+        self.U, self.V = (x + share * (x - old) for x, old in zip(here[1:], (before or here)[1:], strict=True))
+        self.before = here
+        self._restart()
 
     def step(self) -> Step:
         problem, tol = self.problem, self.settings.tol
@@ -101,14 +126,19 @@ class Split:
         self.scale = self.lam[0] * math.fsum(problem.tame(self.s)) + self.loss  # the tamed objective
         self.decay.add(drop / (self.scale or 1))
         age, k = len(self.decay.drops), self.V.shape[1]
-        ended = age >= self.length or not drop
+        # An epoch that is about to finish the job is not cut short: that would lose its history.
+        ended = not drop or age >= self.length * (2 if 0.3 * tol < self.decay.left < 5 * tol else 1)
         if self.travelling:
-            ended = not drop or age >= 25 or (age >= self.length and (self.search.short or self._caught_up()))
+            ended = (
+                not drop
+                or age >= 25
+                or (age >= self.length - bool(self.before) and (self.search.short or self._caught_up()))
+            )
             return self._end() if ended else Step(self.value, k)
         if not (self._small(k) or not drop or (self.decay.drops[-1] < tol and (ended or age % 3 == 0))):
             return self._end() if ended else Step(self.value, k)
         plain = residual_gap(problem, self.V, self.UtU, self.UtZ, self.zz, self.loss)
-        refine = plain > self.aim and self.decay.left < 0.6 * tol and (bool(self.dual) or self._slow(plain))
+        refine = plain > self.aim and self.decay.left < 0.3 * tol and (bool(self.dual) or self._slow(plain))
         ended |= self.U.dtype == np.float32 and tol < 3e-5 and plain < 3e-5
         return self._end(plain, refine) if ended or refine or plain <= self.aim else Step(self.value, k)
 
@@ -131,23 +161,30 @@ class Split:
         problem, tol, drops, k = self.problem, self.settings.tol, self.decay.drops, self.V.shape[1]
         self.gamma = min(max(self.lbfgs.gamma, 0.2), 1.0) if self.settings.precondition else self.lbfgs.gamma
         del self.lbfgs
+        quiet = self.zz < 0.25 * problem.data.observed * self.lam[1] ** 2
+        if self.travelling and quiet and self.rank_holds and k:
+            self._glide()
+            return Step(self.value, k)
+        self.before = None
         self.rest = self.search.step(self.U, self.V, *self.lam)
         single, rank = self.U.dtype == np.float32, len(self.rest.s)
         del self.U
         growing = self.search.short and rank > k
         if self.travelling:
-            if problem.tuner.active:
-                problem.retune(self.zz, not growing and drops[-1] < 1e-4)
-            self.ease = self.ease if growing else max(1.0, 0.1 * self.ease)
+            if not growing or problem.tuner.active:
+                self._lower(not growing and drops[-1] < 1e-4)
+            self.rank_holds = rank <= k
             return Step(self.value, rank)
-        self.length = 3 if growing else min(self.length + 3, 40) if rank != k else min(2 * self.length, 60)
+        self.length = 3 if growing else min(self.length + 5, 40) if rank != k else min(2 * self.length, 60)
         futile = not drops[-1] or sum(drops) < 1e-6 * tol**2
+        self.precise |= self.decay.left < 1e-3 * tol and plain > 0.7 * self.plain
+        self.plain = plain
         self.precise |= futile or (tol < 3e-5 and (plain < 1e-4 or self.decay.left < 3e-8))
         self.idle = self.idle + 1 if futile and not single else 0
         if self.search.limit and rank == k and sum(drops[-10:]) < 0.1 * tol:
             return Step(self.value, rank, True, self.search.limit)
         if (refine or self.idle == 2) and not growing and not self.dual and admm_fits(problem):
-            self.dual = Admm(problem, replace(self.settings, max_rank=None), self.rest)
+            self.dual = Admm(problem, replace(self.settings, max_rank=None), self.rest, for_bound=True)
         ripe = not growing and (plain <= self.aim or futile)
         return Step(self.value, rank, ripe, "stalled" if self.idle > 5 else None)
 

@@ -42,7 +42,7 @@ def first_guess(problem: Problem, settings: Settings) -> Factors:
         return from_any(problem, device.upload(U.standard_normal((problem.shard.m, k))), V)
     dtype = problem.precision(np.abs(data.centre).max() / data.spread, 1e-4)
     ones, centre = problem.xp.ones((problem.shard.m, 1), dtype=dtype), data.centre[:, None]
-    clipped = problem.shard.residual(ones, centre, data.bulk, device.huber).plus(ones, centre)
+    clipped = problem.shard.filled(ones, centre, data.bulk)
     if settings.init == "svd":
         vectors, power = np.eye(n), 0
     else:

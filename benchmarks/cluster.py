@@ -1,0 +1,122 @@
+"""MPI against Dask, TSQR against its rivals, and a cost model. Under mpirun, this file is each rank's program."""
+
+import json
+import sys
+from typing import Any
+
+import numpy as np
+from common import mpirun, timed, verdict, warm_up
+
+from splitspcp import decompose
+from splitspcp.apps.synthetic import Synthetic
+from splitspcp.runtimes.layout import share
+from splitspcp.tsqr import tsqr
+
+FMRI = Synthetic(range(106496), 462, 20)
+SHAPES = [(40000, 200, 4), (40000, 200, 32), (20000, 800, 8), (20000, 800, 64), (160000, 100, 16)]
+
+
+def _own(source: Synthetic, comm: Any) -> np.ndarray:
+    return np.asarray(source[share(source.shape[0], comm.rank, comm.size)])
+
+
+def _solve(comm: Any) -> Any:
+    """Seconds for the solve, and this machine's GEMM rate when all ranks multiply at once."""
+    X, A = _own(FMRI, comm), np.ones((1500, 1500), np.float32)
+    warm_up(X)
+    comm.Barrier()
+    rate = comm.allreduce(6.75 / timed(lambda: A @ A, 15)[0])
+    seconds, r = timed(lambda: decompose(X, comm=comm, threads=1), 3)
+    assert r.converged
+    return seconds, rate
+
+
+def runtimes() -> None:
+    """106496×462 with no parameters given, one thread a rank."""
+    import dask
+    import dask.array as da
+    from launch import cluster
+
+    (one, rate_one), (two, rate_two) = (json.loads(mpirun(ranks, "cluster.py", "_solve")) for ranks in (1, 2))
+    verdict(f"1 MPI rank {one:.2f} s, 2 ranks {two:.2f} s, times as fast", one / two, 1.7)
+    print(f"  (independent GEMMs in 2 processes are {rate_two / rate_one:.2f} times as fast as in 1)")
+    with cluster(2) as client:
+        parts = [FMRI[share(FMRI.shape[0], i, 2)] for i in range(2)]
+        X = client.persist(da.concatenate([da.from_delayed(dask.delayed(p.__array__)(), p.shape, "f4") for p in parts]))
+        decompose(X)
+        seconds, r = timed(lambda: decompose(X), 3)
+        assert r.converged and len(r.devices) == 2
+    verdict(f"2 Dask workers {seconds:.2f} s, over 2 MPI ranks", seconds / two, most=1.25)
+
+
+def qr() -> None:
+    """Q and R of 400000×64 in float64, on all cores."""
+    import dask
+    import dask.array as da
+
+    A = np.random.default_rng(0).standard_normal((400_000, 64))
+    ours = timed(lambda: tsqr(A), 3)[0]
+    chunked = [da.from_array(A, (rows, -1), name=False) for rows in (2000, 10_000, 50_000)]
+    theirs = {
+        "dask.array.linalg.tsqr at its best chunking": min(
+            timed(lambda a=a: dask.compute(*da.linalg.tsqr(a)))[0] for a in chunked
+        ),
+        "numpy.linalg.qr": timed(lambda: np.linalg.qr(A))[0],
+    }
+    for name, seconds in theirs.items():
+        verdict(f"{ours:.2f} s against {name} {seconds:.2f} s, times as fast", seconds / ours, 2)
+
+
+def _iterations(comm: Any) -> Any:
+    """Seconds for an L-BFGS iteration at each shape, and for allreduces of two sizes."""
+    from splitspcp.runtimes.local import communicator
+
+    times = []
+    for m, n, k in SHAPES:
+        X = _own(Synthetic(range(m), n, k), comm)
+        r = decompose(
+            X, lam_s=0.02, solver="split", rank=k, tol=1e-9, comm=comm, callback=lambda e: e["iteration"] > 15
+        )
+        times.append(float(np.median(np.diff([entry["seconds"] for entry in r.history]))))
+    with communicator(comm) as ranks:
+        return times, [timed(lambda size=size: ranks.allreduce(np.zeros(size)), 51)[0] for size in (1, 100_000)]
+
+
+def _terms(m: float, n: int, k: int, ranks: int) -> list[float]:
+    """Flops and bytes of one iteration on one rank, and a constant."""
+    return [m / ranks * (6 * n * k + 5 * k * k), m / ranks * (4 * n + 72 * k), 1.0]
+
+
+def cost_model() -> None:
+    """Seconds for an iteration, fitted at 1 and 2 ranks. The last lines are a PROJECTION."""
+    from scipy.optimize import nnls
+
+    (one, _), (two, (small, large)) = (json.loads(mpirun(ranks, "cluster.py", "_iterations")) for ranks in (1, 2))
+    message, byte = small / 2, (large - small) / 2 / 800_000
+
+    def network(n: int, k: int, ranks: int, message: float = message, byte: float = byte) -> float:
+        return float(np.ceil(np.log2(ranks))) * (10 * message + 2 * 8 * (n * k + k * k) * byte)
+
+    cases = [(*shape, ranks) for ranks in (1, 2) for shape in SHAPES]
+    measured, terms = np.array(one + two), np.array([_terms(*case) for case in cases])
+    sending = np.array([network(*case[1:]) for case in cases])
+    costs = nnls(terms / measured[:, None], 1 - sending / measured)[0]
+    worst = np.abs((terms @ costs + sending) / measured - 1).max()
+    print(
+        f"  {costs[0] * 1e12:.1f} ps a flop, {costs[1] * 1e12:.0f} ps a byte, {costs[2] * 1e3:.2f} ms fixed; worst misfit {worst:.0%}"
+    )
+    print(f"  {message * 1e6:.0f} µs a message, {byte * 1e9:.2f} ns a byte sent")
+    for ranks in (16, 128, 1024):
+        work = np.dot(_terms(1e9, 500, 10, ranks), costs)
+        wire = network(500, 10, ranks, message + 5e-5, byte + 8e-10)
+        print(
+            f"  PROJECTION, 1e9×500 of rank 10 on {ranks} ranks over 10 GbE: {work:.2f} s + {wire * 1e3:.1f} ms of messages"
+        )
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    outcome = globals()[sys.argv[1]](MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(outcome))

@@ -1,0 +1,35 @@
+"""`python benchmarks/run.py [NAME ...]` runs the named benchmarks, or all. Each ratio is taken within one run."""
+
+import sys
+
+import applications
+import cluster
+import peers
+import scale
+import solvers
+
+ALL = {
+    "kernel": solvers.kernel,
+    "escalator": peers.escalator,
+    "svd": peers.svd,
+    "planted": peers.planted_problems,
+    "solvers": solvers.auto_against_the_best,
+    "lagqn": solvers.lagqn_against_a_full_svd,
+    "gpu": solvers.gpu,
+    "rows": scale.rows,
+    "disk": scale.disk,
+    "startup": scale.startup,
+    "cluster": cluster.runtimes,
+    "tsqr": cluster.qr,
+    "model": cluster.cost_model,
+    "video": applications.video,
+    "masks": applications.masks,
+    "table": applications.table,
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(ALL):
+        sys.exit(f"choose from: {' '.join(ALL)}")
+    for name in sys.argv[1:] or ALL:
+        print(f"{name}: {ALL[name].__doc__}", flush=True)
+        ALL[name]()

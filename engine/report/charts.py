@@ -1,0 +1,43 @@
+"""Curves of a share over time, as inline SVG. Loading Matplotlib for them would take a second."""
+
+import math
+from html import escape
+from typing import Any
+
+import numpy as np
+
+COLOURS = ["#1f77b4", "#d95f02", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf"]
+LEFT, RIGHT, TOP, BOTTOM = 70, 880, 10, 220
+
+
+def _axis(values: np.ndarray, start: float, end: float) -> tuple[Any, np.ndarray]:
+    """A map from values to the page, and round values to mark."""
+    low, high = float(values.min(initial=0)), float(values.max(initial=0))
+    high = high if high > low else low + 1
+    power = 10 ** math.floor(math.log10((high - low) / 6))
+    step = next(power * f for f in (1, 2, 5, 10) if (high - low) / (power * f) <= 8)
+    ticks = step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+    return lambda v: start + (end - start) * (v - low) / (high - low), ticks
+
+
+def line_chart(curves: dict[str, tuple[Any, Any]], x_label: str, y_label: str) -> str:
+    """Each curve is (times, shares); shares are drawn as percentages. Hovering over one names it."""
+    points = {name: (np.asarray(x, float), 100 * np.asarray(y, float)) for name, (x, y) in curves.items()}
+    across, x_ticks = _axis(np.concatenate([[], *(x for x, _ in points.values())]), LEFT, RIGHT)
+    up, y_ticks = _axis(np.concatenate([[], *(y for _, y in points.values())]), BOTTOM, TOP)
+    parts = [f'<path d="M{LEFT} {up(t):.1f}H{RIGHT}" stroke="#dde2e8"/>' for t in y_ticks]
+    parts += [f'<text x="{LEFT - 8}" y="{up(t) + 4:.1f}" text-anchor="end">{t:g}</text>' for t in y_ticks]
+    parts += [f'<text x="{across(t):.1f}" y="{BOTTOM + 18}">{t:g}</text>' for t in x_ticks]
+    parts.append(f'<text x="{(LEFT + RIGHT) / 2}" y="{BOTTOM + 40}">{escape(x_label)}</text>')
+    parts.append(f'<text transform="translate(14 {BOTTOM / 2}) rotate(-90)">{escape(y_label)}</text>')
+    for i, (name, (x, y)) in enumerate(points.items()):
+        colour, path = (
+            COLOURS[i % len(COLOURS)],
+            " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across(x), up(y), strict=True)),
+        )
+        parts.append(
+            f'<polyline points="{path}" fill="none" stroke="{colour}"><title>{escape(name)}</title></polyline>'
+        )
+        if len(points) <= len(COLOURS):
+            parts.append(f'<text x="{RIGHT + 60}" y="{TOP + 12 + 18 * i}" fill="{colour}">{escape(name)}</text>')
+    return f'<svg viewBox="0 0 1000 270" font-size="13" text-anchor="middle" role="img">{"".join(parts)}</svg>'

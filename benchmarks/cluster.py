@@ -46,7 +46,8 @@ def runtimes() -> None:
         decompose(X)
         seconds, r = timed(lambda: decompose(X), 3)
         assert r.converged and len(r.devices) == 2
-    verdict(f"2 Dask workers {seconds:.2f} s, over 2 MPI ranks", seconds / two, most=1.25)
+    two = (two + json.loads(mpirun(2, "cluster.py", "_solve"))[0]) / 2  # on both sides, as a shared machine drifts
+    verdict(f"2 Dask workers {seconds:.2f} s, over 2 MPI ranks' {two:.2f} s", seconds / two, most=1.25)
 
 
 def qr() -> None:
@@ -84,7 +85,7 @@ def _iterations(comm: Any) -> Any:
 
 def _terms(m: float, n: int, k: int, ranks: int) -> list[float]:
     """Flops and bytes of one iteration on one rank, and a constant."""
-    return [m / ranks * (6 * n * k + 5 * k * k), m / ranks * (4 * n + 72 * k), 1.0]
+    return [m / ranks * (6 * n * k + 5 * k * k), m / ranks * (4 * n + 60 * k), 1.0]
 
 
 def cost_model() -> None:

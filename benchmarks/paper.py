@@ -76,7 +76,7 @@ def first_order_methods() -> Curves:
         **{f"L-BFGS, memory {memory}": on_escalator(memory=memory, **plain) for memory in (10, 50)},
         "Barzilai-Borwein": on_escalator(memory=0, **plain),
         "conjugate gradients": conjugate_gradients(),
-        "preconditioned L-BFGS, memory 3": on_escalator(rank=80),
+        "preconditioned L-BFGS, memory 2": on_escalator(rank=80),
     }
 
 

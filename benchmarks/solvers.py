@@ -25,6 +25,11 @@ def kernel() -> None:
     rng, cpu, X = np.random.default_rng(0), Cpu(), matrix("escalator")
     A, C = rng.random((2, 2000, 2000), np.float32)
     rates: dict[int, list[float]] = {0: [], 80: [], 10: []}
+
+    def three_passes(*args: Any) -> None:
+        for square in (True, False, False):  # as in the solver; the flops of UᵀU are not counted
+            shard.gradient(*args, square)
+
     with cpu.active():
         shard = make_shard(Rows([Block(0, X)]), cpu)
         for _ in range(15):  # in turns, as a shared machine drifts
@@ -34,7 +39,7 @@ def kernel() -> None:
             for k in (80, 10):
                 U, V = rng.random((len(X), k), np.float32), rng.random((200, k), np.float32)
                 args = U, V, U.copy(), 115, 0.825, 600
-                rates[k].append(6e-9 * X.size * k / timed(lambda args=args: shard.gradient(*args), 7)[0])
+                rates[k].append(6e-9 * X.size * k / timed(lambda args=args: three_passes(*args), 3)[0] * 3)
     gemm = np.median(rates[0])
     for k, target in ((80, 0.8), (10, 0.45)):
         verdict(f"k={k}: {np.median(rates[k]):.0f} of {gemm:.0f} GFLOP/s", np.median(rates[k]) / gemm, target)
@@ -65,12 +70,15 @@ def auto_against_the_best() -> None:
 
 
 def lagqn_against_a_full_svd() -> None:
-    """Time to come within 1e-3 of the optimum on escalator, both in float32."""
+    """Time to come within 1e-3 of the optimum on escalator. NumPy's SVD works in float64, and sgesdd in float32."""
 
-    def full_svd(self: LagQN, width: int, power: int) -> Factors:
-        with self.problem.host.all_cores("scipy"):
-            U, s, Vt = scipy.linalg.svd(self.M, full_matrices=False, check_finite=False)
-        return Factors(np.ascontiguousarray(U), s.astype(float), Vt.T.astype(float))
+    def replaced(svd: Any, package: str) -> Any:
+        def full(self: LagQN, width: int, power: int) -> Factors:
+            with self.problem.host.all_cores(package):
+                U, s, Vt = svd(self.M, full_matrices=False)
+            return Factors(np.ascontiguousarray(U), s.astype(float), Vt.T.astype(float))
+
+        return patch.object(LagQN, "svd", full)
 
     def run() -> Any:
         near = 1.001 * REFERENCES["escalator"].low
@@ -82,13 +90,10 @@ def lagqn_against_a_full_svd() -> None:
         with warnings.catch_warnings(action="ignore"):
             decompose(matrix("escalator"), 115, 0.825, solver="lagqn", max_iter=1)
         ours = run()
-        with patch.object(LagQN, "svd", full_svd):
-            full = run()
-        verdict(
-            f"{ours[0]:.1f} s ({ours[1]} steps) against {full[0]:.1f} s ({full[1]}), times as fast",
-            full[0] / ours[0],
-            4,
-        )
+        for name, svd, package in (("numpy.linalg.svd", np.linalg.svd, "numpy"), ("sgesdd", scipy.linalg.svd, "scipy")):
+            with replaced(svd, package):
+                full = run()
+            verdict(f"{ours[0]:.1f} s ({ours[1]} steps), {name} {full[0]:.1f} s ({full[1]})", full[0] / ours[0], 4)
 
 
 def gpu() -> None:

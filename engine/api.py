@@ -76,7 +76,7 @@ def decompose(
     time_limit: float | None = None,
     init: str = "rsvd",
     precondition: bool = True,
-    memory: int = 3,
+    memory: int = 2,
     qr: str = "tsqr",
     device: str | None = None,
     gpu_aware_mpi: bool = False,

@@ -114,7 +114,7 @@ class Handle:
 
     def cancel(self) -> bool:
         """End the job and free its workers. False if it had finished already."""
-        self._coordinator.cancelled.set()
+        self._coordinator.cancelled = True
         wait([self._outcome])
         return isinstance(self._outcome.exception(), CancelledError)
 

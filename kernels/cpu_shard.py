@@ -41,7 +41,7 @@ class CpuShard(Shard):
         Tiles grow with `depth`, the rows of the sums that each one must add to.
         """
         load()
-        device, height = self.device, 24 * max(1, min(10, 400 // self.n), min(5, depth // 24))
+        device, height = self.device, 24 * max(1, min(10, 800 // self.n), min(5, depth // 24))
 
         def work(rows: slice) -> Sums:
             Z, part = device.scratch(0, (1, height * self.n + 16), dtype)[0], device.scratch(1, shape, dtype)
@@ -52,19 +52,21 @@ class CpuShard(Shard):
 
         return device.sweep(work, device.spans(self.m, self.n, depth, RUN_ENTRIES))
 
-    def gradient(self, U: Array, V: np.ndarray, out: Array, lam_l: float, lam_s: float, reach: float) -> Sums:
+    def gradient(
+        self, U: Array, V: np.ndarray, out: Array, lam_l: float, lam_s: float, reach: float, square: bool = True
+    ) -> Sums:
         n, k = V.shape
         if not self._compiled(k):
-            return super().gradient(U, V, out, lam_l, lam_s, reach)
+            return super().gradient(U, V, out, lam_l, lam_s, reach, square)
         dots = DOTS * prefers_dots(k, U.itemsize)
         minus_V = self.padded(-V.T, U.dtype) if dots else self.device.upload(-V, U.dtype)
         Vt, p = self.padded(V.T, U.dtype), np.array([lam_s, reach, lam_l], U.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:
-            passes.gradient(x, U[rows].ravel(), out[rows].ravel(), minus_V, Vt, Z, part, whole, p, sums, dots)
+            passes.gradient(x, U[rows].ravel(), out[rows].ravel(), minus_V, Vt, Z, part, whole, p, sums, dots, square)
 
-        sums, whole = self.run(call, U.dtype, k, (k, _padded(n) + _padded(k)), 3)
-        return sums, whole[:, :n], _mirrored(whole[:, _padded(n) :][:, :k])
+        sums, whole = self.run(call, U.dtype, k, (k, _padded(n) + _padded(k)), 4)
+        return sums[:3], whole[:, :n], _mirrored(whole[:, _padded(n) :][:, :k]) if square else sums[None, 3:]
 
     def admm(
         self, A: Array, U: Array, right: np.ndarray, V: np.ndarray, basis: np.ndarray | None, *scalars: Any

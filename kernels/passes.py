@@ -15,10 +15,14 @@ PLUS, TIMES, SHIFT, UNDER, GRAM = 1, 2, 4, 8, 16  # what `sketch` does
 
 
 @helper
-def _scale(out: Array, factor: float, a: Array) -> None:
+def _scale(out: Array, factor: float, a: Array) -> float:
+    """Returns ‖a‖²."""
     widest_vectors()
+    total = a.dtype.type(0)
     for j in range(a.size):
         out[j] = factor * a[j]
+        total += a[j] * a[j]
+    return total
 
 
 @helper
@@ -44,8 +48,9 @@ def gradient(
     p: Array,
     sums: Array,
     dots: int,
+    square: bool,
 ) -> None:
-    """G = λ_L·U − ZV, and the sums UᵀZ and UᵀU side by side. With `dots`, minus_V is transposed."""
+    """G = λ_L·U − ZV, and the sums UᵀZ and, if asked, UᵀU side by side. With `dots`, minus_V is transposed."""
     k, size = len(Vt), U.itemsize
     n = X.size // max(1, U.size // k) or 1
     m, height, z, pending = U.size // k, Z.size // n, address(Z), 0
@@ -56,10 +61,11 @@ def gradient(
         u, g, rows, how = address(U) + lo * k * size, address(G) + lo * k * size, hi - lo, min(pending, ADD)
         gemm(size, (u, k * size, size), (address(Vt), Vt.strides[0]), (z, n * size), (rows, n, k), 0 * how)
         clip_residual(X[lo * n : hi * n], Z, p, sums)
-        _scale(G[lo * k : hi * k], p[2], U[lo * k : hi * k])
+        sums[3] += _scale(G[lo * k : hi * k], p[2], U[lo * k : hi * k])
         gemm(size, (z, n * size, size), right, (g, k * size), (rows, k, n), dots | ADD)
         gemm(size, (u, size, k * size), (z, n * size), UtZ, (k, n, rows), how)
-        gemm(size, (u, size, k * size), (u, k * size), UtU, (k, k, rows), how | UPPER)
+        if square:
+            gemm(size, (u, size, k * size), (u, k * size), UtU, (k, k, rows), how | UPPER)
         pending = _flushed(part, whole, pending + rows, hi == m)
 
 

@@ -41,8 +41,10 @@ class Shard:
     def gram(self, M: Array) -> Array:
         return self.matmul(M.T, M, symmetric=True)
 
-    def gradient(self, U: Array, V: np.ndarray, out: Array, lam_l: float, lam_s: float, reach: float) -> Sums:
-        """Write λ_L·U − ZV to `out`. Return the loss sums, UᵀZ and UᵀU."""
+    def gradient(
+        self, U: Array, V: np.ndarray, out: Array, lam_l: float, lam_s: float, reach: float, square: bool = True
+    ) -> Sums:
+        """Write λ_L·U − ZV to `out`. Return the loss sums, UᵀZ, and UᵀU or, without `square`, its trace as 1×1."""
         Vd, Vt = self.device.upload(V, U.dtype), self.device.upload(V.T, U.dtype)
 
         def work(tile: Tile) -> Sums:
@@ -51,7 +53,7 @@ class Shard:
             sums = self.loss.residual(tile, Z, lam_s, reach)
             self.xp.multiply(u, lam_l, out=g)
             g -= self.product(Z, Vd, 1)
-            return sums, self.matmul(u.T, Z), self.gram(u)
+            return sums, self.matmul(u.T, Z), self.gram(u if square else u.reshape(u.size, 1))
 
         return self.sweep(work, V.shape[1])
 

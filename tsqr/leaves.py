@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-LEAF_ENTRIES = 65_536
+LEAF_BYTES = 1 << 20
 
 
 @cache
@@ -70,7 +70,7 @@ class Leaves:
 
     def __init__(self, A: np.ndarray, threads: int | None, keep_q: bool = True) -> None:
         m, n = A.shape
-        count = max(1, m // max(LEAF_ENTRIES // max(n, 1), 8 * n))
+        count = max(1, m // max(LEAF_BYTES // max(n * A.itemsize, 1), 8 * n))
         self.edges = [m * i // count for i in range(count + 1)]
         self.threads = min(count, threads or _allowed_threads())
 

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any, cast
 
 from .arguments import parser
 
@@ -42,6 +43,9 @@ def program() -> int:
     """`main` as a process of its own. Collecting garbage among the libraries' objects, while they load and
     again at exit, would take a quarter of a small job's time."""
     gc.set_threshold(200_000, 10, 10)
+    if not any("cuda" in word or "auto" in word or word == "doctor" for word in sys.argv):
+        sys.modules.setdefault("cupy", cast(Any, None))  # or Zarr would load it, if it is installed
+    cast(Any, sys.stdout).reconfigure(errors="backslashreplace")  # for a terminal that has only ASCII
     status = main()
     gc.freeze()
     return status

@@ -77,7 +77,7 @@ def _decompose(commands: Any) -> None:
     command.add_argument("--checkpoint-interval", type=float, metavar="SECONDS", help="default: 60")
     command.add_argument("--init", help="rsvd (default), svd or random")
     command.add_argument("--qr", help="tsqr (default), tsqr-cpu or gather")
-    command.add_argument("--memory", type=int, metavar="PAIRS", help="L-BFGS history (default: 3)")
+    command.add_argument("--memory", type=int, metavar="PAIRS", help="L-BFGS history (default: 2)")
     command.add_argument("--no-precondition", dest="precondition", action="store_false", help="the paper's L-BFGS")
     command.add_argument("--gpu-aware-mpi", action="store_true", help="hand GPU buffers straight to MPI")
     penalty = _penalty_flag(command)

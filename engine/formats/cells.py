@@ -10,7 +10,10 @@ MISSING = {"", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "
 MISSING |= {"–", "—", "..", "...", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!"}
 _UNIT = r"(?:[$€£¥₹%]|USD|EUR|GBP|CHF)"
 _DRESSED = re.compile(rf"(\()?([-+])?\s*{_UNIT}?\s*([-+])?([.,]?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)\s*{_UNIT}?(-)?(?(1)\))")
-_PLAIN = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None})
+_PLAIN: dict[int, Any] = str.maketrans(
+    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None}
+)
+_PLAIN |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
 _FORMS = {
     mark: re.compile(
         rf"(?:\d*|[1-9]\d{{0,2}}(?:(?:[{other}' ]\d{{3}})+|(?:,\d\d)+,\d{{3}}))(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from .cells import is_missing, looks_numeric
+from .cells import is_missing, looks_numeric, number
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _MARKS = (
@@ -49,12 +49,14 @@ def decode(path: Path, encoding: str | None) -> tuple[str, str, bool]:
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"{path} is not valid {encoding} at byte {error.start}; pass --encoding") from error
-        encoding, guessed = _legacy_encoding(raw), True
+        lenient = raw.decode("utf-8", "replace")
+        mostly_utf8 = len(re.findall(r"[^\x00-\x7f]", lenient)) > 2 * lenient.count("\ufffd")
+        encoding, guessed = "utf-8" if mostly_utf8 else _legacy_encoding(raw), True
         text = raw.decode(encoding, "replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
+    if len(re.findall(r"[\x00-\x08\x0e-\x1f]", text[:4000])) > 3:
         raise ValueError(f"{path} is not a text table, nor in any other format that splitspcp knows")
-    return text, encoding or "utf-8", guessed
+    return text.replace("\0", "\ufffd"), encoding or "utf-8", guessed
 
 
 def split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -75,11 +77,17 @@ def split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 def find_separator(text: str) -> str:
     """The one that gives rows of one length, with the most cells that are numbers."""
 
+    lines = [line for line in text[:500_000].splitlines()[:200] if line.strip()]
+    if all(number(line, ",") is not None and " " not in line for line in lines[1:]) and not all(
+        "," in line for line in lines[1:]
+    ):
+        return "\t"  # one column, perhaps with decimal commas
+
     def score(separator: str) -> float:
         try:
             rows = [cells for _, cells in islice(split(text[:500_000], separator), 200) if any(cells)]
         except ValueError:
-            return 0.0
+            rows = [line.split(separator) for line in lines]  # the reader will name the fault
         width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[1] * (item[0] > 1), default=(0, 0))
         sample = [cell for cells in rows[-20:] for cell in cells[:200]]
         if width < 2:

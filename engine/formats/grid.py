@@ -1,5 +1,6 @@
 """Which of a file's rows are its title, its header, its data and its notes."""
 
+import re
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from .cells import blank, is_missing, looks_numeric, mostly_numbers, number
 
 Row = list[Any]
 Lines = list[tuple[int, Row]]  # each row with its line number
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean):?")
 
 
 class Grid(NamedTuple):
@@ -38,8 +40,11 @@ def _is_note(row: Row, width: int) -> bool:
     return lone and _filled(row) < width and not looks_numeric(first) and not is_missing(first)
 
 
-def _find_header(rows: list[Row], width: int, wanted: bool | None) -> tuple[int | None, int]:
-    """The header's position, if there is one, and that of the first row of data."""
+def _find_header(rows: list[Row], width: int, most: int, wanted: bool | None) -> tuple[int | None, int]:
+    """The header's position, if there is one, and that of the first row of data.
+
+    Rows of data fill up to `width` cells, and a header `most`.
+    """
     sample = rows[len(rows) // 2 :][:: 1 + len(rows) // 200]
     numeric = [j for j in range(len(rows[0])) if mostly_numbers([row[j] for row in sample])]
 
@@ -50,9 +55,10 @@ def _find_header(rows: list[Row], width: int, wanted: bool | None) -> tuple[int 
         return sum(looks_numeric(row[j]) for j in numeric) > words(row) and not _is_note(row, width)
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), 0)
-    named = [i for i in range(first) if 2 * words(rows[i]) >= len(numeric) and 2 * _filled(rows[i]) > width]
+    named = [i for i in range(first) if 2 * words(rows[i]) >= len(numeric) and width < 2 * _filled(rows[i]) <= 2 * most]
     if named and wanted is not False:
-        return max(named, key=lambda i: _filled(rows[i])), named[-1] + 1  # a row of units may follow the names
+        start = 1 + max(i for i in range(first) if words(rows[i]))  # a row of units may follow the names
+        return max(named, key=lambda i: _filled(rows[i])), start
     while first and not words(rows[first - 1]) and not _is_note(rows[first - 1], width):
         first -= 1  # data, with all its numbers missing
     if wanted is None and first + 1 < len(rows):
@@ -68,9 +74,11 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
         raise ValueError("it holds no rows")
     lengths = Counter(len(cells) for _, cells in kept)
     usual, longest = max(lengths, key=lambda n: (lengths[n], n)), max(lengths)
+    if separator == " ":  # as numpy.savetxt marks its header
+        kept = [(line, cells[cells[0] == "#" and len(cells) == usual + 1 :]) for line, cells in kept]
     rows = [cells + [None] * (longest - len(cells)) for _, cells in kept]
     width = max(map(_filled, rows[len(rows) // 2 :][:200]))
-    at, start = _find_header(rows, width, header)
+    at, start = _find_header(rows, width, usual if separator == " " else longest, header)
     names = None if at is None else rows[at]
     if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):
         names = ["", *names[:-1]]  # R gives its column of row names no name
@@ -86,12 +94,14 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
         if separator and len(cells) < width:
             problems.append(f"line {line} has {len(cells)} of {usual} cells; the last ones count as missing")
         body.append(i)
+    if len(body) > 1 and any(isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) for cell in rows[body[-1]][:2]):
+        problems.append(f"line {kept[body.pop()][0]} is a row of totals; it is left out")
     if not body:
         raise ValueError("it holds no rows of data")
     findings = ["no header" if at is None else f"header on line {kept[at][0]}"]
     skipped = [str(kept[i][0]) for i in sorted(set(range(len(rows))) - {at, *body})]
     if skipped:
         findings.append(
-            f"skipped titles, units or notes on line {', '.join(skipped[:10])}{', …' * (len(skipped) > 10)}"
+            f"skipped titles, units, notes or totals on line {', '.join(skipped[:10])}{', …' * (len(skipped) > 10)}"
         )
     return Grid(names, [rows[i] for i in body], [kept[i][0] for i in body], findings, problems)

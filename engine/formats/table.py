@@ -153,7 +153,7 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None) -
         table.numeric.append(j)
         found.append(values)
     if not found:
-        raise ValueError(f"it has no column of numbers ({'; '.join(table.findings)})")
+        raise ValueError(f"it has no data, or no column of numbers ({'; '.join(table.findings)})")
     table.values = np.column_stack(found)
     others = [name for j, name in enumerate(table.names) if j not in table.numeric]
     table.findings.append(f"{len(table.lines)} rows, {len(found)} numeric columns")

@@ -114,13 +114,15 @@ class Coordinator:
 
     def __init__(self, client: Any, listen: Listener, device: str | None = None) -> None:
         self.client, self.listen, self.device = client, listen, device
-        self.cancelled = threading.Event()
+        self.cancelled, self.woken = False, threading.Event()
         self.stop: str | None = None
         self.state: State | None = None
 
     def _pause(self, seconds: float, running: bool = False) -> None:
         self.stop = self.stop or self.listen(None)
-        if self.cancelled.wait(seconds):
+        self.woken.wait(seconds)
+        self.woken.clear()
+        if self.cancelled:
             raise CancelledError("the job was cancelled")
         if self.stop == "interrupted" and not running:
             raise KeyboardInterrupt
@@ -143,6 +145,7 @@ class Coordinator:
 
     def _await_data(self, futures: list[Any]) -> list[list[str]]:
         """Who holds each, once all are in memory. Dask computes a lost chunk anew if it knows how."""
+        began = time.monotonic()
         while True:
             for future in futures:
                 if future.status == "error" and "KilledWorker" not in type(future.exception()).__name__:
@@ -158,7 +161,7 @@ class Coordinator:
                     return [list(holders[future.key]) for future in futures]
             elif not self.client.nthreads() and self.state:
                 self._workers(WORKER_WAIT)
-            self._pause(0.01)
+            self._pause(min(0.2, 0.005 + 0.1 * (time.monotonic() - began)))
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -239,7 +242,10 @@ class Coordinator:
                     raise WorkerLost(str(error) or "a worker is gone") from error
 
     def _watch(self, job: str, addresses: list[str], tasks: list[Any]) -> None:
-        due = 0.0
+        """Sleeps as much as it can: on one machine, the client's time is taken from the workers."""
+        began, due = time.monotonic(), 0.0
+        for task in tasks:
+            task.add_done_callback(lambda _, woken=self.woken: woken.set())
         while True:
             done = all(task.status == "finished" for task in tasks)
             failed = [task for task in tasks if task.status not in ("pending", "finished")]
@@ -247,7 +253,10 @@ class Coordinator:
                 if not set(addresses) <= set(self.client.nthreads()):
                     raise WorkerLost("a worker is gone")  # a task that is pinned to it would wait for ever
                 entries, state = self._on(addresses[:1], remote.poll, job, self.stop)[addresses[0]]
-                self.state, due = state or self.state, time.monotonic() + 0.2
+                self.state, due = (
+                    state or self.state,
+                    time.monotonic() + min(1.0, 0.1 + 0.3 * (time.monotonic() - began)),
+                )
                 for entry in entries:
                     self.stop = self.stop or self.listen(entry)
             for task in failed:
@@ -258,7 +267,7 @@ class Coordinator:
                 raise WorkerLost(str(error))
             if done:
                 return
-            self._pause(0.01, running=True)
+            self._pause(0.1, running=True)
 
     def _adopt(self, job: str, addresses: list[str], starts: list[int]) -> dict[str, list[Any]]:
         """Futures for the answer's blocks. They depend on no task, so that Dask never tries to rerun one rank alone."""

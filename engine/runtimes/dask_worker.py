@@ -5,6 +5,7 @@ import queue
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -126,16 +127,21 @@ class Reporter:
     """The watcher of a Dask rank. Rank 0 leaves progress for the client, and now and then the state."""
 
     def __init__(self, link: WorkerLink, comm: Communicator) -> None:
-        self.link, self.comm, self.due = link, comm, 0.0
+        self.link, self.comm, self.due = link, comm, 0
+        self.last = 0, time.monotonic()
 
     def __call__(self, run: Run, solver: Solver) -> str | None:
-        box, problem, began = self.link.box, solver.problem, time.monotonic()
-        self.due = self.due or began + 0.5
-        if self.comm.decide(lambda: began >= self.due):
+        done, problem, began = len(run.history), solver.problem, time.monotonic()
+        self.due = self.due or done + 10
+        if done >= self.due:
             _, s, V = solver.factors()
-            self.due = time.monotonic() + max(1.0, 50 * (time.monotonic() - began))
+            # The next one falls due after a second, or after fifty times as long as this one took.
+            pace = (began - self.last[1]) / (done - self.last[0])
+            self.last = done, time.monotonic()
+            self.due = done + self.comm.broadcast(1 + int(max(1.0, 50 * (self.last[1] - began)) / pace))
             if self.comm.rank == 0:
-                box.state = State(None, s, V, (problem.lam_l, problem.lam_s), problem.tuner, list(run.history))
+                lam = problem.lam_l, problem.lam_s
+                self.link.box.state = State(None, s, V, lam, replace(problem.tuner), list(run.history))
         return self.listen(run.history[-1])
 
     def listen(self, entry: dict[str, Any] | None) -> str | None:

@@ -1,7 +1,9 @@
 """The user's side of a running solve: the callback, the progress display and Ctrl-C."""
 
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -10,28 +12,32 @@ Callback = Callable[[dict[str, Any]], Any]
 Listener = Callable[[dict[str, Any] | None], str | None]
 
 
+def _line(entry: dict[str, Any]) -> str:
+    gap = "not yet proved" if entry["gap"] is None else f"{entry['gap']:.1e}"
+    return f"iteration {entry['iteration']}  rank {entry['rank']}  gap {gap}  ({entry['solver']})"
+
+
 @contextmanager
 def _display() -> Iterator[Callback]:
+    """A live line on a terminal. A log file gets a line now and then."""
+    if not sys.stderr.isatty():
+        due = 0.0
+
+        def log(entry: dict[str, Any]) -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                print(_line(entry), file=sys.stderr, flush=True)
+                due = time.monotonic() + 5
+
+        yield log
+        return
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    console = Console(stderr=True)
     columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
-    with Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
-    ) as bar:
-        task, next_line = bar.add_task("starting"), 0.0
-
-        def show(entry: dict[str, Any]) -> None:
-            nonlocal next_line
-            gap = "not yet proved" if entry["gap"] is None else f"{entry['gap']:.1e}"
-            line = f"iteration {entry['iteration']}  rank {entry['rank']}  gap {gap}  ({entry['solver']})"
-            bar.update(task, description=line)
-            if not console.is_terminal and entry["seconds"] >= next_line:  # a log file gets a line now and then
-                console.print(line, highlight=False)
-                next_line = entry["seconds"] + 5
-
-        yield show
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting (the first run compiles its kernels)")
+        yield lambda entry: bar.update(task, description=_line(entry))
 
 
 @contextmanager

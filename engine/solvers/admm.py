@@ -17,7 +17,7 @@ from ..model.problem import Problem
 from .base import Settings, Step
 from .start import first_guess
 
-RELAX = 1.7
+RELAX = 1.7, 1.9  # the second where convergence is slow; it would hold a fast one back
 # ρ follows the mean curvature of φ: STIFFNESS·‖Z‖²/⟨Z, R⟩, where residuals count up to REACH·λ_S/ρ,
 # the distance that an entry can move in a few steps. So gross outliers do not drag it down.
 STIFFNESS, REACH = 0.3, 3.0
@@ -52,6 +52,7 @@ class Admm:
         self.steps, self.value = 0, math.inf
         self.slope, self.due, self.motion = 0.25 if for_bound else 0.05, 0, math.inf
         self.recent: list[float] = []
+        self.slow = False
         self.precise, self.last_gap = False, math.inf
         self.stillest = math.inf, 0  # the least motion so far, and its step
         self.buffer = problem.xp.empty(0, dtype=self.A.dtype)
@@ -105,7 +106,7 @@ class Admm:
         if self.buffer.size < m * k or self.buffer.dtype != self.A.dtype:
             self.buffer = problem.xp.empty(m * min(problem.n, k + k // 4), dtype=self.A.dtype)
         self.L = Factors(self.buffer[: m * k].reshape(m, k), s, V)
-        scalars = self.w, self.next, RELAX, REACH * self.w.lam / self.w.rho
+        scalars = self.w, self.next, RELAX[self.slow], REACH * self.w.lam / self.w.rho
         sums, self.G = problem.total(*problem.shard.admm(self.A, self.L.U, V / values, V * s, self.basis, *scalars))
         zz, loss, far, split, yy = map(float, sums)
         self.value = self.lam_l * math.fsum(s) + loss + far
@@ -130,8 +131,10 @@ class Admm:
         ripe = problem.settled and self.steps >= self.due and self.slope * self.motion <= self.settings.tol
         # Exact recovery shows as fast linear convergence, in which each further digit is cheap.
         self.recent = [*self.recent[-4:], self.motion]
+        self.slow |= self.steps > 20 and self.recent[0] * 0.5 < self.motion < self.recent[0]
         ripe = ripe and not (problem.exact_fit and 1e-6 < self.motion < 0.5 * self.recent[0])
-        ripe = ripe or (problem.settled and self.steps >= 2 * self.due + 30)
+        overdue = self.steps >= (1.3 * self.due + 5 if self.last_gap < 10 * self.settings.tol else 2 * self.due + 60)
+        ripe = ripe or (problem.settled and overdue)
         return Step(self.value, k, ripe, "stalled" if idle > 200 + self.stillest[1] else None)
 
     def behind(self, value: float, scale: float) -> bool:
@@ -145,9 +148,9 @@ class Admm:
         problem = self.problem
         Y = problem.shard.multiplier(self.A, self.w)
         proof = prove(problem, factors or exact(problem, self.L), repaired(problem, Y))
-        self.due = self.steps + 2 + self.steps // 10
+        self.due = self.steps + 2 + self.steps // 25
         self.precise |= proof.tamed_gap > 0.9 * self.last_gap
         self.last_gap = proof.tamed_gap
         if self.motion:
-            self.slope = 1.1 * proof.tamed_gap / self.motion
+            self.slope = 1.05 * proof.tamed_gap / self.motion
         return proof

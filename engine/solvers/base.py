@@ -18,7 +18,7 @@ class Settings:
     time_limit: float | None = None
     init: str = "rsvd"
     precondition: bool = True
-    memory: int = 3
+    memory: int = 2
     qr: str = "tsqr"
 
     def rank_cap(self, problem: Problem) -> int:

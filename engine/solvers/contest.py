@@ -176,7 +176,7 @@ def contest(problem: Problem, settings: Settings, names: list[str], listen: Call
     for name in names:
         if any(problem.comm.gather(listen(None))):
             break
-        listen({"iteration": 0, "seconds": math.inf, "rank": 0, "gap": None, "solver": name})
+        listen({"iteration": 0, "rank": 0, "gap": None, "solver": name})
         for warm_up in (True, False):  # the first steps may have to compile their kernels
             steps = (
                 _rival(problem, name, best, known) if name in RIVALS else _ours(problem, replace(settings, solver=name))

@@ -10,10 +10,12 @@ from typing import ClassVar
 import numpy as np
 
 from ..kernels.protocols import Array, Sums, Tile
+from ..kernels.shard import Implicit
 from ..model.certificate import Proof, prove_by_residual
-from ..model.factors import Factors, exact
+from ..model.factors import Factors, exact, times
 from ..model.problem import Problem
-from ..tsqr.randomized import Dense, sketch, subspace_svd
+from ..tsqr.randomized import sketch, subspace_svd
+from ..tsqr.tree import factor
 from .base import Settings, Step
 from .start import first_guess, orthonormal
 
@@ -36,37 +38,63 @@ class LagQN:
 
     def _s_steps(self, before: Factors) -> float:
         """The S step that ends one iteration and the one that opens the next. Returns the objective."""
-        problem, shard, lam = self.problem, self.problem.shard, self.problem.lam_s
+        problem, shard, xp, lam = self.problem, self.problem.shard, self.problem.xp, self.problem.lam_s
         now, old = (problem.device.upload((L.V * L.s).T, self.D.dtype) for L in (self.L, before))
 
-        def shrunk(tile: Tile, W: Array, out: Array) -> None:
+        def shrink(tile: Tile, W: Array, out: Array) -> None:
             shard.loss.multiplier(tile, W, out, lam, 1 / STEP, 1.0, STEP)
 
         def work(tile: Tile) -> Sums:
             D, M = self.D[tile.rows], self.M[tile.rows]
-            L, W = shard.product(self.L.U[tile.rows], now), shard.product(before.U[tile.rows], old, 1)
-            shrunk(tile, D + STEP * (L - D), D)
-            shrunk(tile, D + STEP * (2 * L - W - D), W)
-            problem.xp.add(L, STEP * (W - L), out=M)
+            L = shard.product(self.L.U[tile.rows], now)
+            W = shard.product(before.U[tile.rows], old, 1)
+            D *= 1 - STEP
+            D += xp.multiply(L, STEP, out=M)
+            shrink(tile, D, M)  # the new D
+            D[...] = M
+            W -= L
+            W -= L
+            W += D
+            W *= -STEP
+            W += D  # D + STEP·(R + the change in L)
+            shrink(tile, W, M)
+            M -= L
+            M *= STEP
+            M += L
             return (shard.loss.residual(tile, L, lam, problem.reach),)
 
-        (sums,) = problem.total(*shard.sweep(work, len(self.L.s)))
+        (sums,) = problem.total(*shard.sweep(work, len(self.L.s) // 2))
         self.scale = problem.lam_l * math.fsum(problem.tame(self.L.s)) + float(sums[1])
         return problem.lam_l * math.fsum(self.L.s) + float(sums[1] + sums[2])
 
     def svd(self, width: int, power: int) -> Factors:
         problem = self.problem
         vectors = problem.comm.decide(lambda: sketch(problem.n, width, problem.rng, self.vectors))
-        M = Dense(self.M)
-        return Factors(
-            *subspace_svd(M, vectors, power, problem.comm, lambda B: orthonormal(problem, B, self.settings.qr))
-        )
+        M = Implicit(problem.shard, lambda tile: self.M[tile.rows], self.M.dtype, 512)
+        if power or self.settings.qr != "tsqr":
+            return Factors(
+                *subspace_svd(M, vectors, power, problem.comm, lambda B: orthonormal(problem, B, self.settings.qr))
+            )
+        # From a warm start the columns of B are nearly orthogonal, so Q = B·R⁻¹ is accurate and is never formed.
+        B = M.times(vectors)
+        with problem.comm.meter.section("qr"):
+            R = factor(B, problem.comm, problem.host.threads, with_q=False)[1].astype(float)
+        (C,) = problem.total(M.under(B))
+
+        def small() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            lengths = np.linalg.norm(R, axis=0) + 1e-300
+            T = np.linalg.pinv(R / lengths, 300 * np.finfo(B.dtype).eps) / lengths[:, None]
+            W, s, Vt = np.linalg.svd(T.T @ C, full_matrices=False)
+            return T @ W, s, Vt.T
+
+        W, s, V = problem.factorise(small, 0)
+        return Factors(times(problem, B, W, B.dtype), s, V)
 
     def step(self) -> Step:
         problem, before, threshold = self.problem, self.L, STEP * self.problem.lam_l
         cap, most = self.settings.rank_cap(problem), min(problem.m, problem.n)
         width = min(most, len(before.s) + OVERSAMPLE)
-        with problem.comm.meter.section("svd"), problem.host.all_cores():
+        with problem.comm.meter.section("svd"):
             U, s, self.vectors = self.svd(width, 0 if self.steps else 1)
             while s[-1] > threshold and len(s) < most and len(s) <= cap:
                 U, s, self.vectors = self.svd(min(most, 2 * len(s)), 1)

@@ -21,7 +21,7 @@ from .lbfgs import Lbfgs, Point
 from .rank import RankSearch
 from .start import first_guess
 
-CURVATURE = 0.3  # the preconditioner's guess at the mean curvature of φ
+CURVATURE = 0.12  # the preconditioner's guess at the mean curvature of φ
 EASY = 0.005  # a λ_S below this share of X's spread is approached from above
 
 
@@ -37,10 +37,11 @@ class Split:
         # An entry moves by about λ_S an iteration, so both λ start this many times too large.
         far = problem.settled and start is None and problem.lam_s < EASY * problem.data.spread
         self.ease = 0.1 * problem.data.spread / problem.lam_s if far else 1.0
-        self.gamma, self.length, self.idle = 0.4, 3, 0
+        self.gamma, self.length, self.idle = 1.3 * CURVATURE, 3, 0
+        self.steps, self.least = 0, (math.inf, 0)  # the best forecast, and its step
         self.before: Any = None  # λ_S and the factors at the end of the last glide
         self.evaluations, self.rank_holds = 0, False
-        self.value = self.scale = self.plain = math.inf
+        self.value = self.scale = self.plain = self.last_plain = math.inf
         self.precise, self.aim = False, settings.tol
 
     @property
@@ -54,16 +55,20 @@ class Split:
     def evaluate(self, U: Array, V: np.ndarray, gU: Array, gV: np.ndarray) -> Point:
         """The value, and the gradients λ_L·U − ZV and λ_L·V − ZᵀU."""
         problem, (lam_l, lam_s) = self.problem, self.lam
-        VtV = V.T @ V
-        shares = problem.shard.gradient(U, V, gU, lam_l, lam_s, problem.reach)
-        norm_v = problem.xp.full(1, float(np.trace(VtV, dtype=float)) * (problem.comm.rank == 0))
-        sums, self.UtZ, self.UtU, (vv,) = problem.total(*shares, norm_v)
+        k, self.evaluations = V.shape[1], self.evaluations + 1
+        # UᵀU serves the preconditioner and the forecast, which need not be renewed every time.
+        self.fresh = self.evaluations % 3 == 1 or (
+            self._small(k) and (self.evaluations < 4 or self.plain < 30 * self.aim or 25 * k < problem.n)
+        )
+        shares = problem.shard.gradient(U, V, gU, lam_l, lam_s, problem.reach, self.fresh)
+        norm_v = problem.xp.full(1, float(np.square(V).sum(dtype=float)) * (problem.comm.rank == 0))
+        sums, UtZ, UtU, (vv,) = problem.total(*shares, norm_v)
         self.zz, self.loss, far = map(float, sums)
-        gV[...] = lam_l * V - self.UtZ.T
-        value = 0.5 * lam_l * math.fsum([*np.diagonal(self.UtU), vv]) + self.loss + far
-        self.evaluations += 1
-        if self.evaluations == 1 or self.evaluations % 4 == 0 or self._small(V.shape[1]):
-            self.preconditioners = self._inverse(VtV), self._inverse(self.UtU)
+        gV[...] = lam_l * V - UtZ.T
+        value = 0.5 * lam_l * math.fsum([*np.diagonal(UtU), vv]) + self.loss + far
+        if self.fresh:
+            self.seen = V.copy(), UtU, UtZ
+            self.preconditioners = self._inverse(V.T @ V), self._inverse(UtU)
         return Point(value, 2 * float(np.finfo(V.dtype).eps) * value, self.preconditioners)
 
     def _inverse(self, G: np.ndarray) -> np.ndarray:
@@ -121,6 +126,7 @@ class Split:
             return Step(self.value, len(self.rest.s), self.dual.step().ripe)
         if self.rest:
             self._begin()
+        self.steps += 1
         drop = self.lbfgs.step() if self.V.size else 0.0
         self.value = self.lbfgs.point.value
         self.scale = self.lam[0] * math.fsum(problem.tame(self.s)) + self.loss  # the tamed objective
@@ -135,10 +141,15 @@ class Split:
                 or (age >= self.length - bool(self.before) and (self.search.short or self._caught_up()))
             )
             return self._end() if ended else Step(self.value, k)
-        if not (self._small(k) or not drop or (self.decay.drops[-1] < tol and (ended or age % 3 == 0))):
-            return self._end() if ended else Step(self.value, k)
-        plain = residual_gap(problem, self.V, self.UtU, self.UtZ, self.zz, self.loss)
-        refine = plain > self.aim and self.decay.left < 0.3 * tol and (bool(self.dual) or self._slow(plain))
+        if not (ended or (self.fresh and (self._small(k) or self.decay.drops[-1] < tol))):
+            return Step(self.value, k)
+        plain = self.plain = residual_gap(problem, *self.seen, self.zz, self.loss)
+        if plain < 0.8 * self.least[0]:
+            self.least = plain, self.steps
+        crawling = self.steps > self.least[1] + 12 and bool(self.problem.splits)
+        refine = plain > self.aim and self.decay.left < 0.3 * tol and (crawling or bool(self.dual) or self._slow(plain))
+        if refine and crawling:
+            self.least = plain, self.steps
         ended |= self.U.dtype == np.float32 and tol < 3e-5 and plain < 3e-5
         return self._end(plain, refine) if ended or refine or plain <= self.aim else Step(self.value, k)
 
@@ -159,7 +170,9 @@ class Split:
     def _end(self, plain: float = math.inf, refine: bool = False) -> Step:
         """Between two epochs."""
         problem, tol, drops, k = self.problem, self.settings.tol, self.decay.drops, self.V.shape[1]
-        self.gamma = min(max(self.lbfgs.gamma, 0.2), 1.0) if self.settings.precondition else self.lbfgs.gamma
+        self.gamma = self.lbfgs.gamma
+        if self.settings.precondition:
+            self.gamma = min(max(self.gamma, 0.7 * CURVATURE), 1.0)
         del self.lbfgs
         quiet = self.zz < 0.25 * problem.data.observed * self.lam[1] ** 2
         if self.travelling and quiet and self.rank_holds and k:
@@ -177,8 +190,8 @@ class Split:
             return Step(self.value, rank)
         self.length = 3 if growing else min(self.length + 5, 40) if rank != k else min(2 * self.length, 60)
         futile = not drops[-1] or sum(drops) < 1e-6 * tol**2
-        self.precise |= self.decay.left < 1e-3 * tol and plain > 0.7 * self.plain
-        self.plain = plain
+        self.precise |= self.decay.left < 1e-3 * tol and plain > 0.7 * self.last_plain
+        self.last_plain = plain
         self.precise |= futile or (tol < 3e-5 and (plain < 1e-4 or self.decay.left < 3e-8))
         self.idle = self.idle + 1 if futile and not single else 0
         if self.search.limit and rank == k and sum(drops[-10:]) < 0.1 * tol:

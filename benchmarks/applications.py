@@ -60,6 +60,4 @@ def table() -> None:
     if has("water-treatment.data"):
         with tempfile.TemporaryDirectory() as folder:
             ours, medians = np.mean([fill_errors(Path(folder), seed) for seed in range(5)], axis=0)
-        print(
-            f"  mean absolute error {ours:.3f}, against {medians:.3f} for column medians: {1 - ours / medians:.0%} lower"
-        )
+        print(f"  mean absolute error {ours:.3f}; column medians {medians:.3f}: {1 - ours / medians:.0%} lower")

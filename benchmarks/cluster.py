@@ -103,16 +103,12 @@ def cost_model() -> None:
     sending = np.array([network(*case[1:]) for case in cases])
     costs = nnls(terms / measured[:, None], 1 - sending / measured)[0]
     worst = np.abs((terms @ costs + sending) / measured - 1).max()
-    print(
-        f"  {costs[0] * 1e12:.1f} ps a flop, {costs[1] * 1e12:.0f} ps a byte, {costs[2] * 1e3:.2f} ms fixed; worst misfit {worst:.0%}"
-    )
-    print(f"  {message * 1e6:.0f} µs a message, {byte * 1e9:.2f} ns a byte sent")
+    print(f"  {costs[0] * 1e12:.1f} ps a flop, {costs[1] * 1e12:.0f} ps a byte, {costs[2] * 1e3:.2f} ms fixed")
+    print(f"  {message * 1e6:.0f} µs a message, {byte * 1e9:.2f} ns a byte sent; worst misfit {worst:.0%}")
     for ranks in (16, 128, 1024):
         work = np.dot(_terms(1e9, 500, 10, ranks), costs)
         wire = network(500, 10, ranks, message + 5e-5, byte + 8e-10)
-        print(
-            f"  PROJECTION, 1e9×500 of rank 10 on {ranks} ranks over 10 GbE: {work:.2f} s + {wire * 1e3:.1f} ms of messages"
-        )
+        print(f"  PROJECTION, 1e9×500, k=10, {ranks} ranks, 10 GbE: {work:.2f} s + {wire * 1e3:.1f} ms of messages")
 
 
 if __name__ == "__main__":

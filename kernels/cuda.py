@@ -15,6 +15,7 @@ from .protocols import Array, Loss, Sums, Tile, Tiles
 from .rows import Rows, cut, on_gpu
 
 TILE_ENTRIES = 1 << 24  # large, so that launches are few and cuBLAS is busy
+SCRATCH_BYTES = 400  # of free memory for each entry of a tile; a pass holds up to six tiles in float64
 
 
 def count_gpus() -> tuple[int, str]:
@@ -90,7 +91,7 @@ class Cuda:
         self.xp: Any = cupy
         self.gpu = cupy.cuda.Device(index)
         self.huber: Loss = CudaHuber(cupy, self.gpu.attributes["MultiProcessorCount"])
-        self.entries = min(TILE_ENTRIES, self.free_memory() // 400)  # a pass has up to six float64 tiles
+        self.entries = min(TILE_ENTRIES, self.free_memory() // SCRATCH_BYTES)
         self.height = 1 << 62  # the most rows of X in a tile
         self._scratch: dict[int, Array] = {}
 

@@ -39,7 +39,7 @@ class CudaHuber:
 
     def _launch(self, name: str, tile: Tile, arrays: list[Array], scalars: list[float], count: int) -> Array:
         cupy, real, masked = self.cupy, arrays[0].dtype, tile.mask is not None
-        mask = tile.mask if masked else cupy.empty(1, dtype=bool)
+        mask: Array = tile.mask if masked else cupy.empty(1, dtype=bool)
         if not all(a.flags.c_contiguous for a in (tile.x, mask, *arrays)) or any(
             a.dtype != real or a.shape != tile.x.shape for a in arrays
         ):

@@ -15,6 +15,7 @@ from problems import REFERENCES, assert_optimal, matrix, planted, relative
 import splitspcp
 from splitspcp import decompose, penalties
 from splitspcp.cli.doctor import disagreement, passes
+from splitspcp.kernels import cuda
 from splitspcp.kernels.cpu import Cpu
 from splitspcp.kernels.cuda import Cuda, count_gpus
 from splitspcp.kernels.cuda_huber import C_TYPES, source
@@ -95,11 +96,12 @@ def test_an_iteration_moves_nothing_of_size_m(standin):
     assert np.median(waits) <= 3  # the others end an epoch, or evaluate twice
 
 
-def test_a_shard_too_large_for_the_gpu_streams(standin):
-    data = planted(1500, 300, 2, noise=0.1)[0]
-    standin.memory["free"] = 6_000_000
-    r = decompose(data, 6, 0.15, mask=np.abs(data) < 12, device="cuda", rank=3)
-    assert r.objective == pytest.approx(decompose(data, 6, 0.15, mask=np.abs(data) < 12).objective, rel=1e-4)
+def test_a_shard_too_large_for_the_gpu_streams(standin, monkeypatch):
+    data = planted(500, 60, 2, noise=0.1)[0]
+    standin.memory["free"] = 400_000
+    monkeypatch.setattr(cuda, "SCRATCH_BYTES", 80)  # fewer tiles, as the stand-in is slow
+    r = decompose(data, 4, 0.15, mask=np.abs(data) < 12, device="cuda", rank=3)
+    assert r.objective == pytest.approx(decompose(data, 4, 0.15, mask=np.abs(data) < 12).objective, rel=1e-4)
     assert sum(size for kind, size in standin.log if kind == "upload") > 5 * data.size
 
 

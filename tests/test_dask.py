@@ -2,6 +2,8 @@ import gc
 import json
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import CancelledError
@@ -11,7 +13,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from launch import cluster, spcp_json
+from launch import cluster, finish, spcp_json, start
 from problems import REFERENCES, assert_optimal, matrix, planted, relative
 
 import splitspcp
@@ -188,8 +190,6 @@ def test_batch_configs_make_a_job_script(name, directive):
 
 
 def test_the_other_configs(tmp_path):
-    import subprocess
-
     assert {read_config(path)["kind"] for path in CONFIGS.glob("*.yaml")} == {
         "local",
         "slurm",
@@ -204,3 +204,12 @@ def test_the_other_configs(tmp_path):
     np.save(tmp_path / "x.npy", X)
     facts = spcp_json("decompose", tmp_path / "x.npy", "-o", tmp_path / "a", "--cluster", CONFIGS / "local.yaml")
     assert facts["converged"] and len(facts["devices"]) == 2
+
+
+def test_without_a_client_a_cluster_is_started():
+    code = (
+        "import dask.array as da, splitspcp; from problems import planted;"
+        "r = splitspcp.decompose(da.from_array(planted(200, 20, 2)[0], 50));"
+        "print(r.converged, r.sparse().compute().shape)"
+    )
+    assert finish(start(sys.executable, "-c", code))[0].strip() == "True (200, 20)"

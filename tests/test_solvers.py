@@ -10,6 +10,7 @@ from problems import REFERENCES, assert_optimal, matrix, objective, planted, rel
 
 from splitspcp import ConvergenceWarning, certify, decompose
 from splitspcp.model import certificate
+from splitspcp.solvers import split
 
 X, L = planted(300, 40, 3, noise=0.1)
 LAM = 0.1 * 300**0.5, 0.1
@@ -49,7 +50,7 @@ def test_tight_tolerance_matches_cvxpy(seed):
 
 
 @pytest.mark.parametrize("solver", ["auto", "split", "admm"])
-@pytest.mark.parametrize("noise", [0, 1e-3, 0.1, 1])
+@pytest.mark.parametrize("noise", [0, 1e-5, 1e-3, 0.1, 1])
 def test_no_tuning(noise, solver):
     data, truth = planted(2000, 100, 5, noise)
     low = decompose(data, solver=solver).low_rank()
@@ -129,3 +130,20 @@ def test_the_randomised_bound_is_valid_and_declared(monkeypatch):
     assert exact.failure_probability == 0 < r.failure_probability < 1e-9
     with pytest.warns(ConvergenceWarning):
         assert decompose(data, 6.0, 0.15, max_rank=2).lower_bound <= exact.objective
+
+
+@pytest.mark.parametrize("cap", [1, 2, None])
+@pytest.mark.filterwarnings("ignore::splitspcp.ConvergenceWarning")
+def test_the_float32_gram_bound_is_never_below_the_norm(cap, monkeypatch):
+    data, checked, prove = planted(700, 350, 3, noise=0.1)[0], [], split.prove
+
+    def checking(problem, factors):
+        proof = prove(problem, factors)
+        Z = np.clip(data - factors.U * factors.s @ factors.V.T, -0.15, 0.15)
+        checked.append(proof.norm / np.linalg.norm(Z, 2))
+        return proof
+
+    monkeypatch.setattr(split, "prove", checking)
+    assert decompose(data, 6.0, 0.15, solver="split", max_rank=cap).converged == (cap is None)
+    assert checked and all(1 <= ratio < 1.001 for ratio in checked)
+    assert decompose(data, 1e4, 0.15).rank == 0

@@ -11,7 +11,8 @@ from scores import fill_errors
 from splitspcp.cli import main
 from splitspcp.formats.table import read_table
 
-PLAIN = "site,date,Größe,flow,pH\nKöln,2024-01-02,1.5,1200,7.25\nBonn,2024-01-03,,-30.5,NA\nUlm,2024-01-04,2.25,4100.75,6.5\n"
+PLAIN = "site,date,Größe,flow,pH\nKöln,2024-01-02,1.5,1200,7.25\nBonn,2024-01-03,,-30.5,NA\n"
+PLAIN += "Ulm,2024-01-04,2.25,4100.75,6.5\n"
 VALUES = [[1.5, 1200, 7.25], [np.nan, -30.5, np.nan], [2.25, 4100.75, 6.5]]
 SEMICOLONS = PLAIN.replace(",", ";")
 SAVED = {

@@ -73,6 +73,7 @@ class Background:
         self.pixels = np.sort(self.rng.choice(size, min(size, FIT_PIXELS), replace=False))
         self.lights = np.hstack([self._lights(*shape) * (not (yuv and i)) for i, shape in enumerate(shapes)])
         self.space: Subspace | None = None
+        self.U = np.zeros((size, 0), np.float32)  # of the last solve
         self.blocks, self.worst_gap, self.rank, self.noise = 0, 0.0, 0, 1.0
 
     @staticmethod

@@ -58,7 +58,7 @@ def clean_series(
     solved = mask & varies
     X = data[solved]
     if raw:
-        centre, scale, r = 0.0, np.ones((1, 1)), solve(X)
+        centre, scale, r = np.zeros((1, 1)), np.ones((1, 1)), solve(X)
     else:
         # λ_L clears the noise, and also √m·λ_S: below that, L would take a spike in a whole volume.
         (centre, scale), roots = _standardised(X), np.sqrt(X.shape)

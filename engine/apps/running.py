@@ -47,7 +47,9 @@ def _shared_solve(ranks: Communicator, options: dict[str, Any], X: Any = None, g
     r = decompose(dealt(X), warm_start=small and (dealt(guess and guess[0]), *small), comm=ranks, **options)
     parts = [r.U] if r.penalty == "L1()" else [r.U, r.sparse()]
     if ranks.rank:
-        return [ranks.send(part, 0) for part in parts]
+        for part in parts:
+            ranks.send(part, 0)
+        return None
     whole = [np.vstack([part, *(ranks.receive(source) for source in range(1, ranks.size))]) for part in parts]
     return _gathered(X, r, whole[0], lambda: whole[1])
 

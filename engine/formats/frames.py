@@ -71,7 +71,7 @@ def _video(path: Path) -> Clip:
         raise ValueError(f"it is no video, or an MP4 that was cut off before its index ({error.strerror})") from error
     if not container.streams.video:
         raise ValueError("it has no video stream")
-    stream = container.streams.best("video")
+    stream: Any = container.streams.best("video")
     rate = stream.average_rate or stream.guessed_rate
     return Clip(_decoded(path, container, stream), rate, stream.frames or None, stream.sample_aspect_ratio)
 
@@ -176,7 +176,9 @@ def planes(clip: Clip, size: tuple[int, int] | None = None, grey: bool = False) 
             width, height = (frame.width, frame.height) if size is None else size[:: -1 if turns % 2 else 1]
             # Anamorphic pixels keep their shape unless the user gave the size.
             clip.aspect, first = None if size or not clip.aspect else clip.aspect ** (-1 if turns % 2 else 1), False
-        target = {"dst_color_range": "JPEG"} if grey else {"dst_colorspace": "ITU601", "dst_color_range": "MPEG"}
-        out = reformatter.reformat(frame, width, height, "gray" if grey else "yuv420p", interpolation="AREA", **target)
+        target: Any = {"dst_color_range": "JPEG"} if grey else {"dst_colorspace": "ITU601", "dst_color_range": "MPEG"}
+        out: Any = reformatter.reformat(
+            frame, width, height, "gray" if grey else "yuv420p", interpolation="AREA", **target
+        )
         views = [np.frombuffer(p, np.uint8).reshape(-1, p.line_size)[: p.height, : p.width] for p in out.planes]
         yield [np.rot90(view, turns).copy() for view in views]

@@ -140,7 +140,7 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None) -
             continue
         values = np.array([number(cell, mark) for cell in cells] if isinstance(cells, list) else cells, float)
         values[np.isinf(values)] = np.nan
-        gaps = np.flatnonzero(np.isnan(values))
+        gaps = np.flatnonzero(np.isnan(values)).tolist()
         words = [i for i in gaps if not is_missing(cells[i])]
         if len(cells) - len(gaps) <= len(words) or (
             labels is None and _is_identifier(table, j, values[~np.isnan(values)])

@@ -59,7 +59,7 @@ def conjugate_gradients() -> list[tuple[float, float]]:
         def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
             W = x.reshape(-1, 80).astype(np.float32)
             G = np.empty_like(W)
-            return split.evaluate(W[:20800], W[20800:], G[:20800], G[20800:]).value, G.ravel().astype(float)
+            return split.objective(W[:20800], W[20800:], G[:20800], G[20800:]).value, G.ravel().astype(float)
 
         def note(intermediate_result: Any) -> None:
             points.append((time.perf_counter() - began, intermediate_result.fun / REFERENCES["escalator"].low - 1))

@@ -58,8 +58,8 @@ class Shard:
         return self.sweep(work, V.shape[1])
 
     def loss_sums(self, U: Array, V: np.ndarray, lam: float, reach: float) -> Sums:
-        """The loss sums at L = UVᵀ, in float64."""
-        Vt = self.device.upload(V.T, np.float64)
+        """The loss sums at L = UVᵀ, in U's type."""
+        Vt = self.device.upload(V.T, U.dtype)
         return self.sweep(lambda t: (self.loss.residual(t, self.product(U[t.rows], Vt), lam, reach),), V.shape[1])
 
     def residual(self, U: Array, V: np.ndarray, lam: float, loss: Loss | None = None) -> "Implicit":

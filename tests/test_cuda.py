@@ -158,7 +158,8 @@ def accepts(function, keyword):
     except (TypeError, ValueError):
         parameters = {}
     # Compiled functions have no signature, but their documentation gives it.
-    return keyword in parameters or f"{keyword}=" in function.__doc__ or f"{keyword} (" in function.__doc__
+    doc = function.__doc__ or ""
+    return keyword in parameters or f"{keyword}=" in doc or f"{keyword} (" in doc
 
 
 def test_every_name_and_keyword_exists_in_real_cupy():

@@ -124,32 +124,34 @@ def test_the_estimator_takes_dask_arrays(client):
     assert model.score_samples(data).compute().shape == (600,)
 
 
-def slow_job(client, data):
-    """A solve that cannot finish in its first seconds, and the id of a worker process once it is under way."""
+def slow_job(client, data, brake):
+    """A solve that crawls while the file `brake` exists, and the workers' process ids once it is under way."""
     running = threading.Event()
+    brake.touch()
 
     class Slow(splitspcp.penalties.L1):
         def _remainder(self, *args):
-            time.sleep(0.02)
+            time.sleep(0.05 * brake.exists())
             return super()._remainder(*args)
 
-    note = lambda entry: entry["iteration"] > 25 and running.set()  # noqa: E731
-    job = submit(data, 0.5, 0.02, penalty=Slow(), solver="split", tol=1e-7, client=client, callback=note)
+    note = lambda entry: entry["iteration"] > 12 and running.set()  # noqa: E731
+    job = submit(data, 2.5, 0.1, penalty=Slow(), solver="split", tol=1e-8, client=client, callback=note)
     assert running.wait(200)
     return job, client.run(os.getpid)
 
 
-def test_three_workers_and_the_death_of_one():
+def test_three_workers_and_the_death_of_one(tmp_path):
     with cluster(3) as client:
         check_references(client, 3)
-        job, pids = slow_job(client, da.from_array(X, 50))
+        job, pids = slow_job(client, da.from_array(X, 50), tmp_path / "brake")
         os.kill(pids[min(pids)], signal.SIGKILL)
+        (tmp_path / "brake").unlink()
         r = job.result(200)
         assert r.converged and r.resumed_from > 0
-        assert relative(r.low_rank().compute(), decompose(X, 0.5, 0.02, tol=1e-7).low_rank()) < 1e-3
+        assert relative(r.low_rank().compute(), decompose(X, 2.5, 0.1, tol=1e-7).low_rank()) < 1e-3
 
         [piece] = client.scatter([X])
-        job, pids = slow_job(client, da.from_delayed(piece, X.shape, float))
+        job, pids = slow_job(client, da.from_delayed(piece, X.shape, float), tmp_path / "brake")
         for pid in pids.values():
             os.kill(pid, signal.SIGKILL)
         with pytest.raises(RuntimeError, match="lost with a Dask worker"):

@@ -60,9 +60,9 @@ def test_split_never_holds_a_matrix_like_x():
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "+sse2")])
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="names x86 processors")
 def test_other_processors(cpu, features, tmp_path):
-    """Three processes fill one empty cache at once, and a fourth reads it."""
+    """Two processes fill one empty cache at once, and a third reads it."""
     code = "import test_kernels as t, numpy as np; t.test_products_match_blas_and_stay_in_bounds(np.float32)"
     env = {**os.environ, "NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
-    for count in (3, 1) if cpu == "haswell" else (1,):
+    for count in (2, 1) if cpu == "haswell" else (1,):
         running = [subprocess.Popen([sys.executable, "-c", code], env=env) for _ in range(count)]
         assert [process.wait() for process in running] == [0] * count

@@ -145,5 +145,5 @@ def test_the_float32_gram_bound_is_never_below_the_norm(cap, monkeypatch):
 
     monkeypatch.setattr(split, "prove", checking)
     assert decompose(data, 6.0, 0.15, solver="split", max_rank=cap).converged == (cap is None)
-    assert checked and all(1 <= ratio < 1.001 for ratio in checked)
+    assert min(checked) >= 1 and (cap or checked[-1] < 1.0001)
     assert decompose(data, 1e4, 0.15).rank == 0

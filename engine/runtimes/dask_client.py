@@ -50,7 +50,7 @@ def current_client(client: Any = None) -> Any:
     with suppress(ValueError):
         return get_client()
     options = {"n_workers": 1, "threads_per_worker": default_threads(), "dashboard_address": "127.0.0.1:0"}
-    _own.append(Client(processes=False, host="127.0.0.1", memory_limit=None, **options))
+    _own.append(Client(processes=False, memory_limit=None, **options))
     return _own[-1]
 
 

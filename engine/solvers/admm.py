@@ -50,9 +50,9 @@ class Admm:
         self.basis: np.ndarray | None = None
         self.G = self._gram()
         self.steps, self.value = 0, math.inf
-        self.slope, self.due, self.motion = 0.25 if for_bound else 0.05, 0, math.inf
+        self.slope, self.due, self.motion = 0.2 if for_bound else 0.05, 0, math.inf
         self.recent: list[float] = []
-        self.slow = False
+        self.slow, self.excess = False, 0.0  # the latter is what another solver's L takes of the gap
         self.precise, self.last_gap = False, math.inf
         self.stillest = math.inf, 0  # the least motion so far, and its step
         self.buffer = problem.xp.empty(0, dtype=self.A.dtype)
@@ -128,7 +128,9 @@ class Admm:
         self.precise |= idle > 15 or (self.settings.tol < 3e-5 and self.motion < 1e-3 and problem.settled)
         if wanted > k and problem.settled and (idle > 20 or self.motion < self.settings.tol):
             return Step(self.value, k, True, "max_rank")
-        ripe = problem.settled and self.steps >= self.due and self.slope * self.motion <= self.settings.tol
+        ripe = (
+            problem.settled and self.steps >= self.due and self.slope * self.motion <= self.settings.tol - self.excess
+        )
         # Exact recovery shows as fast linear convergence, in which each further digit is cheap.
         self.recent = [*self.recent[-4:], self.motion]
         self.slow |= self.steps > 20 and self.recent[0] * 0.5 < self.motion < self.recent[0]
@@ -139,7 +141,8 @@ class Admm:
 
     def behind(self, value: float, scale: float) -> bool:
         """Whether the bound, and not a primal point with this objective, is what keeps the gap open."""
-        return value - self.value < 0.6 * self.settings.tol * scale
+        self.excess = max(0.0, (value - self.value) / scale) if scale else 0.0
+        return self.excess < 0.6 * self.settings.tol
 
     def factors(self) -> Factors:
         return self.L
@@ -152,5 +155,5 @@ class Admm:
         self.precise |= proof.tamed_gap > 0.9 * self.last_gap
         self.last_gap = proof.tamed_gap
         if self.motion:
-            self.slope = 1.05 * proof.tamed_gap / self.motion
+            self.slope = 1.05 * max(proof.tamed_gap - self.excess, 0.3 * proof.tamed_gap) / self.motion
         return proof

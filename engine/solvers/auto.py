@@ -34,8 +34,8 @@ class Auto:
         uncapped = self.settings.rank_cap(problem) > rank or self.settings.max_rank is None
         slow = self.spent > (3 if problem.tuner.updates else 1) * ADMM_STEPS * other
         if uncapped and (high_rank or slow or split.dual or step.stuck) and admm_fits(problem):
-            self.inner = (not self.settings.max_rank and split.dual) or Admm(problem, self.settings, split.rest)
-            self.name = self.inner.name
+            admm = (not self.settings.max_rank and split.dual) or Admm(problem, self.settings, split.rest)
+            self.inner, self.name, admm.excess = admm, admm.name, 0.0
             return Step(step.objective, step.rank)
         return step
 

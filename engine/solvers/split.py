@@ -1,4 +1,4 @@
-"""Split-SPCP: minimise φ(UVᵀ) + ½λ_L(‖U‖² + ‖V‖²) by L-BFGS, with no SVD of anything large.
+"""Split-SPCP: L-BFGS (lbfgs.py) on the factored objective (factored.py), with no SVD of anything large.
 
 The solve is a series of epochs. Within one, the rank and λ are fixed. Between two, the rank is grown
 or trimmed, and λ moves if it is being chosen from the data or approached from above.
@@ -10,18 +10,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..kernels.protocols import Array
 from ..model.certificate import Proof, prove
-from ..model.factors import Factors, exact, from_any, spd_inverse
+from ..model.factors import Factors, exact, from_any
 from ..model.problem import Problem
 from .admm import Admm, admm_fits
 from .base import Settings, Step, admm_cost, pass_cost
+from .factored import CURVATURE, Factored
 from .forecast import Decay, residual_gap
-from .lbfgs import Lbfgs, Point
+from .lbfgs import Lbfgs
 from .rank import RankSearch
 from .start import first_guess
 
-CURVATURE = 0.12  # the preconditioner's guess at the mean curvature of φ
 EASY = 0.005  # a λ_S below this share of X's spread is approached from above
 
 
@@ -32,6 +31,7 @@ class Split:
     def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
         self.problem, self.settings = problem, settings
         self.rest: Factors | None = start or first_guess(problem, settings)  # L between two epochs
+        self.rest_is_exact = False
         self.search = RankSearch(problem, settings.rank_cap(problem))
         self.dual: Admm | None = None  # sharpens the bound where the residual is slow to
         # An entry moves by about λ_S an iteration, so both λ start this many times too large.
@@ -40,9 +40,10 @@ class Split:
         self.gamma, self.length, self.idle = 1.3 * CURVATURE, 3, 0
         self.steps, self.least = 0, (math.inf, 0)  # the best forecast, and its step
         self.before: Any = None  # λ_S and the factors at the end of the last glide
-        self.evaluations, self.rank_holds = 0, False
-        self.value = self.scale = self.plain = self.last_plain = math.inf
-        self.precise, self.aim = False, settings.tol
+        self.rank_holds = False
+        self.value = self.scale = self.last_plain = math.inf
+        self.precise = False  # float32 has been found wanting
+        self.aim = settings.tol  # the forecast at which a certificate is tried
 
     @property
     def lam(self) -> tuple[float, float]:
@@ -51,36 +52,6 @@ class Split:
     @property
     def travelling(self) -> bool:
         return self.problem.tuner.active or self.ease > 1
-
-    def evaluate(self, U: Array, V: np.ndarray, gU: Array, gV: np.ndarray) -> Point:
-        """The value, and the gradients λ_L·U − ZV and λ_L·V − ZᵀU."""
-        problem, (lam_l, lam_s) = self.problem, self.lam
-        k, self.evaluations = V.shape[1], self.evaluations + 1
-        # UᵀU serves the preconditioner and the forecast, which need not be renewed every time.
-        self.fresh = self.evaluations % 3 == 1 or (
-            self._small(k) and (self.evaluations < 4 or self.plain < 30 * self.aim or 25 * k < problem.n)
-        )
-        shares = problem.shard.gradient(U, V, gU, lam_l, lam_s, problem.reach, self.fresh)
-        norm_v = problem.xp.full(1, float(np.square(V).sum(dtype=float)) * (problem.comm.rank == 0))
-        sums, UtZ, UtU, (vv,) = problem.total(*shares, norm_v)
-        self.zz, self.loss, far = map(float, sums)
-        gV[...] = lam_l * V - UtZ.T
-        value = 0.5 * lam_l * math.fsum([*np.diagonal(UtU), vv]) + self.loss + far
-        if self.fresh:
-            self.seen = V.copy(), UtU, UtZ
-            self.preconditioners = self._inverse(V.T @ V), self._inverse(UtU)
-        return Point(value, 2 * float(np.finfo(V.dtype).eps) * value, self.preconditioners)
-
-    def _inverse(self, G: np.ndarray) -> np.ndarray:
-        problem, eye = self.problem, np.eye(len(G))
-        c = CURVATURE * min(1.0, problem.data.observed / (problem.m * problem.n))
-        if not self.settings.precondition:
-            return eye / (c * self.top + self.lam[0])
-        return spd_inverse((c * G + self.lam[0] * eye).astype(self.V.dtype))
-
-    def _small(self, k: int) -> bool:
-        """Whether work on k×k matrices is negligible beside a pass."""
-        return 100 * k * k * self.problem.n < pass_cost(self.problem, k)
 
     def _begin(self) -> None:
         """Balanced factors, and an empty history."""
@@ -94,21 +65,19 @@ class Split:
 
     def _precision(self) -> Any:
         noise = 10 * self.top / self.lam[0] / self.problem.n**0.5
-        return (
-            np.float64
-            if self.precise
-            else self.problem.precision(noise, max(self.settings.tol, 1e-2 * self.travelling))
-        )
+        tol = max(self.settings.tol, 1e-2) if self.travelling else self.settings.tol
+        return np.float64 if self.precise else self.problem.precision(noise, tol)
 
     def _restart(self) -> None:
         self.U = self.U.astype(self._precision(), copy=False)
-        self.V, self.evaluations = np.ascontiguousarray(self.V, self.U.dtype), 0
-        self.lbfgs = Lbfgs(self.problem, self.evaluate, self.U, self.V, self.settings.memory, self.gamma)
+        self.V = np.ascontiguousarray(self.V, self.U.dtype)
+        self.objective = Factored(self.problem, self.lam, self.V.shape[1], self.settings.precondition, self.top)
+        self.lbfgs = Lbfgs(self.problem, self.objective, self.U, self.V, self.settings.memory, self.gamma)
         self.decay = Decay()
 
     def _lower(self, steady: bool) -> None:
         if self.problem.tuner.active:
-            self.problem.retune(self.zz, steady)
+            self.problem.retune(self.objective.zz, steady)
         self.ease = max(1.0, 0.1 * self.ease)
 
     def _glide(self) -> None:
@@ -129,24 +98,25 @@ class Split:
         self.steps += 1
         drop = self.lbfgs.step() if self.V.size else 0.0
         self.value = self.lbfgs.point.value
-        self.scale = self.lam[0] * math.fsum(problem.tame(self.s)) + self.loss  # the tamed objective
+        self.scale = self.lam[0] * math.fsum(problem.tame(self.s)) + self.objective.loss  # the tamed objective
         self.decay.add(drop / (self.scale or 1))
         age, k = len(self.decay.drops), self.V.shape[1]
-        # An epoch that is about to finish the job is not cut short: that would lose its history.
-        ended = not drop or age >= self.length * (2 if 0.3 * tol < self.decay.left < 5 * tol else 1)
         if self.travelling:
-            ended = (
-                not drop
-                or age >= 25
-                or (age >= self.length - bool(self.before) and (self.search.short or self._caught_up()))
-            )
-            return self._end() if ended else Step(self.value, k)
-        if not (ended or (self.fresh and (self._small(k) or self.decay.drops[-1] < tol))):
+            ready = age >= self.length - bool(self.before) and (self.search.short or self._caught_up())
+            return self._end() if ready or not drop or age >= 25 else Step(self.value, k)
+        # An epoch that is about to finish the job is not cut short: that would lose its history.
+        return self._review(not drop or age >= self.length * (2 if 0.3 * tol < self.decay.left < 5 * tol else 1))
+
+    def _review(self, ended: bool) -> Step:
+        """End the epoch early if the residual would prove L, or if L is good and only its bound lags."""
+        problem, tol, k = self.problem, self.settings.tol, self.V.shape[1]
+        if not (ended or (self.objective.fresh and (self.objective.small or self.decay.drops[-1] < tol))):
             return Step(self.value, k)
-        plain = self.plain = residual_gap(problem, *self.seen, self.zz, self.loss)
+        plain = residual_gap(problem, *self.objective.seen, self.objective.zz, self.objective.loss)
+        self.objective.watchful |= plain < 30 * self.aim
         if plain < 0.8 * self.least[0]:
             self.least = plain, self.steps
-        crawling = self.steps > self.least[1] + 12 and bool(self.problem.splits)
+        crawling = self.steps > self.least[1] + 12 and problem.splits
         refine = plain > self.aim and self.decay.left < 0.3 * tol and (crawling or bool(self.dual) or self._slow(plain))
         if refine and crawling:
             self.least = plain, self.steps
@@ -163,9 +133,8 @@ class Split:
         """The residual's gap falls only as the root of the error. Is ADMM's multiplier the shorter way?"""
         problem, k = self.problem, self.V.shape[1]
         passes = 2 * math.log(plain / self.aim) / -math.log(min(max(self.decay.rate, 1e-3), 0.99))
-        return problem.comm.broadcast(passes * pass_cost(problem, k) > 15 * admm_cost(problem, k)) and admm_fits(
-            problem
-        )
+        slow = passes * pass_cost(problem, k) > 15 * admm_cost(problem, k)
+        return problem.comm.broadcast(slow) and admm_fits(problem)
 
     def _end(self, plain: float = math.inf, refine: bool = False) -> Step:
         """Between two epochs."""
@@ -174,12 +143,12 @@ class Split:
         if self.settings.precondition:
             self.gamma = min(max(self.gamma, 0.7 * CURVATURE), 1.0)
         del self.lbfgs
-        quiet = self.zz < 0.25 * problem.data.observed * self.lam[1] ** 2
+        quiet = self.objective.zz < 0.25 * problem.data.observed * self.lam[1] ** 2
         if self.travelling and quiet and self.rank_holds and k:
             self._glide()
             return Step(self.value, k)
         self.before = None
-        self.rest = self.search.step(self.U, self.V, *self.lam)
+        self.rest, self.rest_is_exact = self.search.step(self.U, self.V, *self.lam), False
         single, rank = self.U.dtype == np.float32, len(self.rest.s)
         del self.U
         growing = self.search.short and rank > k
@@ -205,8 +174,8 @@ class Split:
         return self.rest or from_any(self.problem, self.U, self.V.astype(float))
 
     def prove(self) -> Proof:
-        if self.rest:
-            self.rest = exact(self.problem, self.rest)
+        if self.rest and not self.rest_is_exact:
+            self.rest, self.rest_is_exact = exact(self.problem, self.rest), True
         if self.dual and self.dual.steps and self.dual.behind(self.value, self.scale):
             return self.dual.prove(self.factors())
         proof = prove(self.problem, self.factors())

@@ -79,7 +79,7 @@ class CpuShard(Shard):
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:
             passes.admm(x, A[rows].ravel(), U[rows].ravel(), W, Vt, Z, part, whole, p, q, sums)
 
-        sums, whole = self.run(call, A.dtype, self.n // 3, (self.n, _padded(self.n)), 5)
+        sums, whole = self.run(call, A.dtype, self.n // 3, (self.n, _padded(self.n)), 6)
         return sums, _mirrored(whole[:, : self.n])
 
     def residual(self, U: Array, V: np.ndarray, lam: float, loss: Loss | None = None) -> Implicit:

@@ -57,7 +57,7 @@ class CudaHuber:
         self._launch("multiplier", tile, [A, out], [lam, gain, a, b], 0)
 
     def admm(self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float) -> Array:
-        return self._launch("admm", tile, [A, L], admm_scalars(w, new, relax, reach), 5)
+        return self._launch("admm", tile, [A, L], admm_scalars(w, new, relax, reach), 6)
 
     def audit(self, tile: Tile, L: Array, Z: Array, lam: float, reach: float) -> Array:
         return self._launch("audit", tile, [L, Z], [lam, reach], 6)

@@ -55,13 +55,13 @@ extern "C" __global__ void multiplier(const DATA* X, const bool* mask, Index siz
 extern "C" __global__ void admm(const DATA* X, const bool* mask, Index size, REAL* A, REAL* L, REAL lam, REAL gain,
                                 REAL step, REAL new_lam, REAL new_gain, REAL new_step, REAL shift, REAL relax,
                                 REAL reach, double* sums) {
-    double own[5] = {};
+    double own[6] = {};
     EACH(i) {
         const bool seen = observed(X, mask, i);
         const REAL x = (REAL)X[i], low = L[i], none = 0;
         REAL a = A[i];
         const REAL z = add_loss(seen ? x - low : none, lam, reach, own);
-        const REAL miss = low - a - step * (seen ? clip(gain * (x - a), lam) : none);
+        const REAL before = seen ? clip(gain * (x - a), lam) : none, miss = low - a - step * before;
         a += relax * miss;
         const REAL y = seen ? clip(gain * (x - a), lam) : none;
         a += shift * y;
@@ -70,6 +70,7 @@ extern "C" __global__ void admm(const DATA* X, const bool* mask, Index size, REA
         own[0] += z * z;
         own[3] += miss * miss;
         own[4] += y * y;
+        own[5] += (y - before) * (y - before);
     }
     write_sums(own, sums);
 }

@@ -67,7 +67,7 @@ def admm_update(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
     shift, relax, reach, zero, half = p[6], p[7], p[8], real(0), real(0.5)
     for lo in range(0, X.size, RUN):
         xs, state, out = X[lo : lo + RUN], A[lo : lo + RUN], L[lo : lo + RUN]
-        yy = zz = near = far = split = zero
+        yy = zz = near = far = split = moved = zero
         for j in range(xs.size):
             x, a, low = xs[j], state[j], out[j]
             r = _difference(x, low, real)
@@ -83,12 +83,14 @@ def admm_update(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
             out[j] = a + (new_step + new_step) * _clip(new_gain * _difference(x, a, real), new_lam)
             yy += y * y
             zz += z * z
+            moved += (y - before) * (y - before)
             split += miss * miss
         sums[0] += zz
         sums[1] += near
         sums[2] += far
         sums[3] += split
         sums[4] += yy
+        sums[5] += moved
 
 
 @kernel
@@ -144,7 +146,7 @@ class CpuHuber:
         _multiplier(tile.x.ravel(), A.ravel(), out.ravel(), np.array([lam, gain, a, b], A.dtype))
 
     def admm(self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float) -> Array:
-        sums = np.zeros(5)
+        sums = np.zeros(6)
         _admm(tile.x.ravel(), A.ravel(), L.ravel(), np.array(admm_scalars(w, new, relax, reach), A.dtype), sums)
         return sums
 

@@ -49,7 +49,7 @@ class Loss(Protocol):
     def admm(self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float) -> Array:
         """Advance A towards L, restate it for the `new` weights, and overwrite L with A + 2Y/ρ.
 
-        Return the sums of `residual`, then ‖L + E − X‖² and ‖Y‖².
+        Return the sums of `residual`, then ‖L + E − X‖², ‖Y‖² and ‖ΔY‖².
         """
 
     def audit(self, tile: Tile, L: Array, Z: Array, lam: float, reach: float) -> Array:

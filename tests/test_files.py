@@ -140,7 +140,9 @@ def test_format_version_1_still_opens(tmp_path):
     """tests/stored/ holds what version 1 wrote. It is never regenerated."""
     data, r = np.load(STORED / "x.npy"), load(STORED / "result-1")
     assert r.converged and relative(r.low_rank(), decompose(data).low_rank()) < 1e-2
-    np.testing.assert_allclose(r.sparse(), (R := np.nan_to_num(data - r.low_rank())) - np.clip(R, -r.lam_s, r.lam_s), atol=1e-12)
+    np.testing.assert_allclose(
+        r.sparse(), (R := np.nan_to_num(data - r.low_rank())) - np.clip(R, -r.lam_s, r.lam_s), atol=1e-12
+    )
     resumed = decompose(data, checkpoint=shutil.copytree(STORED / "checkpoint-1", tmp_path / "state"))
     assert resumed.converged and resumed.resumed_from == 4
 

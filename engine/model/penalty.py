@@ -137,13 +137,14 @@ class PenaltyLoss:
 
     def admm(self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float) -> Array:
         sums = self.terms(self._difference(tile, L)[0], w.lam, reach)[2]
-        miss = L - A - self._y(tile, A, w.lam, w.gain) / w.rho
+        before = self._y(tile, A, w.lam, w.gain)
+        miss = L - A - before / w.rho
         A += relax * miss
         Y = self._y(tile, A, w.lam, w.gain)
         if new != w:
             A += (1 / w.rho - new.lam / w.lam / new.rho) * Y
         L[...] = A + 2 / new.rho * (Y if new == w else self._y(tile, A, new.lam, new.gain))
-        return self._pack(*sums, (miss * miss).sum(), (Y * Y).sum())
+        return self._pack(*sums, (miss * miss).sum(), (Y * Y).sum(), ((Y - before) ** 2).sum())
 
     def audit(self, tile: Tile, L: Array, Z: Array, lam: float, reach: float) -> Array:
         R, seen = self._difference(tile, L)

@@ -51,6 +51,7 @@ class Admm:
         self.G = self._gram()
         self.steps, self.value = 0, math.inf
         self.slope, self.due, self.motion = 0.2 if for_bound else 0.05, 0, math.inf
+        self.softness = 1.0
         self.recent: list[float] = []
         self.slow, self.excess = False, 0.0  # the latter is what another solver's L takes of the gap
         self.precise, self.last_gap = False, math.inf
@@ -108,12 +109,16 @@ class Admm:
         self.L = Factors(self.buffer[: m * k].reshape(m, k), s, V)
         scalars = self.w, self.next, RELAX[self.slow], REACH * self.w.lam / self.w.rho
         sums, self.G = problem.total(*problem.shard.admm(self.A, self.L.U, V / values, V * s, self.basis, *scalars))
-        zz, loss, far, split, yy = map(float, sums)
+        zz, loss, far, split, yy, moved = map(float, sums)
         self.value = self.lam_l * math.fsum(s) + loss + far
         self.motion = self.w.rho * math.sqrt(split / yy) if yy else 0.0
         self.steps += 1
         self.w, self.lam_l = self.next, problem.lam_l
-        change = _natural_rho(zz, loss) / self.w.rho
+        if self.steps > 15 and self.steps % 5 == 0 and split:
+            # If Y stands still while E creeps on, some rows are far from their fit: lengthen their stride.
+            share = moved / split / (self.w.rho * RELAX[self.slow]) ** 2
+            self.softness = min(1.0, self.softness * (0.3 if share < 0.15 else 1.5 if share > 0.9 else 1.0))
+        change = self.softness * _natural_rho(zz, loss) / self.w.rho
         rho = self.w.rho * (min(2.0, max(0.5, change)) if abs(change - 1) > 0.05 else 1.0)
         if self.steps % 2 == 0:
             if not problem.tuner.active:

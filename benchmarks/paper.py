@@ -18,7 +18,7 @@ from splitspcp.runtimes.job import describe
 from splitspcp.runtimes.rank import open_problem
 from splitspcp.solvers.split import Split
 
-SECONDS = 5.0
+SECONDS = 4.0
 Curves = dict[str, list[tuple[float, float]]]
 
 

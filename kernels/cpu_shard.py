@@ -41,7 +41,10 @@ class CpuShard(Shard):
         Tiles grow with `depth`, the rows of the sums that each one must add to.
         """
         load()
-        device, height = self.device, 24 * max(1, min(10, 800 // self.n), min(5, depth // 24))
+        device, height = (
+            self.device,
+            24 * (min(5, depth // 24) if depth >= 72 else max(1, min(10, 800 // self.n), depth // 24)),
+        )
 
         def work(rows: slice) -> Sums:
             Z, part = device.scratch(0, (1, height * self.n + 16), dtype)[0], device.scratch(1, shape, dtype)

@@ -1,10 +1,13 @@
 """What runs on a Dask worker: a mailbox a job, filled through the worker's own server and connections."""
 
 import asyncio
+import ctypes
+import os
 import queue
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -39,6 +42,21 @@ def _boxes(worker: Any) -> dict[str, Mailbox]:
     return worker.handlers[HANDLER].boxes
 
 
+def _focus(worker: Any, on: bool) -> None:
+    """While a job runs, lift two things that slow it: the worker's profiler, which takes
+    the GIL a hundred times a second, and the nanny's malloc setting, under which each temporary faults anew."""
+    profiler = worker.periodic_callbacks.get("profile")
+    if profiler and profiler.is_running() == on:
+        profiler.stop() if on else profiler.start()
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if trim.isdigit() and not os.environ.get("MALLOC_MMAP_THRESHOLD_"):
+        with suppress(OSError, AttributeError, TypeError):  # not glibc
+            libc = ctypes.CDLL(None)
+            libc.mallopt(-1, 1 << 28 if on else int(trim))  # M_TRIM_THRESHOLD
+            libc.mallopt(-3, 1 << 25 if on else 1 << 17)  # M_MMAP_THRESHOLD
+            libc.malloc_trim(0)
+
+
 def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
     if HANDLER not in dask_worker.handlers:
         boxes: dict[str, Mailbox] = {}
@@ -49,6 +67,7 @@ def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
 
         deliver.boxes = boxes  # type: ignore[attr-defined]
         dask_worker.handlers[HANDLER] = deliver
+        _focus(dask_worker, True)
     box = _boxes(dask_worker)[job] = Mailbox()
     box.queues.update({source: queue.SimpleQueue() for source in range(size)})
 
@@ -59,6 +78,7 @@ def close_mailbox(job: str, dask_worker: Any) -> None:
         _boxes(dask_worker).pop(job, Mailbox()).closed = True
         if not _boxes(dask_worker):
             del dask_worker.handlers[HANDLER]
+            _focus(dask_worker, False)
 
 
 def poll(job: str, stop: str | None, dask_worker: Any) -> tuple[list[dict[str, Any]], State | None]:

@@ -51,7 +51,7 @@ class Admm:
         self.G = self._gram()
         self.steps, self.value = 0, math.inf
         self.slope, self.due, self.motion = 0.2 if for_bound else 0.05, 0, math.inf
-        self.softness = 1.0
+        self.softness = self.firmest = 1.4 if problem.exact_fit else 1.0  # multiplies ρ; no noise wants more
         self.recent: list[float] = []
         self.slow, self.excess = False, 0.0  # the latter is what another solver's L takes of the gap
         self.precise, self.last_gap = False, math.inf
@@ -117,7 +117,7 @@ class Admm:
         if self.steps > 15 and self.steps % 5 == 0 and split:
             # If Y stands still while E creeps on, some rows are far from their fit: lengthen their stride.
             share = moved / split / (self.w.rho * RELAX[self.slow]) ** 2
-            self.softness = min(1.0, self.softness * (0.3 if share < 0.15 else 1.5 if share > 0.9 else 1.0))
+            self.softness = min(self.firmest, self.softness * (0.3 if share < 0.15 else 1.5 if share > 0.9 else 1.0))
         change = self.softness * _natural_rho(zz, loss) / self.w.rho
         rho = self.w.rho * (min(2.0, max(0.5, change)) if abs(change - 1) > 0.05 else 1.0)
         if self.steps % 2 == 0:

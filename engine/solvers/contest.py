@@ -128,12 +128,15 @@ class _Stopwatch:
 def _race(problem: Problem, steps: Steps, budget: float, bound: float, stopped: Callable[[], bool]) -> dict[str, Any]:
     comm, watch = problem.comm, _Stopwatch(problem)
     curve, facts, iterations, ended = [], measure(problem, zero(problem)), 0, None
+    began, spacing = time.perf_counter(), 40
     while not ended:
         with watch.running():
-            for _ in range(1 + iterations // 40):  # later on, scoring every step would take for ever
+            for _ in range(1 + iterations // spacing):  # later on, scoring every step would take for ever
                 factors = next(steps, None)
                 iterations += factors is not None
-        seconds, stop = comm.allreduce([watch.spent["seconds"], stopped()], np.maximum).tolist()
+        clocks = [watch.spent["seconds"], time.perf_counter() - began, stopped()]
+        seconds, with_scoring, stop = comm.allreduce(clocks, np.maximum).tolist()
+        spacing = 4 if with_scoring > 4 * seconds + 5 else 40
         if factors is None:
             ended = "its own stopping rule"
             break

@@ -1,4 +1,4 @@
-"""The paper's experiments, redone and drawn into benchmarks/out/paper.html. About five minutes."""
+"""The paper's experiments, redone and drawn into benchmarks/out/paper.html. About a quarter of an hour."""
 
 import time
 import warnings

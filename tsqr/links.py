@@ -51,10 +51,13 @@ class MpiLink:
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
 
     def wait(self, request: Any, buffer: Any) -> None:
-        began = time.monotonic()
+        began, heard = time.monotonic(), None
         try:
             while not request.Test():
-                if self.comm.Iprobe(self.mpi.ANY_SOURCE, self.FAILURE):
+                if heard is None and self.comm.Iprobe(self.mpi.ANY_SOURCE, self.FAILURE):
+                    heard = time.monotonic()
+                # What is on its way may bring the same error, which this rank should then raise as its own.
+                if heard is not None and time.monotonic() > heard + 2:
                     raise RankFailure(self.comm.recv(source=self.mpi.ANY_SOURCE, tag=self.FAILURE))
                 if time.monotonic() - began < 2e-3 and hasattr(os, "sched_yield"):
                     os.sched_yield()

@@ -15,7 +15,7 @@ demo: $(VENV)/.base
 	$(BIN)/spcp demo -o demo --force
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

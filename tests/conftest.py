@@ -24,5 +24,6 @@ def standin(monkeypatch, tmp_path_factory):
 
     real = forget()
     yield importlib.import_module("cupy")
+    monkeypatch.undo()  # first, or it could put the stand-in back
     forget()
     sys.modules.update(real)

@@ -94,10 +94,12 @@ class LagQN:
         problem, before, threshold = self.problem, self.L, STEP * self.problem.lam_l
         cap, most = self.settings.rank_cap(problem), min(problem.m, problem.n)
         width = min(most, len(before.s) + OVERSAMPLE)
+        swept = problem.device.seconds
         with problem.comm.meter.section("svd"):
             U, s, self.vectors = self.svd(width, 0 if self.steps else 1)
             while s[-1] > threshold and len(s) < most and len(s) <= cap:
                 U, s, self.vectors = self.svd(min(most, 2 * len(s)), 1)
+        problem.device.seconds = swept  # those passes count as SVD time, and not again as kernels
         wanted = int(np.count_nonzero(s > threshold))
         k = min(wanted, cap)
         self.L = Factors(U[:, :k], s[:k] - threshold, self.vectors[:, :k])

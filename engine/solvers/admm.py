@@ -16,19 +16,11 @@ from ..model.factors import Factors, exact, gram_root
 from ..model.problem import Problem
 from .base import Settings, Step
 from .start import first_guess
-
-RELAX = 1.7, 1.9  # the second where convergence is slow; it would hold a fast one back
-# ρ follows the mean curvature of φ: STIFFNESS·‖Z‖²/⟨Z, R⟩, where residuals count up to REACH·λ_S/ρ,
-# the distance that an entry can move in a few steps. So gross outliers do not drag it down.
-STIFFNESS, REACH = 0.3, 3.0
+from .stride import REACH, STIFFNESS, Stride, natural_rho
 
 
 def admm_fits(problem: Problem) -> bool:
     return problem.splits and problem.has_room(16.0 * problem.shard.m * problem.n) and gram_fits(problem)
-
-
-def _natural_rho(zz: float, loss: float) -> float:
-    return STIFFNESS * zz / (loss + 0.5 * zz) if zz else STIFFNESS
 
 
 class Admm:
@@ -42,7 +34,7 @@ class Admm:
         self.L = U, s, V = start or first_guess(problem, settings)
         shard, lam = problem.shard, problem.lam_s
         ((zz, loss, _),) = problem.total(*shard.loss_sums(U, V * s, lam, problem.reach))
-        rho = _natural_rho(float(zz), float(loss))
+        rho = natural_rho(float(zz), float(loss))
         self.w = self.next = Weights(lam, rho)
         self.lam_l = problem.lam_l
         U = U.astype(self._precision(float(s.max(initial=0))), copy=False)
@@ -51,9 +43,9 @@ class Admm:
         self.G = self._gram()
         self.steps, self.value = 0, math.inf
         self.slope, self.due, self.motion = 0.2 if for_bound else 0.05, 0, math.inf
-        self.softness = self.firmest = 1.4 if problem.exact_fit else 1.0  # multiplies ρ; no noise wants more
+        self.stride = Stride(problem.exact_fit)
         self.recent: list[float] = []
-        self.slow, self.excess = False, 0.0  # the latter is what another solver's L takes of the gap
+        self.excess = 0.0  # what another solver's L takes of the gap
         self.precise, self.last_gap = False, math.inf
         self.stillest = math.inf, 0  # the least motion so far, and its step
         self.buffer = problem.xp.empty(0, dtype=self.A.dtype)
@@ -107,19 +99,18 @@ class Admm:
         if self.buffer.size < m * k or self.buffer.dtype != self.A.dtype:
             self.buffer = problem.xp.empty(m * min(problem.n, k + k // 4), dtype=self.A.dtype)
         self.L = Factors(self.buffer[: m * k].reshape(m, k), s, V)
-        scalars = self.w, self.next, RELAX[self.slow], REACH * self.w.lam / self.w.rho
+        scalars = self.w, self.next, self.stride.relax, REACH * self.w.lam / self.w.rho
         sums, self.G = problem.total(*problem.shard.admm(self.A, self.L.U, V / values, V * s, self.basis, *scalars))
         zz, loss, far, split, yy, moved = map(float, sums)
         self.value = self.lam_l * math.fsum(s) + loss + far
         self.motion = self.w.rho * math.sqrt(split / yy) if yy else 0.0
         self.steps += 1
         self.w, self.lam_l = self.next, problem.lam_l
-        if self.steps > 15 and self.steps % 5 == 0 and split:
-            # If Y stands still while E creeps on, some rows are far from their fit: lengthen their stride.
-            share = moved / split / (self.w.rho * RELAX[self.slow]) ** 2
-            self.softness = min(self.firmest, self.softness * (0.3 if share < 0.15 else 1.5 if share > 0.9 else 1.0))
-        change = self.softness * _natural_rho(zz, loss) / self.w.rho
-        rho = self.w.rho * (min(2.0, max(0.5, change)) if abs(change - 1) > 0.05 else 1.0)
+        if self.motion < 0.9 * self.stillest[0] or not problem.settled:
+            self.stillest = self.motion, self.steps
+        idle = self.steps - self.stillest[1]
+        share = moved / split / (self.w.rho * self.stride.relax) ** 2 if split else 0.5
+        rho = self.stride.next_rho(self.w.rho, natural_rho(zz, loss), share, idle)
         if self.steps % 2 == 0:
             if not problem.tuner.active:
                 problem.follow(yy)
@@ -127,9 +118,6 @@ class Admm:
                 problem.retune(zz, self.motion < 0.01)
             rho = min(STIFFNESS, rho * problem.lam_s / self.w.lam)
         self.next = Weights(problem.lam_s, rho)
-        if self.motion < 0.9 * self.stillest[0] or not problem.settled:
-            self.stillest = self.motion, self.steps
-        idle = self.steps - self.stillest[1]
         self.precise |= idle > 15 or (self.settings.tol < 3e-5 and self.motion < 1e-3 and problem.settled)
         if wanted > k and problem.settled and (idle > 20 or self.motion < self.settings.tol):
             return Step(self.value, k, True, "max_rank")
@@ -138,7 +126,8 @@ class Admm:
         )
         # Exact recovery shows as fast linear convergence, in which each further digit is cheap.
         self.recent = [*self.recent[-4:], self.motion]
-        self.slow |= self.steps > 20 and self.recent[0] * 0.5 < self.motion < self.recent[0]
+        if self.steps > 20 and self.recent[0] * 0.5 < self.motion < self.recent[0]:
+            self.stride.crawling()
         ripe = ripe and not (problem.exact_fit and 1e-6 < self.motion < 0.5 * self.recent[0])
         overdue = self.steps >= (1.3 * self.due + 5 if self.last_gap < 10 * self.settings.tol else 2 * self.due + 60)
         ripe = ripe or (problem.settled and overdue)

@@ -3,13 +3,13 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from .crew import Crew, Job
 from .gemm import matmul
 from .history import CpuHistory, History
 from .huber import CpuHuber
@@ -80,9 +80,16 @@ class HostTiles:
     """Tiles for the CPU kernels: contiguous, read-only, and with NaN for a missing entry."""
 
     def __init__(self, rows: Rows) -> None:
-        self.rows = rows
+        self.rows, self.ready = rows, None
+        x = rows.blocks[0].x
+        plain = len(rows.blocks) == 1 and not rows.masked and isinstance(x, np.ndarray)
+        if plain and x.flags.c_contiguous and x.dtype == rows.dtype:
+            self.ready = x.view(np.ndarray)
+            self.ready.flags.writeable = False
 
     def read(self, rows: slice) -> Tile:
+        if self.ready is not None:
+            return Tile(self.ready[rows], None, rows)
         x, mask = self.rows.read(rows)
         x = x.view() if mask is None else np.where(mask, x, np.float32("nan"))
         x.flags.writeable = False
@@ -99,16 +106,18 @@ class Cpu:
         """`sharers` is the number of ranks that divide this machine's memory."""
         self.threads, self.sharers = threads or default_threads(), sharers
         self.huber: Loss = CpuHuber()
-        self._pool: ThreadPoolExecutor | None = None
+        self._crew = Crew(1)
         self._local = threading.local()
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with one_blas_thread, ThreadPoolExecutor(max(1, self.threads - 1)) as self._pool:
+        with one_blas_thread:
+            self._crew = Crew(self.threads)
             try:
                 yield
             finally:
-                self._pool, self._local = None, threading.local()
+                self._crew.close()
+                self._crew, self._local = Crew(1), threading.local()
 
     def all_cores(self, package: str = "numpy") -> AbstractContextManager[Any]:
         """Wheels of NumPy and SciPy each bring a BLAS, whose idle threads spin. Only one is let loose."""
@@ -153,11 +162,14 @@ class Cpu:
         return CpuHistory(self, x, memory)
 
     def scratch(self, slot: int, shape: tuple[int, int], dtype: Any) -> Array:
-        buffers = self._local.__dict__.setdefault("buffers", {})
-        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
-        if slot not in buffers or buffers[slot].size < size:
-            buffers[slot] = _aligned(size)
-        return buffers[slot][:size].view(dtype).reshape(shape)
+        held: dict[Any, Any] = self._local.__dict__
+        buffer, key, view = held.get(slot, (None, None, None))
+        if key != (shape, dtype):
+            size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+            buffer = _aligned(size) if buffer is None or buffer.size < size else buffer
+            view = buffer[:size].view(dtype).reshape(shape)
+            held[slot] = buffer, (shape, dtype), view
+        return view
 
     def spans(self, m: int, n: int, width: int = 0, entries: int = TILE_ENTRIES) -> Sequence[slice]:
         size = max(entries // max(n, 1), 16, min(4 * width, 2048))
@@ -166,24 +178,23 @@ class Cpu:
             count += -count % self.threads
         return cut(m, -(-m // max(count, 1)))
 
-    def sweep(self, work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
+    def deal(self, job: Job, count: int) -> None:
+        """job(0) to job(count − 1), on whichever thread is free."""
         self.seconds -= time.perf_counter()
         try:
-            return self._share(work, spans)
+            self._crew.do(job, count)
         finally:
             self.seconds += time.perf_counter()
 
-    def _share(self, work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
+    def sweep(self, work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
         count = min(self.threads, len(spans))
-        if count == 1 or self._pool is None:
-            return add_up(work, spans)
-        runs = [spans[len(spans) * i // count : len(spans) * (i + 1) // count] for i in range(count)]
-        others = [self._pool.submit(add_up, work, run) for run in runs[1:]]
-        try:
-            totals = add_up(work, runs[0])
-        finally:
-            wait(others)
-        for other in others:
-            for total, part in zip(totals, other.result(), strict=True):
+        shares: list[Sums] = [()] * count
+
+        def job(i: int) -> None:
+            shares[i] = add_up(work, spans[len(spans) * i // count : len(spans) * (i + 1) // count])
+
+        self.deal(job, count)
+        for share in shares[1:]:
+            for total, part in zip(shares[0], share, strict=True):
                 total += part
-        return totals
+        return shares[0]

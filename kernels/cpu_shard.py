@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from . import passes
+from .cpu import Cpu
+from .crew import tapered
 from .gemm import DOTS, LARGE, load, prefers_dots
 from .huber import admm_scalars
 from .protocols import Array, Loss, Sums
@@ -22,38 +25,51 @@ def _padded(count: int) -> int:
     return count + -count % 16
 
 
+@lru_cache(4)
+def _below(order: int) -> np.ndarray:
+    return np.tri(order, dtype=bool)
+
+
 def _mirrored(upper: np.ndarray) -> np.ndarray:
-    return np.triu(upper) + np.triu(upper, 1).T
+    return np.where(_below(len(upper)), upper.T, upper)
 
 
 class CpuShard(Shard):
+    device: Cpu
+
     def _compiled(self, k: int, loss: Loss | None = None) -> bool:
         return bool(VECTOR_BYTES) and (loss or self.loss) is self.device.huber and 0 < k <= LARGE
 
-    def padded(self, A: np.ndarray, dtype: Any) -> Array:
-        out = np.zeros((len(A), _padded(A.shape[1])), dtype)
-        out[:, : A.shape[1]] = A
-        return self.device.upload(out)
+    def padded(self, slot: int, A: np.ndarray, dtype: Any) -> Array:
+        """A copy that lasts until the next one in this slot (0 or 1), with zeros up to a whole cache line."""
+        out = self.device.scratch(8 + slot, (len(A), _padded(A.shape[1])), dtype)
+        out[:, : A.shape[1]], out[:, A.shape[1] :] = A, 0
+        return out
 
     def run(self, call: Callable[..., None], dtype: Any, depth: int, shape: tuple[int, int], count: int) -> Sums:
         """`call(x, rows, Z, part, whole, sums)` on long runs of rows. Returns `sums` and `whole`.
 
-        Tiles grow with `depth`, the rows of the sums that each one must add to.
+        Tiles grow with `depth`, the rows of the sums that each one must add to. Each run has sums of its
+        own, so that their total does not depend on which thread took it.
         """
         load()
-        device, height = (
-            self.device,
-            24 * (min(5, depth // 24) if depth >= 72 else max(1, min(10, 800 // self.n), depth // 24)),
-        )
+        device, n = self.device, self.n
+        height = 24 * (min(5, depth // 24) if depth >= 72 else max(1, min(10, 800 // n), depth // 24))
+        threads = device.threads if self.m * n * max(depth, 8) > 4e6 else 1  # worth waking the others
+        runs = tapered(self.m, threads, max(6 * shape[0], 2_000_000 // (n * (depth + 10))), height)
+        longest = max(RUN_ENTRIES // n // height, 1) * height
+        sums, wholes = np.zeros((len(runs), count)), device.scratch(7, (len(runs) * shape[0], shape[1]), np.float64)
+        wholes = wholes.reshape(len(runs), *shape)
 
-        def work(rows: slice) -> Sums:
-            Z, part = device.scratch(0, (1, height * self.n + 16), dtype)[0], device.scratch(1, shape, dtype)
-            Z[...] = 0  # DOTS reads a little past the end of a tile
-            sums, whole, part[...] = np.zeros(count), np.zeros(shape), 0
-            call(self.tiles.read(rows).x.ravel(), rows, Z[:-16], part, whole, sums)
-            return sums, whole
+        def job(i: int) -> None:
+            Z, part = device.scratch(0, (1, height * n + passes.SPARE), dtype)[0], device.scratch(1, shape, dtype)
+            wholes[i] = part[...] = 0
+            for lo in range(runs[i].start, runs[i].stop, longest):
+                rows = slice(lo, min(runs[i].stop, lo + longest))
+                call(self.tiles.read(rows).x.ravel(), rows, Z, part, wholes[i], sums[i])
 
-        return device.sweep(work, device.spans(self.m, self.n, depth, RUN_ENTRIES))
+        device.deal(job, len(runs))
+        return sums.sum(axis=0), wholes.sum(axis=0)
 
     def gradient(
         self, U: Array, V: np.ndarray, out: Array, lam_l: float, lam_s: float, reach: float, square: bool = True
@@ -62,8 +78,8 @@ class CpuShard(Shard):
         if not self._compiled(k):
             return super().gradient(U, V, out, lam_l, lam_s, reach, square)
         dots = DOTS * prefers_dots(k, U.itemsize)
-        minus_V = self.padded(-V.T, U.dtype) if dots else self.device.upload(-V, U.dtype)
-        Vt, p = self.padded(V.T, U.dtype), np.array([lam_s, reach, lam_l], U.dtype)
+        minus_V = self.padded(1, -V.T if dots else -V, U.dtype)
+        Vt, p = self.padded(0, V.T, U.dtype), np.array([lam_s, reach, lam_l], U.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:
             passes.gradient(x, U[rows].ravel(), out[rows].ravel(), minus_V, Vt, Z, part, whole, p, sums, dots, square)
@@ -76,7 +92,7 @@ class CpuShard(Shard):
     ) -> Sums:
         if basis is not None or self.n > SMALL_GRAM or not self._compiled(V.shape[1]):
             return super().admm(A, U, right, V, basis, *scalars)
-        W, Vt, w = self.padded(right, A.dtype), self.padded(V.T, A.dtype), scalars[0]
+        W, Vt, w = self.padded(1, right, A.dtype), self.padded(0, V.T, A.dtype), scalars[0]
         p, q = np.array(admm_scalars(*scalars), A.dtype), np.array([w.lam, w.gain, 1, 2 / w.rho], A.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:
@@ -106,7 +122,7 @@ class Residual(Implicit):
 
     def _sketch(self, what: int, B: Array, Q: np.ndarray, W: np.ndarray | None, height: int) -> np.ndarray:
         shard, device, n = self.shard, self.shard.device, self.shard.n
-        Vt, Qd, p = shard.padded(self.V.T, self.dtype), device.upload(Q, self.dtype), np.full(2, self.lam, self.dtype)
+        Vt, Qd, p = shard.padded(0, self.V.T, self.dtype), device.upload(Q, self.dtype), np.full(2, self.lam, self.dtype)
         Wd = Qd if W is None else device.upload(W, self.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:

@@ -11,6 +11,7 @@ from .protocols import Array
 from .simd import address, widest_vectors
 
 FLUSH = 2048
+SPARE = 16  # entries of Z after its tile: DOTS reads a little past the end
 PLUS, TIMES, SHIFT, UNDER, GRAM = 1, 2, 4, 8, 16  # what `sketch` does
 
 
@@ -53,7 +54,7 @@ def gradient(
     """G = λ_L·U − ZV, and the sums UᵀZ and, if asked, UᵀU side by side. With `dots`, minus_V is transposed."""
     k, size = len(Vt), U.itemsize
     n = X.size // max(1, U.size // k) or 1
-    m, height, z, pending = U.size // k, Z.size // n, address(Z), 0
+    m, height, z, pending = U.size // k, (Z.size - SPARE) // n, address(Z), 0
     right = address(minus_V), minus_V.strides[0]
     UtZ, UtU = (address(part), part.strides[0]), (address(part) + Vt.strides[0], part.strides[0])
     for lo in range(0, m, height):
@@ -61,6 +62,8 @@ def gradient(
         u, g, rows, how = address(U) + lo * k * size, address(G) + lo * k * size, hi - lo, min(pending, ADD)
         gemm(size, (u, k * size, size), (address(Vt), Vt.strides[0]), (z, n * size), (rows, n, k), 0 * how)
         clip_residual(X[lo * n : hi * n], Z, p, sums)
+        for j in range(SPARE):
+            Z[rows * n + j] = 0
         sums[3] += _scale(G[lo * k : hi * k], p[2], U[lo * k : hi * k])
         gemm(size, (z, n * size, size), right, (g, k * size), (rows, k, n), dots | ADD)
         gemm(size, (u, size, k * size), (z, n * size), UtZ, (k, n, rows), how)
@@ -89,7 +92,7 @@ def sketch(
     With both TIMES and UNDER, B is only scratch for one tile.
     """
     (n, width), k, size = Q.shape, len(Vt), U.itemsize
-    m, height, z, pending = X.size // n, Z.size // n, (address(Z), n * size), 0
+    m, height, z, pending = X.size // n, (Z.size - SPARE) // n, (address(Z), n * size), 0
     right, total = (address(Vt), Vt.strides[0]), (address(part), part.strides[0])
     for lo in range(0, m, height):
         hi = min(m, lo + height)
@@ -126,7 +129,7 @@ def admm(
 ) -> None:
     """One step: U = MW, the update towards UVᵀ, and the upper half of the next M's Gram matrix."""
     (n, _), k, size = W.shape, len(Vt), A.itemsize
-    m, height, z, pending = X.size // n, Z.size // n, (address(Z), n * size), 0
+    m, height, z, pending = X.size // n, (Z.size - SPARE) // n, (address(Z), n * size), 0
     for lo in range(0, m, height):
         hi = min(m, lo + height)
         x, a, u, rows, how = (

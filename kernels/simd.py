@@ -12,7 +12,7 @@ from .jit import FEATURES
 
 VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if {"+avx2", "+fma"} <= FEATURES else 0
 # Rows in a block of 1, 2, ... vectors' width: its sums and one row of B must fit in the registers.
-HEIGHTS = (8, 10, 8, 6, 4) if VECTOR_BYTES == 64 else (8, 6)
+HEIGHTS = (8, 10, 8, 6) if VECTOR_BYTES == 64 else (8, 6)
 DOT_BLOCK = (4, 5) if VECTOR_BYTES == 64 else (2, 5)
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic

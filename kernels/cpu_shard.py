@@ -11,8 +11,8 @@ from . import passes
 from .cpu import Cpu
 from .crew import tapered
 from .gemm import DOTS, LARGE, load, prefers_dots
-from .huber import admm_scalars
-from .protocols import Array, Loss, Sums
+from .huber import admm_scalars, s_steps
+from .protocols import Array, Loss, Sums, Tile
 from .shard import Implicit, Shard
 from .simd import VECTOR_BYTES
 
@@ -101,6 +101,11 @@ class CpuShard(Shard):
         sums, whole = self.run(call, A.dtype, self.n // 3, (self.n, _padded(self.n)), 6)
         return sums, _mirrored(whole[:, : self.n])
 
+    def s_steps(self, tile: Tile, D: Array, M: Array, L: Array, last: Array, lam: float, step: float) -> None:
+        if self.loss is not self.device.huber:
+            return super().s_steps(tile, D, M, L, last, lam, step)
+        s_steps(*(a.ravel() for a in (tile.x, D, M, L, last)), np.array([lam, step], D.dtype))
+
     def residual(self, U: Array, V: np.ndarray, lam: float, loss: Loss | None = None) -> Implicit:
         plain = super().residual(U, V, lam, loss)
         if not self._compiled(V.shape[1], loss) or not U.flags.c_contiguous:
@@ -122,7 +127,11 @@ class Residual(Implicit):
 
     def _sketch(self, what: int, B: Array, Q: np.ndarray, W: np.ndarray | None, height: int) -> np.ndarray:
         shard, device, n = self.shard, self.shard.device, self.shard.n
-        Vt, Qd, p = shard.padded(0, self.V.T, self.dtype), device.upload(Q, self.dtype), np.full(2, self.lam, self.dtype)
+        Vt, Qd, p = (
+            shard.padded(0, self.V.T, self.dtype),
+            device.upload(Q, self.dtype),
+            np.full(2, self.lam, self.dtype),
+        )
         Wd = Qd if W is None else device.upload(W, self.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:

@@ -104,6 +104,22 @@ def _admm(X: Array, A: Array, L: Array, p: Array, sums: Array) -> None:
 
 
 @kernel
+def s_steps(X: Array, D: Array, M: Array, L: Array, last: Array, p: Array) -> None:
+    """See `Shard.s_steps`."""
+    widest_vectors()
+    real = D.dtype.type
+    lam, step = p[0] * p[1], p[1]
+    for j in range(X.size):
+        low = L[j]
+        d = D[j] + step * (low - D[j])
+        d += _clip(_difference(X[j], d, real), lam)
+        D[j] = d
+        d += step * (low - d + (low - last[j]))
+        d += _clip(_difference(X[j], d, real), lam)
+        M[j] = low + step * (d - low)
+
+
+@kernel
 def _audit(X: Array, L: Array, Z: Array, p: Array, sums: Array) -> None:
     widest_vectors()
     lam, reach = p[0], p[1]

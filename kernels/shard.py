@@ -107,6 +107,25 @@ class Shard:
 
         return self.sweep(work, self.n // 2)
 
+    def s_steps(self, tile: Tile, D: Array, M: Array, L: Array, last: Array, lam: float, step: float) -> None:
+        """LagQN's two proximal steps in S = X − D, around a move from `last` (which is overwritten) to L.
+
+        D takes the first. M becomes L's next gradient step, taken after the second.
+        """
+        D *= 1 - step
+        D += self.xp.multiply(L, step, out=M)
+        self.loss.multiplier(tile, D, M, lam, 1 / step, 1.0, step)
+        D[...] = M
+        last -= L
+        last -= L
+        last += D
+        last *= -step
+        last += D  # D + step·(R + the change in L)
+        self.loss.multiplier(tile, last, M, lam, 1 / step, 1.0, step)
+        M -= L
+        M *= step
+        M += L
+
     def audit(
         self, U: Array, s: np.ndarray, V: np.ndarray, dual: "Implicit | None", lam: float, reach: float, gram: Any
     ) -> Sums:

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..kernels.protocols import Array, Sums, Tile
+from ..kernels.protocols import Sums, Tile
 from ..kernels.shard import Implicit
 from ..model.certificate import Proof, prove_by_residual
 from ..model.factors import Factors, exact, times
@@ -38,29 +38,12 @@ class LagQN:
 
     def _s_steps(self, before: Factors) -> float:
         """The S step that ends one iteration and the one that opens the next. Returns the objective."""
-        problem, shard, xp, lam = self.problem, self.problem.shard, self.problem.xp, self.problem.lam_s
+        problem, shard, lam = self.problem, self.problem.shard, self.problem.lam_s
         now, old = (problem.device.upload((L.V * L.s).T, self.D.dtype) for L in (self.L, before))
 
-        def shrink(tile: Tile, W: Array, out: Array) -> None:
-            shard.loss.multiplier(tile, W, out, lam, 1 / STEP, 1.0, STEP)
-
         def work(tile: Tile) -> Sums:
-            D, M = self.D[tile.rows], self.M[tile.rows]
-            L = shard.product(self.L.U[tile.rows], now)
-            W = shard.product(before.U[tile.rows], old, 1)
-            D *= 1 - STEP
-            D += xp.multiply(L, STEP, out=M)
-            shrink(tile, D, M)  # the new D
-            D[...] = M
-            W -= L
-            W -= L
-            W += D
-            W *= -STEP
-            W += D  # D + STEP·(R + the change in L)
-            shrink(tile, W, M)
-            M -= L
-            M *= STEP
-            M += L
+            L, last = shard.product(self.L.U[tile.rows], now), shard.product(before.U[tile.rows], old, 1)
+            shard.s_steps(tile, self.D[tile.rows], self.M[tile.rows], L, last, lam, STEP)
             return (shard.loss.residual(tile, L, lam, problem.reach),)
 
         (sums,) = problem.total(*shard.sweep(work, len(self.L.s) // 2))

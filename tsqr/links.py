@@ -153,3 +153,26 @@ def broadcast(link: Link, array: Any) -> np.ndarray:
     for child in reversed(children):
         link.send(array, child)
     return array
+
+
+def exchanged_total(link: Link, array: np.ndarray, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
+    """The bits of `broadcast(total(...))`, on a link whose `send` never waits for the receiver.
+
+    The two halves of the tree swap their sums and both do the last merge, so the later half goes on at once.
+    """
+    parent, children = family(link)
+    top = 1 << (link.size - 1).bit_length() >> 1  # the root of the upper half
+    peer = {0: top, top: 0}.get(link.rank) if top else None
+    children = [child for child in children if child != peer]
+    for child in children:
+        array = merge(array, link.receive(child))
+    if peer is not None:
+        link.send(array, peer)
+        other = link.receive(peer)
+        array = merge(other, array) if link.rank else merge(array, other)
+    elif parent is not None:
+        link.send(array, parent)
+        array = link.receive(parent)
+    for child in reversed(children):
+        link.send(array, child)
+    return array

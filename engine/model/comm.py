@@ -1,4 +1,4 @@
-"""Collectives over any link. Each reduces to rank 0 and broadcasts, so all ranks hold the same bits."""
+"""Collectives over any link. Each reduces in rank order along one tree, so all ranks hold the same bits."""
 
 import pickle
 import time
@@ -56,6 +56,8 @@ class Communicator:
             return self.link.receive(source)
 
     def allreduce(self, array: Any, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
+        if getattr(self.link, "buffered", False):
+            return links.exchanged_total(self, np.asarray(array), merge)
         return links.broadcast(self, links.total(self, np.asarray(array), merge))
 
     def add_from(self, device: Any, array: Any) -> np.ndarray:

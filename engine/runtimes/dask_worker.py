@@ -7,7 +7,8 @@ import queue
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import Future
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from .checkpoint import State
 from .inputs import as_block
 
 HANDLER = "splitspcp_deliver"
+INLINE_BYTES = 1 << 20  # up to here, plain bytes in a message cost less than Dask's serialisation of an array
 
 
 class PeerLost(RankFailure):
@@ -61,9 +63,9 @@ def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
     if HANDLER not in dask_worker.handlers:
         boxes: dict[str, Mailbox] = {}
 
-        def deliver(job: str, source: int, array: np.ndarray) -> None:
+        def deliver(job: str, source: int, data: Any, dtype: str, shape: tuple[int, ...]) -> None:
             if job in boxes:
-                boxes[job].queues[source].put(array)
+                boxes[job].queues[source].put(np.frombuffer(data, dtype).reshape(shape))
 
         deliver.boxes = boxes  # type: ignore[attr-defined]
         dask_worker.handlers[HANDLER] = deliver
@@ -95,6 +97,10 @@ def publish(job: str, dask_worker: Any) -> dict[str, int]:
 
 
 class WorkerLink:
+    """Messages go one way, unanswered, on one of the worker's pooled connections for each peer."""
+
+    buffered = True
+
     def __init__(self, job: str, addresses: list[str]) -> None:
         from distributed import get_worker
 
@@ -104,6 +110,9 @@ class WorkerLink:
         if HANDLER not in self.worker.handlers or job not in _boxes(self.worker):
             raise RankFailure("the job was ended")
         self.box, self.key = _boxes(self.worker)[job], self.worker.get_current_task()
+        self.outboxes: dict[int, asyncio.Queue] = {}
+        self.carriers: list[Future] = []
+        self.failure: str | None = None
 
     def check(self) -> None:
         task = self.worker.state.tasks.get(self.key)
@@ -112,35 +121,54 @@ class WorkerLink:
             raise PeerLost("the job's task was cancelled, or its worker is closing")
         if self.box.closed:
             raise RankFailure("the job was ended")
+        if self.failure:
+            raise PeerLost(self.failure)
 
-    def _wait(self, get: Callable[..., Any]) -> Any:
-        while True:
-            self.check()
+    async def _carry(self, outbox: asyncio.Queue, address: str) -> None:
+        try:
+            comm = await self.worker.rpc.connect(address)
             try:
-                return get(timeout=0.05)
-            except (queue.Empty, TimeoutError):
-                continue
+                while message := await outbox.get():
+                    await comm.write(message)
+            finally:
+                self.worker.rpc.reuse(address, comm)
+        except Exception as error:
+            self.failure = f"cannot reach {address}: {error}"
 
     def send(self, array: np.ndarray, to: int) -> None:
         from distributed.protocol import to_serialize
 
-        async def call() -> str | None:
-            try:
-                deliver = getattr(self.worker.rpc(self.addresses[to]), HANDLER)
-                return await deliver(job=self.job, source=self.rank, array=to_serialize(np.array(array, order="C")))
-            except Exception as error:
-                return f"cannot reach {self.addresses[to]}: {error}"
+        loop = self.worker.loop.asyncio_loop
+        if to not in self.outboxes:
+            self.outboxes[to] = asyncio.Queue()
+            carrier = self._carry(self.outboxes[to], self.addresses[to])
+            self.carriers.append(asyncio.run_coroutine_threadsafe(carrier, loop))
+        data = array.tobytes() if array.nbytes <= INLINE_BYTES else to_serialize(array.flatten())
+        message = {"op": HANDLER, "reply": False, "job": self.job, "source": self.rank, "data": data}
+        loop.call_soon_threadsafe(
+            self.outboxes[to].put_nowait, {**message, "dtype": array.dtype.str, "shape": array.shape}
+        )
 
-        future = asyncio.run_coroutine_threadsafe(call(), self.worker.loop.asyncio_loop)
-        try:
-            failure = self._wait(future.result)
-        finally:
-            future.cancel()
-        if failure:
-            raise PeerLost(failure)
+    def _wait(self, get: Callable[..., Any]) -> Any:
+        while True:
+            self.check()
+            with suppress(queue.Empty, TimeoutError):
+                return get(timeout=0.05)
 
     def receive(self, source: int) -> np.ndarray:
         return np.require(self._wait(self.box.queues[source].get), requirements=["A", "W"])
+
+    def close(self) -> None:
+        """Sends what is left. A message that cannot leave is an error, or its receiver would wait for ever."""
+        for outbox in self.outboxes.values():
+            self.worker.loop.asyncio_loop.call_soon_threadsafe(outbox.put_nowait, None)
+        try:
+            for carrier in self.carriers:
+                self._wait(carrier.result)
+            self.check()
+        finally:
+            for carrier in self.carriers:
+                carrier.cancel()
 
 
 class Reporter:
@@ -173,11 +201,11 @@ class Reporter:
 
 def run_rank(program: Callable[..., Any], job: str, addresses: list[str], starts: list[int], *parts: list[Any]) -> Any:
     """The one long task. `parts` are this rank's blocks of X, the mask, and what else `program` needs."""
-    link = WorkerLink(job, addresses)
-    comm, (values, masks, *others) = Communicator(link), parts
-    blocks = comm.together(lambda: [as_block(*block) for block in zip(values, masks, starts, strict=True)])
-    rows = Rows(blocks)
-    arrays, summary = program(rows, comm, Reporter(link, comm), link.worker.state.nthreads, *others)
+    with closing(WorkerLink(job, addresses)) as link:
+        comm, (values, masks, *others) = Communicator(link), parts
+        blocks = comm.together(lambda: [as_block(*block) for block in zip(values, masks, starts, strict=True)])
+        rows = Rows(blocks)
+        arrays, summary = program(rows, comm, Reporter(link, comm), link.worker.state.nthreads, *others)
     for name, array in arrays.items():
         for start, lo, hi in zip(starts, rows.edges, rows.edges[1:], strict=False):
             link.box.pieces[f"splitspcp{name}-{job}-{start}"] = array[lo:hi]

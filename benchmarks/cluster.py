@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -21,14 +22,19 @@ def _own(source: Synthetic, comm: Any) -> np.ndarray:
 
 
 def _solve(comm: Any) -> Any:
-    """Seconds for the solve, and this machine's GEMM rate when all ranks multiply at once."""
-    X, A = _own(FMRI, comm), np.ones((1500, 1500), np.float32)
+    """Seconds for the solve on rank 0 alone, and on all ranks: in turns, as a shared machine drifts."""
+    X, whole = _own(FMRI, comm), None if comm.rank else np.asarray(FMRI)
     warm_up(X)
-    comm.Barrier()
-    rate = comm.allreduce(6.75 / timed(lambda: A @ A, 15)[0])
-    seconds, r = timed(lambda: decompose(X, comm=comm, threads=1), 3)
-    assert r.converged
-    return seconds, rate
+    times = []
+    for _ in range(3):
+        alone = 0.0 if comm.rank else timed(lambda: decompose(whole, threads=1))[0]
+        arrived = comm.Ibarrier()
+        while not arrived.Test():
+            time.sleep(0.05)
+        together, r = timed(lambda: decompose(X, comm=comm, threads=1))
+        assert r.converged
+        times.append((alone, together))
+    return np.median(times, axis=0).tolist()
 
 
 def runtimes() -> None:
@@ -37,16 +43,15 @@ def runtimes() -> None:
     import dask.array as da
     from launch import cluster
 
-    (one, rate_one), (two, rate_two) = (json.loads(mpirun(ranks, "cluster.py", "_solve")) for ranks in (1, 2))
+    one, two = json.loads(mpirun(2, "cluster.py", "_solve"))
     verdict(f"1 MPI rank {one:.2f} s, 2 ranks {two:.2f} s, times as fast", one / two, 1.7)
-    print(f"  (independent GEMMs in 2 processes are {rate_two / rate_one:.2f} times as fast as in 1)")
     with cluster(2) as client:
         parts = [FMRI[share(FMRI.shape[0], i, 2)] for i in range(2)]
         X = client.persist(da.concatenate([da.from_delayed(dask.delayed(p.__array__)(), p.shape, "f4") for p in parts]))
         decompose(X)
         seconds, r = timed(lambda: decompose(X), 3)
         assert r.converged and len(r.devices) == 2
-    two = (two + json.loads(mpirun(2, "cluster.py", "_solve"))[0]) / 2  # on both sides, as a shared machine drifts
+    two = (two + json.loads(mpirun(2, "cluster.py", "_solve"))[1]) / 2  # on both sides, as a shared machine drifts
     verdict(f"2 Dask workers {seconds:.2f} s, over 2 MPI ranks' {two:.2f} s", seconds / two, most=1.25)
 
 

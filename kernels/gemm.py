@@ -20,8 +20,9 @@ DEPTH, ROWS = 256, 240  # of a block of A; it and a panel of B stay in cache
 LARGE = 300  # where all three sizes exceed this, packing pays and BLAS takes over
 ADD, UPPER, MIRROR = 1, 2, 4  # add to C; skip what lies below the diagonal; fill that in from above
 DOTS = 8  # B is given transposed, and C += AB; see `dot_panel`
+NOTHING = 0, 0  # to prefetch
 DOT_WIDTH = DOT_BLOCK[1]
-_SIGNATURE = types.void(*[types.int64] * 12)
+_SIGNATURE = types.void(*[types.int64] * 14)
 _external: Any = types.ExternalFunction("splitspcp_gemm", _SIGNATURE)
 
 
@@ -38,6 +39,8 @@ def _gemm(
     n: int,
     depth: int,
     how: int,
+    ahead: int,
+    wanted: int,
 ) -> None:
     """Addresses and strides are in bytes, and `size` is that of an entry."""
     if how & DOTS:
@@ -50,6 +53,7 @@ def _gemm(
     vectors = (n + lanes - 1) // lanes
     widest = min(WIDEST, 3) if how & UPPER else WIDEST
     panels = (vectors + widest - 1) // widest
+    pace = min(wanted // max(1, m * depth * panels), 16)  # bytes to prefetch for each entry of A in a panel
     for k in range(0, max(depth, 1), DEPTH):
         for i in range(0, m, ROWS):
             for p in range(panels):
@@ -57,7 +61,8 @@ def _gemm(
                 rows = min(ROWS, (min(m, hi) if how & UPPER else m) - i)
                 left, right, out = a + i * a_row + k * a_step, b + k * b_row + lo * size, c + i * c_row + lo * size
                 part, add = min(DEPTH, depth - k), (how & ADD) + k
-                panel(size, hi - lo, (left, a_row, a_step, right, b_row, out, c_row, rows, part, add))
+                panel(size, hi - lo, (left, a_row, a_step, right, b_row, out, c_row, rows, part, add, ahead, pace))
+                ahead += pace * max(rows, 0) * part
     for i in range(m if how & MIRROR else 0):
         for j in range(i):
             copy_entry(size, c + j * c_row + i * size, c + i * c_row + j * size)
@@ -72,10 +77,12 @@ def load() -> Any:
 
 
 @helper
-def gemm(size: int, a: tuple, b: tuple, c: tuple, shape: tuple, how: int) -> None:
+def gemm(size: int, a: tuple, b: tuple, c: tuple, shape: tuple, how: int, ahead: tuple) -> None:
     """C = AB for kernels: a is (address, row stride, column stride), b and c are (address, row stride),
-    and shape is (rows, columns, inner)."""
-    _external(size, a[0], a[1], a[2], b[0], b[1], c[0], c[1], shape[0], shape[1], shape[2], how)
+    shape is (rows, columns, inner), and ahead is (address, bytes) of memory to prefetch meanwhile."""
+    _external(
+        size, a[0], a[1], a[2], b[0], b[1], c[0], c[1], shape[0], shape[1], shape[2], how, ahead[0] or a[0], ahead[1]
+    )
 
 
 def prefers_dots(columns: int, size: int) -> bool:
@@ -94,5 +101,5 @@ def matmul(A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Ar
     if A.shape[1] != len(B) or out.shape != (len(A), B.shape[1]):
         raise ValueError(f"cannot multiply {A.shape} by {B.shape} into {out.shape}")
     operands = A.ctypes.data, *A.strides, B.ctypes.data, B.strides[0], out.ctypes.data, out.strides[0]
-    load().ctypes(B.itemsize, *operands, *out.shape, len(B), symmetric * (UPPER | MIRROR))
+    load().ctypes(B.itemsize, *operands, *out.shape, len(B), symmetric * (UPPER | MIRROR), operands[0], 0)
     return out

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .gemm import LARGE, gemm, load
+from .gemm import LARGE, NOTHING, gemm, load
 from .jit import helper, kernel
 from .protocols import Array, Device, Sums
 from .simd import VECTOR_BYTES, address, widest_vectors
@@ -107,13 +107,13 @@ def _precondition(
         _add(q, g, G.dtype.type(0), g)
         for i in range(count):
             _accumulate(q, -alpha[i], Y[i][first + lo : first + hi])
-        gemm(size, (address(q), row, size), right, (address(r), row), shape, 0 * k)
+        gemm(size, (address(q), row, size), right, (address(r), row), shape, 0 * k, NOTHING)
         for i in range(count):
             dots[i] += _dot(Y[i][first + lo : first + hi], r)
         dots[count] += _dot(g, r)
         if newest >= 0:
             y = Y[newest][first + lo : first + hi]
-            gemm(size, (address(y), row, size), right, (address(q), row), shape, 0 * k)
+            gemm(size, (address(y), row, size), right, (address(q), row), shape, 0 * k, NOTHING)
             dots[count + 1] += _dot(y, q)
 
 

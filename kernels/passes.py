@@ -4,7 +4,7 @@ All arrays with a row for each of X's are flat. Z is scratch for one tile. Sums 
 `part`, in the working type, and move to the float64 `whole` every FLUSH rows.
 """
 
-from .gemm import ADD, UPPER, gemm
+from .gemm import ADD, NOTHING, UPPER, gemm
 from .huber import admm_update, clip_residual, mix_multiplier
 from .jit import helper, kernel
 from .protocols import Array
@@ -24,6 +24,13 @@ def _scale(out: Array, factor: float, a: Array) -> float:
         out[j] = factor * a[j]
         total += a[j] * a[j]
     return total
+
+
+@helper
+def _halves(X: Array, lo: int, hi: int) -> tuple:
+    """What to prefetch before and after X[lo:hi] is read: its second half, and the first half of the next tile."""
+    half = (hi - lo) * X.itemsize // 2
+    return (address(X) + lo * X.itemsize + half, half), (address(X) + hi * X.itemsize, half)
 
 
 @helper
@@ -60,15 +67,16 @@ def gradient(
     for lo in range(0, m, height):
         hi = min(m, lo + height)
         u, g, rows, how = address(U) + lo * k * size, address(G) + lo * k * size, hi - lo, min(pending, ADD)
-        gemm(size, (u, k * size, size), (address(Vt), Vt.strides[0]), (z, n * size), (rows, n, k), 0 * how)
+        late, early = _halves(X, lo * n, hi * n)
+        gemm(size, (u, k * size, size), (address(Vt), Vt.strides[0]), (z, n * size), (rows, n, k), 0 * how, late)
         clip_residual(X[lo * n : hi * n], Z, p, sums)
         for j in range(SPARE):
             Z[rows * n + j] = 0
         sums[3] += _scale(G[lo * k : hi * k], p[2], U[lo * k : hi * k])
-        gemm(size, (z, n * size, size), right, (g, k * size), (rows, k, n), dots | ADD)
-        gemm(size, (u, size, k * size), (z, n * size), UtZ, (k, n, rows), how)
+        gemm(size, (z, n * size, size), right, (g, k * size), (rows, k, n), dots | ADD, NOTHING)
+        gemm(size, (u, size, k * size), (z, n * size), UtZ, (k, n, rows), how, early)
         if square:
-            gemm(size, (u, size, k * size), (u, k * size), UtU, (k, k, rows), how | UPPER)
+            gemm(size, (u, size, k * size), (u, k * size), UtU, (k, k, rows), how | UPPER, NOTHING)
         pending = _flushed(part, whole, pending + rows, hi == m)
 
 
@@ -98,18 +106,19 @@ def sketch(
         hi = min(m, lo + height)
         u, rows, how = (address(U) + lo * k * size, k * size, size), hi - lo, min(pending, ADD)
         b = address(B) + (0 if what & TIMES and what & UNDER else lo * width * size), width * size
-        gemm(size, u, right, z, (rows, n, k), 0 * how)
+        late, early = _halves(X, lo * n, hi * n)
+        gemm(size, u, right, z, (rows, n, k), 0 * how, late)
         clip_residual(X[lo * n : hi * n], Z, p, sums)
         if what & PLUS:
-            gemm(size, u, right, z, (rows, n, k), how | ADD)
+            gemm(size, u, right, z, (rows, n, k), how | ADD, early)
         if what & TIMES:
-            gemm(size, (z[0], z[1], size), (address(Q), b[1]), b, (rows, width, n), 0 * how)
+            gemm(size, (z[0], z[1], size), (address(Q), b[1]), b, (rows, width, n), 0 * how, early)
         if what & SHIFT:
-            gemm(size, u, (address(W), b[1]), b, (rows, width, k), how | ADD)
+            gemm(size, u, (address(W), b[1]), b, (rows, width, k), how | ADD, early)
         if what & UNDER:
-            gemm(size, (b[0], size, b[1]), z, total, (width, n, rows), how)
+            gemm(size, (b[0], size, b[1]), z, total, (width, n, rows), how, early)
         if what & GRAM:
-            gemm(size, (z[0], size, z[1]), z, total, (n, n, rows), how | UPPER)
+            gemm(size, (z[0], size, z[1]), z, total, (n, n, rows), how | UPPER, early)
         pending = _flushed(part, whole, pending + rows, hi == m)
 
 
@@ -132,16 +141,12 @@ def admm(
     m, height, z, pending = X.size // n, (Z.size - SPARE) // n, (address(Z), n * size), 0
     for lo in range(0, m, height):
         hi = min(m, lo + height)
-        x, a, u, rows, how = (
-            X[lo * n : hi * n],
-            A[lo * n : hi * n],
-            address(U) + lo * k * size,
-            hi - lo,
-            min(pending, ADD),
-        )
+        x, a, u = X[lo * n : hi * n], A[lo * n : hi * n], address(U) + lo * k * size
+        rows, how = hi - lo, min(pending, ADD)
+        next_x, next_a = (address(x) + x.nbytes, x.nbytes), (address(a) + a.nbytes, a.nbytes)
         mix_multiplier(x, a, Z, q)
-        gemm(size, (z[0], z[1], size), (address(W), W.strides[0]), (u, k * size), (rows, k, n), 0 * how)
-        gemm(size, (u, k * size, size), (address(Vt), Vt.strides[0]), z, (rows, n, k), 0 * how)
+        gemm(size, (z[0], z[1], size), (address(W), W.strides[0]), (u, k * size), (rows, k, n), 0 * how, NOTHING)
+        gemm(size, (u, k * size, size), (address(Vt), Vt.strides[0]), z, (rows, n, k), 0 * how, next_x)
         admm_update(x, a, Z, p, sums)
-        gemm(size, (z[0], size, z[1]), z, (address(part), part.strides[0]), (n, n, rows), how | UPPER)
+        gemm(size, (z[0], size, z[1]), z, (address(part), part.strides[0]), (n, n, rows), how | UPPER, next_a)
         pending = _flushed(part, whole, pending + rows, hi == m)

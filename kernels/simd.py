@@ -64,12 +64,16 @@ class _Vectors:
         else:
             self._call("llvm.masked.store.{}.p0", ir.VoidType(), value, address, _I32(1), self.mask)
 
+    def prefetch(self, address: Any) -> None:
+        """Into the second-level cache. No address can make it fault."""
+        self._call("llvm.prefetch.p0", ir.VoidType(), _pointer(self.builder, address), _I32(0), _I32(2), _I32(1))
+
     def fma(self, a: Any, b: Any, c: Any) -> Any:
         return self._call("llvm.fmuladd.{}", self.type, a, b, c)
 
 
 def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
-    a, a_row, a_step, b, b_step, c, c_row, rows, depth, add = args
+    a, a_row, a_step, b, b_step, c, c_row, rows, depth, add, ahead, pace = args
     sums = [[cgutils.alloca_once(builder, v.type) for _ in range(v.count)] for _ in range(height)]
     with cgutils.for_range_slice(builder, _I64(0), rows, _I64(height)) as (top, _):
         last = builder.sub(rows, _I64(1))
@@ -79,7 +83,9 @@ def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
         starts = [builder.gep(a, [builder.mul(i, a_row)]) for i in numbers]
         for slot in sum(sums, []):
             builder.store(v.zero, slot)
+        fetched = builder.add(ahead, builder.mul(builder.mul(top, depth), pace))
         with cgutils.for_range(builder, depth) as loop:
+            v.prefetch(builder.add(fetched, builder.mul(loop.index, builder.mul(pace, _I64(height)))))
             row = builder.gep(b, [builder.mul(loop.index, b_step)])
             right, offset = [v.load(row, j) for j in range(v.count)], builder.mul(loop.index, a_step)
             for start, slots in zip(starts, sums, strict=True):
@@ -165,7 +171,8 @@ def panel(_: Any, size: Any, columns: Any, numbers: Any) -> Any:
     """C = AB or C += AB, for B and C of at most len(HEIGHTS) vectors' width, with entries of `size` bytes.
 
     `numbers` is (A, its row stride, its column stride, B, its row stride, C, its row stride, rows of C,
-    rows of B, whether to add), with addresses and strides in bytes.
+    rows of B, whether to add, where to prefetch, how many bytes for each entry of A), with
+    addresses and strides in bytes.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -177,7 +184,7 @@ def panel(_: Any, size: Any, columns: Any, numbers: Any) -> Any:
             with builder.if_then(builder.and_(fits, builder.icmp_signed("==", values[0], _I64(v.bytes)))):
                 _panel(builder, v, height, args)
 
-    return types.none(types.int64, types.int64, types.UniTuple(types.int64, 10)), generate
+    return types.none(types.int64, types.int64, types.UniTuple(types.int64, 12)), generate
 
 
 @intrinsic

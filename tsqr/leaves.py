@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 LEAF_BYTES = 1 << 20
+PANEL = 16  # columns at a time when only R is wanted, which spares the full T
 
 
 @cache
@@ -35,21 +36,23 @@ def _blas() -> Any:
 class Leaf:
     """A = QR with Q = I − WTWᵀ kept as its reflectors W, so that Q times a matrix is one product."""
 
-    def __init__(self, A: np.ndarray) -> None:
+    def __init__(self, A: np.ndarray, keep_q: bool = True) -> None:
         m, n = A.shape
         k = min(m, n)
-        W, self.T = np.array(A, order="F"), np.zeros((k, k), A.dtype, order="F")
+        width = k if keep_q else min(k, PANEL)
+        W, self.T = np.array(A, order="F"), np.zeros((width, k), A.dtype, order="F")
         if k:
             work, info = np.empty(k * n, A.dtype), ctypes.c_int()
-            rows, columns, block = (ctypes.byref(ctypes.c_int(v)) for v in (m, n, k))
+            rows, columns, block = (ctypes.byref(ctypes.c_int(v)) for v in (m, n, width))
             a, t, w = (ctypes.c_void_p(v.ctypes.data) for v in (W, self.T, work))
             geqrt = _routine("sgeqrt" if A.dtype == np.float32 else "dgeqrt")
             geqrt(rows, columns, block, a, rows, t, block, w, ctypes.byref(info))
             if info.value:
                 raise np.linalg.LinAlgError(f"geqrt refused its argument {-info.value}")
         self.R = np.triu(W[:k])
-        self.W = W[:, :k]
-        self.W[:k] = np.tril(self.W[:k], -1) + np.eye(k, dtype=A.dtype)
+        if keep_q:
+            self.W = W[:, :k]
+            self.W[:k] = np.tril(self.W[:k], -1) + np.eye(k, dtype=A.dtype)
 
     def apply(self, C: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The thin Q times C."""
@@ -75,10 +78,7 @@ class Leaves:
         self.threads = min(count, threads or _allowed_threads())
 
         def factor(i: int) -> Leaf:
-            leaf = Leaf(A[self.edges[i] : self.edges[i + 1]])
-            if not keep_q:
-                del leaf.W
-            return leaf
+            return Leaf(A[self.edges[i] : self.edges[i + 1]], keep_q)
 
         with _threads(self.threads) as each:
             self.leaves = list(each(factor, range(count)))

@@ -8,6 +8,7 @@ import math
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..kernels.protocols import Sums, Tile
 from ..kernels.shard import Implicit
@@ -20,6 +21,15 @@ from .base import Settings, Step
 from .start import first_guess, orthonormal
 
 STEP, OVERSAMPLE = 0.8, 8
+
+
+def _inverse(R: np.ndarray, cutoff: float) -> np.ndarray:
+    """The pseudo-inverse of a triangular R with columns of unit length."""
+    if len(R) == R.shape[1]:
+        T, singular = lapack.dtrtri(R)
+        if not singular and np.linalg.norm(T) * math.sqrt(len(R)) * cutoff < 1:
+            return T
+    return np.linalg.pinv(R, cutoff)
 
 
 class LagQN:
@@ -66,7 +76,7 @@ class LagQN:
 
         def small() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             lengths = np.linalg.norm(R, axis=0) + 1e-300
-            T = np.linalg.pinv(R / lengths, 300 * np.finfo(B.dtype).eps) / lengths[:, None]
+            T = _inverse(R / lengths, 300 * float(np.finfo(B.dtype).eps)) / lengths[:, None]
             W, s, Vt = np.linalg.svd(T.T @ C, full_matrices=False)
             return T @ W, s, Vt.T
 

@@ -47,7 +47,7 @@ class Admm:
         self.recent: list[float] = []
         self.excess = 0.0  # what another solver's L takes of the gap
         self.precise, self.last_gap = False, math.inf
-        self.stillest = math.inf, 0  # the least motion so far, and its step
+        self.stillest = self.tightest = math.inf, 0  # the least motion and gap so far, and their steps
         self.buffer = problem.xp.empty(0, dtype=self.A.dtype)
 
     def _amplification(self, top: float) -> float:
@@ -131,7 +131,9 @@ class Admm:
         ripe = ripe and not (problem.exact_fit and 1e-6 < self.motion < 0.5 * self.recent[0])
         overdue = self.steps >= (1.3 * self.due + 5 if self.last_gap < 10 * self.settings.tol else 2 * self.due + 60)
         ripe = ripe or (problem.settled and overdue)
-        return Step(self.value, k, ripe, "stalled" if idle > 200 + self.stillest[1] else None)
+        # The motion scales with ρ, so a stall must show in the gap too.
+        stalled = idle > 200 + self.stillest[1] and self.steps > 500 + 3 * self.tightest[1]
+        return Step(self.value, k, ripe, "stalled" if stalled else None)
 
     def behind(self, value: float, scale: float) -> bool:
         """Whether the bound, and not a primal point with this objective, is what keeps the gap open."""
@@ -148,6 +150,8 @@ class Admm:
         self.due = self.steps + 2 + self.steps // 25
         self.precise |= proof.tamed_gap > 0.9 * self.last_gap
         self.last_gap = proof.tamed_gap
+        if proof.tamed_gap < 0.9 * self.tightest[0]:
+            self.tightest = proof.tamed_gap, self.steps
         if self.motion:
             self.slope = 1.05 * max(proof.tamed_gap - self.excess, 0.3 * proof.tamed_gap) / self.motion
         return proof

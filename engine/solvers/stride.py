@@ -41,7 +41,7 @@ class Stride:
 
     def _balanced(self, rho: float, share: float) -> float:
         self.shares.append(share)
-        if len(self.shares) < 3 + self.steps / 20:
+        if len(self.shares) < 3 + self.steps / 5:
             return rho
         late, self.shares = self.shares[len(self.shares) // 2 :], []
         share = min(0.94, max(0.06, sum(late) / len(late)))

@@ -79,6 +79,8 @@ class Result:
         if self.converged:
             return f"converged: proved to be within {self.gap:.1e} of the optimum"
         state = f"gap {self.gap:.1e}, tol {self.tol:g}, rank {self.rank}, {self.iterations} iterations"
+        if self.gap <= self.tol:
+            state += "; outliers, an offset or an unsettled λ make that gap look too good"
         return f"not converged ({self.status}; {state}): {_ADVICE[self.status]}"
 
     def low_rank(self, rows: slice | int = ALL) -> Any:

@@ -1,7 +1,8 @@
 """Whole passes of the l1 penalty, each one compiled call a thread, which never takes the GIL.
 
 All arrays with a row for each of X's are flat. Z is scratch for one tile. Sums over rows gather in
-`part`, in the working type, and move to the float64 `whole` every FLUSH rows.
+`part`, in the working type, and move to the float64 `whole` every FLUSH rows. A product's flags are never
+a bare constant (hence `0 * how`), for which Numba would compile `gemm` again.
 """
 
 from .gemm import ADD, NOTHING, UPPER, gemm

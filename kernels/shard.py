@@ -214,9 +214,8 @@ class Implicit:
 
     def under(self, B: Array) -> Array:
         """This shard's share of BᵀM."""
-        return self.shard.sweep(lambda t: (self.shard.matmul(B[t.rows].T, self.make(t)),), max(self.width, B.shape[1]))[
-            0
-        ]
+        width = max(self.width, B.shape[1])
+        return self.shard.sweep(lambda t: (self.shard.matmul(B[t.rows].T, self.make(t)),), width)[0]
 
     def gram(self, Q: np.ndarray | None = None) -> Array:
         """This shard's share of MᵀM, or of QᵀMᵀM."""

@@ -134,10 +134,8 @@ def _dots(builder: Any, v: _Vectors, args: list[Any]) -> None:
         left_rows = starts(a, a_row, top, height, rows)
         for slot in sums:
             builder.store(v.zero, slot)
-        with cgutils.for_range_slice(builder, _I64(0), builder.mul(depth, _I64(v.bytes)), _I64(v.lanes * v.bytes)) as (
-            at,
-            _,
-        ):
+        length = builder.mul(depth, _I64(v.bytes))
+        with cgutils.for_range_slice(builder, _I64(0), length, _I64(v.lanes * v.bytes)) as (at, _):
             left, right = (
                 [builder.load(v.at(r, at, v.type), align=1, typ=v.type) for r in side]
                 for side in (left_rows, right_rows)

@@ -1,15 +1,19 @@
 import os
+import shutil
 import subprocess
 import sys
+import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
 from problems import planted
 
-from splitspcp import decompose
+from splitspcp import decompose, kernels
 from splitspcp.cli.doctor import disagreement, passes
 from splitspcp.kernels.cpu import Cpu
+from splitspcp.kernels.crew import Crew, tapered
 from splitspcp.kernels.gemm import matmul
 from splitspcp.model.penalty import PenaltyLoss
 from splitspcp.penalties import L1
@@ -47,6 +51,32 @@ def test_threads_do_not_change_the_answer():
         assert one == pytest.approx(three, rel=1e-6)
 
 
+def test_threads_that_race_for_rows_give_the_same_bits():
+    X = planted(40000, 100, 6, noise=0.1)[0]
+    first, *others = (decompose(X, 20, 0.1, threads=3) for _ in range(3))
+    assert all(np.array_equal(r.U, first.U) and r.objective == first.objective for r in others)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_tapered_runs_cover_every_row_once(threads):
+    for m, least, unit in np.random.default_rng(0).integers([0, 1, 1], [3000, 200, 100], (200, 3)).tolist():
+        assert [i for run in tapered(m, threads, least, unit) for i in range(run.start, run.stop)] == list(range(m))
+
+
+def test_a_failed_job_is_raised_once_all_threads_are_idle():
+    crew, started, ended = Crew(3), [], []
+
+    def job(i):
+        started.append(i)
+        time.sleep(0.01)
+        ended.append(1 / (i - 4))
+
+    with pytest.raises(ZeroDivisionError):
+        crew.do(job, 1000)
+    assert len(ended) == len(started) - 1 < 999
+    crew.close()
+
+
 def test_split_never_holds_a_matrix_like_x():
     X = (20 * planted(20000, 500, 2, noise=0.1)[0]).astype(np.int16)
     decompose(X[:600], lam_s=3)  # loads the kernels
@@ -66,3 +96,25 @@ def test_other_processors(cpu, features, tmp_path):
     for count in (2, 1) if cpu == "haswell" else (1,):
         running = [subprocess.Popen([sys.executable, "-c", code], env=env) for _ in range(count)]
         assert [process.wait() for process in running] == [0] * count
+
+
+def test_a_read_only_install_shares_a_private_cache(tmp_path):
+    """Files stand where the cache folders would go, which stops root too. Each process wants another signature."""
+    shutil.copytree(Path(kernels.__file__).parent, tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("kernels/__pycache__", "home"):
+        (tmp_path / name).touch()
+    env = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
+    env.update(HOME=str(tmp_path / "home"), TMPDIR=str(tmp_path))
+    code = (
+        "import sys, numpy as np; from kernels.huber import CpuHuber, Tile\n"
+        "for t in sys.argv[1:]:\n"
+        "    assert CpuHuber().residual(Tile(np.arange(4, dtype=t), None, None), np.zeros(4), 2, 9)[0] == 9"
+    )
+
+    def at_once(*jobs):
+        running = [subprocess.Popen([sys.executable, "-c", code, *job], env=env, cwd=tmp_path) for job in jobs]
+        assert [process.wait() for process in running] == [0] * len(jobs)
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("splitspcp-kernels-*/*/*.nbc")}
+
+    cached = at_once(["u1"], ["f4"], ["f4"])
+    assert len(cached) == 2 and at_once(["f4", "u1"]) == cached

@@ -1,8 +1,12 @@
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from problems import relative
 
-from splitspcp.tsqr import rsvd, tsqr
+from splitspcp.tsqr import links, rsvd, tsqr
 
 rng = np.random.default_rng(0)
 
@@ -15,6 +19,7 @@ def test_matches_lapack(shape, dtype):
     expected, eps = np.linalg.qr(A.astype(float), mode="r"), 200 * np.finfo(dtype).eps
     assert Q.dtype == R.dtype == dtype and relative(Q @ R, A) < eps
     assert relative(R, expected * np.sign(np.diag(expected))[:, None]) < 10 * eps
+    assert relative(tsqr(A, compute_q=False)[1], R) < 10 * eps
     assert np.abs(Q.T.astype(float) @ Q - np.eye(len(R))).max() < eps
 
 
@@ -29,3 +34,20 @@ def test_a_warm_start_replaces_power_steps():
 def test_bad_rows(rows):
     with pytest.raises(ValueError, match="2-D|NaN"):
         tsqr(rows)
+
+
+@pytest.mark.parametrize("size", range(1, 12))
+def test_an_exchanged_total_has_the_bits_of_the_trees(size):
+    boxes = [[SimpleQueue() for _ in range(size)] for _ in range(size)]
+    shares = rng.standard_normal((size, 50))
+
+    def program(rank):
+        link = SimpleNamespace(rank=rank, size=size)
+        link.send = lambda array, to: boxes[rank][to].put(array)
+        link.receive = lambda source: boxes[source][rank].get(timeout=20)
+        order = links.exchanged_total(link, np.array([rank]), np.append)
+        return order, links.exchanged_total(link, shares[rank]), links.broadcast(link, links.total(link, shares[rank]))
+
+    with ThreadPoolExecutor(size) as pool:
+        for order, exchanged, plain in pool.map(program, range(size)):
+            assert order.tolist() == list(range(size)) and np.array_equal(exchanged, plain)

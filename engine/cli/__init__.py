@@ -4,7 +4,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
+from importlib import import_module, util
 from typing import Any, cast
 
 from .arguments import parser
@@ -12,10 +12,23 @@ from .arguments import parser
 EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
 
 
+def _defer_numpy_extras() -> None:
+    """Importing SciPy touches every part of NumPy. These two, which nothing here uses, take a tenth of a small job."""
+    import numpy
+
+    for name in ("f2py", "testing"):
+        spec = None if f"numpy.{name}" in sys.modules else util.find_spec(f"numpy.{name}")
+        if spec and spec.loader:
+            spec.loader = util.LazyLoader(spec.loader)
+            sys.modules[spec.name] = vars(numpy)[name] = util.module_from_spec(spec)
+            spec.loader.exec_module(vars(numpy)[name])
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 if the output was written, 2 after an error, and 130 after Ctrl-C."""
     args = parser().parse_args(argv)
     args.comm = None
+    _defer_numpy_extras()
 
     def say(text: str) -> None:
         if args.comm is None or args.comm.Get_rank() == 0:

@@ -9,23 +9,7 @@ import numpy as np
 
 from . import arrays
 
-VIDEOS = [
-    ".mp4",
-    ".m4v",
-    ".mov",
-    ".avi",
-    ".mkv",
-    ".webm",
-    ".mpg",
-    ".mpeg",
-    ".wmv",
-    ".flv",
-    ".ogv",
-    ".ts",
-    ".mts",
-    ".gif",
-    ".y4m",
-]
+VIDEOS = ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .wmv .flv .ogv .ts .mts .gif .y4m".split()  # noqa: SIM905
 _SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89HDF": ".h5", b"MATLAB": ".mat"}
 
 

@@ -95,9 +95,7 @@ def growth() -> str:
     }
     for axis, (axes, (label, sizes)) in enumerate(zip(chart.subplots(1, 2), shapes.items(), strict=True)):
         data = (np.asarray(Synthetic(range(m), n, 10)) for m, n in sizes)
-        seconds = [
-            timed(lambda X=X: decompose(X, lam_s=0.02, solver="split"), 2 - bool(i))[0] for i, X in enumerate(data)
-        ]
+        seconds = [timed(lambda X=X: decompose(X, lam_s=0.02, solver="split"), 3)[0] for X in data]
         axes.plot([size[axis] for size in sizes], seconds, "o-")
         axes.set(xlabel=label, ylabel="seconds to a proof", xlim=0, ylim=0)
         print(f"growth in {label}: {np.round(seconds, 2)}")

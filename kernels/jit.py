@@ -20,6 +20,7 @@ _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", 
 FEATURES = set((_numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()).split(","))
 _lock = threading.Lock()
 _kept: dict[Any, Any] = {}
+_kernels: list[dict[tuple[str, str], Any]] = []
 
 helper = _numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)  # called by kernels only
 
@@ -86,6 +87,7 @@ def c_function(function: Any, signature: Any) -> Any:
 def kernel(function: Any) -> Callable[..., Any]:
     """Compile `function` on first use, once for each pair of types of its first two arguments."""
     compiled: dict[tuple[str, str], Any] = {}
+    _kernels.append(compiled)
 
     def call(*args: Any) -> Any:
         key = (args[0].dtype.char, args[1].dtype.char)
@@ -96,3 +98,8 @@ def kernel(function: Any) -> Callable[..., Any]:
         return compiled[key](*args)
 
     return call
+
+
+def compilations() -> int:
+    """How many kernels this process has had to compile."""
+    return sum(len(each.stats.cache_misses) for compiled in _kernels for each in list(compiled.values()))

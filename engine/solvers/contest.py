@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.jit import compilations
 from ..kernels.protocols import Sums, Tile
 from ..model.certificate import relative_gap
 from ..model.factors import Factors, exact, from_any, zero
@@ -55,8 +56,8 @@ def measure(problem: Problem, L: Factors) -> dict[str, Any]:
 
 
 def _ours(problem: Problem, settings: Settings) -> Steps:
-    # No certificate falls due at this tolerance, so all the time goes into L.
-    solver = SOLVERS[settings.solver](problem, replace(settings, tol=1e-12), None)
+    # Past the last target, so that no time goes into a bound; yet not so tight that ADMM takes its slow, exact way.
+    solver = SOLVERS[settings.solver](problem, replace(settings, tol=1e-8), None)
     while True:
         stuck = solver.step().stuck
         yield lambda: exact(problem, solver.factors())
@@ -180,14 +181,14 @@ def contest(problem: Problem, settings: Settings, names: list[str], listen: Call
         if any(problem.comm.gather(listen(None))):
             break
         listen({"iteration": 0, "rank": 0, "gap": None, "solver": name})
-        for warm_up in (True, False):  # the first steps may have to compile their kernels
-            steps = (
-                _rival(problem, name, best, known) if name in RIVALS else _ours(problem, replace(settings, solver=name))
-            )
-            if warm_up and name not in RIVALS:
-                next(steps)
-        row = _race(problem, steps, budget, reference.bound, lambda: bool(listen(None)))
-        del steps, row["l1_norm"]
+        for _ in range(2):  # again if a kernel was compiled on the solver's time
+            own, before = replace(settings, solver=name), compilations()
+            steps = _rival(problem, name, best, known) if name in RIVALS else _ours(problem, own)
+            row = _race(problem, steps, budget, reference.bound, lambda: bool(listen(None)))
+            del steps
+            if row["ended"] == "interrupted" or not any(problem.comm.gather(compilations() > before)):
+                break
+        del row["l1_norm"]
         row["curve"] = [(seconds, relative_gap(value, reference.bound)) for seconds, value in row["objectives"]]
         times = {t: next((seconds for seconds, error in row["curve"] if error <= float(t)), None) for t in TARGETS}
         rows.append({"solver": name, "time_to": times, "error": relative_gap(row["objective"], reference.bound), **row})

@@ -30,6 +30,7 @@ SAVED = {
     "units": PLAIN.replace("pH\n", "pH\n,,m,l/s,-\n").encode(),
     "empty rows and columns": PLAIN.replace("\n", ",,\n,,,,,,\n").encode(),
     "sparse units": PLAIN.replace("pH\n", "pH\n,,m,,\n").encode(),
+    "dashes for units": PLAIN.replace("pH\n", "pH\n,,-,-,-\n").encode(),
     "full-width": PLAIN.replace("1.5", "１．５").encode(),
     "stray byte": PLAIN.encode() + b"# \xff\n",
     "padded": PLAIN.replace(",", " , ").encode(),

@@ -58,6 +58,8 @@ def _find_header(rows: list[Row], width: int, most: int, wanted: bool | None) ->
     named = [i for i in range(first) if 2 * words(rows[i]) >= len(numeric) and width < 2 * _filled(rows[i]) <= 2 * most]
     if named and wanted is not False:
         start = 1 + max(i for i in range(first) if words(rows[i]))  # a row of units may follow the names
+        dashes = all(blank(cell) or not str(cell).strip(" -–—") for cell in rows[start])
+        start += dashes and len(numeric) < width  # "no unit", or a rule: a row of data would have its label
         return max(named, key=lambda i: _filled(rows[i])), start
     while first and not words(rows[first - 1]) and not _is_note(rows[first - 1], width):
         first -= 1  # data, with all its numbers missing

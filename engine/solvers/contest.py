@@ -20,7 +20,7 @@ from ..model.factors import Factors, exact, from_any, zero
 from ..model.problem import Problem
 from . import SOLVERS
 from .base import Settings
-from .driver import Run, drive
+from .driver import Run, Watcher, drive
 from .rivals import RIVALS, Given
 
 TARGETS = ("1e-2", "1e-3", "1e-4", "1e-6")
@@ -168,11 +168,19 @@ def _race(problem: Problem, steps: Steps, budget: float, bound: float, stopped: 
     }
 
 
+def _compiled_since(problem: Problem, before: int) -> bool:
+    return any(problem.comm.gather(compilations() > before))
+
+
 def contest(problem: Problem, settings: Settings, names: list[str], listen: Callable[[Any], Any]) -> dict[str, Any]:
     """`listen` is told of progress and returns a true value to stop."""
     budget = settings.time_limit or math.inf
     tight = replace(settings, solver="auto", tol=2e-7, time_limit=2 * budget)
-    reference = drive(problem, tight, None, [lambda run, _: listen({**run.history[-1], "solver": "reference"})], Run())
+    reference, before = Run(), compilations()
+    watchers: list[Watcher] = [lambda run, _: listen({**run.history[-1], "solver": "reference"})]
+    drive(problem, tight, None, watchers, reference)
+    if reference.best and reference.status == "time_limit" and _compiled_since(problem, before):
+        reference = drive(problem, tight, reference.best.factors, watchers, Run())
     assert reference.best
     problem.tuner.active = False
     best, rows = reference.best.factors, []
@@ -186,7 +194,7 @@ def contest(problem: Problem, settings: Settings, names: list[str], listen: Call
             steps = _rival(problem, name, best, known) if name in RIVALS else _ours(problem, own)
             row = _race(problem, steps, budget, reference.bound, lambda: bool(listen(None)))
             del steps
-            if row["ended"] == "interrupted" or not any(problem.comm.gather(compilations() > before)):
+            if row["ended"] == "interrupted" or not _compiled_since(problem, before):
                 break
         del row["l1_norm"]
         row["curve"] = [(seconds, relative_gap(value, reference.bound)) for seconds, value in row["objectives"]]

@@ -13,9 +13,9 @@ from numba import types
 
 from .jit import c_function, helper
 from .protocols import Array
-from .simd import DOT_BLOCK, HEIGHTS, VECTOR_BYTES, copy_entry, dot_panel, panel
+from .simd import BLOCKS, DOT_BLOCK, VECTOR_BYTES, copy_entry, dot_panel, panel
 
-WIDEST = len(HEIGHTS)
+WIDEST = BLOCKS[-1][0]
 DEPTH, ROWS = 256, 240  # of a block of A; it and a panel of B stay in cache
 LARGE = 300  # where all three sizes exceed this, packing pays and BLAS takes over
 ADD, UPPER, MIRROR = 1, 2, 4  # add to C; skip what lies below the diagonal; fill that in from above
@@ -51,7 +51,8 @@ def _gemm(
         return
     lanes = VECTOR_BYTES // size
     vectors = (n + lanes - 1) // lanes
-    widest = min(WIDEST, 3) if how & UPPER else WIDEST
+    # The widest panel falls out of the first-level cache. It pays only where few rows come in fives.
+    widest = min(WIDEST, 3 if how & UPPER else 5 if m < 32 and -m % 5 < -m % 8 else 4)
     panels = (vectors + widest - 1) // widest
     pace = min(wanted // max(1, m * depth * panels), 16)  # bytes to prefetch for each entry of A in a panel
     for k in range(0, max(depth, 1), DEPTH):

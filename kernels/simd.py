@@ -11,8 +11,8 @@ from numba.core import cgutils
 from .jit import FEATURES
 
 VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if {"+avx2", "+fma"} <= FEATURES else 0
-# Rows in a block of 1, 2, ... vectors' width: its sums and one row of B must fit in the registers.
-HEIGHTS = (8, 10, 8, 6) if VECTOR_BYTES == 64 else (8, 6)
+# (vectors, rows) of a block: its sums and one row of B must fit in the registers.
+BLOCKS = ((1, 8), (2, 10), (3, 8), (4, 6), (4, 5), (5, 5)) if VECTOR_BYTES == 64 else ((1, 8), (2, 6))
 DOT_BLOCK = (4, 5) if VECTOR_BYTES == 64 else (2, 5)
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic
@@ -78,7 +78,7 @@ def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
     with cgutils.for_range_slice(builder, _I64(0), rows, _I64(height)) as (top, _):
         last = builder.sub(rows, _I64(1))
         wanted = [builder.add(top, _I64(i)) for i in range(height)]
-        # A block that overhangs the matrix repeats its last row, and does not store the repeats.
+        # A block that overhangs the matrix repeats its last row, and does not add the repeats.
         numbers = [builder.select(builder.icmp_signed("<", i, last), i, last) for i in wanted]
         starts = [builder.gep(a, [builder.mul(i, a_row)]) for i in numbers]
         for slot in sum(sums, []):
@@ -92,17 +92,18 @@ def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
                 left = _splat(builder, builder.load(v.at(start, offset, v.real), typ=v.real), v.lanes)
                 for value, slot in zip(right, slots, strict=True):
                     builder.store(v.fma(left, value, builder.load(slot)), slot)
-        for i, slots in zip(wanted, sums, strict=True):
-            with builder.if_then(builder.icmp_signed("<", i, rows), likely=True):
-                row = builder.gep(c, [builder.mul(i, c_row)])
-                with builder.if_else(builder.icmp_signed("!=", add, _I64(0))) as (adding, setting):
-                    with adding:
+        with builder.if_else(builder.icmp_signed("!=", add, _I64(0))) as (adding, setting):
+            with adding:
+                for i, slots in zip(wanted, sums, strict=True):
+                    with builder.if_then(builder.icmp_signed("<", i, rows), likely=True):
+                        row = builder.gep(c, [builder.mul(i, c_row)])
                         before = [v.load(row, j) for j in range(v.count)]  # all of them first: two may overlap
                         for j, slot in enumerate(slots):
                             v.store(builder.fadd(before[j], builder.load(slot)), row, j)
-                    with setting:
-                        for j, slot in enumerate(slots):
-                            v.store(builder.load(slot), row, j)
+            with setting:
+                for i, slots in zip(numbers, sums, strict=True):
+                    for j, slot in enumerate(slots):
+                        v.store(builder.load(slot), builder.gep(c, [builder.mul(i, c_row)]), j)
 
 
 def _lane_sums(builder: Any, v: _Vectors, vectors: list[Any]) -> Any:
@@ -166,7 +167,7 @@ def _pointer(builder: Any, number: Any, kind: Any = cgutils.int8_t) -> Any:
 
 @intrinsic
 def panel(_: Any, size: Any, columns: Any, numbers: Any) -> Any:
-    """C = AB or C += AB, for B and C of at most len(HEIGHTS) vectors' width, with entries of `size` bytes.
+    """C = AB or C += AB, for B and C no wider than one of BLOCKS, with entries of `size` bytes.
 
     `numbers` is (A, its row stride, its column stride, B, its row stride, C, its row stride, rows of C,
     rows of B, whether to add, where to prefetch, how many bytes for each entry of A), with
@@ -175,10 +176,13 @@ def panel(_: Any, size: Any, columns: Any, numbers: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         args = _operands(builder, values[2])
-        for real, (count, height) in product((ir.FloatType(), ir.DoubleType()), enumerate(HEIGHTS, 1)):
+        fives = builder.icmp_signed("<", *(builder.srem(builder.sub(_I64(30_000), args[7]), _I64(h)) for h in (5, 6)))
+        for real, (count, height) in product((ir.FloatType(), ir.DoubleType()), BLOCKS):
             v = _Vectors(builder, real, count, values[1])
             needed = builder.sdiv(builder.add(values[1], _I64(v.lanes - 1)), _I64(v.lanes))
             fits = builder.icmp_signed("==", needed, _I64(count))
+            if count == 4:  # the height whose last block overhangs less
+                fits = builder.and_(fits, fives if height == 5 else builder.not_(fives))
             with builder.if_then(builder.and_(fits, builder.icmp_signed("==", values[0], _I64(v.bytes)))):
                 _panel(builder, v, height, args)
 

@@ -4,9 +4,10 @@ import hashlib
 import os
 import tempfile
 import threading
+import time
 import types
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -18,6 +19,7 @@ _numba: Any = numba
 # No "nnan": NaN marks a missing entry. No runtime: kernels allocate nothing, and compile faster for it.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
 FEATURES = set((_numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()).split(","))
+PATIENCE = 30.0  # seconds to wait for another process's compiler
 _lock = threading.Lock()
 _kept: dict[Any, Any] = {}
 _kernels: list[dict[tuple[str, str], Any]] = []
@@ -57,6 +59,7 @@ def _cached(function: Any, label: str, wrap: Callable[[Any], Any]) -> Any:
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__name__}_{label}_{_edition()}"
     compiled, before = wrap(copy), _numba.config.CACHE_DIR
+    compiled.__qualname__ = copy.__qualname__
     try:
         compiled.enable_caching()
     except RuntimeError:  # neither the install nor the home folder is writable
@@ -71,6 +74,27 @@ def _cached(function: Any, label: str, wrap: Callable[[Any], Any]) -> Any:
     return _quick_to_load(compiled)
 
 
+@contextmanager
+def _one_compiler(compiled: Any) -> Iterator[None]:
+    """Of the processes that miss a kernel at once, one compiles it while the others wait to read it.
+
+    This only saves time, so it gives way if files cannot be locked, or if the wait grows long.
+    """
+    with ExitStack() as stack:
+        with suppress(OSError, ImportError, AttributeError, TypeError):
+            import fcntl
+
+            folder, name = Path(compiled._cache.cache_path), compiled.__qualname__
+            deadline, file = time.monotonic() + PATIENCE, None
+            while not any(folder.glob(f"*.{name}-*.nbc")) and time.monotonic() < deadline:
+                file = file or stack.enter_context((folder / f"{name}.lock").open("w"))
+                with suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.05)
+        yield
+
+
 def c_function(function: Any, signature: Any) -> Any:
     """Compiled once and kept, since other code holds its address."""
     from numba.core.ccallback import CFunc
@@ -79,7 +103,8 @@ def c_function(function: Any, signature: Any) -> Any:
         if function not in _kept:
             kinds, make = (signature.args, signature.return_type), cast(Any, CFunc)
             compiled = _cached(function, "c", lambda copy: make(copy, kinds, locals={}, options=dict(_OPTIONS)))
-            compiled.compile()
+            with _one_compiler(compiled):
+                compiled.compile()
             _kept[function] = compiled
         return _kept[function]
 
@@ -93,8 +118,12 @@ def kernel(function: Any) -> Callable[..., Any]:
         key = (args[0].dtype.char, args[1].dtype.char)
         if key not in compiled:
             with _lock:
-                decorator = _numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-                compiled.setdefault(key, _cached(function, f"{args[0].dtype}_{args[1].dtype}", decorator))
+                if key not in compiled:
+                    decorator = _numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+                    fresh = _cached(function, f"{args[0].dtype}_{args[1].dtype}", decorator)
+                    with _one_compiler(fresh):
+                        fresh.compile(tuple(map(_numba.typeof, args)))
+                    compiled[key] = fresh
         return compiled[key](*args)
 
     return call

@@ -99,22 +99,22 @@ def test_other_processors(cpu, features, tmp_path):
 
 
 def test_a_read_only_install_shares_a_private_cache(tmp_path):
-    """Files stand where the cache folders would go, which stops root too. Each process wants another signature."""
+    """Files stand where the cache folders would go, which stops root too."""
     shutil.copytree(Path(kernels.__file__).parent, tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("kernels/__pycache__", "home"):
         (tmp_path / name).touch()
     env = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     env.update(HOME=str(tmp_path / "home"), TMPDIR=str(tmp_path))
     code = (
-        "import sys, numpy as np; from kernels.huber import CpuHuber, Tile\n"
+        "import sys, numpy as np; from kernels.huber import CpuHuber, Tile; from kernels.jit import compilations\n"
         "for t in sys.argv[1:]:\n"
-        "    assert CpuHuber().residual(Tile(np.arange(4, dtype=t), None, None), np.zeros(4), 2, 9)[0] == 9"
+        "    assert CpuHuber().residual(Tile(np.arange(4, dtype=t), None, None), np.zeros(4), 2, 9)[0] == 9\n"
+        "sys.exit(10 + compilations())"
     )
 
     def at_once(*jobs):
         running = [subprocess.Popen([sys.executable, "-c", code, *job], env=env, cwd=tmp_path) for job in jobs]
-        assert [process.wait() for process in running] == [0] * len(jobs)
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("splitspcp-kernels-*/*/*.nbc")}
+        return sorted(process.wait() - 10 for process in running)
 
-    cached = at_once(["u1"], ["f4"], ["f4"])
-    assert len(cached) == 2 and at_once(["f4", "u1"]) == cached
+    assert at_once(["u1"], ["f4"], ["f4"]) == [0, 1, 1]  # of the two that want the same, one compiles
+    assert at_once(["f4", "u1"]) == [0] and len(list(tmp_path.glob("splitspcp-kernels-*/*/*.nbc"))) == 2

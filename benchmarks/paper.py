@@ -1,4 +1,4 @@
-"""The paper's experiments, redone and drawn into benchmarks/out/paper.html. About a quarter of an hour."""
+"""The paper's experiments, redone and drawn into benchmarks/out/paper.html. About ten minutes."""
 
 import time
 import warnings

@@ -18,7 +18,7 @@ class Auto:
     def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
         self.problem, self.settings = problem, settings
         self.inner: Solver = Split(problem, settings, start)
-        self.name, self.spent = self.inner.name, 0.0
+        self.name, self.spent, self.rank = self.inner.name, 0.0, 0
 
     def step(self) -> Step:
         problem, split = self.problem, self.inner
@@ -26,11 +26,14 @@ class Auto:
         if not isinstance(split, Split):
             return step
         self.spent += pass_cost(problem, step.rank)
+        before, self.rank = self.rank, step.rank
         if split.rest is None or (step.ripe and not step.stuck) or step.stuck in ("max_rank", "memory"):
             return step
         rank = min(problem.n, 2 * step.rank) if split.search.short else step.rank
         other = admm_cost(problem, rank)
         high_rank = split.search.short and other < 1.5 * pass_cost(problem, rank)
+        # A high rank that still creeps up has no clear end, and the bound will want ADMM anyway.
+        high_rank |= not split.travelling and problem.n / 4 < before < step.rank / 1.2
         uncapped = self.settings.rank_cap(problem) > rank or self.settings.max_rank is None
         slow = self.spent > (3 if problem.tuner.updates else 1) * ADMM_STEPS * other
         if uncapped and (high_rank or slow or split.dual or step.stuck) and admm_fits(problem):

@@ -27,7 +27,8 @@ def _solve(comm: Any) -> Any:
     warm_up(X)
     times = []
     for _ in range(3):
-        alone = 0.0 if comm.rank else timed(lambda: decompose(whole, threads=1))[0]
+        alone, r = (0.0, None) if comm.rank else timed(lambda: decompose(whole, threads=1))
+        assert comm.rank or r.converged
         arrived = comm.Ibarrier()
         while not arrived.Test():
             time.sleep(0.05)

@@ -150,7 +150,8 @@ def test_the_float32_gram_bound_is_never_below_the_norm(cap, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("seed", "tol"), [(s, 1e-4) for s in (*range(30), 31, 166, 205, 452, 465)] + [(s, 1e-6) for s in (10, 70, 83, 349)]
+    ("seed", "tol"),
+    [(s, 1e-4) for s in (*range(30), 31, 166, 190, 205, 313, 405, 452, 465)] + [(s, 1e-6) for s in (10, 70, 83, 349)],
 )
 def test_small_problems_of_every_kind_are_proved_without_tuning(seed, tol):
     """Few columns and no noise take λ to its floor, where single rows can be left far behind.

@@ -9,13 +9,13 @@ from common import OUT, REFERENCES, has, matrix, planted, timed, warm_up
 from scipy.optimize import minimize
 
 from splitspcp import certify, compare, decompose
+from splitspcp.apps.comparison.page import draw_curves
 from splitspcp.apps.synthetic import Synthetic
 from splitspcp.kernels.rows import Block, Rows
 from splitspcp.model.comm import Communicator
 from splitspcp.report import html
-from splitspcp.report.comparison import draw_curves
 from splitspcp.runtimes.job import describe
-from splitspcp.runtimes.rank import open_problem
+from splitspcp.runtimes.program import open_problem
 from splitspcp.solvers.split import Split
 
 SECONDS = 4.0

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import penalties, tsqr
-    from .api import decompose, pcp, submit
-    from .certification import Certificate, certify
-    from .comparison import Comparison, compare
-    from .estimator import RobustPCA as RobustPCA
-    from .formats.store import load
-    from .handle import Handle
+    from .api.certify import Certificate, certify
+    from .api.convex import decompose, pcp, submit
+    from .api.estimators import RobustPCA as RobustPCA
+    from .api.handle import Handle
+    from .api.result import ConvergenceWarning, Result
+    from .api.stored import load
+    from .apps.comparison.compare import Comparison, compare
+    from .apps.video.streaming import separate_frames
     from .penalties import Penalty
-    from .result import ConvergenceWarning, Result
-    from .streaming import separate_frames
 
 __version__ = "0.1.0"
 # RobustPCA is public too. It is left out so that `import *` works without scikit-learn.
@@ -26,15 +26,15 @@ __all__ = [
 ]  # fmt: skip
 
 _MODULES = {
-    "api": ("decompose", "pcp", "submit"),
-    "certification": ("Certificate", "certify"),
-    "comparison": ("Comparison", "compare"),
-    "estimator": ("RobustPCA",),
-    "formats.store": ("load",),
-    "handle": ("Handle",),
+    "api.convex": ("decompose", "pcp", "submit"),
+    "api.certify": ("Certificate", "certify"),
+    "apps.comparison.compare": ("Comparison", "compare"),
+    "api.estimators": ("RobustPCA",),
+    "api.stored": ("load",),
+    "api.handle": ("Handle",),
     "penalties": ("Penalty",),
-    "result": ("ConvergenceWarning", "Result"),
-    "streaming": ("separate_frames",),
+    "api.result": ("ConvergenceWarning", "Result"),
+    "apps.video.streaming": ("separate_frames",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

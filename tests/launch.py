@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from splitspcp.runtimes.dask_client import unchanged_environment
+from splitspcp.runtimes.dask.client import unchanged_environment
 
 BIN, PROGRAMS = Path(sys.executable).parent, Path(__file__).parent / "programs"
 

@@ -7,7 +7,7 @@ import numpy as np
 from problems import data_file
 
 from splitspcp import separate_frames
-from splitspcp.apps.scene import scene
+from splitspcp.apps.video.scene import scene
 from splitspcp.cli import main
 
 

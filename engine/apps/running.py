@@ -5,10 +5,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..api import decompose
+from ..api.convex import decompose
+from ..api.result import Result
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
-from ..result import Result
 from ..runtimes.devices import own_share
 from ..runtimes.local import communicator
 from ..runtimes.sparse import SparsePart, Stored

@@ -35,7 +35,7 @@ def video(args: Namespace) -> int:
     from rich.console import Console
     from rich.progress import Progress
 
-    from ..apps.video import separate_clip
+    from ..apps.video.clip import separate_clip
     from ..formats.frames import open_clip
 
     size, frame_size = _size("--resize", args.resize), _size("--frame-size", args.frame_size)

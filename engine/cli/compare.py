@@ -3,7 +3,7 @@
 from argparse import Namespace
 from functools import partial
 
-from .. import comparison
+from ..apps.comparison import compare as comparison
 from ..apps.synthetic import Synthetic
 from .context import is_first, matrix_source, options, placed, report, runtime, together
 

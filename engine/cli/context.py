@@ -45,7 +45,7 @@ def options(args: Namespace) -> dict[str, Any]:
 @contextmanager
 def runtime(args: Namespace) -> Iterator[dict[str, Any]]:
     """Yields `comm` and `client`, as `decompose` takes them."""
-    from ..runtimes.dask_config import connect, read_config
+    from ..runtimes.dask.config import connect, read_config
 
     config: dict[str, Any] = {}
     if args.cluster:

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from .. import api
+from ..api import convex
+from ..api.result import Result
+from ..api.stored import load
 from ..formats.matrix import open_matrix
-from ..formats.store import load
-from ..penalties import Groups
-from ..result import Result
+from ..penalties.norms import Groups
 from .context import matrix_source, options, placed, report, runtime, together
 
 
@@ -43,7 +43,7 @@ def decompose(args: Namespace) -> int:
         if args.warm_start:
             warm = given["warm_start"] = together(args, lambda: load(args.warm_start))
             warm.U = warm.U[getattr(args, "rows", slice(None))]
-        result = api.decompose(X, progress=not args.quiet, **given, **where)
+        result = convex.decompose(X, progress=not args.quiet, **given, **where)
         result.save(args.output, force=args.force)
     report(args, result.summary(), [*describe(result), f"  saved to     {args.output}"])
     return 130 if result.status == "interrupted" else 0
@@ -55,7 +55,7 @@ def info(args: Namespace) -> None:
 
 
 def demo(args: Namespace) -> None:
-    from ..apps.scene import scene
+    from ..apps.video.scene import scene
     from ..formats.output import staged
     from ..report.pictures import triptych
 
@@ -63,7 +63,7 @@ def demo(args: Namespace) -> None:
         raise ValueError("the demo runs in one process; start it without mpirun")
     with staged(args.output, args.force) as folder:
         frames = scene().frames
-        result = api.decompose(frames.reshape(len(frames), -1).T, progress=not args.quiet)
+        result = convex.decompose(frames.reshape(len(frames), -1).T, progress=not args.quiet)
         result.save(folder / "result")
         L, S = (part.T.reshape(frames.shape) for part in (result.low_rank(), result.sparse()))
         shown = [len(frames) // 3, 2 * len(frames) // 3]

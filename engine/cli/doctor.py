@@ -13,8 +13,8 @@ from ..kernels.limits import format_bytes
 from ..kernels.protocols import Device, Loss, Weights
 from ..kernels.rows import Block, Rows
 from ..kernels.simd import VECTOR_BYTES
-from ..model.penalty import PenaltyLoss
-from ..penalties import L1
+from ..model.loss import PenaltyLoss
+from ..penalties.norms import L1
 from ..runtimes.devices import make_shard
 from .context import report
 

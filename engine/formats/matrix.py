@@ -1,31 +1,16 @@
 """The matrix in a file. To add a format, write its reader and name it in READERS."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from . import arrays
+from .errors import readable
 
 VIDEOS = ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .wmv .flv .ogv .ts .mts .gif .y4m".split()  # noqa: SIM905
 _SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89HDF": ".h5", b"MATLAB": ".mat"}
-
-
-@contextmanager
-def readable(path: Path) -> Iterator[None]:
-    """Whatever goes wrong while `path` is read becomes one error that names it."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.is_file() and not path.stat().st_size:
-        raise ValueError(f"{path} is empty")
-    try:
-        yield
-    except (PermissionError, MemoryError):
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        raise ValueError(str(error) if str(path) in str(error) else f"cannot read {path}: {error}") from error
 
 
 def _series(path: Path) -> arrays.Arrays:
@@ -91,7 +76,7 @@ def open_matrix(
     path: Path, variable: str | None = None, tell: Callable[[Any], None] | None = None, **table: Any
 ) -> Any:
     """A matrix whose row slices are read on demand, where the format allows. `tell` hears how a table was read."""
-    from ..runtimes.inputs import as_array, check_matrix
+    from ..data.arrays import as_array, check_matrix
     from .table import read_table
 
     with readable(path):

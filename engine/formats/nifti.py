@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import readable
+from .errors import readable
 
 
 def _load(path: Path, dimensions: int, advice: str) -> tuple[Any, np.ndarray]:

@@ -1,41 +1,46 @@
-"""Results as Zarr stores. docs/formats.md describes the layout."""
+"""Answers as Zarr stores: named arrays, and facts in the attributes. docs/formats.md describes each kind."""
 
 import os
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..result import Result
+from ..data.arrays import is_dask
+from ..runtimes.local import communicator
 from .output import staged
 
-FORMAT, VERSION = "splitspcp-result", 1
+RESULT, FIT = "splitspcp-result", "splitspcp-fit"
+VERSIONS = {RESULT: 1, FIT: 1}
 CHUNK_ENTRIES = 1 << 20
 
 
-def _create(folder: Path, result: Result) -> None:
+class ByRows(NamedTuple):
+    """An array whose rows are spread over the ranks or the workers, and are written a run at a time."""
+
+    shape: tuple[int, ...]  # of the whole
+    dtype: Any
+    read: Callable[[slice], Any]  # some of this rank's rows
+    held: int  # how many this rank has
+    compress: bool = False
+
+
+def _create(folder: Path, attributes: dict[str, Any], arrays: dict[str, Any]) -> None:
     import zarr
     from zarr.codecs import BloscCodec
 
-    (m, n), k = result.shape, result.rank
-    attributes = {
-        "format": FORMAT,
-        "format_version": VERSION,
-        "id": uuid.uuid4().hex,
-        "result": result._facts,
-    }
-    sparse = (m, n) if result._facts["measurements"] is None else (result._facts["measurements"],)
     group = zarr.create_group(folder, attributes=attributes)
-    for name, shape in (("U", (m, k)), ("s", (k,)), ("Vt", (k, n)), ("S", sparse)):
+    for name, array in arrays.items():
+        shape, spread = array.shape, isinstance(array, ByRows)
         row = max(1, shape[1]) if len(shape) == 2 else 1
         chunks = (max(1, min(shape[0], CHUNK_ENTRIES // row)), row)[: len(shape)]
-        codec = BloscCodec(cname="lz4", shuffle="noshuffle") if name == "S" else None
-        group.create_array(name, shape=shape, chunks=chunks, dtype="f8", compressors=codec)
-    if k:
-        _writer(folder, "s")[...], _writer(folder, "Vt")[...] = result.s, result.Vt
+        codec = BloscCodec(cname="lz4", shuffle="noshuffle") if spread and array.compress else None
+        group.create_array(name, shape=shape, chunks=chunks, dtype=array.dtype, compressors=codec)
+        if not spread and array.size:
+            _writer(folder, name)[...] = array
 
 
 def _writer(folder: Path, name: str) -> Any:
@@ -46,14 +51,17 @@ def _writer(folder: Path, name: str) -> Any:
         return zarr.open_array(folder / name, mode="r+")
 
 
-def _check_whole(folder: Path, why: str) -> None:
+def _checked(folder: Path, name: str, why: str) -> Any:
     import zarr
 
-    for name in ("U", "s", "Vt", "S"):
+    try:
         array = zarr.open_array(folder / name, mode="r")
-        missing = array.size and array.nchunks - array.nchunks_initialized
-        if missing:
-            raise OSError(f"{why}: {missing} of the {array.nchunks} chunks of {name} are missing")
+    except (OSError, ValueError) as error:
+        raise OSError(f"{why}: the array {name} is missing") from error
+    missing = array.size and array.nchunks - array.nchunks_initialized
+    if missing:
+        raise OSError(f"{why}: {missing} of the {array.nchunks} chunks of {name} are missing")
+    return array
 
 
 def _write_rows(array: Any, read: Callable[[slice], Any], counts: list[int], ranks: Any) -> None:
@@ -74,64 +82,81 @@ def _write_rows(array: Any, read: Callable[[slice], Any], counts: list[int], ran
         ranks.together(lambda mine=turn == turns[ranks.rank]: write(first, boundary if mine else first))
 
 
-def save(result: Result, path: str | os.PathLike[str], force: bool) -> None:
-    from ..runtimes.inputs import is_dask
-    from ..runtimes.local import communicator
-
-    with communicator(result._comm) as ranks, ExitStack() as stack:
+def save(
+    path: str | os.PathLike[str],
+    force: bool,
+    kind: str,
+    attributes: dict[str, Any],
+    arrays: dict[str, np.ndarray | ByRows],
+    comm: Any = None,
+    client: Any = None,
+) -> None:
+    """Under MPI every rank calls this. Plain arrays are the same on all of them."""
+    with communicator(comm) as ranks, ExitStack() as stack:
 
         def begin() -> Path:
             folder = stack.enter_context(staged(path, force))
-            _create(folder, result)
+            head = {"format": kind, "format_version": VERSIONS[kind], "id": uuid.uuid4().hex}
+            _create(folder, {**head, **attributes}, arrays)
             return folder
 
         def finish() -> None:
-            _check_whole(folder, f"{path} must be on a file system that all ranks and workers share")
+            for name in arrays:
+                _checked(folder, name, f"{path} must be on a file system that all ranks and workers share")
             stack.close()
 
         folder = ranks.broadcast(ranks.together(begin if ranks.rank == 0 else Path))
-        counts = ranks.gather(int(result.U.shape[0]))
-        for name, read in (("U", result.U.__getitem__), ("S", result.sparse))[not result.rank :]:
-            array = ranks.together(lambda name=name: _writer(folder, name))  # type: ignore[misc]
-            if is_dask(result.U):
-                read(slice(None)).rechunk(array.chunks).store(array, lock=False, scheduler=result._client)
-            else:
-                _write_rows(array, read, counts if ranks.size > 1 else array.shape[:1], ranks)
+        for name, rows in arrays.items():
+            if isinstance(rows, ByRows) and all(rows.shape):
+                array = ranks.together(lambda name=name: _writer(folder, name))  # type: ignore[misc]
+                if is_dask(rows.read(slice(0, 0))):
+                    rows.read(slice(None)).rechunk(array.chunks).store(array, lock=False, scheduler=client)
+                else:
+                    _write_rows(array, rows.read, ranks.gather(rows.held), ranks)
         ranks.together(finish if ranks.rank == 0 else lambda: None)
 
 
-class _StoredSparse:
-    def __init__(self, path: Path, identity: str) -> None:
-        self.path, self.identity = path, identity
+class Store:
+    """A saved answer, open for reading."""
 
-    def __call__(self, rows: slice) -> np.ndarray:
-        group = _open(self.path)
-        if group.attrs["id"] != self.identity:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).resolve()
+        self.attributes = self._attributes()
+        self.kind = self.attributes["format"]
+
+    def _attributes(self) -> dict[str, Any]:
+        import zarr
+
+        if not self.path.exists():
+            raise FileNotFoundError(f"{self.path} does not exist")
+        try:
+            found: dict[str, Any] = dict(zarr.open_group(self.path, mode="r").attrs)
+        except (OSError, ValueError, TypeError) as error:
+            raise ValueError(f"{self.path} is not a splitspcp result") from error
+        if found.get("format") not in VERSIONS:
+            raise ValueError(f"{self.path} is a Zarr store, but not a splitspcp result")
+        if found["format_version"] > VERSIONS[found["format"]]:
+            raise ValueError(f"{self.path} has format version {found['format_version']}, which needs a newer splitspcp")
+        return found
+
+    def whole(self, name: str) -> np.ndarray:
+        array = _checked(self.path, name, f"{self.path} is damaged")
+        return array[...] if array.size else np.zeros(array.shape, array.dtype)
+
+    def lazy(self, name: str) -> "Lazy":
+        return Lazy(self, _checked(self.path, name, f"{self.path} is damaged"))
+
+    def check_unchanged(self) -> None:
+        if self._attributes()["id"] != self.attributes["id"]:
             raise OSError(f"{self.path} has been replaced since it was loaded; load it again")
-        return group["S"][rows]
 
 
-def _open(path: Path) -> Any:
-    import zarr
+class Lazy:
+    """An array of a store, read when it is sliced."""
 
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    try:
-        group = zarr.open_group(path, mode="r")
-    except (OSError, ValueError, TypeError) as error:
-        raise ValueError(f"{path} is not a splitspcp result") from error
-    attributes: Any = group.attrs
-    if attributes.get("format") != FORMAT:
-        raise ValueError(f"{path} is a Zarr store, but not a splitspcp result")
-    if attributes["format_version"] > VERSION:
-        raise ValueError(f"{path} has format version {attributes['format_version']}, which needs a newer splitspcp")
-    return group
+    def __init__(self, store: Store, array: Any) -> None:
+        self.store, self.array, self.shape, self.dtype = store, array, array.shape, array.dtype
 
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a saved result. It needs no X. The factors are read now, and S when it is asked for."""
-    path = Path(path).resolve()
-    group = _open(path)
-    _check_whole(path, f"{path} is damaged")
-    U, s, Vt = (group[name][...] if group[name].size else np.zeros(group[name].shape) for name in ("U", "s", "Vt"))
-    return Result(U, s, Vt, dict(group.attrs["result"]), _StoredSparse(path, group.attrs["id"]))
+    def __getitem__(self, index: Any) -> np.ndarray:
+        self.store.check_unchanged()
+        return self.array[index]

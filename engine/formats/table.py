@@ -10,6 +10,7 @@ import numpy as np
 
 from . import delimited
 from .cells import blank, decimal_votes, is_missing, looks_numeric, mostly_numbers, number
+from .errors import readable
 from .grid import Lines, find_grid
 
 _ID = re.compile(r"(?i:(?:^|[\W_])(?:id|zip|postcode)$|^(?:id[\W_].*|code|key))$|[a-z]I[Dd]$")
@@ -186,8 +187,6 @@ def read_table(
     labels: list[str] | None = None,
 ) -> Table:
     """Whatever is left as None is detected, and `findings` says how."""
-    from .matrix import readable
-
     with readable(path):
         with path.open("rb") as file:
             head = file.read(4)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..kernels.protocols import Array, Tile
-from .penalty import Penalty, PenaltyLoss
+from ..penalties import Penalty
+from .loss import PenaltyLoss
 from .problem import Problem
 from .survey import Survey, scales
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .penalty import Penalty
+from ..penalties.base import Penalty
 
 STEPS, RELAX = 3000, 1.6
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..result import Result
+from ..api.result import Result
 from . import html
 from .charts import line_chart
 from .pictures import LABELS, triptych

@@ -6,7 +6,7 @@ import os
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ..penalties import L1, Penalty, _resolve
+from ..penalties.norms import L1, Penalty, _resolve
 from ..solvers import SOLVERS
 from ..solvers.base import Settings
 from ..solvers.start import QR_METHODS, STARTS

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..data.arrays import as_array, as_block, check_matrix, is_dask
 from ..kernels.rows import Rows
 from ..model.comm import Communicator
 from ..model.measurements import MeasuredLoss
-from ..penalties import OWL
+from ..penalties.norms import OWL
 from ..tsqr.links import connect
-from .inputs import as_array, as_block, check_matrix, is_dask
 from .job import Job, whole
 from .layout import host_values, on_host, share
 from .mpi import check_launcher
-from .rank import Warm
+from .program import Warm
 
 
 @contextmanager

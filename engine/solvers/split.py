@@ -17,8 +17,8 @@ from .admm import Admm, admm_fits
 from .base import Settings, Step, admm_cost, pass_cost
 from .factored import CURVATURE, Factored
 from .forecast import Decay, residual_gap
+from .growth import RankSearch
 from .lbfgs import Lbfgs
-from .rank import RankSearch
 from .start import first_guess
 
 EASY = 0.005  # a λ_S below this share of X's spread is approached from above

@@ -1,0 +1,1 @@
+"""The public functions, estimators and handles. They check arguments and hand over."""

@@ -1,0 +1,149 @@
+"""`decompose` and `submit`: check the arguments, pick the runtime, and wrap the answer."""
+
+import os
+from typing import Any
+
+from ..data.arrays import is_dask
+from ..runtimes.dask.client import current_client
+from ..runtimes.dask.coordinator import Coordinator
+from ..runtimes.job import Job, describe, positive
+from ..runtimes.local import as_measurements, as_warm, communicator, own_rows
+from ..runtimes.program import solve
+from ..runtimes.sparse import SparsePart, Stored
+from ..runtimes.watching import Callback, listening
+from ..solvers.driver import Watcher
+from .handle import Handle, solve_on_cluster
+from .result import Result, warn_unless_converged
+
+RUNTIME_ARGUMENTS = ("mask", "warm_start", "callback", "progress", "comm", "client", "operator", "shape")
+
+
+def on_cluster(X: Any, comm: Any, client: Any) -> bool:
+    if comm is not None and client is not None:
+        raise ValueError("give comm (MPI) or client (Dask), not both")
+    return client is not None or (comm is None and is_dask(X))
+
+
+def run(
+    X: Any,
+    job: Job,
+    mask: Any = None,
+    warm_start: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    comm: Any = None,
+    client: Any = None,
+    operator: Any = None,
+    shape: tuple[int, int] | None = None,
+) -> Result:
+    measured = None
+    if operator is not None or shape is not None:
+        if comm is not None or client is not None or is_dask(X):
+            raise ValueError("linear measurements are solved in one process; leave out comm and client")
+        measured = as_measurements(X, mask, operator, shape, job)
+        X, mask = measured.back_projection(), None
+    if on_cluster(X, comm, client):
+        with listening(callback, progress) as listen:
+            result = solve_on_cluster(X, job, mask, warm_start, Coordinator(current_client(client), listen, job.device))
+        return warn_unless_converged(result, stacklevel=4)
+    with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
+        rows = own_rows(X, mask, ranks)
+        warm = ranks.together(lambda: None if warm_start is None else as_warm(warm_start, rows.shape))
+        watchers: list[Watcher] = [lambda run, _: listen(run.history[-1])]
+        U, S, s, Vt, facts = solve(rows, ranks, job, watchers, warm, measured=measured)
+    sparse = SparsePart(rows, U, s[:, None] * Vt, facts["threshold"]) if S is None else Stored(S)
+    result = Result(U, s, Vt, facts, sparse, comm)
+    return warn_unless_converged(result, stacklevel=4)
+
+
+def decompose(
+    X: Any,
+    lam_l: float | None = None,
+    lam_s: float | None = None,
+    *,
+    solver: str = "auto",
+    tol: float = 1e-4,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    max_iter: int = 5000,
+    mask: Any = None,
+    warm_start: Any = None,
+    seed: int | None = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    penalty: Any = "l1",
+    operator: Any = None,
+    shape: tuple[int, int] | None = None,
+    time_limit: float | None = None,
+    init: str = "rsvd",
+    precondition: bool = True,
+    memory: int = 2,
+    qr: str = "tsqr",
+    device: str | None = None,
+    gpu_aware_mpi: bool = False,
+    threads: int | None = None,
+    comm: Any = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+) -> Result:
+    """Split X into low-rank + sparse + noise, and prove how near the optimum the answer is.
+
+    Minimises lam_l·‖L‖_* + lam_s·‖S‖₁ + ½‖L + S − X‖² over the observed entries. X is never modified.
+
+    X: a real matrix. With `comm`, this rank's rows. A Dask array is solved on its cluster.
+    lam_l, lam_s: chosen from the data if both are left out; one follows from the other.
+    solver: "auto", "split", "admm", "lagqn" or "frank-wolfe".
+    tol: the relative duality gap that counts as converged.
+    rank, max_rank: the rank to start from, and a cap on its growth.
+    max_iter, time_limit: caps on iterations and seconds. A capped run warns.
+    mask: True where X is observed. NaN and masked-array entries are missing too.
+    warm_start: a Result, a (U, s, Vt) triple or a dense L of X's shape.
+    callback: gets each new entry of `history`; a true return value stops the solve.
+    progress: show iteration, rank and gap on stderr.
+    penalty: what replaces ‖S‖₁: a name or an instance from `splitspcp.penalties`.
+    operator, shape: X is then the vector operator @ M.ravel(), for an unknown matrix M of this shape.
+    init: "rsvd", "svd" or "random".
+    precondition, memory: L-BFGS's. The paper's method is precondition=False, memory=10.
+    qr: "tsqr", "tsqr-cpu" (on the host, even with a GPU) or "gather" (all rows on rank 0).
+    device: "cpu", "cuda", "auto", or a list such as "cuda,cpu" for the ranks in turn. By default, where X is.
+    gpu_aware_mpi: hand GPU buffers straight to MPI.
+    threads: per rank. By default, the cores that this process is allowed.
+    comm, client: an mpi4py communicator, or a Dask client.
+    checkpoint: a folder to write to every `checkpoint_interval` seconds, and to resume from.
+    """
+    options = dict(locals())
+    runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS}
+    return run(options.pop("X"), describe(**options), **runtime)
+
+
+def pcp(X: Any, lam: float | None = None, epsilon: float = 0, **options: Any) -> Result:
+    """Principal component pursuit: min ‖L‖_* + lam·‖S‖₁ subject to ‖L + S − X‖_F ≤ epsilon.
+
+    `lam` is 1/√max(m, n) by default. The result's `objective` and `gap` are this problem's, with
+    lam_l = 1 and lam_s = lam. The options are those of `decompose`, but for the λs, penalty, operator
+    and solver: ADMM solves it.
+    """
+    for name in ("lam_l", "lam_s", "penalty", "operator", "shape", "solver"):
+        if name in options and options[name] not in ("auto", "admm"):
+            raise TypeError(f"pcp does not take {name}={options[name]!r}; use decompose")
+    runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS if name in options}
+    job = describe(**{**options, "solver": "admm"})
+    job.constraint = None if lam is None else positive("lam", lam), positive("epsilon", epsilon, zero=True)
+    return run(X, job, **runtime)
+
+
+def submit(
+    X: Any,
+    lam_l: float | None = None,
+    lam_s: float | None = None,
+    *,
+    client: Any = None,
+    mask: Any = None,
+    warm_start: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Handle:
+    """Start `decompose` on a Dask cluster and return at once. It takes the same options, but for `comm`."""
+    return Handle(X, describe(lam_l=lam_l, lam_s=lam_s, **options), mask, warm_start, client, callback, progress)

@@ -1,0 +1,127 @@
+"""The answer to a decomposition."""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..formats import store
+
+ALL = slice(None)
+_ADVICE = {
+    "converged": "",
+    "max_iter": "raise max_iter, loosen tol, or use solver='auto'",
+    "max_rank": "the optimum has a higher rank than max_rank allows; raise max_rank or lam_l",
+    "memory": "a higher rank would not fit in memory; raise lam_l, or use more machines",
+    "time_limit": "raise time_limit, or loosen tol",
+    "stalled": "no further step helps; loosen tol, or try another solver",
+    "stopped": "the callback asked to stop",
+    "interrupted": "pass this result as warm_start to go on",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before its gap was proved to be within the tolerance."""
+
+
+class Result:
+    """X ≈ L + S, with L = U·diag(s)·Vt, and the proof of how near the optimum that is.
+
+    Under MPI, U and the rows that `low_rank` and `sparse` build are this rank's. On Dask they are Dask
+    arrays. Everything else is the same on every rank. Results come from `decompose`, `pcp` and `load`.
+    """
+
+    objective: float  # F(L), in float64
+    lower_bound: float  # proved: no L has a lower objective
+    gap: float  # (objective − lower_bound) / objective
+    status: str
+    tol: float
+    lam_l: float
+    lam_s: float
+    penalty: str
+    epsilon: float | None  # of `pcp`
+    solver: str  # what ran, such as "split+admm"
+    failure_probability: float  # of the bound; 0 unless a randomised norm bound was used
+    resumed_from: int  # the iteration that a checkpoint or a lost worker made the solve go on from
+    shape: tuple[int, int]  # of the whole of X
+    history: list[dict[str, Any]]
+    seconds: float
+
+    def __init__(
+        self,
+        U: Any,
+        s: np.ndarray,
+        Vt: np.ndarray,
+        facts: dict[str, Any],
+        sparse: Callable[[Any], Any],
+        comm: Any = None,
+        client: Any = None,
+    ) -> None:
+        self.U, self.s, self.Vt = U, s, Vt
+        self._facts, self._sparse, self._comm, self._client = facts, sparse, comm, client
+        self.__dict__.update(facts, shape=tuple(facts["shape"]))
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to do next."""
+        if self.converged:
+            return f"converged: proved to be within {self.gap:.1e} of the optimum"
+        state = f"gap {self.gap:.1e}, tol {self.tol:g}, rank {self.rank}, {self.iterations} iterations"
+        if self.gap <= self.tol:
+            state += "; outliers, an offset or an unsettled λ make that gap look too good"
+        return f"not converged ({self.status}; {state}): {_ADVICE[self.status]}"
+
+    def low_rank(self, rows: slice | int = ALL) -> Any:
+        """L, or some of its rows, in float64. It has a value for every missing entry."""
+        return self.U[rows] @ (self.s[:, None] * self.Vt)
+
+    def sparse(self, rows: slice | int = ALL) -> Any:
+        """S, or some of its rows, in float64. It is zero at every missing entry.
+
+        With linear measurements, S is a vector with an entry for each.
+        """
+        count = self._facts["measurements"] or self.U.shape[0]
+        if isinstance(rows, slice) and rows.step in (None, 1):
+            lo, hi, _ = rows.indices(count)
+            return self._sparse(slice(lo, max(lo, hi)))
+        wanted = np.arange(count)[rows]
+        lo = int(wanted.min()) if wanted.size else 0
+        return self._sparse(slice(lo, int(wanted.max(initial=-1)) + 1))[wanted - lo]
+
+    def summary(self) -> dict[str, Any]:
+        """The scalar fields, as `--json` prints them."""
+        derived = {name: getattr(self, name) for name in ("converged", "rank", "iterations", "message")}
+        return {**{k: v for k, v in self._facts.items() if k != "history"}, **derived}
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write a Zarr store that `load` opens without X. Under MPI every rank must call this."""
+        count, measurements = int(self.U.shape[0]), self._facts["measurements"]
+        U = store.ByRows((self.shape[0], self.rank), float, self.U.__getitem__, count)
+        S = store.ByRows(
+            (measurements,) if measurements else self.shape, float, self.sparse, measurements or count, True
+        )
+        arrays: dict[str, Any] = {"U": U, "s": self.s, "Vt": self.Vt, "S": S}
+        store.save(path, force, store.RESULT, {"result": self._facts}, arrays, self._comm, self._client)
+
+    def __repr__(self) -> str:
+        return f"<Result {self.shape[0]}×{self.shape[1]}, rank {self.rank}, {self.message}>"
+
+
+def warn_unless_converged(result: Result, stacklevel: int) -> Result:
+    if result.status not in ("converged", "stopped"):
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
+    return result

@@ -1,0 +1,1 @@
+"""The race of the solvers, its rivals and its page. Internal."""

@@ -1,0 +1,90 @@
+"""A comparison as terminal tables and as a page."""
+
+import io
+from typing import Any
+
+from ...kernels.limits import format_bytes
+from ...report import html
+
+Table = tuple[list[str], list[list[str]]]
+
+
+def _seconds(value: float | None) -> str:
+    return "–" if value is None else f"{value:.3g}"
+
+
+def _tables(facts: dict[str, Any]) -> dict[str, Table]:
+    quality, cost = [], []
+    for row in facts["solvers"]:
+        aicc = "undefined" if row["aicc"] is None else f"{row['aicc']:.3e}"
+        found = [f"{row['error']:.1e}", str(row["rank"]), f"{row['sparse_share']:.1%}", aicc]
+        quality.append([row["solver"], *map(_seconds, row["time_to"].values()), *found])
+        sizes = format_bytes(row["peak_memory"]), format_bytes(row["bytes_sent"])
+        cost.append([row["solver"], *(f"{v:.2f}" for v in (row["seconds"], *row["time_split"].values())), *sizes])
+    return {
+        "Seconds to each error, and the last iterate": (
+            ["solver", "1e-2", "1e-3", "1e-4", "1e-6", "error", "rank", "S≠0", "AICc"],
+            quality,
+        ),
+        "Where the seconds went": (
+            ["solver", "total", "kernels", "SVD", "QR", "comm.", "other", "memory", "sent"],
+            cost,
+        ),
+    }
+
+
+def _setting(facts: dict[str, Any]) -> str:
+    (m, n), gap = facts["shape"], facts["bound_gap"]
+    return (
+        f"{m} × {n} on {facts['ranks']} rank(s); lam_l {facts['lam_l']:.6g}, lam_s {facts['lam_s']:.6g}; "
+        f"{facts['time_limit']:g} s for each solver. Error is the objective's relative distance from the proven bound "
+        f"{facts['lower_bound']:.10g}, which is within {gap:.1e} of the optimum"
+        + (", so smaller errors cannot show; a longer time limit sharpens it." if gap > 5e-7 else ".")
+    )
+
+
+def text(facts: dict[str, Any]) -> str:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table as RichTable
+
+    out = io.StringIO()
+    console = Console(file=out, width=110, highlight=False, markup=False)
+    console.print(_setting(facts))
+    for title, (header, rows) in _tables(facts).items():
+        table = RichTable(*header, title=title, box=box.SIMPLE_HEAD)
+        for row in rows:
+            table.add_row(*row)
+        console.print(table)
+    return out.getvalue().rstrip()
+
+
+def draw_curves(axes: Any, curves: dict[str, Any]) -> None:
+    """Each curve is a list of (seconds, error)."""
+    for i, (name, curve) in enumerate(curves.items()):
+        if len(curve):
+            seconds, errors = zip(*curve, strict=True)
+            axes.loglog(seconds, [max(e, 1e-9) for e in errors], ("-", "--")[i // 6 % 2], marker=".", ms=3, label=name)
+    axes.set(xlabel="seconds", ylabel="relative error in the objective")
+    axes.grid(alpha=0.3)
+    if axes.lines:
+        axes.legend(fontsize=8)
+
+
+def page(facts: dict[str, Any]) -> str:
+    chart = html.figure(9.5, 5)
+    draw_curves(chart.add_subplot(), {row["solver"]: row["curve"] for row in facts["solvers"]})
+    tables = [html.heading(title) + html.table(*table) for title, table in _tables(facts).items()]
+    notes = [
+        "Scoring is left out of all times. Memory is the rise in resident host memory, summed over the ranks.",
+        "split, godec, fpcp and lmafit are non-convex. ialm, godec, fpcp and lmafit minimise objectives of their "
+        "own, so they need not reach this one's optimum.",
+        *(f"{row['solver']} ended after {row['iterations']} iterations: {row['ended']}." for row in facts["solvers"]),
+    ]
+    return html.document(
+        "Solver comparison",
+        html.paragraph(_setting(facts)),
+        html.image(chart, "Error against time"),
+        *tables,
+        html.bullets(notes),
+    )

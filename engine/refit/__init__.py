@@ -1,0 +1,1 @@
+"""The engine of `fit`: noise, outliers, rank and sweeps. Internal."""

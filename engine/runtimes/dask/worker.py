@@ -1,0 +1,212 @@
+"""What runs on a Dask worker: a mailbox a job, filled through the worker's own server and connections."""
+
+import asyncio
+import ctypes
+import os
+import queue
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...data.arrays import as_block
+from ...kernels.rows import Rows
+from ...model.comm import Communicator
+from ...solvers.base import Solver
+from ...solvers.driver import Run
+from ...tsqr.links import RankFailure
+from ..checkpoint import State
+
+HANDLER = "splitspcp_deliver"
+INLINE_BYTES = 1 << 20  # up to here, plain bytes in a message cost less than Dask's serialisation of an array
+
+
+class PeerLost(RankFailure):
+    """Another worker of the job cannot be reached."""
+
+
+class Mailbox:
+    def __init__(self) -> None:
+        self.queues: dict[int, queue.SimpleQueue[np.ndarray]] = defaultdict(queue.SimpleQueue)
+        self.closed = False
+        self.stop: str | None = None  # the client's wish, as a status
+        self.history: list[dict[str, Any]] = []  # for the client to fetch, like the state
+        self.state: State | None = None
+        self.pieces: dict[str, np.ndarray] = {}  # of the answer, until the client takes them over
+
+
+def _boxes(worker: Any) -> dict[str, Mailbox]:
+    return worker.handlers[HANDLER].boxes
+
+
+def _focus(worker: Any, on: bool) -> None:
+    """While a job runs, lift two things that slow it: the worker's profiler, which takes
+    the GIL a hundred times a second, and the nanny's malloc setting, under which each temporary faults anew."""
+    profiler = worker.periodic_callbacks.get("profile")
+    if profiler and profiler.is_running() == on:
+        profiler.stop() if on else profiler.start()
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if trim.isdigit() and not os.environ.get("MALLOC_MMAP_THRESHOLD_"):
+        with suppress(OSError, AttributeError, TypeError):  # not glibc
+            libc = ctypes.CDLL(None)
+            libc.mallopt(-1, 1 << 28 if on else int(trim))  # M_TRIM_THRESHOLD
+            libc.mallopt(-3, 1 << 25 if on else 1 << 17)  # M_MMAP_THRESHOLD
+            libc.malloc_trim(0)
+
+
+def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
+    if HANDLER not in dask_worker.handlers:
+        boxes: dict[str, Mailbox] = {}
+
+        def deliver(job: str, source: int, data: Any, dtype: str, shape: tuple[int, ...]) -> None:
+            if job in boxes:
+                boxes[job].queues[source].put(np.frombuffer(data, dtype).reshape(shape))
+
+        deliver.boxes = boxes  # type: ignore[attr-defined]
+        dask_worker.handlers[HANDLER] = deliver
+        _focus(dask_worker, True)
+    box = _boxes(dask_worker)[job] = Mailbox()
+    box.queues.update({source: queue.SimpleQueue() for source in range(size)})
+
+
+def close_mailbox(job: str, dask_worker: Any) -> None:
+    """Ends the job's task on this worker, if it still runs, and leaves nothing behind."""
+    if HANDLER in dask_worker.handlers:
+        _boxes(dask_worker).pop(job, Mailbox()).closed = True
+        if not _boxes(dask_worker):
+            del dask_worker.handlers[HANDLER]
+            _focus(dask_worker, False)
+
+
+def poll(job: str, stop: str | None, dask_worker: Any) -> tuple[list[dict[str, Any]], State | None]:
+    box = _boxes(dask_worker)[job]
+    box.stop, state, box.state = stop, box.state, None
+    return [box.history.pop(0) for _ in range(len(box.history))], state
+
+
+def publish(job: str, dask_worker: Any) -> dict[str, int]:
+    """Turn the answer's pieces into plain data on this worker, as a scatter does. Returns their sizes."""
+    pieces = _boxes(dask_worker)[job].pieces
+    dask_worker.update_data(pieces)
+    return {key: piece.nbytes for key, piece in pieces.items()}
+
+
+class WorkerLink:
+    """Messages go one way, unanswered, on one of the worker's pooled connections for each peer."""
+
+    buffered = True
+
+    def __init__(self, job: str, addresses: list[str]) -> None:
+        from distributed import get_worker
+
+        self.worker: Any = get_worker()
+        self.job, self.addresses = job, addresses
+        self.rank, self.size = addresses.index(self.worker.address), len(addresses)
+        if HANDLER not in self.worker.handlers or job not in _boxes(self.worker):
+            raise RankFailure("the job was ended")
+        self.box, self.key = _boxes(self.worker)[job], self.worker.get_current_task()
+        self.outboxes: dict[int, asyncio.Queue] = {}
+        self.carriers: list[Future] = []
+        self.failure: str | None = None
+
+    def check(self) -> None:
+        task = self.worker.state.tasks.get(self.key)
+        if task is None or task.state == "cancelled" or self.worker.status.name in ("closing", "closed"):
+            self.worker.loop.add_callback(close_mailbox, self.job, self.worker)  # the client may be gone
+            raise PeerLost("the job's task was cancelled, or its worker is closing")
+        if self.box.closed:
+            raise RankFailure("the job was ended")
+        if self.failure:
+            raise PeerLost(self.failure)
+
+    async def _carry(self, outbox: asyncio.Queue, address: str) -> None:
+        try:
+            comm = await self.worker.rpc.connect(address)
+            try:
+                while message := await outbox.get():
+                    await comm.write(message)
+            finally:
+                self.worker.rpc.reuse(address, comm)
+        except Exception as error:
+            self.failure = f"cannot reach {address}: {error}"
+
+    def send(self, array: np.ndarray, to: int) -> None:
+        from distributed.protocol import to_serialize
+
+        loop = self.worker.loop.asyncio_loop
+        if to not in self.outboxes:
+            self.outboxes[to] = asyncio.Queue()
+            carrier = self._carry(self.outboxes[to], self.addresses[to])
+            self.carriers.append(asyncio.run_coroutine_threadsafe(carrier, loop))
+        data = array.tobytes() if array.nbytes <= INLINE_BYTES else to_serialize(array.flatten())
+        message = {"op": HANDLER, "reply": False, "job": self.job, "source": self.rank, "data": data}
+        loop.call_soon_threadsafe(
+            self.outboxes[to].put_nowait, {**message, "dtype": array.dtype.str, "shape": array.shape}
+        )
+
+    def _wait(self, get: Callable[..., Any]) -> Any:
+        while True:
+            self.check()
+            with suppress(queue.Empty, TimeoutError):
+                return get(timeout=0.05)
+
+    def receive(self, source: int) -> np.ndarray:
+        return np.require(self._wait(self.box.queues[source].get), requirements=["A", "W"])
+
+    def close(self) -> None:
+        """Sends what is left. A message that cannot leave is an error, or its receiver would wait for ever."""
+        for outbox in self.outboxes.values():
+            self.worker.loop.asyncio_loop.call_soon_threadsafe(outbox.put_nowait, None)
+        try:
+            for carrier in self.carriers:
+                self._wait(carrier.result)
+            self.check()
+        finally:
+            for carrier in self.carriers:
+                carrier.cancel()
+
+
+class Reporter:
+    """The watcher of a Dask rank. Rank 0 leaves progress for the client, and now and then the state."""
+
+    def __init__(self, link: WorkerLink, comm: Communicator) -> None:
+        self.link, self.comm, self.due = link, comm, 0
+        self.last = 0, time.monotonic()
+
+    def __call__(self, run: Run, solver: Solver) -> str | None:
+        done, problem, began = len(run.history), solver.problem, time.monotonic()
+        self.due = self.due or done + 10
+        if done >= self.due:
+            _, s, V = solver.factors()
+            # The next one falls due after a second, or after fifty times as long as this one took.
+            pace = (began - self.last[1]) / (done - self.last[0])
+            self.last = done, time.monotonic()
+            self.due = done + self.comm.broadcast(1 + int(max(1.0, 50 * (self.last[1] - began)) / pace))
+            if self.comm.rank == 0:
+                lam = problem.lam_l, problem.lam_s
+                self.link.box.state = State(None, s, V, lam, replace(problem.tuner), list(run.history))
+        return self.listen(run.history[-1])
+
+    def listen(self, entry: dict[str, Any] | None) -> str | None:
+        self.link.check()
+        if entry and self.comm.rank == 0:
+            self.link.box.history.append(entry)
+        return self.link.box.stop
+
+
+def run_rank(program: Callable[..., Any], job: str, addresses: list[str], starts: list[int], *parts: list[Any]) -> Any:
+    """The one long task. `parts` are this rank's blocks of X, the mask, and what else `program` needs."""
+    with closing(WorkerLink(job, addresses)) as link:
+        comm, (values, masks, *others) = Communicator(link), parts
+        blocks = comm.together(lambda: [as_block(*block) for block in zip(values, masks, starts, strict=True)])
+        rows = Rows(blocks)
+        arrays, summary = program(rows, comm, Reporter(link, comm), link.worker.state.nthreads, *others)
+    for name, array in arrays.items():
+        for start, lo, hi in zip(starts, rows.edges, rows.edges[1:], strict=False):
+            link.box.pieces[f"splitspcp{name}-{job}-{start}"] = array[lo:hi]
+    return summary if comm.rank == 0 else None

@@ -1,4 +1,4 @@
-"""Robust PCA with a proof: X = low-rank + sparse + noise.
+"""Robust PCA: X = low-rank + sparse + noise.
 
 The names in `__all__` are the public interface. They load on first use, so importing is instant.
 """
@@ -9,31 +9,36 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import penalties, tsqr
     from .api.certify import Certificate, certify
-    from .api.convex import decompose, pcp, submit
+    from .api.convex import decompose, pcp
+    from .api.estimators import RobustImputer as RobustImputer
     from .api.estimators import RobustPCA as RobustPCA
-    from .api.handle import Handle
-    from .api.result import ConvergenceWarning, Result
+    from .api.fit import fit
+    from .api.fitted import Fit
+    from .api.handle import Handle, submit
+    from .api.result import ConvergenceWarning, DataWarning, Result
     from .api.stored import load
     from .apps.comparison.compare import Comparison, compare
     from .apps.video.streaming import separate_frames
     from .penalties import Penalty
 
 __version__ = "0.1.0"
-# RobustPCA is public too. It is left out so that `import *` works without scikit-learn.
+# RobustPCA and RobustImputer are public too. They are left out so that `import *` works without scikit-learn.
 __all__ = [
-    "Certificate", "Comparison", "ConvergenceWarning", "Handle", "Penalty", "Result",
-    "certify", "compare", "decompose", "load", "pcp", "penalties", "separate_frames", "submit", "tsqr",
+    "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Penalty", "Result",
+    "certify", "compare", "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "submit", "tsqr",
 ]  # fmt: skip
 
 _MODULES = {
-    "api.convex": ("decompose", "pcp", "submit"),
+    "api.convex": ("decompose", "pcp"),
+    "api.fit": ("fit",),
+    "api.fitted": ("Fit",),
     "api.certify": ("Certificate", "certify"),
     "apps.comparison.compare": ("Comparison", "compare"),
-    "api.estimators": ("RobustPCA",),
+    "api.estimators": ("RobustImputer", "RobustPCA"),
     "api.stored": ("load",),
-    "api.handle": ("Handle",),
+    "api.handle": ("Handle", "submit"),
     "penalties": ("Penalty",),
-    "api.result": ("ConvergenceWarning", "Result"),
+    "api.result": ("ConvergenceWarning", "DataWarning", "Result"),
     "apps.video.streaming": ("separate_frames",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

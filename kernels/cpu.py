@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from .crew import Crew, Job
-from .gemm import matmul
-from .history import CpuHistory, History
-from .huber import CpuHuber
+from .entries import Dense, solve_packed
+from .history import History
 from .limits import cpu_allowance, free_memory
-from .protocols import Array, Loss, Sums, Tile
+from .plain_huber import PlainHuber
+from .protocols import Array, Loss, Slot, Sums, Tile
 from .rows import Block, Rows, View, cut, in_memory
+from .shard import Shard
+from .sparse_shard import SparseShard
 
+THREADED_WORK, LEAST_DEPTH = 4e6, 8  # entries × operations on each, below which waking a thread costs more
 TILE_ENTRIES = 100_000  # with its operands, a float32 tile stays in a 1 MB cache
 
 
@@ -62,6 +65,10 @@ def default_threads(sharers: int = 1) -> int:
         return min(cpu_allowance(sharers), one_blas_thread.blas_threads())
 
 
+def worth_threads(m: int, n: int, depth: int) -> bool:
+    return m * n * max(depth, LEAST_DEPTH) > THREADED_WORK
+
+
 def _aligned(size: int) -> np.ndarray:
     """Bytes that start on a cache line."""
     raw = np.empty(size + 64, np.uint8)
@@ -69,7 +76,7 @@ def _aligned(size: int) -> np.ndarray:
 
 
 def add_up(work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
-    totals = [part.astype(np.float64) for part in work(spans[0])]
+    totals = [part.astype(np.result_type(part.dtype, np.float64)) for part in work(spans[0])]
     for span in spans[1:]:
         for total, part in zip(totals, work(span), strict=True):
             total += part
@@ -97,15 +104,17 @@ class HostTiles:
 
 
 class Cpu:
+    """In NumPy alone. compiled.py has the one that large jobs use."""
+
     name = "cpu"
     xp: Any = np
+    huber: Loss = PlainHuber()
+    true_float32 = True
     seconds = 0.0
-    matmul = staticmethod(matmul)
 
-    def __init__(self, threads: int | None = None, sharers: int = 1) -> None:
-        """`sharers` is the number of ranks that divide this machine's memory."""
-        self.threads, self.sharers = threads or default_threads(), sharers
-        self.huber: Loss = CpuHuber()
+    def __init__(self, threads: int | None = None, sharers: int = 1, ceiling: int | None = None) -> None:
+        """`sharers` ranks divide this machine's memory, and `ceiling` is a limit on this process's own."""
+        self.threads, self.sharers, self.ceiling = threads or default_threads(), sharers, ceiling
         self._crew = Crew(1)
         self._local = threading.local()
 
@@ -125,14 +134,14 @@ class Cpu:
         return (_blas().select(filepath=own) if own else _blas()).limit(limits=self.threads)
 
     def free_memory(self) -> int:
-        return free_memory() // self.sharers
+        return free_memory(self.sharers, self.ceiling)
 
     def hold(self, rows: Rows, whole: bool) -> HostTiles:
         """Rows that every pass would have to gather or mask are laid out once, if memory is plentiful."""
         tiles = HostTiles(rows)
         ready = all(in_memory(b.x) and b.x.flags.c_contiguous and b.x.dtype == rows.dtype for b in rows.blocks)
         mapped = all(isinstance(b.x, np.ndarray) and b.x.flags.c_contiguous for b in rows.blocks)
-        if not rows.masked and (ready or (mapped and not in_memory(rows.blocks[0].x))):
+        if rows.sparse or not rows.masked and (ready or (mapped and not in_memory(rows.blocks[0].x))):
             return tiles
         dtype = tiles.read(slice(0, 0)).x.dtype
         if 4 * rows.shape[0] * rows.shape[1] * dtype.itemsize > self.free_memory():
@@ -147,6 +156,27 @@ class Cpu:
         self.sweep(copy, cut(len(x), 2**24 // x.shape[1] + 1) if on_disk else self.spans(len(x), x.shape[1], 64))
         return HostTiles(Rows([Block(0, x)]))
 
+    def visit(self, rows: Rows) -> HostTiles:
+        return HostTiles(rows)
+
+    def dense_shard(self, rows: Rows, loss: Loss | None) -> Shard:
+        return Shard(rows, self, loss)
+
+    def shard(self, rows: Rows, loss: Loss | None = None) -> Shard:
+        return SparseShard(rows, self) if rows.sparse and loss is None else self.dense_shard(rows, loss)
+
+    def entries(self, tile: Tile, ordinary: Array | None) -> Dense:
+        return Dense(self, tile.x, ordinary)
+
+    def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
+        return solve_packed(np, G, diagonal, g)
+
+    def matmul(self, A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array:
+        return np.matmul(A, B, out=out)
+
+    def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:
+        return np.einsum("ij,ij->i", np.repeat(A, np.diff(starts), axis=0), B.take(columns, axis=0))
+
     def upload(self, array: Any, dtype: Any = None) -> Array:
         array = np.asarray(array, dtype)
         if array.nbytes > 1e7 and array.flags.c_contiguous:
@@ -159,9 +189,9 @@ class Cpu:
         return np.asarray(array)
 
     def history(self, x: Array, memory: int) -> History:
-        return CpuHistory(self, x, memory)
+        return History(self, x, memory)
 
-    def scratch(self, slot: int, shape: tuple[int, int], dtype: Any) -> Array:
+    def scratch(self, slot: Slot, shape: tuple[int, int], dtype: Any) -> Array:
         held: dict[Any, Any] = self._local.__dict__
         buffer, key, view = held.get(slot, (None, None, None))
         if key != (shape, dtype):
@@ -174,7 +204,7 @@ class Cpu:
     def spans(self, m: int, n: int, width: int = 0, entries: int = TILE_ENTRIES) -> Sequence[slice]:
         size = max(entries // max(n, 1), 16, min(4 * width, 2048))
         count = -(-m // size)
-        if count > 1 or m * n * max(width, 8) > 4e6:  # worth waking the other threads
+        if count > 1 or worth_threads(m, n, width):
             count += -count % self.threads
         return cut(m, -(-m // max(count, 1)))
 

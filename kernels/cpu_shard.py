@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from . import passes
-from .cpu import Cpu
+from .cpu import Cpu, worth_threads
 from .crew import tapered
 from .gemm import DOTS, LARGE, load, prefers_dots
-from .huber import admm_scalars, s_steps
-from .protocols import Array, Loss, Sums, Tile
+from .huber import s_steps
+from .protocols import Array, Loss, Slot, Sums, Tile, admm_scalars
 from .shard import Implicit, Shard
 from .simd import VECTOR_BYTES
 
@@ -40,9 +40,9 @@ class CpuShard(Shard):
     def _compiled(self, k: int, loss: Loss | None = None) -> bool:
         return bool(VECTOR_BYTES) and (loss or self.loss) is self.device.huber and 0 < k <= LARGE
 
-    def padded(self, slot: int, A: np.ndarray, dtype: Any) -> Array:
-        """A copy that lasts until the next one in this slot (0 or 1), with zeros up to a whole cache line."""
-        out = self.device.scratch(8 + slot, (len(A), _padded(A.shape[1])), dtype)
+    def padded(self, slot: Slot, A: np.ndarray, dtype: Any) -> Array:
+        """A copy that lasts until the next one in this slot, with zeros up to a whole cache line."""
+        out = self.device.scratch(slot, (len(A), _padded(A.shape[1])), dtype)
         out[:, : A.shape[1]], out[:, A.shape[1] :] = A, 0
         return out
 
@@ -55,14 +55,20 @@ class CpuShard(Shard):
         load()
         device, n = self.device, self.n
         height = 24 * (min(5, depth // 24) if depth >= 72 else max(1, min(10, 800 // n), depth // 24))
-        threads = device.threads if self.m * n * max(depth, 8) > 4e6 else 1  # worth waking the others
+        threads = device.threads if worth_threads(self.m, n, depth) else 1
         runs = tapered(self.m, threads, max(6 * shape[0], 2_000_000 // (n * (depth + 10))), height)
         longest = max(RUN_ENTRIES // n // height, 1) * height
-        sums, wholes = np.zeros((len(runs), count)), device.scratch(7, (len(runs) * shape[0], shape[1]), np.float64)
+        sums, wholes = (
+            np.zeros((len(runs), count)),
+            device.scratch(Slot.WHOLES, (len(runs) * shape[0], shape[1]), np.float64),
+        )
         wholes = wholes.reshape(len(runs), *shape)
 
         def job(i: int) -> None:
-            Z, part = device.scratch(0, (1, height * n + passes.SPARE), dtype)[0], device.scratch(1, shape, dtype)
+            Z, part = (
+                device.scratch(Slot.TILE, (1, height * n + passes.SPARE), dtype)[0],
+                device.scratch(Slot.PART, shape, dtype),
+            )
             wholes[i] = part[...] = 0
             for lo in range(runs[i].start, runs[i].stop, longest):
                 rows = slice(lo, min(runs[i].stop, lo + longest))
@@ -78,8 +84,8 @@ class CpuShard(Shard):
         if not self._compiled(k):
             return super().gradient(U, V, out, lam_l, lam_s, reach, square)
         dots = DOTS * prefers_dots(k, U.itemsize)
-        minus_V = self.padded(1, -V.T if dots else -V, U.dtype)
-        Vt, p = self.padded(0, V.T, U.dtype), np.array([lam_s, reach, lam_l], U.dtype)
+        minus_V = self.padded(Slot.LEFT, -V.T if dots else -V, U.dtype)
+        Vt, p = self.padded(Slot.RIGHT, V.T, U.dtype), np.array([lam_s, reach, lam_l], U.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:
             passes.gradient(x, U[rows].ravel(), out[rows].ravel(), minus_V, Vt, Z, part, whole, p, sums, dots, square)
@@ -92,7 +98,7 @@ class CpuShard(Shard):
     ) -> Sums:
         if basis is not None or self.n > SMALL_GRAM or not self._compiled(V.shape[1]):
             return super().admm(A, U, right, V, basis, *scalars)
-        W, Vt, w = self.padded(1, right, A.dtype), self.padded(0, V.T, A.dtype), scalars[0]
+        W, Vt, w = self.padded(Slot.LEFT, right, A.dtype), self.padded(Slot.RIGHT, V.T, A.dtype), scalars[0]
         p, q = np.array(admm_scalars(*scalars), A.dtype), np.array([w.lam, w.gain, 1, 2 / w.rho], A.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:
@@ -128,14 +134,14 @@ class Residual(Implicit):
     def _sketch(self, what: int, B: Array, Q: np.ndarray, W: np.ndarray | None, height: int) -> np.ndarray:
         shard, device, n = self.shard, self.shard.device, self.shard.n
         Vt, Qd, p = (
-            shard.padded(0, self.V.T, self.dtype),
+            shard.padded(Slot.RIGHT, self.V.T, self.dtype),
             device.upload(Q, self.dtype),
             np.full(2, self.lam, self.dtype),
         )
         Wd = Qd if W is None else device.upload(W, self.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:
-            b = device.scratch(2, (Z.size // n, Q.shape[1]), self.dtype) if B is None else B[rows]
+            b = device.scratch(Slot.IMAGE, (Z.size // n, Q.shape[1]), self.dtype) if B is None else B[rows]
             passes.sketch(x, self.U[rows].ravel(), b.ravel(), Vt, Qd, Wd, Z, part, whole, p, sums, what | self.plus_l)
 
         return shard.run(call, self.dtype, max(self.width, Q.shape[1], height // 3), (height, _padded(n)), 3)[1][:, :n]

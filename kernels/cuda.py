@@ -9,10 +9,13 @@ import numpy as np
 
 from .cpu import add_up
 from .cuda_huber import CudaHuber
+from .cuda_sieve import CudaDense
+from .entries import Dense, solve_packed
 from .history import History
 from .limits import format_bytes
-from .protocols import Array, Loss, Sums, Tile, Tiles
+from .protocols import Array, Loss, Slot, Sums, Tile, Tiles
 from .rows import Rows, cut, on_gpu
+from .shard import Shard
 
 TILE_ENTRIES = 1 << 24  # large, so that launches are few and cuBLAS is busy
 SCRATCH_BYTES = 400  # of free memory for each entry of a tile; a pass holds up to six tiles in float64
@@ -28,7 +31,17 @@ def count_gpus() -> tuple[int, str]:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
         return 0, f"CuPy finds no GPU ({error}): install the NVIDIA driver, and the CuPy extra that matches it"
+    try:
+        if count:  # a driver alone shows the GPU, but can neither compile a kernel nor multiply
+            cupy.matmul(*[cupy.ones((2, 2), dtype=np.float32)] * 2).sum().get()
+    except Exception as error:  # each missing library has an error of its own
+        return 0, f"the GPU cannot be used ({error}): install the CUDA toolkit, as splitspcp[cuda12] or [cuda13] does"
     return count, "CuPy finds no GPU: install the NVIDIA driver, and check CUDA_VISIBLE_DEVICES"
+
+
+def identities(count: int) -> list[str]:
+    """Each visible GPU's place on the bus. Its number says nothing: a scheduler may show every rank a GPU 0."""
+    return [__import__("cupy").cuda.Device(index).pci_bus_id for index in range(count)]
 
 
 class Resident:
@@ -83,6 +96,7 @@ class Streamed:
 
 class Cuda:
     name = "cuda"
+    true_float32 = False  # CUPY_TF32 and the like make products round to 10 bits
     seconds = 0.0
 
     def __init__(self, index: int = 0) -> None:
@@ -93,7 +107,7 @@ class Cuda:
         self.huber: Loss = CudaHuber(cupy, self.gpu.attributes["MultiProcessorCount"])
         self.entries = min(TILE_ENTRIES, self.free_memory() // SCRATCH_BYTES)
         self.height = 1 << 62  # the most rows of X in a tile
-        self._scratch: dict[int, Array] = {}
+        self._scratch: dict[Slot, Array] = {}
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -122,6 +136,19 @@ class Cuda:
         self.height = max(1, self.entries // n)
         return Streamed(self.xp, rows, self.height)
 
+    def shard(self, rows: Rows, loss: Loss | None = None) -> Shard:
+        return Shard(rows, self, loss)
+
+    def visit(self, rows: Rows) -> Tiles:
+        return self.hold(rows, False)
+
+    def entries(self, tile: Tile, ordinary: Array | None) -> Dense:
+        x = tile.x if tile.mask is None else self.xp.where(tile.mask, tile.x, float("nan"))
+        return CudaDense(self, x, ordinary)
+
+    def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
+        return solve_packed(self.xp, G, diagonal, g)
+
     def upload(self, array: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array, dtype))
 
@@ -136,10 +163,13 @@ class Cuda:
             return A @ B
         return self.xp.matmul(A, B, out=out)
 
+    def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:
+        raise ValueError("sparse input runs on the CPU only")
+
     def history(self, x: Array, memory: int) -> History:
         return History(self, x, memory)
 
-    def scratch(self, slot: int, shape: tuple[int, int], dtype: Any) -> Array:
+    def scratch(self, slot: Slot, shape: tuple[int, int], dtype: Any) -> Array:
         size = shape[0] * shape[1]
         buffer = self._scratch.get(slot)
         if buffer is None or buffer.size < size or buffer.dtype != dtype:

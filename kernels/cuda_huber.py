@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .huber import admm_scalars
-from .protocols import Array, Tile, Weights
+from .protocols import Array, Tile, Weights, admm_scalars
 
 BLOCK = 256
 C_TYPES = {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, kernel
-from .protocols import Array, Tile, Weights
+from .protocols import Array, Tile, Weights, admm_scalars
 from .simd import widest_vectors
 
 RUN = 4096  # entries added in the working type before their sum moves to float64
@@ -142,12 +142,6 @@ def _audit(X: Array, L: Array, Z: Array, p: Array, sums: Array) -> None:
         sums[2] += far
         sums[3] += dual_near
         sums[4] += dual_far
-
-
-def admm_scalars(w: Weights, new: Weights, relax: float, reach: float) -> list[float]:
-    """The ADMM kernel's scalars. The shift keeps E, and Y/lam, as they are when the weights change."""
-    shift = 1 / w.rho - new.lam / w.lam / new.rho
-    return [w.lam, w.gain, 1 / w.rho, new.lam, new.gain, 1 / new.rho, shift, relax, reach]
 
 
 class CpuHuber:

@@ -1,6 +1,7 @@
 """Numba compilation with a disk cache that many processes can fill at once."""
 
 import hashlib
+import logging
 import os
 import tempfile
 import threading
@@ -17,7 +18,8 @@ import numba
 
 _numba: Any = numba
 # No "nnan": NaN marks a missing entry. No runtime: kernels allocate nothing, and compile faster for it.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_OPTIONS |= {"_nrt": False} if hasattr(getattr(_numba.core.cpu, "CPUTargetOptions", None), "_nrt") else {}
 FEATURES = set((_numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()).split(","))
 PATIENCE = 30.0  # seconds to wait for another process's compiler
 _lock = threading.Lock()
@@ -31,7 +33,7 @@ helper = _numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 def _edition() -> str:
     """Names this processor and this source. Numba alone would miss a change in a helper's file."""
     digest = hashlib.sha1(repr((llvm.get_host_cpu_name(), sorted(FEATURES))).encode())
-    for name in ("jit", "simd", "gemm", "huber"):
+    for name in ("jit", "simd", "gemm", "huber", "entries"):
         digest.update(Path(__file__).with_name(f"{name}.py").read_bytes())
     return digest.hexdigest()[:8]
 
@@ -40,16 +42,15 @@ def _quick_to_load(compiled: Any) -> Any:
     """Before it reads its cache, Numba imports its whole compiler, which takes longer than a small solve.
     Our kernels use no part of its runtime, so skip that, if this Numba is built as we know it."""
     store = getattr(compiled, "_cache", None)
-    if store is not None and hasattr(store, "_load_overload") and hasattr(store, "_guard_against_spurious_io_errors"):
+    if store is not None and hasattr(store, "_load_overload") and hasattr(store, "load_overload"):
 
         def load(signature: Any, context: Any) -> Any:
-            with store._guard_against_spurious_io_errors():
-                found = store._load_overload(signature, context)
-            if found is None:
-                context.refresh()
-            return found
+            with suppress(OSError, TypeError, AttributeError):
+                if (found := store._load_overload(signature, context)) is not None:
+                    return found
+            return usual(signature, context)
 
-        store.load_overload = load
+        usual, store.load_overload = store.load_overload, load
     return compiled
 
 
@@ -74,6 +75,13 @@ def _cached(function: Any, label: str, wrap: Callable[[Any], Any]) -> Any:
     return _quick_to_load(compiled)
 
 
+@cache
+def _announce() -> None:
+    logging.getLogger("splitspcp").warning(
+        "splitspcp is compiling its kernels for this processor; later runs reuse them"
+    )
+
+
 @contextmanager
 def _one_compiler(compiled: Any) -> Iterator[None]:
     """Of the processes that miss a kernel at once, one compiles it while the others wait to read it.
@@ -92,20 +100,29 @@ def _one_compiler(compiled: Any) -> Iterator[None]:
                     fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     break
                 time.sleep(0.05)
+            if not any(folder.glob(f"*.{name}-*.nbc")):
+                _announce()
         yield
+
+
+def _cached_c_function(function: Any, signature: Any) -> Any:
+    from numba.core.ccallback import CFunc
+
+    kinds, make = (signature.args, signature.return_type), cast(Any, CFunc)
+    compiled = _cached(function, "c", lambda copy: make(copy, kinds, locals={}, options=dict(_OPTIONS)))
+    with _one_compiler(compiled):
+        compiled.compile()
+    return compiled
 
 
 def c_function(function: Any, signature: Any) -> Any:
     """Compiled once and kept, since other code holds its address."""
-    from numba.core.ccallback import CFunc
-
     with _lock:
         if function not in _kept:
-            kinds, make = (signature.args, signature.return_type), cast(Any, CFunc)
-            compiled = _cached(function, "c", lambda copy: make(copy, kinds, locals={}, options=dict(_OPTIONS)))
-            with _one_compiler(compiled):
-                compiled.compile()
-            _kept[function] = compiled
+            try:
+                _kept[function] = _cached_c_function(function, signature)
+            except (ImportError, AttributeError, TypeError):  # its class is not public, and may change
+                _kept[function] = _numba.cfunc(signature, **_OPTIONS)(function)
         return _kept[function]
 
 

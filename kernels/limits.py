@@ -38,8 +38,8 @@ def cpu_allowance(sharers: int = 1) -> int:
     return max(1, cores // sharers)
 
 
-def free_memory() -> int:
-    """Bytes that this process can still allocate."""
+def free_memory(sharers: int = 1, ceiling: int | None = None) -> int:
+    """Bytes that this process can still allocate: its share of what is free, within its own `ceiling`."""
     import psutil
 
     process = psutil.Process()
@@ -48,11 +48,12 @@ def free_memory() -> int:
     for (limit,) in _cgroup_values("memory.max") + _cgroup_values("memory.limit_in_bytes"):
         if limit.isdigit():
             free = min(free, int(limit) - used.rss + getattr(used, "shared", 0))
+    free = min(free / sharers, (ceiling or math.inf) - used.rss)
     if hasattr(process, "rlimit"):
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            ceiling = process.rlimit(kind)[0]
-            if ceiling != psutil.RLIM_INFINITY:
-                free = min(free, ceiling - taken)
+            allowed = process.rlimit(kind)[0]
+            if allowed != psutil.RLIM_INFINITY:
+                free = min(free, allowed - taken)
     return max(0, int(free))
 
 

@@ -2,15 +2,44 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from .history import History
+Array: TypeAlias = NDArray[Any]  # on the shard's device. A GPU's is CuPy's, which follows NumPy's interface
+Sums: TypeAlias = tuple[Array, ...]  # per-tile results, added up in float64
 
-Array = Any  # a NumPy or CuPy array, on the shard's device
-Sums = tuple[Array, ...]  # per-tile results, added up in float64
+
+class Slot(Enum):
+    """A thread's scratch buffers. What one holds lasts until the thread asks for it again."""
+
+    TILE = auto()  # of L, Z or M
+    IMAGE = auto()  # that tile times a small matrix
+    LOW_RANK = auto()  # a tile of L beside it
+    DUAL = auto()  # the certificate's Z
+    ADDED = auto()
+    PROJECTED = auto()
+    PART = auto()  # a run's sums, in the working type
+    WHOLES = auto()  # every run's, in float64
+    LEFT = auto()  # padded operands
+    RIGHT = auto()
+
+
+class LossSums(NamedTuple):
+    zz: float  # ‖Z‖²
+    tamed: float  # φ, with each residual cut to ±reach
+    far: float  # the rest of φ
+
+
+class AdmmSums(NamedTuple):
+    zz: float
+    tamed: float
+    far: float
+    split: float  # ‖L + E − X‖²
+    yy: float  # ‖Y‖²
+    moved: float  # ‖ΔY‖²
 
 
 class Tile(NamedTuple):
@@ -32,6 +61,12 @@ class Weights(NamedTuple):
         return self.rho / (1 + self.rho)
 
 
+def admm_scalars(w: Weights, new: Weights, relax: float, reach: float) -> list[float]:
+    """The ADMM kernel's scalars. The shift keeps E, and Y/lam, as they are when the weights change."""
+    shift = 1 / w.rho - new.lam / w.lam / new.rho
+    return [w.lam, w.gain, 1 / w.rho, new.lam, new.gain, 1 / new.rho, shift, relax, reach]
+
+
 class Loss(Protocol):
     """The entrywise work on a tile: φ, its gradient −Z, and what ADMM and the certificate need.
 
@@ -41,7 +76,7 @@ class Loss(Protocol):
     whole: bool  # couples rows, so the shard must be a single tile
 
     def residual(self, tile: Tile, L: Array, lam: float, reach: float) -> Array:
-        """Overwrite L with Z. Return [‖Z‖², tamed φ, φ − tamed φ]."""
+        """Overwrite L with Z. Return the `LossSums`, packed."""
 
     def multiplier(self, tile: Tile, A: Array, out: Array, lam: float, gain: float, a: float, b: float) -> None:
         """out = a·A + b·Y, where Y = gain·(T − prox of r/gain at T) and T = X − A."""
@@ -49,7 +84,7 @@ class Loss(Protocol):
     def admm(self, tile: Tile, A: Array, L: Array, w: Weights, new: Weights, relax: float, reach: float) -> Array:
         """Advance A towards L, restate it for the `new` weights, and overwrite L with A + 2Y/ρ.
 
-        Return the sums of `residual`, then ‖L + E − X‖², ‖Y‖² and ‖ΔY‖².
+        Return the `AdmmSums`, packed.
         """
 
     def audit(self, tile: Tile, L: Array, Z: Array, lam: float, reach: float) -> Array:
@@ -68,6 +103,7 @@ class Tiles(Protocol):
 class Device(Protocol):
     name: str
     seconds: float  # spent in sweeps
+    true_float32: bool  # whether a float32 product is sure to round as float32 does
     xp: Any  # the array library
     huber: Loss  # the fused l1 kernels
 
@@ -81,15 +117,31 @@ class Device(Protocol):
 
     def hold(self, rows: Any, whole: bool) -> Tiles: ...
 
+    def shard(self, rows: Any, loss: Loss | None = None) -> Any:
+        """The `Shard` that suits this device and these rows."""
+
+    def visit(self, rows: Any) -> Tiles:
+        """Like `hold`, for rows that are read only a few times and are not worth a copy."""
+
+    def entries(self, tile: Tile, ordinary: Array | None) -> Any:
+        """The tile as an `entries.Dense`."""
+
+    def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
+        """See `entries.solve_packed`. G may be overwritten."""
+
     def upload(self, array: Any, dtype: Any = None) -> Array: ...
 
     def download(self, array: Array) -> np.ndarray: ...
 
     def matmul(self, A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array: ...
 
-    def history(self, x: Array, memory: int) -> "History": ...
+    def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:
+        """The entries of ABᵀ that a CSR array with this pattern stores."""
 
-    def scratch(self, slot: int, shape: tuple[int, int], dtype: Any) -> Array:
+    def history(self, x: Array, memory: int) -> Any:
+        """L-BFGS's `History` of x."""
+
+    def scratch(self, slot: Slot, shape: tuple[int, int], dtype: Any) -> Array:
         """A buffer that the calling thread may use until it asks for the same slot again."""
 
     def spans(self, m: int, n: int, width: int = 0, entries: int = ...) -> Sequence[slice]:

@@ -1,5 +1,6 @@
 """One rank's rows of X, kept as they came: arrays, memory maps or datasets on disk."""
 
+import sys
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
@@ -7,17 +8,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+RUN_ENTRIES = 1 << 22  # read from a dataset on disk at once
 KERNEL_TYPES = tuple(map(np.dtype, ("uint8", "int16", "uint16", "float32", "float64")))
 
 
 def kernel_type(dtype: Any) -> np.dtype:
     """The type in which the kernels read data of `dtype`."""
     native = np.dtype(dtype).newbyteorder("=")
+    if native.kind == "c":
+        return np.dtype(np.complex64 if native.itemsize <= 8 else np.complex128)
     return next((t for t in KERNEL_TYPES if np.can_cast(native, t)), KERNEL_TYPES[-1])
 
 
 def on_gpu(array: Any) -> bool:
     return hasattr(array, "__cuda_array_interface__")
+
+
+def is_sparse(array: Any) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(array)
+
+
+def with_gaps(csr: Any) -> np.ndarray:
+    """A few rows of a sparse matrix, with NaN for what it does not store."""
+    out = np.full(csr.shape, np.nan, np.result_type(csr.dtype, np.float32))
+    out[np.repeat(np.arange(len(out)), np.diff(csr.indptr)), csr.indices] = csr.data
+    return out
 
 
 def in_memory(array: Any) -> bool:
@@ -29,9 +44,22 @@ def in_memory(array: Any) -> bool:
     return False
 
 
+def _picked(x: Any, rows: np.ndarray) -> np.ndarray:
+    if on_gpu(x):
+        return x[__import__("cupy").asarray(rows)].get()
+    if isinstance(x, np.ndarray):
+        return x[rows]
+    # A dataset on disk is stored in chunks, so it is read in long runs.
+    seekable = getattr(x.source, "seekable", False) and not x.flipped
+    runs = np.split(
+        rows, np.flatnonzero(np.diff(rows) > 1 if seekable else np.diff(rows // (1 + RUN_ENTRIES // x.shape[1]))) + 1
+    )
+    return np.concatenate([np.asarray(x[int(run[0]) : int(run[-1]) + 1])[run - run[0]] for run in runs])
+
+
 class Block(NamedTuple):
     start: int  # the first row's number in the whole matrix
-    x: Any
+    x: Any  # if it is a CSR array, what it does not store is missing
     mask: Any = None  # True = observed
 
 
@@ -43,6 +71,12 @@ class Rows:
         self.edges = [0, *accumulate(b.x.shape[0] for b in blocks)]
         self.shape = (self.edges[-1], int(blocks[0].x.shape[1]))
         self.dtype = kernel_type(np.result_type(*{b.x.dtype for b in blocks}))
+        self.sparse = is_sparse(blocks[0].x)
+        self.dtype = np.result_type(self.dtype, np.float32) if self.sparse else self.dtype
+        self.stored = (
+            1 + sum(b.x.nnz for b in blocks) // max(1, self.shape[0]) if self.sparse else self.shape[1]
+        )  # a row
+        self._joined: Any = None
         self.masked = any(b.mask is not None for b in blocks)
 
     def numbers(self) -> np.ndarray:
@@ -57,8 +91,29 @@ class Rows:
             for i in np.flatnonzero((numbers >= b.start) & (numbers < b.start + b.x.shape[0]))
         ]
 
+    def scattered(self, rows: slice | np.ndarray) -> Any:
+        """Some rows of a sparse matrix, as a CSR array."""
+        if len(self.blocks) > 1 and self._joined is None:
+            self._joined = sys.modules["scipy.sparse"].vstack([block.x for block in self.blocks], format="csr")
+        return (self.blocks[0].x if self._joined is None else self._joined)[rows]
+
+    def take(self, local: np.ndarray) -> Any:
+        """Some rows, given in rising order, on the host and with NaN for what is missing, unless they are sparse."""
+        if self.sparse:
+            return self.scattered(local)
+        out = np.empty((len(local), self.shape[1]), np.result_type(self.dtype, np.float32))
+        for block, lo, hi in zip(self.blocks, self.edges, self.edges[1:], strict=False):
+            first, end = np.searchsorted(local, [lo, hi])
+            if end > first:
+                out[first:end] = _picked(block.x, local[first:end] - lo)
+                if block.mask is not None:
+                    out[first:end][~_picked(block.mask, local[first:end] - lo)] = np.nan
+        return out
+
     def read(self, rows: slice, xp: Any = np) -> tuple[Any, Any]:
         """(values, mask or None), C-contiguous and in the kernels' type. A view where possible."""
+        if self.sparse:
+            return xp.asarray(with_gaps(self.scattered(rows)).astype(self.dtype, copy=False)), None
         first = min(bisect_right(self.edges, rows.start), len(self.blocks)) - 1
         values, masks = [], []
         for block, edge in zip(self.blocks[first:], self.edges[first:], strict=False):

@@ -4,13 +4,14 @@ Arrays with a row for each row of X live on the device. Small operands (V, Q) co
 Sums come back on the device, in float64, and cover this shard only.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .protocols import Array, Device, Loss, Sums, Tile, Weights
+from .protocols import Array, Device, Loss, Slot, Sums, Tile, Weights
 from .rows import Rows
 
 
@@ -23,18 +24,20 @@ class Shard:
         self.tiles = device.hold(rows, self.loss.whole)
 
     def sweep(self, work: Callable[[Tile], Sums], width: int = 0) -> Sums:
-        if self.loss.whole:
-            with self.device.all_cores():
-                return self.device.sweep(lambda rows: work(self.tiles.read(rows)), [slice(0, self.m)])
-        spans = self.device.spans(self.m, self.n, width)
-        return self.device.sweep(lambda rows: work(self.tiles.read(rows)), spans)
+        spans = Shard.spans(self, width)  # these tiles are dense, whatever the shard
+        with self.device.all_cores() if self.loss.whole else nullcontext():
+            return self.device.sweep(lambda rows: work(self.tiles.read(rows)), spans)
+
+    def spans(self, width: int = 0) -> Sequence[slice]:
+        """The tiles in which sums over the rows are formed."""
+        return [slice(0, self.m)] if self.loss.whole else self.device.spans(self.m, self.n, width)
 
     def values(self, tile: Tile) -> Array:
         """The tile in float64, with NaN where an entry is missing."""
         x = tile.x.astype(np.float64)
         return x if tile.mask is None else self.xp.where(tile.mask, x, float("nan"))
 
-    def product(self, left: Array, right: Array, slot: int = 0) -> Array:
+    def product(self, left: Array, right: Array, slot: Slot = Slot.TILE) -> Array:
         out = self.device.scratch(slot, (left.shape[0], right.shape[1]), right.dtype)
         return self.matmul(left.astype(right.dtype, copy=False), right, out=out)
 
@@ -52,7 +55,7 @@ class Shard:
             Z = self.product(u, Vt)
             sums = self.loss.residual(tile, Z, lam_s, reach)
             self.xp.multiply(u, lam_l, out=g)
-            g -= self.product(Z, Vd, 1)
+            g -= self.product(Z, Vd, Slot.IMAGE)
             return sums, self.matmul(u.T, Z), self.gram(u if square else u.reshape(u.size, 1))
 
         return self.sweep(work, V.shape[1])
@@ -81,7 +84,7 @@ class Shard:
         """a·A + b·Y for the ADMM state A."""
 
         def make(tile: Tile) -> Array:
-            out = self.device.scratch(0, tile.x.shape, A.dtype)
+            out = self.device.scratch(Slot.TILE, tile.x.shape, A.dtype)
             self.loss.multiplier(tile, A[tile.rows], out, w.lam, w.gain, a, b)
             return out
 
@@ -102,7 +105,7 @@ class Shard:
             u = self.matmul(current.make(tile), W, out=U[tile.rows])
             M = self.product(u, Vt)
             sums = self.loss.admm(tile, A[tile.rows], M, *scalars)
-            M = M if turn is None else self.product(M, turn, 1)
+            M = M if turn is None else self.product(M, turn, Slot.IMAGE)
             return sums, self.gram(M)
 
         return self.sweep(work, self.n // 2)
@@ -138,13 +141,13 @@ class Shard:
 
         def work(tile: Tile) -> Sums:
             u = U[tile.rows]
-            L, Z = self.product(u, Vt, 2), self.device.scratch(3, tile.x.shape, np.float64)
+            L, Z = self.product(u, Vt, Slot.LOW_RANK), self.device.scratch(Slot.DUAL, tile.x.shape, np.float64)
             Z[...] = L if dual is None else dual.make(tile)
             if dual is None:
                 self.loss.residual(tile, Z, lam, reach)
             sums = [self.loss.audit(tile, L, Z, lam, reach), self.matmul(u.T, Z)]
             if gram != np.float64:
-                sums.append(self.matmul(self.product(Z, Vd, 1).T, Z))
+                sums.append(self.matmul(self.product(Z, Vd, Slot.IMAGE).T, Z))
             return tuple(sums if gram is None else [*sums, self.gram(Z.astype(gram, copy=False))])
 
         return self.sweep(work, len(s) if gram is None else self.n // 4)
@@ -169,7 +172,7 @@ class Implicit:
 
         def make(tile: Tile) -> Array:
             M = self.make(tile)
-            M += self.shard.product(U[tile.rows], Vt, 4)
+            M += self.shard.product(U[tile.rows], Vt, Slot.ADDED)
             return M
 
         return Implicit(self.shard, make, self.dtype, self.width)
@@ -185,7 +188,7 @@ class Implicit:
     def turned(self, W: np.ndarray) -> "Implicit":
         """M·W for a square W."""
         Wd = self.shard.device.upload(W, self.dtype)
-        return Implicit(self.shard, lambda t: self.shard.product(self.make(t), Wd, 1), self.dtype, len(W) // 2)
+        return Implicit(self.shard, lambda t: self.shard.product(self.make(t), Wd, Slot.IMAGE), self.dtype, len(W) // 2)
 
     def dense(self) -> Array:
         out = self.shard.xp.empty(self.shape, dtype=self.dtype)
@@ -206,7 +209,7 @@ class Implicit:
         def work(tile: Tile) -> Sums:
             self.shard.matmul(self.make(tile), Qd, out=out[tile.rows])
             if Wd is not None:
-                out[tile.rows] += self.shard.product(U[tile.rows], Wd, 1)
+                out[tile.rows] += self.shard.product(U[tile.rows], Wd, Slot.IMAGE)
             return ()
 
         self.shard.sweep(work, max(self.width, Q.shape[1]))
@@ -223,6 +226,8 @@ class Implicit:
 
         def work(tile: Tile) -> Sums:
             M = self.make(tile)
-            return (self.shard.gram(M) if Qd is None else self.shard.matmul(self.shard.product(M, Qd, 5).T, M),)
+            return (
+                self.shard.gram(M) if Qd is None else self.shard.matmul(self.shard.product(M, Qd, Slot.PROJECTED).T, M),
+            )
 
         return self.shard.sweep(work, max(self.width, self.shard.n // 2 if Q is None else Q.shape[1]))[0]

@@ -1,9 +1,10 @@
 """Point-to-point messages, and the binary tree that every collective here is built on."""
 
+import ctypes
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -85,13 +86,21 @@ class MpiLink:
         self._move(self.comm.Irecv, array, source)
         return array
 
+    def reads_gpu_memory(self) -> bool | None:
+        """What the library says of itself at run time, or None if it has no way to say."""
+        with suppress(OSError, AttributeError, TypeError):
+            return bool(ctypes.CDLL(self.mpi.__file__).MPIX_Query_cuda_support())
+        return None
+
     def reduce(self, array: Any, xp: Any) -> Any:
         """MPI's own sum onto rank 0, straight from the array's memory."""
         array = xp.ascontiguousarray(array, dtype=np.float64)
         whole = xp.empty_like(array)
         if xp is not np:
             xp.cuda.get_current_stream().synchronize()  # MPI knows nothing of streams
-        self.wait(self.comm.Ireduce(array, whole, root=0), (array, whole))
+        # Open MPI has no non-blocking reduction of device buffers. Past this barrier no rank can fail to join in.
+        self.wait(self.comm.Ibarrier(), None)
+        self.comm.Reduce(array, whole, root=0)
         return whole
 
     def fail(self, error: BaseException) -> None:
@@ -116,7 +125,7 @@ def connect(comm: Any) -> Iterator[Link]:
         link = MpiLink(comm)
         try:
             yield link
-            broadcast(link, total(link, np.zeros(1)))  # nobody returns while another may yet fail
+            allreduce(link, np.zeros(1))  # nobody returns while another may yet fail
         except RankFailure:
             raise
         except BaseException as error:
@@ -135,16 +144,6 @@ def family(link: Link) -> tuple[int | None, list[int]]:
     return (link.rank - gap if link.rank else None), children
 
 
-def total(link: Link, array: np.ndarray, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
-    """Reduce in rank order. Only rank 0 gets the whole."""
-    parent, children = family(link)
-    for child in children:
-        array = merge(array, link.receive(child))
-    if parent is not None:
-        link.send(array, parent)
-    return array
-
-
 def broadcast(link: Link, array: Any) -> np.ndarray:
     """Rank 0's array, bit for bit, on every rank."""
     parent, children = family(link)
@@ -155,14 +154,17 @@ def broadcast(link: Link, array: Any) -> np.ndarray:
     return array
 
 
-def exchanged_total(link: Link, array: np.ndarray, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
-    """The bits of `broadcast(total(...))`, on a link whose `send` never waits for the receiver.
+def allreduce(
+    link: Link, array: np.ndarray, merge: Callable[[Any, Any], Any] = np.add, buffered: bool = False
+) -> np.ndarray:
+    """The reduction in rank order, with the same bits on every rank.
 
-    The two halves of the tree swap their sums and both do the last merge, so the later half goes on at once.
+    Where `send` never waits for the receiver (`buffered`), the two halves of the tree swap their sums and both do
+    the last merge, which saves a message's time.
     """
     parent, children = family(link)
     top = 1 << (link.size - 1).bit_length() >> 1  # the root of the upper half
-    peer = {0: top, top: 0}.get(link.rank) if top else None
+    peer = {0: top, top: 0}.get(link.rank) if top and buffered else None
     children = [child for child in children if child != peer]
     for child in children:
         array = merge(array, link.receive(child))

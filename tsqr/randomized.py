@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .links import Link, broadcast, connect, total
+from .links import Link, allreduce, broadcast, connect
 from .tree import as_real_matrix, factor, library_of
 
 
@@ -46,7 +46,7 @@ def subspace_svd(
         Q = orthonormal(A.times(V))
         xp = library_of(Q)
         share = A.under(Q)
-        B = total(link, np.asarray(share if xp is np else xp.asnumpy(share), np.float64))
+        B = allreduce(link, np.asarray(share if xp is np else xp.asnumpy(share), np.float64))
         packed = None
         if link.rank == 0:
             V, s, Wt = np.linalg.svd(B.T, full_matrices=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.door import admit
 from ..model.certificate import prove, relative_gap
 from ..model.comm import Communicator
 from ..model.factors import Factors, from_any
@@ -54,9 +55,9 @@ def certify(X: Any, L: Any, lam_l: float, lam_s: float, *, mask: Any = None, tol
     """
     job = describe(lam_l=positive("lam_l", lam_l), lam_s=positive("lam_s", lam_s), tol=tol)
     comm = Communicator()
-    rows = own_rows(X, mask, comm)
+    rows = own_rows(admit(X, mask), comm, job, "certify")
     with open_problem(rows, comm, job) as (problem, layout):
-        guess = as_warm(L, rows.shape, "L")
+        guess = as_warm(admit(L).matrix if np.ndim(getattr(L, "shape", 0)) and len(L.shape) > 2 else L, rows.shape, "L")
         with problem.host.all_cores():
             factors = _factors(problem, *layout.to_solved(guess.U, guess.V))
             distance = subgradient_distance(problem, factors, 1e-6 if getattr(L, "dtype", 0) == "f4" else 1e-12)

@@ -1,33 +1,72 @@
-"""`decompose` and `submit`: check the arguments, pick the runtime, and wrap the answer."""
+"""`decompose` and `pcp`: check the arguments, pick the runtime, and wrap the answer."""
 
 import os
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..data.arrays import is_dask
-from ..runtimes.dask.client import current_client
+from ..data.door import Held, admit
+from ..data.forms import Form
+from ..runtimes.checkpoint import State
+from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.job import Job, describe, positive
 from ..runtimes.local import as_measurements, as_warm, communicator, own_rows
-from ..runtimes.program import solve
-from ..runtimes.sparse import SparsePart, Stored
+from ..runtimes.parts import Formula, Part, Shrinkage, Stored, lazy_part
+from ..runtimes.program import Warm, solve
 from ..runtimes.watching import Callback, listening
 from ..solvers.driver import Watcher
-from .handle import Handle, solve_on_cluster
-from .result import Result, warn_unless_converged
+from .result import Result, warn_of_result
 
-RUNTIME_ARGUMENTS = ("mask", "warm_start", "callback", "progress", "comm", "client", "operator", "shape")
+RUNTIME_ARGUMENTS = ("mask", "axis", "warm_start", "callback", "progress", "comm", "client", "operator", "shape")
 
 
-def on_cluster(X: Any, comm: Any, client: Any) -> bool:
-    if comm is not None and client is not None:
-        raise ValueError("give comm (MPI) or client (Dask), not both")
-    return client is not None or (comm is None and is_dask(X))
+def _on_worker(job: Job, warm: Warm | None, state: State | None, *args: Any) -> tuple[Any, Any]:
+    rows, comm, reporter, *warm_rows = args
+    warm = warm and warm._replace(U=np.nan_to_num(np.vstack(warm_rows[0])))
+    U, S, *summary = solve(rows, comm, reporter.localised(job), [reporter], warm, state)
+    return {"U": U} if S is None else {"U": U, "S": S}, summary
+
+
+def _spread_warm(guess: Any, shape: tuple[int, int]) -> tuple[Warm | None, list[Any]]:
+    """The guess without its U, and U, which goes to the workers by rows."""
+    if guess is None:
+        return None, []
+    if is_dask(getattr(guess, "U", None)) and guess.shape == shape:
+        U, warm = guess.U, Warm(np.empty(0), guess.Vt.T * guess.s, getattr(guess, "lam_s", None))
+    elif is_dask(guess) and guess.shape == shape:
+        U, warm = guess, Warm(np.empty(0), np.eye(shape[1]))
+    else:
+        warm = as_warm(guess, shape)
+        U, warm = warm.U, warm._replace(U=np.empty(0))
+    return (warm, [U]) if U.shape[1] else (None, [])
+
+
+def _for_form(job: Job, form: Form) -> Job:
+    return replace(job, keep_gaps=form.axis is not None and not form.flat)
+
+
+def solve_on_cluster(held: Held, job: Job, warm_start: Any, coordinator: Coordinator) -> Result:
+    X, job = coordinator.adopt(held.matrix), _for_form(job, held.form)
+    warm, warm_rows = _spread_warm(warm_start, X.shape)
+    done = coordinator.run(
+        lambda state: partial(_on_worker, job, warm, state), X, held.mask, *warm_rows, sparse=job.sparse
+    )
+    (s, Vt, facts), U, S = done.summary, done.arrays["U"], done.arrays.get("S")
+    if S is None:
+        formula = Formula(Shrinkage(s[:, None] * Vt, facts["threshold"]), "sparse")
+        S = lazy_part(formula, done.X, done.mask, (U,), job.sparse)
+    return Result(U, s, Vt, facts, S.__getitem__, held.form, client=coordinator.client)
 
 
 def run(
     X: Any,
     job: Job,
     mask: Any = None,
+    axis: int | str | None = None,
     warm_start: Any = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -42,18 +81,19 @@ def run(
             raise ValueError("linear measurements are solved in one process; leave out comm and client")
         measured = as_measurements(X, mask, operator, shape, job)
         X, mask = measured.back_projection(), None
-    if on_cluster(X, comm, client):
+    held = admit(X, mask, axis, job.unstored)
+    if on_cluster(held.matrix, comm, client):
         with listening(callback, progress) as listen:
-            result = solve_on_cluster(X, job, mask, warm_start, Coordinator(current_client(client), listen, job.device))
-        return warn_unless_converged(result, stacklevel=4)
+            result = solve_on_cluster(held, job, warm_start, Coordinator(current_client(client), listen, job.device))
+        return warn_of_result(result, stacklevel=4)
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
-        rows = own_rows(X, mask, ranks)
+        rows = own_rows(held, ranks, job, "decompose", warm_start=warm_start is not None)
         warm = ranks.together(lambda: None if warm_start is None else as_warm(warm_start, rows.shape))
         watchers: list[Watcher] = [lambda run, _: listen(run.history[-1])]
-        U, S, s, Vt, facts = solve(rows, ranks, job, watchers, warm, measured=measured)
-    sparse = SparsePart(rows, U, s[:, None] * Vt, facts["threshold"]) if S is None else Stored(S)
-    result = Result(U, s, Vt, facts, sparse, comm)
-    return warn_unless_converged(result, stacklevel=4)
+        U, S, s, Vt, facts = solve(rows, ranks, _for_form(job, held.form), watchers, warm, measured=measured)
+    formula = Formula(Shrinkage(s[:, None] * Vt, facts["threshold"]), "sparse")
+    sparse = Part(formula, rows, (U,)) if S is None else Stored(S)
+    return warn_of_result(Result(U, s, Vt, facts, sparse, held.form, comm), stacklevel=4)
 
 
 def decompose(
@@ -67,6 +107,8 @@ def decompose(
     max_rank: int | None = None,
     max_iter: int = 5000,
     mask: Any = None,
+    axis: int | str | None = None,
+    unstored: str | None = None,
     warm_start: Any = None,
     seed: int | None = 0,
     callback: Callback | None = None,
@@ -91,13 +133,14 @@ def decompose(
 
     Minimises lam_l·‖L‖_* + lam_s·‖S‖₁ + ½‖L + S − X‖² over the observed entries. X is never modified.
 
-    X: a real matrix. With `comm`, this rank's rows. A Dask array is solved on its cluster.
+    X: real, and of any kind that `fit` takes. With `comm`, this rank's rows. A Dask array is solved on its cluster.
     lam_l, lam_s: chosen from the data if both are left out; one follows from the other.
     solver: "auto", "split", "admm", "lagqn" or "frank-wolfe".
     tol: the relative duality gap that counts as converged.
     rank, max_rank: the rank to start from, and a cap on its growth.
     max_iter, time_limit: caps on iterations and seconds. A capped run warns.
     mask: True where X is observed. NaN and masked-array entries are missing too.
+    axis, unstored: for more than two dimensions, and for a sparse matrix, as in `fit`.
     warm_start: a Result, a (U, s, Vt) triple or a dense L of X's shape.
     callback: gets each new entry of `history`; a true return value stops the solve.
     progress: show iteration, rank and gap on stderr.
@@ -131,19 +174,3 @@ def pcp(X: Any, lam: float | None = None, epsilon: float = 0, **options: Any) ->
     job = describe(**{**options, "solver": "admm"})
     job.constraint = None if lam is None else positive("lam", lam), positive("epsilon", epsilon, zero=True)
     return run(X, job, **runtime)
-
-
-def submit(
-    X: Any,
-    lam_l: float | None = None,
-    lam_s: float | None = None,
-    *,
-    client: Any = None,
-    mask: Any = None,
-    warm_start: Any = None,
-    callback: Callback | None = None,
-    progress: bool = False,
-    **options: Any,
-) -> Handle:
-    """Start `decompose` on a Dask cluster and return at once. It takes the same options, but for `comm`."""
-    return Handle(X, describe(lam_l=lam_l, lam_s=lam_s, **options), mask, warm_start, client, callback, progress)

@@ -1,38 +1,89 @@
-"""`RobustPCA`, a scikit-learn transformer."""
+"""`RobustPCA` and `RobustImputer`, for scikit-learn."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 try:
-    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
     from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError("RobustPCA needs scikit-learn 1.6 or later: install splitspcp[sklearn]") from error
+    raise ImportError("this needs scikit-learn 1.6 or later: install splitspcp[sklearn]") from error
 
 from ..data.arrays import is_dask
 from ..model.projection import Projection
-from ..penalties.norms import _resolve
+from ..penalties.norms import L1, _resolve
+from ..refit.parts import EMPTY, STATE
+from ..refit.scorer import Scorer
+from ..runtimes.job import whole
 from .convex import decompose
+from .fit import fit
+from .fitted import Fit
+
+SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
 
 
-class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class _Estimator(TransformerMixin, BaseEstimator):
+    device: str | None
+    max_rank: int | None
+    random_state: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _checked(self, X: Any, reset: bool = False) -> Any:
+        if not reset:
+            check_is_fitted(self)
+        if is_dask(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
+
+    def _options(self) -> dict[str, Any]:
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        return {"seed": seed, "device": self.device, "max_rank": self.max_rank}
+
+
+def _scorer(fitted: Fit) -> Scorer:
+    some = slice(None, None, 1 + fitted.shape[0] // SAMPLED_ROWS)
+    scores, traits = np.asarray(fitted.U[some]) * fitted.s, np.asarray(fitted._fitted.traits[some])
+    return Scorer.of(fitted.Vt, fitted._fitted.judge, scores, traits)
+
+
+def _by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | None) -> Any:
+    """`width` is that of the answer, or None for one number a row."""
+    if not is_dask(X):
+        return function(X)
+    shape = {"drop_axis": 1} if width is None else {"chunks": (X.chunks[0], (width,))}
+    return X.rechunk({1: -1}).map_blocks(function, meta=np.empty((0,) * (1 if width is None else 2)), **shape)
+
+
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
     """Robust PCA with samples in rows. NaN marks a missing entry. X is not centred: L holds its mean.
 
-    The parameters are those of `decompose`, with `random_state` for `seed`. The penalty must treat each
-    row on its own.
+    refit: use `fit`, the best estimate of the truth, in place of `decompose`, the proved convex optimum.
+    n_components: how many scores `transform` gives. With `refit` it is the rank. Without, the optimum's leading
+        components are kept, and zeros make up for any that it lacks.
+    The other parameters are those of `decompose`, with `random_state` for `seed`. The penalty must treat each row
+    on its own.
 
-    After `fit`: `components_` (rank × features), `singular_values_`, `n_components_`, `low_rank_`,
-    `sparse_`, `lam_l_`, `lam_s_`, `gap_`, `converged_` and `n_iter_`. With Dask input, `low_rank_`,
+    After `fit`: `components_` (rank × features), `singular_values_`, `n_components_`, `low_rank_`, `sparse_`,
+    `converged_`, `n_iter_` and, without `refit`, `lam_l_`, `lam_s_` and `gap_`. With Dask input, `low_rank_`,
     `sparse_` and what the methods return are Dask arrays.
     """
+
+    refit, n_components = False, None  # for pickles that lack them
 
     def __init__(
         self,
         lam_l: float | None = None,
         lam_s: float | None = None,
         *,
+        refit: bool = False,
+        n_components: int | None = None,
         penalty: Any = "l1",
         solver: str = "auto",
         tol: float = 1e-6,
@@ -43,6 +94,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     ) -> None:
         self.lam_l = lam_l
         self.lam_s = lam_s
+        self.refit = refit
+        self.n_components = n_components
         self.penalty = penalty
         self.solver = solver
         self.tol = tol
@@ -51,41 +104,44 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.device = device
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    def _checked(self, X: Any, reset: bool) -> Any:
-        if is_dask(X):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
-
-    def fit(self, X: Any, y: Any = None) -> "RobustPCA":
-        options = self.get_params(deep=False)
-        penalty = options["penalty"] = _resolve(self.penalty)
+    def _convex(self, X: Any, penalty: Any) -> Any:
         if penalty.scope == "matrix":
             raise ValueError("RobustPCA scores each row on its own, which this penalty cannot; use decompose")
-        options["seed"] = int(check_random_state(options.pop("random_state")).randint(2**31))
-        r = decompose(self._checked(X, reset=True), **options)
-        self.components_, self.singular_values_, self.n_components_ = r.Vt, r.s, r.rank
-        self.low_rank_, self.sparse_ = r.low_rank(), r.sparse()
-        self.lam_l_, self.lam_s_, self.gap_, self.converged_ = r.lam_l, r.lam_s, r.gap, r.converged
-        self.n_iter_, self._n_features_out = r.iterations, r.rank
-        sample = np.asarray(r.U[:: 1 + r.shape[0] // 2000]) * r.s
+        options = {"penalty": penalty, "solver": self.solver, "tol": self.tol, "max_iter": self.max_iter}
+        r = decompose(X, self.lam_l, self.lam_s, **options, **self._options())
+        self.lam_l_, self.lam_s_, self.gap_ = r.lam_l, r.lam_s, r.gap
+        self.converged_, self.n_iter_ = r.converged, r.iterations
+        sample = np.asarray(r.U[:: 1 + r.shape[0] // SAMPLED_ROWS]) * r.s
         centre = np.median(sample, axis=0)
         spread = max(float(np.median(np.linalg.norm(sample - centre, axis=1))) / r.shape[1] ** 0.5, r.lam_s)
-        self._projection = Projection(r.s, r.Vt, r.lam_l, r.lam_s, penalty, centre, spread)
+        self._projection: Any = Projection(r.s, r.Vt, r.lam_l, r.lam_s, penalty, centre, spread)
+        return r
+
+    def _refitted(self, X: Any, penalty: Any) -> Fit:
+        if self.lam_l is not None or self.lam_s is not None or type(penalty) is not L1:
+            raise ValueError("refit=True has no λ and no penalty; leave out lam_l, lam_s and penalty")
+        fitted = fit(X, rank=self.n_components, **self._options())
+        self.converged_, self.n_iter_, self._projection = fitted.status == "settled", fitted.passes, _scorer(fitted)
+        return fitted
+
+    def fit(self, X: Any, y: Any = None) -> "RobustPCA":
+        X = self._checked(X, reset=True)
+        if self.n_components is not None and whole("n_components", self.n_components) > min(X.shape):
+            raise ValueError(
+                f"n_components={self.n_components} exceeds n_samples={X.shape[0]} or n_features={X.shape[1]}"
+            )
+        r = (self._refitted if self.refit else self._convex)(X, _resolve(self.penalty))
+        k = self.n_components_ = self._n_features_out = self.n_components or r.rank
+        lacking = 0, max(0, k - r.rank)
+        self.components_, self.singular_values_ = np.pad(r.Vt[:k], (lacking, (0, 0))), np.pad(r.s[:k], lacking)
+        self.low_rank_, self.sparse_ = r.low_rank(), r.sparse()
         return self
 
     def transform(self, X: Any) -> Any:
         """Each row's scores on `components_`. A spike or a NaN in the row hardly moves them."""
-        check_is_fitted(self)
-        X = self._checked(X, reset=False)
-        if not is_dask(X):
-            return self._projection.scores(X)
-        X = X.rechunk({1: -1})
-        return X.map_blocks(self._projection.scores, chunks=(X.chunks[0], (self.n_components_,)), meta=np.empty((0, 0)))
+        X = self._checked(X)
+        k, scores = self.n_components_, self._projection.scores
+        return _by_rows(lambda rows: np.pad(scores(rows), ((0, 0), (0, k)))[:, :k].copy(), X, k)
 
     def inverse_transform(self, X: Any) -> Any:
         """The low-rank rows that have these scores."""
@@ -93,9 +149,46 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return (X if is_dask(X) else check_array(X, ensure_min_features=0)) @ self.components_
 
     def score_samples(self, X: Any) -> Any:
-        """Minus each row's share of the objective: lower is more abnormal."""
-        check_is_fitted(self)
-        X = self._checked(X, reset=False)
-        if not is_dask(X):
-            return -self._projection.cost(X)
-        return -X.rechunk({1: -1}).map_blocks(self._projection.cost, drop_axis=1, meta=np.empty(0))
+        """Minus each row's share of the objective or, with `refit`, its log likelihood: lower is more abnormal."""
+        X = self._checked(X)
+        return -_by_rows(self._projection.cost, X, None)
+
+
+class RobustImputer(OneToOneFeatureMixin, _Estimator):
+    """Fills each NaN with what the row's other entries predict for it, undisturbed by the outliers among them.
+
+    Columns need no scaling. One that was all NaN in `fit` is filled with zero.
+
+    n_components, max_rank: the rank, if it is known, or a cap on it.
+    After `fit`: `components_` and `n_components_`.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_components: int | None = None,
+        max_rank: int | None = None,
+        device: str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.max_rank = max_rank
+        self.device = device
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> "RobustImputer":
+        fitted = fit(self._checked(X, reset=True), rank=self.n_components, **self._options())
+        self.components_ = fitted.Vt * (fitted._fitted.judge.traits[:, STATE] != EMPTY)
+        self.n_components_, self._scorer = fitted.rank, _scorer(fitted)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        X = self._checked(X)
+        scores, components = self._scorer.scores, self.components_
+
+        def filled(rows: np.ndarray) -> np.ndarray:
+            out, gappy = rows.astype(float), np.isnan(rows).any(axis=1)
+            out[gappy] = np.where(np.isnan(out[gappy]), scores(out[gappy]) @ components, out[gappy])
+            return out
+
+        return _by_rows(filled, X, X.shape[1])

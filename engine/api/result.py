@@ -3,13 +3,15 @@
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..data.forms import ALL, Form
 from ..formats import store
+from ..runtimes.parts import picked
 
-ALL = slice(None)
 _ADVICE = {
     "converged": "",
     "max_iter": "raise max_iter, loosen tol, or use solver='auto'",
@@ -24,6 +26,10 @@ _ADVICE = {
 
 class ConvergenceWarning(UserWarning):
     """A solve ended before its gap was proved to be within the tolerance."""
+
+
+class DataWarning(UserWarning):
+    """An answer is of little use as it stands. The message says why, and what to do."""
 
 
 class Result:
@@ -56,9 +62,11 @@ class Result:
         Vt: np.ndarray,
         facts: dict[str, Any],
         sparse: Callable[[Any], Any],
+        form: Form | None = None,
         comm: Any = None,
         client: Any = None,
     ) -> None:
+        self._form = form or Form(tuple(facts["shape"]))
         self.U, self.s, self.Vt = U, s, Vt
         self._facts, self._sparse, self._comm, self._client = facts, sparse, comm, client
         self.__dict__.update(facts, shape=tuple(facts["shape"]))
@@ -85,22 +93,31 @@ class Result:
             state += "; outliers, an offset or an unsettled λ make that gap look too good"
         return f"not converged ({self.status}; {state}): {_ADVICE[self.status]}"
 
+    def _shaped(self, matrix: Any) -> Any:
+        return matrix if self._form.flat else self._form.folded(matrix)
+
     def low_rank(self, rows: slice | int = ALL) -> Any:
         """L, or some of its rows, in float64. It has a value for every missing entry."""
-        return self.U[rows] @ (self.s[:, None] * self.Vt)
+        return self._shaped(self._matrix("low_rank", rows))
 
     def sparse(self, rows: slice | int = ALL) -> Any:
         """S, or some of its rows, in float64. It is zero at every missing entry.
 
-        With linear measurements, S is a vector with an entry for each.
+        With linear measurements, S is a vector with an entry for each. With unstored="missing" it is a CSR array.
         """
-        count = self._facts["measurements"] or self.U.shape[0]
-        if isinstance(rows, slice) and rows.step in (None, 1):
-            lo, hi, _ = rows.indices(count)
-            return self._sparse(slice(lo, max(lo, hi)))
-        wanted = np.arange(count)[rows]
-        lo = int(wanted.min()) if wanted.size else 0
-        return self._sparse(slice(lo, int(wanted.max(initial=-1)) + 1))[wanted - lo]
+        return self._shaped(self._matrix("sparse", rows))
+
+    def _matrix(self, part: str, rows: Any) -> Any:
+        if part == "low_rank":
+            return self.U[rows] @ (self.s[:, None] * self.Vt)
+        return picked(self._sparse, self._facts["measurements"] or self.U.shape[0], rows)
+
+    def like_input(self, part: Any) -> Any:
+        """A whole part, such as `low_rank()`, as the kind of object that X was, with its labels.
+
+        Those of a loaded result come as an xarray.DataArray.
+        """
+        return self._form.dressed(part)
 
     def summary(self) -> dict[str, Any]:
         """The scalar fields, as `--json` prints them."""
@@ -111,17 +128,32 @@ class Result:
         """Write a Zarr store that `load` opens without X. Under MPI every rank must call this."""
         count, measurements = int(self.U.shape[0]), self._facts["measurements"]
         U = store.ByRows((self.shape[0], self.rank), float, self.U.__getitem__, count)
-        S = store.ByRows(
-            (measurements,) if measurements else self.shape, float, self.sparse, measurements or count, True
-        )
-        arrays: dict[str, Any] = {"U": U, "s": self.s, "Vt": self.Vt, "S": S}
-        store.save(path, force, store.RESULT, {"result": self._facts}, arrays, self._comm, self._client)
+        arrays: dict[str, Any] = {"U": U, "s": self.s, "Vt": self.Vt}
+        if self._facts.get("scattered"):
+            arrays |= store.scattered("S", self._sparse(slice(0, count)), self._comm, self._client)
+        else:
+            shape = (measurements,) if measurements else self.shape
+            arrays["S"] = store.ByRows(shape, float, partial(self._matrix, "sparse"), measurements or count, True)
+        kind = store.RESULT, 2 if self._facts.get("scattered") else 1
+        store.save(path, force, kind, {"result": self._facts}, arrays, self._form, self._comm, self._client)
 
     def __repr__(self) -> str:
         return f"<Result {self.shape[0]}×{self.shape[1]}, rank {self.rank}, {self.message}>"
 
 
-def warn_unless_converged(result: Result, stacklevel: int) -> Result:
+def warn_of_result(result: Result, stacklevel: int) -> Result:
     if result.status not in ("converged", "stopped"):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
+    facts = result._facts
+    if not result.rank and facts["objective"]:
+        warnings.warn(
+            "L = 0 at this λ; lower lam_l, or use `fit`, which needs no λ", DataWarning, stacklevel=stacklevel
+        )
+    elif facts["empty_rows"] or facts["empty_columns"]:
+        where = f"{facts['empty_rows']} row(s) and {facts['empty_columns']} column(s)"
+        warnings.warn(
+            f"nothing was observed in {where}, so L's values there are invented; `fit` leaves them NaN",
+            DataWarning,
+            stacklevel=stacklevel,
+        )
     return result

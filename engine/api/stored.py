@@ -2,12 +2,20 @@
 
 import os
 
-from ..formats.store import Store
+from ..formats import fits
+from ..formats.labels import read_form
+from ..formats.store import FIT, Store
+from .fitted import Fit
 from .result import Result
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a saved result. It needs no X. The factors are read now, and S when it is asked for."""
+def load(path: str | os.PathLike[str]) -> Result | Fit:
+    """Open a saved result or fit. It needs no X. The factors are read now, and the rest when it is asked for."""
     store = Store(path)
+    facts = dict(store.attributes["fit" if store.kind == FIT else "result"])
+    form = read_form(store.path, store.attributes.get("form"), tuple(facts["shape"]))
+    if store.kind == FIT:
+        return Fit(*fits.load(store), form)
     U, s, Vt = map(store.whole, ("U", "s", "Vt"))
-    return Result(U, s, Vt, dict(store.attributes["result"]), store.lazy("S").__getitem__)
+    S = store.scattered("S", len(Vt.T)) if facts.get("scattered") else store.lazy("S")
+    return Result(U, s, Vt, facts, S.__getitem__, form)

@@ -1,4 +1,4 @@
-"""One solve for an application, on whichever runtime the user chose, with the whole answer back here."""
+"""`fit` and `decompose` for an application, on whichever runtime the user chose, with the whole answer back here."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -6,68 +6,116 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..api.convex import decompose
+from ..api.fit import OPTIONS, run_fit
+from ..api.fitted import Fit
 from ..api.result import Result
+from ..data.door import admit
+from ..data.forms import Form
+from ..formats.fits import Entries
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..runtimes.devices import own_share
+from ..runtimes.job import describe
 from ..runtimes.local import communicator
-from ..runtimes.sparse import SparsePart, Stored
+from ..runtimes.parts import Formula, Part, Shrinkage, Stored
 
 T = TypeVar("T")
-Solve = Callable[..., Result]  # like `decompose`, with NumPy arrays in and out
+OUTLYING = 2.0  # a convex answer's entry counts as an outlier once S exceeds this many λ_S: about three noise spreads
+CONVEX_OPTIONS = {"lam_l", "lam_s", "penalty", "solver", "tol", "max_iter", "time_limit"}  # a fit has none of these
+_OF_A_PROOF = "objective lower_bound gap tol penalty epsilon threshold lam_l lam_s failure_probability measurements"
 
 
-def _gathered(X: np.ndarray, r: Result, U: np.ndarray, sparse: Callable[[], np.ndarray]) -> Result:
-    if r.status == "interrupted":
+def facts_of(answer: Any) -> dict[str, Any]:
+    """The same keys for a fit as for a result. Those of the proof are None."""
+    if isinstance(answer, Result):
+        return answer.summary()
+    alike = {"converged": answer.status == "settled", "iterations": answer.passes, "solver": "fit", "resumed_from": 0}
+    return {**dict.fromkeys(_OF_A_PROOF.split()), **alike, **answer.summary()}
+
+
+def _fit(X: Any, comm: Any = None, client: Any = None, progress: bool = False, **options: Any) -> Fit:
+    """Without its warnings: an application says in its own terms what is amiss."""
+    job = describe(**{name: value for name, value in options.items() if name in OPTIONS})
+    return run_fit(admit(X), job, None, progress, comm, client)
+
+
+def _row_arrays(answer: Any) -> list[Any]:
+    """What is spread over the ranks or the workers."""
+    if isinstance(answer, Fit):
+        return [answer.U, answer._fitted.traits]
+    return [answer.U] if answer.penalty == "L1()" else [answer.U, answer.sparse()]
+
+
+def _whole(X: np.ndarray, answer: Any, U: np.ndarray, other: Any = None) -> Any:
+    if answer.status == "interrupted":
         raise KeyboardInterrupt
-    lazy = SparsePart(Rows([Block(0, X)]), U, r.s[:, None] * r.Vt, r.lam_s)
-    return Result(U, r.s, r.Vt, r._facts, lazy if r.penalty == "L1()" else Stored(sparse()))
+    rows = Rows([Block(0, X)])
+    if isinstance(answer, Fit):
+        return Fit(answer._fitted._replace(U=U, traits=other), Entries(rows), Form(X.shape))
+    lazy = Part(Formula(Shrinkage(answer.s[:, None] * answer.Vt, answer.lam_s), "sparse"), rows, (U,))
+    return Result(U, answer.s, answer.Vt, answer._facts, lazy if other is None else Stored(other))
 
 
-def solver(**fixed: Any) -> Solve:
+_METHODS: dict[str, Callable[..., Any]] = {"fit": _fit, "decompose": decompose}
+
+
+class Engine:
     """In this process, or on Dask if `fixed` holds a client. Options in `fixed` override a call's."""
 
-    def solve(X: np.ndarray, **options: Any) -> Result:
-        r = decompose(X, **{**options, **fixed})
-        return _gathered(X, r, np.asarray(r.U), lambda: np.asarray(r.sparse()))
+    def __init__(self, **fixed: Any) -> None:
+        self.fixed = fixed
 
-    return solve
+    @property
+    def convex(self) -> bool:
+        """Whether the user has named a convex problem, which is then what an application solves."""
+        return bool(CONVEX_OPTIONS & set(self.fixed))
+
+    def _run(self, method: str, X: np.ndarray, options: dict[str, Any]) -> Any:
+        answer = _METHODS[method](X, **{**options, **self.fixed})
+        return _whole(X, answer, *map(np.asarray, _row_arrays(answer)))
+
+    def fit(self, X: np.ndarray, **options: Any) -> Fit:
+        return self._run("fit", X, options)
+
+    def decompose(self, X: np.ndarray, **options: Any) -> Result:
+        return self._run("decompose", X, options)
 
 
-def _shared_solve(ranks: Communicator, options: dict[str, Any], X: Any = None, guess: Any = None) -> Any:
-    """Rank 0 deals out the rows of X and of the guess, and gets the Result."""
-    (m, n), small = ranks.broadcast((X.shape, guess and guess[1:]) if ranks.rank == 0 else ((0, 0), None))
+def _shared(ranks: Communicator, method: str, options: dict[str, Any], X: Any = None) -> Any:
+    """Rank 0 deals out the rows of X, and gets the answer."""
+    m, n = ranks.broadcast(X.shape if ranks.rank == 0 else (0, 0))
     spans = ranks.gather(own_share(m, n, options.get("device"), options.get("threads"), ranks))
-
-    def dealt(array: Any) -> np.ndarray:
-        for to in range(1, ranks.size if ranks.rank == 0 else 0):
-            ranks.send(array[spans[to]], to)
-        return ranks.receive(0) if ranks.rank else array[spans[0]]
-
-    r = decompose(dealt(X), warm_start=small and (dealt(guess and guess[0]), *small), comm=ranks, **options)
-    parts = [r.U] if r.penalty == "L1()" else [r.U, r.sparse()]
+    for to in range(1, ranks.size if ranks.rank == 0 else 0):
+        ranks.send(X[spans[to]], to)
+    answer = _METHODS[method](ranks.receive(0) if ranks.rank else X[spans[0]], comm=ranks, **options)
     if ranks.rank:
-        for part in parts:
+        for part in _row_arrays(answer):
             ranks.send(part, 0)
         return None
-    whole = [np.vstack([part, *(ranks.receive(source) for source in range(1, ranks.size))]) for part in parts]
-    return _gathered(X, r, whole[0], lambda: whole[1])
+    return _whole(
+        X, answer, *(np.vstack([part, *map(ranks.receive, range(1, ranks.size))]) for part in _row_arrays(answer))
+    )
 
 
-def lead(application: Callable[[Solve], T], comm: Any, **fixed: Any) -> T | None:
+class _Leader(Engine):
+    def __init__(self, ranks: Communicator, **fixed: Any) -> None:
+        super().__init__(**fixed)
+        self.ranks = ranks
+
+    def _run(self, method: str, X: np.ndarray, options: dict[str, Any]) -> Any:
+        return _shared(self.ranks, *self.ranks.broadcast((method, {**options, **self.fixed})), X)
+
+
+def lead(application: Callable[[Engine], T], comm: Any, **fixed: Any) -> T | None:
     """Run `application`. Under MPI only rank 0 does, and the other ranks lend it their cores."""
     if comm is None:
-        return application(solver(**fixed))
+        return application(Engine(**fixed))
     with communicator(comm) as ranks:
-
-        def solve(X: np.ndarray, warm_start: Any = None, **options: Any) -> Result:
-            return _shared_solve(ranks, ranks.broadcast({**options, **fixed}), X, warm_start)
-
         if ranks.rank == 0:
-            outcome = application(solve)
+            outcome = application(_Leader(ranks, **fixed))
             ranks.broadcast(None)
             return outcome
-        options: Any
-        while options := ranks.broadcast(None):
-            _shared_solve(ranks, options)
+        order: Any
+        while order := ranks.broadcast(None):
+            _shared(ranks, *order)
     return None

@@ -1,5 +1,6 @@
 """A planted matrix of any size, any rows of which can be generated where they are needed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,15 +25,33 @@ class Synthetic:
     def __getitem__(self, rows: slice) -> "Synthetic":
         return replace(self, rows=self.rows[rows])
 
-    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
-        first, end, real = self.rows.start, self.rows.stop, np.float32
-        right = np.random.default_rng(self.seed).standard_normal((self.rank, self.n), real) / real(self.rank**0.5)
-        out = np.empty(self.shape, real)
-        for start in range(first - first % RUN, end, RUN):
+    def _right(self) -> np.ndarray:
+        return np.random.default_rng(self.seed).standard_normal((self.rank, self.n), np.float32) / np.float32(
+            self.rank**0.5
+        )
+
+    def _runs(self) -> Iterator[tuple[np.random.Generator, np.ndarray, slice]]:
+        """Each run's stream, its scores, and which of its rows are ours."""
+        for start in range(self.rows.start - self.rows.start % RUN, self.rows.stop, RUN):
             rng = np.random.default_rng([self.seed, 1 + start // RUN])
-            run = rng.standard_normal((RUN, self.rank), real) @ right + 0.01 * rng.standard_normal((RUN, self.n), real)
-            hit = rng.random(run.shape, real) < 0.05
+            yield (
+                rng,
+                rng.standard_normal((RUN, self.rank), np.float32),
+                slice(max(self.rows.start - start, 0), self.rows.stop - start),
+            )
+
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The true L is their product."""
+        return np.vstack(
+            [np.zeros((0, self.rank)), *(left[own] for _, left, own in self._runs())]
+        ), self._right().astype(float)
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        right, out, done = self._right(), np.empty(self.shape, np.float32), 0
+        for rng, left, own in self._runs():
+            run = left @ right + 0.01 * rng.standard_normal((RUN, self.n), np.float32)
+            hit = rng.random(run.shape, np.float32) < 0.05
             run[hit] += rng.uniform(-10, 10, np.count_nonzero(hit))
-            lo, hi = max(first, start), min(end, start + RUN)
-            out[lo - first : hi - first] = run[lo - start : hi - start]
+            out[done : done + len(run[own])] = run[own]
+            done += len(run[own])
         return out

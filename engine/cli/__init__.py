@@ -37,9 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from ..runtimes.mpi import world
 
-        args.comm = world()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            args.comm = world(args.mpi)
             module, name = args.run.split(".")
             return int(getattr(import_module(f".{module}", __name__), name)(args) or 0)
     except KeyboardInterrupt:

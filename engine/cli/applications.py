@@ -7,18 +7,19 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from ..apps.running import Solve, lead
+from ..apps.running import Engine, lead
 from ..formats.output import staged
-from ..runtimes.job import positive
-from .context import options, report, runtime, table_options, tell
+from ..runtimes.job import positive, whole
+from .context import options, report, runtime
+from .inputs import read_line, table_options, tell
 
 
-def _run(args: Namespace, given: dict[str, Any], application: Callable[[Path, Solve], Any]) -> Any:
+def _run(args: Namespace, given: dict[str, Any], application: Callable[[Path, Engine], Any]) -> Any:
     """The application's facts, or None on the MPI ranks that only help."""
 
-    def into_output(solve: Solve) -> Any:
+    def into_output(engine: Engine) -> Any:
         with staged(args.output, args.force) as folder:
-            return application(folder, solve)
+            return application(folder, engine)
 
     with runtime(args) as where:
         return lead(into_output, **where, **given)
@@ -41,14 +42,14 @@ def video(args: Namespace) -> int:
     size, frame_size = _size("--resize", args.resize), _size("--frame-size", args.frame_size)
     hold, threshold = positive("--hold", args.hold), args.threshold and positive("--threshold", args.threshold)
 
-    def application(folder: Path, solve: Solve) -> Any:
+    def application(folder: Path, engine: Engine) -> Any:
         clip, console = open_clip(args.input, args.variable, frame_size), Console(stderr=True)
         if args.fps is not None:
             clip.rate = Fraction(positive("--fps", args.fps)).limit_denominator(1001)
         with Progress(console=console, transient=True, disable=args.quiet or not console.is_terminal) as bar:
             task = bar.add_task("frames", total=clip.count)
             choices = size, args.grey, args.masks, hold, threshold
-            return separate_clip(clip, args.input.name, folder, solve, *choices, lambda n: bar.advance(task, n))
+            return separate_clip(clip, args.input.name, folder, engine, *choices, lambda n: bar.advance(task, n))
 
     facts = _run(args, {"tol": 1e-3, **options(args)}, application)
     if facts:
@@ -57,29 +58,39 @@ def video(args: Namespace) -> int:
     return 130 if facts and facts["interrupted"] else 0
 
 
+def _conclude(args: Namespace, facts: dict[str, Any], *lines: str) -> None:
+    report(args, facts, [f"read {read_line(facts['read'])}", *lines, f"report: {args.output / 'report.html'}"])
+
+
 def fmri(args: Namespace) -> None:
-    from ..apps.fmri import clean_series
+    from ..apps.fmri.cleaning import clean_series
 
     given = {"progress": not args.quiet, **options(args)}
-    raw = "lam_l" in given or "lam_s" in given
-    facts = _run(
-        args, given, lambda folder, solve: clean_series(args.input, folder, solve, args.mask, args.labels, raw)
-    )
+    facts = _run(args, given, lambda folder, engine: clean_series(args.input, folder, engine, args.mask, args.labels))
     if facts:
-        line = "{voxels} voxels in {volumes} volumes; rank {rank}; the most outliers are in volume {worst_volume}"
-        report(args, facts, [facts["message"], line.format(**facts), f"report: {args.output / 'report.html'}"])
+        line = "{voxels} voxels in {volumes} volumes; {replaced:.2%} of their values replaced; volumes to censor: {censored}"
+        _conclude(
+            args, facts, facts["message"], line.format(**facts), "analyse `cleaned`; `low_rank` is not for statistics"
+        )
 
 
 def table(args: Namespace) -> None:
-    from ..apps.tables import clean_table
+    from ..apps.table.cleaning import clean_table
     from ..formats.table import read_table
 
-    def application(folder: Path, solve: Solve) -> Any:
+    period = None if args.period is None else whole("--period", args.period, 2)
+
+    def application(folder: Path, engine: Engine) -> Any:
         found = read_table(args.input, args.variable, **table_options(args))
         tell(found)
-        return clean_table(found, args.input.name, folder, solve)
+        return clean_table(found, args.input.name, folder, engine, period)
 
     facts = _run(args, {"progress": not args.quiet, **options(args)}, application)
     if facts:
-        line = "rank {rank}; {outliers} outlying cells; {filled} gaps filled".format(**facts)
-        report(args, facts, [facts["message"], line, f"report: {args.output / 'report.html'}"])
+        line = "rank {rank}; {outliers} outlying cells; {outlying_rows} outlying rows; {filled} gaps filled".format(
+            **facts
+        )
+        shaped = [finding for finding in facts["findings"] if finding.startswith(("a long table", "a single series"))]
+        _conclude(
+            args, facts, *shaped, *[facts["message"]] * (facts["solver"] != "fit" or not facts["converged"]), line
+        )

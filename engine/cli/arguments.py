@@ -6,10 +6,19 @@ from typing import Any
 
 from .. import __version__
 
+_ALONE = ("info", "export")  # these have no work to share
+_FILES = "NetCDF, Zarr, HDF5, .npy, .npz, .mat, .mtx, TIFF, NIfTI, a table or a video"
+
 
 def _command(commands: Any, name: str, run: str, summary: str, source: str | None, out: str | None) -> ArgumentParser:
     command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
     command.set_defaults(run=run)
+    command.add_argument(
+        "--mpi",
+        action=BooleanOptionalAction,
+        default=False if name in _ALONE else None,
+        help="whether the launched processes share this job (default: detected)",
+    )
     if source:
         command.add_argument("input", type=Path, metavar="INPUT", help=source)
     if out:
@@ -33,7 +42,7 @@ def _solver_flags(command: ArgumentParser) -> None:
     group = _model_flags(command)
     group.add_argument("--tol", type=float, help="relative duality gap that counts as converged")
     group.add_argument("--solver", help="auto (default), split, admm, lagqn or frank-wolfe")
-    group.add_argument("--rank", type=int, help="rank to start from")
+    group.add_argument("--rank", type=int, help="the rank of a fit, or the one that a convex solve starts from")
     group.add_argument("--max-rank", type=int)
     group.add_argument("--max-iter", type=int)
     group.add_argument("--time-limit", type=float, metavar="SECONDS")
@@ -53,6 +62,9 @@ def _file_flags(command: ArgumentParser) -> None:
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--header", action=BooleanOptionalAction, help="whether the first row holds names")
+    group.add_argument(
+        "--missing", metavar="A,B", help="the codes for a missing cell, as in --missing=-200; '' for none"
+    )
     group.add_argument("--label-columns", metavar="A,B", help="the columns of numbers that are labels; '' for none")
 
 
@@ -67,11 +79,42 @@ def _runtime_flags(command: ArgumentParser) -> None:
     group.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers, or wait for N")
 
 
-def _decompose(commands: Any) -> None:
-    files = ".npy, .npz, .mat, HDF5, Zarr, NIfTI, a table or a video"
-    command = _command(commands, "decompose", "decompose.decompose", "split a matrix file", files, "result store")
+def _axis_flag(command: ArgumentParser) -> None:
+    command.add_argument("--axis", help="the number or name of the dimension that holds the samples (default: time)")
+
+
+def _matrix_flags(command: ArgumentParser) -> None:
     _file_flags(command)
+    _axis_flag(command)
+    command.add_argument(
+        "--unstored", choices=("missing", "zero"), help="what a sparse matrix means by an absent entry"
+    )
     command.add_argument("--mask", type=Path, metavar="FILE", help="a matrix with 1 where INPUT is observed")
+
+
+def _fit(commands: Any) -> None:
+    summary = "find the rank, the low-rank part and the outliers"
+    command = _command(commands, "fit", "decompose.fit", summary, _FILES, "folder for the fit and its report")
+    _matrix_flags(command)
+    command.add_argument("--rank", type=int, help="if it is known")
+    command.add_argument("--max-rank", type=int)
+    command.add_argument("--seed", type=int)
+    _runtime_flags(command)
+
+
+def _export(commands: Any) -> None:
+    out = "a .nc, .tif, .npy, .mat, .parquet or .csv file"
+    command = _command(
+        commands, "export", "answers.export", "write one part in another format", "a saved fit or result", out
+    )
+    parts = "low_rank or sparse; of a fit also cleaned, outlier_probability, noise or standard_error"
+    command.add_argument("--part", required=True, metavar="NAME", help=parts)
+
+
+def _decompose(commands: Any) -> None:
+    summary = "find the proved optimum of the convex problem"
+    command = _command(commands, "decompose", "decompose.decompose", summary, _FILES, "result store")
+    _matrix_flags(command)
     command.add_argument("--warm-start", type=Path, metavar="RESULT", help="start from a saved result")
     command.add_argument("--checkpoint", type=Path, metavar="DIR", help="save the state here, and resume from it")
     command.add_argument("--checkpoint-interval", type=float, metavar="SECONDS", help="default: 60")
@@ -90,6 +133,7 @@ def _compare(commands: Any) -> None:
     command = _command(commands, "compare", "compare.compare", "race the solvers", None, "folder for the report")
     command.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="any file that decompose reads")
     _file_flags(command)
+    _axis_flag(command)
     command.add_argument("--synthetic", metavar="M,N,RANK", help="generate each rank's rows where it runs")
     command.add_argument("--solvers", metavar="A,B,C", help="default: all that can run here")
     command.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solver (default: 10)")
@@ -110,11 +154,19 @@ def _applications(commands: Any) -> None:
     video.add_argument("--frame-size", metavar="WxH", help="for a matrix with one frame in each column")
     video.add_argument("--variable", metavar="NAME", help="which array, if there are several")
     video.add_argument("--tol", type=float, help="relative duality gap of each block (default: 1e-3)")
-    fmri = _command(commands, "fmri", "applications.fmri", "clean a BOLD series", "a 4-D NIfTI image", out)
+    fmri = _command(commands, "fmri", "applications.fmri", "clean a BOLD series", "a NIfTI, CIFTI or GIFTI series", out)
     fmri.add_argument("--mask", type=Path, metavar="FILE", help="default: found from the mean image")
     fmri.add_argument("--labels", type=Path, metavar="ATLAS", help="regions to average S over")
-    table = _command(commands, "table", "applications.table", "find outliers, fill gaps", "CSV, xlsx or Parquet", out)
+    table = _command(
+        commands,
+        "table",
+        "applications.table",
+        "find outliers, fill gaps",
+        "CSV, a spreadsheet, Parquet or Feather",
+        out,
+    )
     _file_flags(table)
+    table.add_argument("--period", type=int, metavar="STEPS", help="of a single series (default: found)")
     for command in (fmri, table):
         _penalty_flag(command)
         _solver_flags(command)
@@ -123,13 +175,15 @@ def _applications(commands: Any) -> None:
 
 
 def parser() -> ArgumentParser:
-    top = ArgumentParser(prog="spcp", description="Robust PCA with a proof: X = low-rank + sparse + noise.")
+    top = ArgumentParser(prog="spcp", description="Robust PCA: X = low-rank + sparse + noise.")
     top.add_argument("--version", action="version", version=f"splitspcp {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
+    _fit(commands)
     _decompose(commands)
     _applications(commands)
     _compare(commands)
-    _command(commands, "info", "decompose.info", "describe a saved result", "a result store", None)
+    _export(commands)
+    _command(commands, "info", "answers.info", "describe a saved answer", "a saved fit or result", None)
     _command(commands, "demo", "decompose.demo", "split a generated scene and draw it", None, "default: demo")
     _command(commands, "doctor", "doctor.doctor", "report BLAS, MPI, Dask and GPUs, and check the kernels", None, None)
     return top

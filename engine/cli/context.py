@@ -1,7 +1,6 @@
 """What the commands share: their options, their runtime and their printing."""
 
 import json
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,16 +8,15 @@ from dataclasses import fields
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
-from ..formats.matrix import open_matrix
 from ..formats.output import check_output
-from ..runtimes.devices import own_share
+from ..runtimes.agreement import OWN_CHOICES, agree, fingerprint
 from ..runtimes.job import Job, Settings, describe, whole
-from ..runtimes.layout import share
 from ..runtimes.local import communicator
 
 T = TypeVar("T")
+_SEPARATE = ". To run separate jobs, pass --no-mpi"
+_PRIVATE = ("comm", "quiet", "json", "debug", "mpi")
+_READ, _WRITTEN = ("input", "mask", "groups", "warm_start", "labels"), ("output", "checkpoint")
 
 
 def together(args: Namespace, action: Callable[[], T]) -> T:
@@ -31,10 +29,28 @@ def is_first(args: Namespace) -> bool:
     return args.comm is None or args.comm.Get_rank() == 0
 
 
+def _check_agreement(args: Namespace) -> None:
+    """Files to read count by their contents, as each machine may hold its own copy."""
+    if args.comm is None:
+        return
+    flags = {name: value for name, value in vars(args).items() if name not in (*OWN_CHOICES, *_PRIVATE)}
+    with communicator(args.comm) as ranks:
+        agree(ranks, {"the command": args.run}, _SEPARATE)
+        for name, path in flags.items():
+            if name in _WRITTEN and path:
+                flags[name] = path.resolve()
+            elif name in _READ:
+                names = ranks.gather(str(path))
+                marks = ranks.gather(ranks.together(partial(fingerprint, path, len(set(names)) > 1)))
+                flags[name] = names[0] if len(set(marks)) == 1 else f"{path} (contents {marks[ranks.rank]})"
+        agree(ranks, flags, _SEPARATE)
+
+
 def options(args: Namespace) -> dict[str, Any]:
     """The solver options that were given, checked along with the output before any slow step."""
     names = {field.name for kind in (Job, Settings) for field in fields(kind)}
     given = {name: value for name, value in vars(args).items() if name in names and value is not None}
+    _check_agreement(args)
     describe(**given)
     if getattr(args, "checkpoint", None) and args.checkpoint.resolve().is_relative_to(args.output.resolve()):
         raise ValueError("the checkpoint folder must lie outside the output")
@@ -63,53 +79,6 @@ def runtime(args: Namespace) -> Iterator[dict[str, Any]]:
         yield {"comm": args.comm, "client": connect(config, stack) if config else None}
 
 
-def _read_rows(source: Callable[[], Any], rows: slice) -> np.ndarray:
-    return np.array(source()[rows], order="C")
-
-
-def placed(args: Namespace, client: Any, source: Callable[..., Any]) -> Any:
-    """The matrix that `source` opens, as the runtime wants it: whole, this rank's rows, or read by the workers."""
-    matrix = together(args, partial(source, tell=tell if is_first(args) else None))
-    m, n = matrix.shape
-    if args.comm is not None and m * n:
-        if not hasattr(args, "rows"):  # measured once, so that a mask and a warm start get the same rows
-            with communicator(args.comm) as ranks:
-                args.rows = own_share(m, n, args.device, args.threads, ranks)
-        return matrix[args.rows]
-    if client is None or not m * n:
-        return matrix
-    import dask
-    import dask.array as da
-
-    workers = len(client.nthreads())
-    count = min(m, workers * (1 + m * n // (workers * 2**24)))
-    runs, read = [share(m, i, count) for i in range(count)], dask.delayed(_read_rows)
-    return da.concatenate([da.from_delayed(read(source, r), (r.stop - r.start, n), matrix.dtype) for r in runs])
-
-
 def report(args: Namespace, facts: dict[str, Any], lines: list[str]) -> None:
     if is_first(args):
         print(json.dumps(facts) if args.json else "\n".join(lines), flush=True)
-
-
-def table_options(args: Namespace) -> dict[str, Any]:
-    labels = None if args.label_columns is None else args.label_columns.split(",")
-    return {
-        "separator": args.sep,
-        "decimal": args.decimal,
-        "encoding": args.encoding,
-        "header": args.header,
-        "labels": labels,
-    }
-
-
-def tell(table: Any) -> None:
-    """What the reader found, on stderr."""
-    print(f"found: {'; '.join(table.findings)}", file=sys.stderr)
-    more = [f"and {len(table.problems) - 10} more"] * (len(table.problems) > 10)
-    for problem in table.problems[:10] + more:
-        print(f"spcp: warning: {problem}", file=sys.stderr)
-
-
-def matrix_source(args: Namespace) -> Callable[..., Any]:
-    return partial(open_matrix, args.input.resolve(), args.variable, **table_options(args))

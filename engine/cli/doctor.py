@@ -1,5 +1,9 @@
 """`spcp doctor`: what this machine offers, and whether its kernels give the right numbers."""
 
+import os
+import re
+import shutil
+import subprocess
 from argparse import Namespace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -7,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..kernels.compiled import CompiledCpu
 from ..kernels.cpu import Cpu
 from ..kernels.cuda import Cuda, count_gpus
 from ..kernels.limits import format_bytes
@@ -15,7 +20,7 @@ from ..kernels.rows import Block, Rows
 from ..kernels.simd import VECTOR_BYTES
 from ..model.loss import PenaltyLoss
 from ..penalties.norms import L1
-from ..runtimes.devices import make_shard
+from ..runtimes.mpi import SRUN_ADVICE
 from .context import report
 
 
@@ -24,7 +29,7 @@ def passes(device: Device, X: np.ndarray, mask: Any, real: Any, loss: Loss | Non
     rng, (m, n) = np.random.default_rng(0), X.shape
     U, V, A = rng.standard_normal((m, 3)), rng.standard_normal((n, 3)), rng.standard_normal((m, n))
     with device.active():
-        shard = make_shard(Rows([Block(0, X, mask)]), device, loss)
+        shard = device.shard(Rows([Block(0, X, mask)]), loss)
         u, g, state = (device.upload(a.copy(), real) for a in (U, U, A))
         out = [*shard.gradient(u, V, g, 2.0, 1.5, 4.0), g]
         out += [*shard.admm(state, u, V / n, V, None, Weights(1.5, 0.3), Weights(1.0, 0.4), 1.6, 4.0), state]
@@ -50,13 +55,30 @@ def _check(device: Device, loss: Loss | None) -> dict[str, Any]:
     return {"ok": errors["f4"] < 1e-4 and errors["f8"] < 1e-11, "detail": detail}
 
 
-def _mpi() -> str:
+def _mpi(comm: Any) -> str:
     try:
+        import mpi4py
+
+        mpi4py.rc.initialize = False  # outside a launch, starting MPI can hang or abort
         from mpi4py import MPI
     except (ImportError, RuntimeError):
         return "not available: install splitspcp[mpi] or splitspcp[mpich]"
     name, release = MPI.get_vendor()
-    return f"{name} {'.'.join(map(str, release))}, {MPI.COMM_WORLD.Get_size()} rank(s)"
+    return f"{name} {'.'.join(map(str, release))}, {comm.Get_size() if comm else 1} rank(s)"
+
+
+def _slurm() -> str:
+    def output(*command: str) -> str:
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False)
+        except (OSError, subprocess.TimeoutExpired):
+            return ""
+        return done.stdout + done.stderr
+
+    offered = ", ".join(dict.fromkeys(re.findall(r"\b(pmix|pmi2|cray_shasta)\b", output("srun", "--mpi=list"))))
+    stated = re.search(r"MpiDefault\s*=\s*(\w+)", output("scontrol", "show", "config"))
+    default = os.environ.get("SLURM_MPI_TYPE") or (stated[1] if stated else "none")
+    return f"srun offers {offered or 'no MPI plugin'}, and uses {default}" + f"; {SRUN_ADVICE}" * (default == "none")
 
 
 def _installed(package: str) -> str:
@@ -69,7 +91,7 @@ def _installed(package: str) -> str:
 def doctor(args: Namespace) -> int:
     from threadpoolctl import threadpool_info
 
-    cpu, (count, why) = Cpu(), count_gpus()
+    cpu, (count, why) = CompiledCpu(), count_gpus()
     checks = {"cpu": _check(cpu, PenaltyLoss(L1(), np))}
     checks.update({f"cuda:{i}": _check(Cuda(i), None) for i in range(count)})
     libraries = {f"{b['internal_api']} {b['version']}" for b in threadpool_info() if b["user_api"] == "blas"}
@@ -79,7 +101,8 @@ def doctor(args: Namespace) -> int:
         "threads": cpu.threads,
         "vectors": f"{8 * VECTOR_BYTES}-bit kernels" if VECTOR_BYTES else "left to BLAS",
         "memory": f"{format_bytes(cpu.free_memory())} free",
-        "mpi": _mpi(),
+        "mpi": _mpi(args.comm),
+        **({"slurm": _slurm()} if shutil.which("srun") else {}),
         "dask": ", ".join(map(_installed, ("distributed", "dask-jobqueue", "dask-mpi", "dask-cuda"))),
         "gpus": count or f"none; {why}",
     }

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..kernels.limits import format_bytes, free_memory
-from ..kernels.rows import Block, View, on_gpu
+from ..kernels.rows import Block, View, is_sparse, on_gpu
+
+_OR_MISSING = "; if its unstored entries were never observed, pass unstored='missing' (--unstored missing)"
 
 
 def is_dask(X: Any) -> bool:
@@ -21,15 +23,13 @@ def require_memory(needed: float, what: str, free: float | None = None, advice: 
 
 def check_matrix(X: Any, name: str = "X") -> None:
     if X.ndim != 2:
-        advice = "reshape it to one column" if X.ndim == 1 else "make each frame or sample one column"
+        advice = "reshape it to one column" if X.ndim < 2 else "make each frame or sample one column"
         raise ValueError(f"{name} must be a 2-D matrix, but its shape is {tuple(X.shape)}; {advice}")
-    if X.dtype.kind == "c":
-        raise ValueError(f"{name} is complex; only real matrices can be decomposed")
-    if X.dtype.kind not in "biuf":
+    if X.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, but its type is {X.dtype}")
 
 
-def as_array(X: Any, name: str = "X") -> Any:
+def as_array(X: Any, name: str = "X", keep_sparse: bool = False) -> Any:
     """An array, memory map or View with the same values. Copies only what is none of these."""
     if isinstance(X, str | bytes) or hasattr(X, "__fspath__"):
         raise TypeError(f"{name} must be a matrix, not a file name; read the file first, or use `spcp decompose`")
@@ -37,8 +37,14 @@ def as_array(X: Any, name: str = "X") -> Any:
         return X
     if type(X).__module__.split(".")[0] in ("h5py", "zarr") and getattr(X, "ndim", 0) == 2:
         return View(X)
-    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X):
-        require_memory(np.prod(X.shape, dtype=float) * X.dtype.itemsize, f"a dense copy of {name}")
+    if is_sparse(X) and keep_sparse:
+        csr = sys.modules["scipy.sparse"].csr_array(X)
+        if not csr.has_canonical_format:
+            csr = csr.copy()
+            csr.sum_duplicates()
+        return csr
+    if is_sparse(X):
+        require_memory(np.prod(X.shape, dtype=float) * X.dtype.itemsize, f"a dense copy of {name}", advice=_OR_MISSING)
         return X.toarray()
     try:
         array = np.asarray(X)
@@ -49,11 +55,11 @@ def as_array(X: Any, name: str = "X") -> Any:
     return array
 
 
-def as_block(X: Any, mask: Any = None, start: int = 0) -> Block:
-    x = as_array(X)
+def as_block(X: Any, mask: Any = None, start: int = 0, keep_sparse: bool = False) -> Block:
+    x = as_array(X, keep_sparse=keep_sparse)
     check_matrix(x)
     if mask is not None:
-        mask = mask if on_gpu(mask) else np.asarray(as_array(mask, "mask"))
+        mask = (mask if on_gpu(x) else mask.get()) if on_gpu(mask) else np.asarray(as_array(mask, "mask"))
         if mask.shape != x.shape:
             raise ValueError(f"mask has shape {mask.shape}, but X has shape {x.shape}")
         if mask.dtype != bool and (mask.dtype.kind not in "iuf" or not bool(((mask == 0) | (mask == 1)).all())):

@@ -7,9 +7,17 @@ from decimal import Decimal
 from typing import Any
 
 MISSING = {"", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n", ".", "-", "--"}
-MISSING |= {"–", "—", "..", "...", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!"}
+MISSING |= {"–", "—", "..", "...", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", ":"}
+MISSING |= {f":{gap}{flag}" for gap in ("", " ") for flag in "bcdnuz"}  # Eurostat's, with its reason
 _UNIT = r"(?:[$€£¥₹%]|USD|EUR|GBP|CHF)"
 _DRESSED = re.compile(rf"(\()?([-+])?\s*{_UNIT}?\s*([-+])?([.,]?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)\s*{_UNIT}?(-)?(?(1)\))")
+_FLAGGED = re.compile(
+    r"(.*?\d)\s*(?:[bcdefprsuz]{1,3}|[EPR]|\*{1,3}|[†‡]|[(\[][a-zA-Z]{1,2}[)\]])"
+)  # provisional, estimated…
+_CENSORED = re.compile(r"([<≤>≥])=?\s*(.+)")
+_UNDETECTED = re.compile(
+    r"(?i)<\s*(?:l?lo[dqr]|[mr]?dl|m?rl|ld|lq)|bdl|blo?[dq]|n\.?d\.?|not detected|below \w+(?: limit)?"
+)
 _PLAIN: dict[int, Any] = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None}
 )
@@ -46,8 +54,28 @@ def number(cell: Any, decimal: str) -> float | None:
     return -value if match[1] or "-" in (match[2], match[3], match[5]) else value
 
 
+def bare(cell: Any) -> Any:
+    """The cell without a status flag, or the sign that it is censored."""
+    if not isinstance(cell, str):
+        return cell
+    match = _FLAGGED.fullmatch(cell.strip()) or _CENSORED.fullmatch(cell.strip())
+    return match.groups()[-1] if match else cell
+
+
+def censoring(cell: Any, decimal: str) -> tuple[int, float] | None:
+    """−1 if the value lies below a limit and 1 if above, with that limit, or NaN if the cell does not give it."""
+    text = cell.strip() if isinstance(cell, str) else ""
+    if _UNDETECTED.fullmatch(text):
+        return -1, math.nan
+    match = _CENSORED.fullmatch(text)
+    limit = number(match[2], decimal) if match else None
+    return None if match is None or limit is None else (1 if match[1] in ">≥" else -1, limit)
+
+
 def looks_numeric(cell: Any) -> bool:
-    return number(cell, ".") is not None or number(cell, ",") is not None
+    if number(cell, ".") is not None:
+        return True
+    return any(number(bare(cell), mark) is not None for mark in ".,") or censoring(cell, ".") is not None
 
 
 def decimal_votes(cells: Iterable[Any]) -> tuple[int, int, int | None]:
@@ -56,6 +84,7 @@ def decimal_votes(cells: Iterable[Any]) -> tuple[int, int, int | None]:
     points, commas, doubtful = 0, 0, None
     for i, cell in enumerate(cells):
         if isinstance(cell, str) and ("," in cell or "." in cell):
+            cell = cell if cell[0].isdigit() and cell[-1].isdigit() else bare(cell)
             if "," not in cell and cell[-4:-3] != "." and cell[-1].isdigit():  # the usual case, quickly
                 points += number(cell, ".") is not None
                 continue

@@ -2,11 +2,12 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Iterator
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
 
@@ -20,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKERS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac_roman"]
 
 
@@ -35,10 +37,22 @@ def _legacy_encoding(raw: bytes) -> str:
     return best.encoding if best else "latin-1"
 
 
+def _unpacked(path: Path) -> bytes:
+    raw = path.read_bytes()
+    if raw.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            names = [n for n in archive.namelist() if not n.endswith("/") and not re.search(r"(^|/)(\.|__MACOSX)", n)]
+            if len(names) != 1:
+                raise ValueError(
+                    f"the archive holds {len(names)} files; unpack the one to read: {', '.join(names[:9])}"
+                )
+            return archive.read(names[0])
+    return next((import_module(name).decompress(raw) for start, name in _PACKERS.items() if re.match(start, raw)), raw)
+
+
 def decode(path: Path, encoding: str | None) -> tuple[str, str, bool]:
     """(text, encoding, whether that was a guess)."""
-    raw, guessed = path.read_bytes(), False
-    raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    raw, guessed = _unpacked(path), False
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if not encoding and raw[:400].count(0) > len(raw[:400]) / 4:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -72,6 +86,49 @@ def split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
             first = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {first}: {error}") from error
+
+
+def aligned(text: str) -> list[tuple[int, list[str]]] | None:
+    """Rows cut at fixed places, for a printed table in which labels hold spaces or cells are left blank.
+
+    None if splitting at every space serves.
+    """
+    lines = [line.expandtabs().strip("\f\r").rstrip() for line in text.split("\n")]
+    body = [
+        line
+        for line in lines
+        if "  " in line.strip() and 5 * sum(map(looks_numeric, line.split())) >= 2 * len(line.split())
+    ]
+    if (
+        2 * len(body) < sum(map(bool, lines))
+        or len({len(line.split()) for line in body}) == 1
+        and not any(
+            len(re.split(r"\s{2,}", line.strip())) == len(body[0].split()) < len(line.split()) for line in lines
+        )
+    ):
+        return None
+    width = max(map(len, body))
+    inked = "".join(
+        " x"[any(c != " " for c in column)] for column in zip(*(line.ljust(width) for line in body), strict=True)
+    )
+    fields = [match.span() for match in re.finditer("x+", inked)]
+
+    def cells(line: str) -> list[str]:
+        if line in whole:
+            return [line[lo:hi].strip() for lo, hi in fields]
+        for words in (re.split(r"\s{2,}", line.strip()), line.split()):
+            if len(words) == len(fields):
+                return words
+        return [line.strip()]
+
+    whole = set(body)
+    rows = [(number, cells(line)) for number, line in enumerate(lines, 1)]
+    torn = any(
+        len(cell.split()) > 1 and all(map(looks_numeric, cell.split()))
+        for _, row in rows
+        for cell in row[len(row) == 1 :]
+    )
+    return None if torn or len(fields) < 2 else rows
 
 
 def find_separator(text: str) -> str:

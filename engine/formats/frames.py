@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .matrix import choose, read_arrays, readable
+from .errors import readable
 
 Planes = list[np.ndarray]
 PICTURES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}

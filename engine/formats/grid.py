@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .cells import blank, is_missing, looks_numeric, mostly_numbers, number
+from .cells import blank, is_missing, looks_numeric, mostly_numbers
+from .headers import joined, names_by_number
 
 Row = list[Any]
 Lines = list[tuple[int, Row]]  # each row with its line number
+_GAPS = ("?", "NA", "NaN", "nan", "-", ".")
+COMPARED = 50  # rows of data, against which a header of numbers is judged
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean):?")
 
 
@@ -25,12 +26,6 @@ def _filled(row: Row) -> int:
     return sum(not blank(cell) for cell in row)
 
 
-def _counts_up(cells: Row) -> bool:
-    """Like years, wavelengths or 0, 1, 2: a header, although it is made of numbers."""
-    steps = np.diff(np.array([number(cell, ".") for cell in cells if not blank(cell)], float))
-    return len(steps) > 1 and bool(steps[0] != 0 and np.allclose(steps, steps[0]))
-
-
 def _is_note(row: Row, width: int) -> bool:
     """A comment, or a line of text such as a title or a source."""
     first = str(next(cell for cell in row if not blank(cell))).strip()
@@ -40,13 +35,13 @@ def _is_note(row: Row, width: int) -> bool:
     return lone and _filled(row) < width and not looks_numeric(first) and not is_missing(first)
 
 
-def _find_header(rows: list[Row], width: int, most: int, wanted: bool | None) -> tuple[int | None, int]:
-    """The header's position, if there is one, and that of the first row of data.
+def _find_header(
+    rows: list[Row], numeric: list[int], width: int, most: int, wanted: bool | None
+) -> tuple[int | None, int, Row | None]:
+    """The header's position, if there is one, that of the first row of data, and the names.
 
     Rows of data fill up to `width` cells, and a header `most`.
     """
-    sample = rows[len(rows) // 2 :][:: 1 + len(rows) // 200]
-    numeric = [j for j in range(len(rows[0])) if mostly_numbers([row[j] for row in sample])]
 
     def words(row: Row) -> int:
         return sum(not is_missing(row[j]) and not looks_numeric(row[j]) for j in numeric)
@@ -55,18 +50,25 @@ def _find_header(rows: list[Row], width: int, most: int, wanted: bool | None) ->
         return sum(looks_numeric(row[j]) for j in numeric) > words(row) and not _is_note(row, width)
 
     first = next((i for i, row in enumerate(rows) if is_data(row)), 0)
+    for i in range(max(0, first - 3), min(first + 1, len(rows) - 2) if wanted is not False else 0):
+        if names := joined(rows[i], rows[i + 1], rows[i + 2 :][:COMPARED], numeric):
+            return i, max(first, i + 2), names
+    if wanted is None and names_by_number(rows[first], rows[first + 1 :][:COMPARED], numeric):
+        above = (
+            first and 2 * words(rows[first - 1]) >= len(numeric) and _filled(rows[first - 1]) >= _filled(rows[first])
+        )
+        if not above:  # under a whole row of names, it is data
+            return first, first + 1, rows[first]
     named = [i for i in range(first) if 2 * words(rows[i]) >= len(numeric) and width < 2 * _filled(rows[i]) <= 2 * most]
     if named and wanted is not False:
         start = 1 + max(i for i in range(first) if words(rows[i]))  # a row of units may follow the names
         dashes = all(blank(cell) or not str(cell).strip(" -–—") for cell in rows[start])
         start += dashes and len(numeric) < width  # "no unit", or a rule: a row of data would have its label
-        return max(named, key=lambda i: _filled(rows[i])), start
-    while first and not words(rows[first - 1]) and not _is_note(rows[first - 1], width):
+        at = max(named, key=lambda i: _filled(rows[i]))
+        return at, start, rows[at]
+    while first and not wanted and not words(rows[first - 1]) and not _is_note(rows[first - 1], width):
         first -= 1  # data, with all its numbers missing
-    if wanted is None and first + 1 < len(rows):
-        top, below = ([row[j] for j in numeric if looks_numeric(rows[first][j])] for row in rows[first : first + 2])
-        wanted = _counts_up(top) and not _counts_up(below)
-    return (first, first + 1) if wanted else (None, named[0] if named else first)
+    return (first, first + 1, rows[first]) if wanted else (None, named[0] if named else first, None)
 
 
 def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
@@ -80,16 +82,23 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
         kept = [(line, cells[cells[0] == "#" and len(cells) == usual + 1 :]) for line, cells in kept]
     rows = [cells + [None] * (longest - len(cells)) for _, cells in kept]
     width = max(map(_filled, rows[len(rows) // 2 :][:200]))
-    at, start = _find_header(rows, width, usual if separator == " " else longest, header)
-    names = None if at is None else rows[at]
+    sample = rows[len(rows) // 2 :][:: 1 + len(rows) // 200]
+    numeric = [j for j in range(longest) if mostly_numbers([row[j] for row in sample])]
+    at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
     if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):
         names = ["", *names[:-1]]  # R gives its column of row names no name
     body, problems = [], []
     for i in range(start, len(rows)):
         (line, cells), row = kept[i], rows[i]
         wordy = len(cells) < usual or len(str(row[0]).split()) > 2 or str(row[0]).startswith("#")
-        if row == names or (wordy and _is_note(row, width)):  # joined files repeat their header
-            continue
+        # Between spaces a sentence falls into any number of cells, and a rule into the usual number.
+        prose = (
+            separator == " "
+            and 2 * sum(looks_numeric(row[j]) or row[j] in _GAPS for j in numeric) <= len(numeric)
+            and (len(cells) != usual or not any(looks_numeric(row[j]) for j in numeric[:2]))
+        )
+        if row == names or row in rows[:start] and _filled(row) > 1 or prose or (wordy and _is_note(row, width)):
+            continue  # joined files and printed pages repeat their header
         shifted = not all(map(blank, cells[max(usual, 0 if at is None else len(kept[at][1])) :]))
         if separator and (shifted or (separator == " " and len(cells) < usual)):
             raise ValueError(f"line {line} has {len(cells)} cells where the others have {usual}; fix it, or pass --sep")

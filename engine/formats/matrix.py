@@ -1,95 +1,80 @@
 """The matrix in a file. To add a format, write its reader and name it in READERS."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from . import arrays
+from ..data.arrays import check_matrix
+from ..data.door import Held, admit
+from ..data.forms import TableForm
+from . import arrays, cf, stacks
+from .arrays import Arrays, Timed, choose
+from .brains import open_series
 from .errors import readable
-
-VIDEOS = ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .wmv .flv .ogv .ts .mts .gif .y4m".split()  # noqa: SIM905
-_SIGNATURES = {b"\x93NUMPY": ".npy", b"\x89HDF": ".h5", b"MATLAB": ".mat"}
-
-
-def _series(path: Path) -> arrays.Arrays:
-    """Voxels × time."""
-    from .nifti import read_series
-
-    values = read_series(path)[1]
-    return {path.stem: values.reshape(-1, values.shape[3])}
+from .kinds import VIDEOS, kind_of
+from .table import Table, read_table
 
 
-def _frames(path: Path) -> arrays.Arrays:
-    """Pixels × time, in grey."""
+def _series(path: Path) -> Arrays:
+    return {path.name: Timed(open_series(path).values, -1, flat=True)}
+
+
+def _video(path: Path) -> Arrays:
     from .frames import open_clip, planes
 
-    return {path.stem: np.array([frame[0].ravel() for frame in planes(open_clip(path), grey=True)]).T}
+    return {path.name: Timed(np.array([frame[0] for frame in planes(open_clip(path), grey=True)]), 0, flat=True)}
 
 
-READERS: dict[str, Callable[[Path], arrays.Arrays]] = {
-    ".npy": arrays.npy,
-    ".npz": arrays.npz,
-    ".mat": arrays.mat,
-    ".h5": arrays.hdf5,
-    ".hdf5": arrays.hdf5,
-    ".zarr": arrays.zarr,
+def _pictures(path: Path) -> Arrays:
+    frames = [stacks.grey(page[None])[0] for page in stacks.pictures(stacks.picture_files(path))]
+    return {path.name: Timed(np.array(frames), 0, flat=True)}
+
+
+READERS: dict[str, Callable[[Path], Arrays]] = {
+    **arrays.READERS,
+    ".cdf": lambda path: cf.variables(path, "scipy"),
+    ".cdf5": arrays.cdf5,
+    ".mtx": arrays.matrix_market,
+    ".tif": lambda path: {path.name: Timed(*stacks.tiff(path))},
     ".nii": _series,
-    **dict.fromkeys(VIDEOS, _frames),
+    ".gii": _series,
+    "folder": _pictures,
+    **dict.fromkeys(VIDEOS, _video),
 }
 
 
-def _reader(path: Path) -> Callable[[Path], arrays.Arrays] | None:
-    """None for a table, which may have any name."""
-    if path.is_dir():
-        return arrays.zarr if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")) else _frames
-    with path.open("rb") as file:
-        head = file.read(8)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    return READERS.get(next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), suffix))
+def table_form(table: Table, name: str) -> TableForm:
+    beside = {table.names[j]: cells for j, cells in enumerate(table.columns) if j not in table.numeric}
+    names = [table.names[j] for j in table.numeric] if table.header or beside else None
+    return TableForm(table.values.shape, name=name, names=names, beside=beside)
 
 
-def read_arrays(path: Path) -> arrays.Arrays:
+def open_input(
+    path: Path,
+    variable: str | None = None,
+    axis: int | str | None = None,
+    unstored: str | None = None,
+    tell: Callable[[Table], None] | None = None,
+    **options: Any,
+) -> Held:
+    """Its rows are read on demand, where the format allows. `options` are a table's, and `tell` hears of one."""
     with readable(path):
-        reader = _reader(path)
+        reader = READERS.get(kind_of(path))
         found = reader(path) if reader else {}
-    return {name: array for name, array in found.items() if array.dtype.kind in "biufc"}
-
-
-def choose(path: Path, found: arrays.Arrays, variable: str | None, *tests: Callable[[Any], bool]) -> Any:
-    """The named array, or else the only one that passes the first test that any passes."""
-    candidates = next((names for test in tests if (names := [n for n in found if test(found[n].shape)])), [])
-    if variable is not None and variable.strip("/") in found:
-        return found[variable.strip("/")]
-    if variable is None and len(candidates or found) == 1:
-        return found[next(iter(candidates or found))]
-    listing = ", ".join(f"{name} ({'×'.join(map(str, found[name].shape))})" for name in candidates or found)
-    if variable is not None:
-        raise ValueError(f"{path} has no numeric array named {variable!r}; it has: {listing or 'none'}")
-    if candidates:
-        raise ValueError(f"{path} holds several matrices; pick one with --variable: {listing}")
-    raise ValueError(f"{path} holds no numeric matrix" + (f", only: {listing}" if found else ""))
-
-
-def open_matrix(
-    path: Path, variable: str | None = None, tell: Callable[[Any], None] | None = None, **table: Any
-) -> Any:
-    """A matrix whose row slices are read on demand, where the format allows. `tell` hears how a table was read."""
-    from ..data.arrays import as_array, check_matrix
-    from .table import read_table
-
-    with readable(path):
-        reader = _reader(path)
     if reader is None:
-        found = read_table(path, variable, **table)
+        table = read_table(path, variable, **options)
         if tell:
-            tell(found)
-        return found.values
-    tests = (
-        (lambda shape: len(shape) == 2 and min(shape) > 1),
-        (lambda shape: len(shape) == 2 and max(shape) > 1),
-    )
-    matrix = choose(path, read_arrays(path), variable, *tests)
-    check_matrix(matrix, f"the array in {path}")
-    return as_array(matrix)
+            tell(table)
+        return admit(table.values, None, axis, unstored)._replace(form=table_form(table, path.name))
+    name, (array, time, flat) = choose(path, found, variable)
+    if array.ndim < 2:
+        check_matrix(array, f"the array in {path}")
+    matrix, form, _ = admit(array, None, axis, unstored, time)
+    return Held(matrix, replace(form, name=form.name or name, flat=flat))
+
+
+def open_matrix(path: Path, variable: str | None = None, **options: Any) -> Any:
+    return open_input(path, variable, unstored="zero", **options).matrix

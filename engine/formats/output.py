@@ -1,6 +1,7 @@
 """Output folders that appear whole or not at all, and that replace nothing unasked."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -8,18 +9,22 @@ from contextlib import contextmanager
 from pathlib import Path
 
 MARKER = ".splitspcp"  # in folders of reports and videos; it lists the files that we wrote
+_IN_A_STORE = (
+    "zarr.json", "U", "s", "Vt", "S", "X", "X_values", "X_columns", "X_counts", "S_values", "S_columns", "S_counts",
+    "row_traits", "column_traits", "labels",
+)  # fmt: skip
 
 
 def _is_result(path: Path) -> bool:
     try:
-        return '"splitspcp-result"' in (path / "zarr.json").read_text()
+        return bool(re.search('"splitspcp-(result|fit)"', (path / "zarr.json").read_text()))
     except (OSError, ValueError):
         return False
 
 
 def _ours(path: Path) -> set[str]:
     if _is_result(path):
-        return {"zarr.json", "U", "s", "Vt", "S"}
+        return {*_IN_A_STORE, *["report.html"] * (path / "row_traits").exists()}
     return {MARKER, *(path / MARKER).read_text().splitlines()} if (path / MARKER).is_file() else set()
 
 
@@ -68,3 +73,18 @@ def staged(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
                 (old / name).rename(path / name)
         shutil.rmtree(old)
     old.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged_file(path: Path, force: bool, source: Path) -> Iterator[Path]:
+    """Likewise for one file."""
+    if path.is_dir():
+        raise FileExistsError(f"{path} is a folder; name the file to write")
+    check_output(path, force, source)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    stage = path.with_name(f".{uuid.uuid4().hex[:8]}.partial{path.suffix.lower()}")
+    try:
+        yield stage
+        stage.replace(path)
+    finally:
+        stage.unlink(missing_ok=True)

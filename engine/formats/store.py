@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.arrays import is_dask
+from ..data.forms import Form
 from ..runtimes.local import communicator
+from .labels import write_form
 from .output import staged
 
 RESULT, FIT = "splitspcp-result", "splitspcp-fit"
-VERSIONS = {RESULT: 1, FIT: 1}
+VERSIONS = {RESULT: 2, FIT: 1}  # the newest that we read
 CHUNK_ENTRIES = 1 << 20
 
 
@@ -26,6 +28,25 @@ class ByRows(NamedTuple):
     read: Callable[[slice], Any]  # some of this rank's rows
     held: int  # how many this rank has
     compress: bool = False
+
+
+def scattered(name: str, csr: Any, comm: Any, client: Any) -> dict[str, ByRows]:
+    """The three arrays that hold a sparse matrix. `csr` is this rank's rows, or a Dask array."""
+    if is_dask(csr):
+        import dask
+        from scipy.sparse import csr_array, vstack
+
+        csr = csr_array(vstack(dask.compute(*csr.to_delayed().ravel(), scheduler=client), format="csr"))
+    parts = {
+        "values": csr.data,
+        "columns": csr.indices.astype(np.int64),
+        "counts": np.diff(csr.indptr).astype(np.int64),
+    }
+    with communicator(comm) as ranks:
+        return {
+            f"{name}_{part}": ByRows((sum(ranks.gather(len(a))),), a.dtype, a.__getitem__, len(a), True)
+            for part, a in parts.items()
+        }
 
 
 def _create(folder: Path, attributes: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -85,9 +106,10 @@ def _write_rows(array: Any, read: Callable[[slice], Any], counts: list[int], ran
 def save(
     path: str | os.PathLike[str],
     force: bool,
-    kind: str,
+    kind: tuple[str, int],
     attributes: dict[str, Any],
     arrays: dict[str, np.ndarray | ByRows],
+    form: Form,
     comm: Any = None,
     client: Any = None,
 ) -> None:
@@ -96,7 +118,11 @@ def save(
 
         def begin() -> Path:
             folder = stack.enter_context(staged(path, force))
-            head = {"format": kind, "format_version": VERSIONS[kind], "id": uuid.uuid4().hex}
+            head: dict[str, Any] = {"format": kind[0], "format_version": kind[1], "id": uuid.uuid4().hex}
+            if form.matrix_shape == (arrays["U"].shape[0], arrays["Vt"].shape[1]) and (
+                about := write_form(folder, form)
+            ):
+                head["form"] = about
             _create(folder, {**head, **attributes}, arrays)
             return folder
 
@@ -142,6 +168,12 @@ class Store:
     def whole(self, name: str) -> np.ndarray:
         array = _checked(self.path, name, f"{self.path} is damaged")
         return array[...] if array.size else np.zeros(array.shape, array.dtype)
+
+    def scattered(self, name: str, n: int) -> Any:
+        from scipy.sparse import csr_array
+
+        values, columns, counts = (self.whole(f"{name}_{part}") for part in ("values", "columns", "counts"))
+        return csr_array((values, columns, np.append(0, np.cumsum(counts))), (len(counts), n))
 
     def lazy(self, name: str) -> "Lazy":
         return Lazy(self, _checked(self.path, name, f"{self.path} is damaged"))

@@ -1,31 +1,41 @@
-"""A table from delimited text, xlsx or Parquet: its header, its labels and its numbers."""
+"""A table from delimited text, a spreadsheet, Parquet or Feather: its header, its labels and its numbers."""
 
 import re
+import zipfile
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import delimited
-from .cells import blank, decimal_votes, is_missing, looks_numeric, mostly_numbers, number
+from .cells import bare, blank, censoring, decimal_votes, is_missing, looks_numeric, mostly_numbers, number
+from .codes import find_codes
 from .errors import readable
 from .grid import Lines, find_grid
+from .headers import name_of
+from .kinds import kind_of, parquet_parts
+from .sheets import read_sheet
+from .stacks import in_order
 
 _ID = re.compile(r"(?i:(?:^|[\W_])(?:id|zip|postcode)$|^(?:id[\W_].*|code|key))$|[a-z]I[Dd]$")
+_GRADE = re.compile(r"\d{1,3}[a-zA-Z]")  # a class or a flat, such as 7b, where no plain number stands beside it
 _ORDER = re.compile(r"(?i)|#|no\.?|nr\.?|index|row|sample|year|date|day|time|timestamp|unnamed: 0|__index_level_0__")
 
 
 @dataclass
 class Table:
-    kind: str  # "text", "xlsx" or "parquet"
+    kind: str  # "text", "xlsx" (any spreadsheet), "parquet" or "feather"
     names: list[str] = field(default_factory=list)
     columns: list[Any] = field(default_factory=list)  # the cells as they were read
     lines: list[int] = field(default_factory=list)  # where each row stands in the file
     header: list[Any] | None = None
     numeric: list[int] = field(default_factory=list)  # the columns that `values` holds
     values: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    censored: dict[tuple[int, int], tuple[int, float]] = field(
+        default_factory=dict
+    )  # by place in `values`, as `censoring` gives it
     separator: str = ","
     decimal: str = "."
     encoding: str = "utf-8"
@@ -50,36 +60,7 @@ def _text_lines(path: Path, table: Table, separator: str | None, encoding: str |
         f"encoding {table.encoding}" + " (a guess: if names look wrong, pass --encoding)" * guessed,
         f"separated by {delimited.SEPARATORS.get(table.separator, repr(table.separator))}",
     ]
-    return list(delimited.split(text, table.separator))
-
-
-def _sheet_lines(path: Path, table: Table, sheet: str | None) -> Lines:
-    from openpyxl import load_workbook
-
-    def read(data_only: bool) -> dict[str, list[list[Any]]]:
-        with path.open("rb") as file:
-            pages = load_workbook(file, read_only=True, data_only=data_only).worksheets
-            for page in pages:
-                page.reset_dimensions()  # some programs record them wrongly
-            return {page.title: [list(row) for row in page.values] for page in pages}
-
-    book = read(True)
-    filled = [name for name, rows in book.items() if sum(any(map(looks_numeric, row)) for row in rows[:200]) > 1]
-    if sheet not in book and (sheet is not None or len(filled) > 1):
-        raise ValueError(f"pick a sheet of {path} with --sheet: {', '.join(filled or book)}")
-    sheet = sheet or (filled or list(book))[0]
-    rows = book[sheet]
-    if any(None in row for row in rows):
-        for i, (row, written) in enumerate(zip(rows, read(False)[sheet], strict=True)):
-            if any(
-                cell is None and str(text).startswith("=") and '""' not in text
-                for cell, text in zip(row, written, strict=False)
-            ):
-                raise ValueError(
-                    f"row {i + 1} has a formula with no stored value; open and save {path} in a spreadsheet"
-                )
-    table.findings.append(f"sheet {sheet!r}")
-    return list(enumerate(rows, 1))
+    return (table.separator == " " and delimited.aligned(text)) or list(delimited.split(text, table.separator))
 
 
 def _lay_out(table: Table, lines: Lines, header: bool | None) -> None:
@@ -88,7 +69,7 @@ def _lay_out(table: Table, lines: Lines, header: bool | None) -> None:
     used = [j for j in range(len(rows[0])) if not all(blank(row[j]) for row in rows)]
     table.header = grid.header and [grid.header[j] for j in used]
     table.names = [
-        str(grid.header[j]).strip() if grid.header and not blank(grid.header[j]) else f"column {j + 1}" for j in used
+        name_of(grid.header[j]) if grid.header and not blank(grid.header[j]) else f"column {j + 1}" for j in used
     ]
     table.columns, table.lines = [[row[j] for row in grid.rows] for j in used], grid.lines
     table.findings += grid.findings
@@ -131,50 +112,106 @@ def _is_identifier(table: Table, j: int, values: np.ndarray) -> bool:
     return dates or counter or (bool(_ORDER.fullmatch(name)) and (ordered or (whole and not name)))
 
 
-def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None) -> None:
+class _Column(NamedTuple):
+    values: np.ndarray
+    censored: dict[int, tuple[int, float]]
+    flagged: int
+    words: list[int]  # rows
+
+
+def _read_column(cells: Any, mark: str) -> _Column | None:
+    """None for a column of labels."""
+    values = np.array([number(cell, mark) for cell in cells] if isinstance(cells, list) else cells, float)
+    values[np.isinf(values)] = np.nan
+    odd = [i for i in np.flatnonzero(np.isnan(values)).tolist() if not is_missing(cells[i])]
+    plain = int(np.isfinite(values).sum())
+    censored = {i: found for i in odd if (found := censoring(cells[i], mark))}
+    flagged = {i: value for i in odd if i not in censored and (value := number(bare(cells[i]), mark)) is not None}
+    words = [i for i in odd if i not in censored and i not in flagged]
+    if not plain and (not flagged or all(_GRADE.fullmatch(str(cells[i])) for i in flagged)):
+        return None
+    values[list(flagged)] = list(flagged.values())
+    return _Column(values, censored, len(flagged), words) if plain + len(odd) > 2 * len(words) else None
+
+
+def _drop_codes(table: Table, columns: list[np.ndarray], given: str | None) -> None:
+    listed = [number(word, ".") for word in (given or "").split(",")]
+    codes = find_codes(columns) if given is None else [[code for code in listed if code is not None]] * len(columns)
+    counts = Counter[float]()
+    for values, own in zip(columns, codes, strict=True):
+        counts.update(values[np.isin(values, own)].tolist())
+        values[np.isin(values, own)] = np.nan
+    advice = " (if it is a real value, pass --missing '')" * (given is None)
+    table.findings += [f"{count} missing cells coded {code:g}{advice}" for code, count in counts.items()]
+
+
+def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, missing: str | None) -> None:
     unknown = [name for name in labels or [] if name and name not in table.names]
     if unknown:
         raise ValueError(f"it has no column {unknown[0]!r}; its columns are {', '.join(table.names)}")
-    found, marks = [], Counter[str]()
+    found, marks, flagged = [], Counter[str](), 0
+    words = {word.strip() for word in (missing or "").split(",") if word and not looks_numeric(word)}
     for j, (cells, mark) in enumerate(zip(table.columns, _decimal_marks(table, decimal), strict=True)):
         if table.names[j] in (labels or []) or table.names[j] in table.index:
             continue
-        values = np.array([number(cell, mark) for cell in cells] if isinstance(cells, list) else cells, float)
-        values[np.isinf(values)] = np.nan
-        gaps = np.flatnonzero(np.isnan(values)).tolist()
-        words = [i for i in gaps if not is_missing(cells[i])]
-        if len(cells) - len(gaps) <= len(words) or (
-            labels is None and _is_identifier(table, j, values[~np.isnan(values)])
-        ):
+        cells = [None if str(cell).strip() in words else cell for cell in cells] if words else cells
+        column = _read_column(cells, mark)
+        if column is None or (labels is None and _is_identifier(table, j, column.values[~np.isnan(column.values)])):
             continue
         table.problems += [
-            f"{table.place(i, j)}: {str(cells[i])!r} is not a number; it counts as missing" for i in words
+            f"{table.place(i, j)}: {str(cells[i])!r} is not a number; it counts as missing" for i in column.words
         ]
-        marks.update(cells[i].strip() if isinstance(cells[i], str) else "" for i in set(gaps) - set(words))
+        gaps = set(np.flatnonzero(np.isnan(column.values)).tolist()) - {*column.words, *column.censored}
+        marks.update(cells[i].strip() if isinstance(cells[i], str) else "" for i in gaps)
+        table.censored |= {(i, len(found)): each for i, each in column.censored.items()}
         table.numeric.append(j)
-        found.append(values)
+        found.append(column.values)
+        flagged += column.flagged
     if not found:
         raise ValueError(f"it has no data, or no column of numbers ({'; '.join(table.findings)})")
-    table.values = np.column_stack(found)
     others = [name for j, name in enumerate(table.names) if j not in table.numeric]
     table.findings.append(f"{len(table.lines)} rows, {len(found)} numeric columns")
     table.findings += [f"passed through as labels: {', '.join(others)}"] * bool(others)
     table.findings += [
         f"{count} missing cells marked {mark!r}" if mark else f"{count} empty cells" for mark, count in marks.items()
     ]
+    table.findings += [f"{flagged} numbers with a status flag"] * bool(flagged)
+    table.findings += [f"{len(table.censored)} censored cells, known to lie beyond a limit"] * bool(table.censored)
+    _drop_codes(table, found, missing)
+    table.values = np.column_stack(found)
 
 
-def _parquet(path: Path, table: Table) -> None:
+def _arrow(path: Path, table: Table) -> None:
     import pyarrow as pa
-    import pyarrow.parquet as pq
+    from pyarrow import dataset, feather
 
-    table.arrow = pq.read_table(path)
+    if table.kind == "feather":
+        table.arrow = feather.read_table(path)
+    else:
+        parts = [str(part) for part in (in_order(parquet_parts(path)) if path.is_dir() else [path])]
+        layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
+        table.arrow = dataset.dataset(parts, format="parquet", **layout).to_table()
     table.header = table.names = list(table.arrow.column_names)
     table.lines = list(range(1, len(table.arrow) + 1))
     table.index = (table.arrow.schema.pandas_metadata or {}).get("index_columns", [])
     for column in table.arrow.columns:
         plain = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
         table.columns.append(column.to_numpy() if plain else column.to_pylist())
+
+
+def _container(path: Path) -> str:
+    """ "parquet", "feather", "xlsx", "sheet" (any other spreadsheet) or "text"."""
+    if (kind := kind_of(path)) in (".parquet", ".feather"):
+        return kind[1:]
+    with path.open("rb") as file:
+        head = file.read(4)
+    if head != b"PK\x03\x04":
+        return "sheet" if head == b"\xd0\xcf\x11\xe0" else "text"
+    with zipfile.ZipFile(path) as archive:
+        names = set(archive.namelist())
+    return (
+        "sheet" if names & {"content.xml", "xl/workbook.bin"} else "xlsx" if "[Content_Types].xml" in names else "text"
+    )
 
 
 def read_table(
@@ -185,22 +222,19 @@ def read_table(
     encoding: str | None = None,
     header: bool | None = None,
     labels: list[str] | None = None,
+    missing: str | None = None,
 ) -> Table:
     """Whatever is left as None is detected, and `findings` says how."""
     with readable(path):
-        with path.open("rb") as file:
-            head = file.read(4)
-        if head == b"\xd0\xcf\x11\xe0":
-            raise ValueError("it is an old .xls or an encrypted workbook; save it as .xlsx or CSV")
-        table = Table({b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}.get(head, "text"))
-        if table.kind == "parquet":
-            _parquet(path, table)
+        container = _container(path)
+        table = Table("xlsx" if container == "sheet" else container)
+        if table.kind == "text":
+            _lay_out(table, _text_lines(path, table, separator, encoding), header)
+        elif table.kind == "xlsx":
+            sheet, rows = read_sheet(path, sheet, container == "xlsx")
+            table.findings.append(f"sheet {sheet!r}")
+            _lay_out(table, list(enumerate(rows, 1)), header)
         else:
-            lines = (
-                _sheet_lines(path, table, sheet)
-                if table.kind == "xlsx"
-                else _text_lines(path, table, separator, encoding)
-            )
-            _lay_out(table, lines, header)
-        _find_numbers(table, decimal, labels)
+            _arrow(path, table)
+        _find_numbers(table, decimal, labels, missing)
     return table

@@ -3,28 +3,29 @@
 import csv
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .cells import number
+from .cells import bare, number
 from .table import Table
 
 
-def _rows(header: Sequence[Any] | None, columns: Sequence[Any]) -> Iterator[Sequence[Any]]:
+def as_rows(header: Sequence[Any] | None, columns: Sequence[Any]) -> Iterator[Sequence[Any]]:
     if header is not None:
         yield header
     for row in zip(*(c.tolist() if isinstance(c, np.ndarray) else c for c in columns), strict=True):
         yield [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row]
 
 
-def _text(path: Path, like: Table, rows: Iterator[Sequence[Any]]) -> None:
+def write_text(path: Path, like: Table, rows: Iterator[Sequence[Any]], digits: str = ".12g") -> None:
     def written(cell: Any) -> Any:
         if isinstance(cell, float):
-            return format(cell, ".12g").replace(".", like.decimal)
+            return format(cell, digits).replace(".", like.decimal)
         risky = isinstance(cell, str) and len(cell.strip()) > 1 and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return "'" + cell if risky and number(cell, like.decimal) is None else cell
+        return "'" + cell if risky and number(bare(cell), like.decimal) is None else cell
 
     # Excel reads UTF-8 only after a byte-order mark, so a file that was not plain UTF-8 gets one.
     with path.open("w", newline="", encoding="utf-8" if like.encoding == "utf-8" else "utf-8-sig") as file:
@@ -50,33 +51,48 @@ def _workbook(path: Path, rows: Iterator[Sequence[Any]]) -> None:
     book.save(path)
 
 
+def _arrow(stem: Path, kind: str, table: Any) -> None:
+    from pyarrow import feather, parquet
+
+    (parquet.write_table if kind == "parquet" else feather.write_feather)(table, stem.with_suffix(f".{kind}"))
+
+
 def write_columns(stem: Path, like: Table, header: Sequence[Any] | None, columns: Sequence[Any]) -> None:
-    if like.kind == "parquet":
+    if like.arrow is not None:
         import pyarrow as pa
-        import pyarrow.parquet as pq
 
-        pq.write_table(pa.table(list(columns), names=header), stem.with_suffix(".parquet"))
+        _arrow(stem, like.kind, pa.table(list(columns), names=header))
     elif like.kind == "xlsx":
-        _workbook(stem.with_suffix(".xlsx"), _rows(header, columns))
+        _workbook(stem.with_suffix(".xlsx"), as_rows(header, columns))
     else:
-        _text(stem.with_suffix(".tsv" if like.separator in "\t " else ".csv"), like, _rows(header, columns))
+        write_text(stem.with_suffix(".tsv" if like.separator in "\t " else ".csv"), like, as_rows(header, columns))
 
 
-def write_like(stem: Path, table: Table, values: np.ndarray) -> None:
-    """The table with other values in its numeric columns."""
-    columns = list(table.columns if table.arrow is None else table.arrow.columns)
-    for j, column in zip(table.numeric, values.T, strict=True):
-        columns[j] = np.ascontiguousarray(column)
+def write_like(stem: Path, table: Table, replaced: dict[int, Any]) -> None:
+    """The table with other contents in some of its columns: an array of floats, or a list of cells."""
+    columns = [
+        replaced.get(j, own) for j, own in enumerate(table.columns if table.arrow is None else table.arrow.columns)
+    ]
     if table.arrow is None:
         return write_columns(stem, table, table.header, columns)
     import json
 
     import pyarrow as pa
-    import pyarrow.parquet as pq
 
-    pandas, changed = table.arrow.schema.pandas_metadata, {table.names[j] for j in table.numeric}
+    retyped = set()
+    for j, cells in replaced.items():
+        own = table.arrow.schema.types[j]
+        if isinstance(cells, list):
+            textual = pa.types.is_string(own) or pa.types.is_large_string(own)
+            with suppress(pa.ArrowException):
+                columns[j] = pa.array(
+                    [c if c is None or not textual else str(c) for c in cells], from_pandas=True
+                ).cast(own)
+                continue
+        columns[j] = pa.array(np.array(cells, float))
+        retyped.add(table.names[j])
+    pandas = table.arrow.schema.pandas_metadata
     for entry in pandas["columns"] if pandas else []:  # keeps the index, but not an integer type
-        if entry["field_name"] in changed:
+        if entry["field_name"] in retyped:
             entry.update(pandas_type="float64", numpy_type="float64", metadata=None)
-    out = pa.table(columns, names=table.names, metadata=pandas and {"pandas": json.dumps(pandas)})
-    pq.write_table(out, stem.with_suffix(".parquet"))
+    _arrow(stem, table.kind, pa.table(columns, names=table.names, metadata=pandas and {"pandas": json.dumps(pandas)}))

@@ -87,10 +87,11 @@ def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> P
     """Evaluate `exact` factors in float64. The candidate Z is `dual`, or else their own residual."""
     U, s, V = factors
     gram: Any = np.float64
+    true_float32 = all(problem.comm.gather(problem.device.true_float32))
     if not gram_fits(problem):
         gram = None
     elif 10 * len(s) < problem.n > ROUGH_COLUMNS:
-        gram = None if problem.n > GRAM_COLUMNS else problem.precision(0)
+        gram = None if problem.n > GRAM_COLUMNS else problem.precision(0) if true_float32 else np.float64
     sums, UtZ, *squares = problem.total(*problem.shard.audit(U, s, V, dual, problem.lam_s, problem.reach, gram))
     zz, loss, loss_far, zr, zr_far, conjugate = map(float, sums)
     error = spectral.EPS * sum(spectral.summation_depth(problem))
@@ -107,6 +108,6 @@ def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> P
 
 def prove_by_residual(problem: Problem, factors: Factors) -> Proof:
     """The same with the residual's singular values clipped, where its Gram matrix is affordable."""
-    if problem.n > GRAM_COLUMNS or not gram_fits(problem):
+    if problem.n > GRAM_COLUMNS or not problem.splits or not gram_fits(problem):
         return prove(problem, factors)
     return prove(problem, factors, repaired(problem, _feasible(problem, factors, None)))

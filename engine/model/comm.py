@@ -55,20 +55,35 @@ class Communicator:
         with self.meter.section("communication"):
             return self.link.receive(source)
 
+    def swap(self, value: Any, peer: int) -> Any:
+        """Give `value` to a rank that does the same, and get its value."""
+        if peer == self.rank:
+            return value
+        plain = isinstance(value, np.ndarray)
+        other = self.receive(peer) if peer < self.rank else None
+        self.send(value if plain else _encode(value), peer)
+        other = self.receive(peer) if other is None else other
+        return other if plain else pickle.loads(other.tobytes())
+
     def allreduce(self, array: Any, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
-        if getattr(self.link, "buffered", False):
-            return links.exchanged_total(self, np.asarray(array), merge)
-        return links.broadcast(self, links.total(self, np.asarray(array), merge))
+        return links.allreduce(self, np.asarray(array), merge, getattr(self.link, "buffered", False))
 
     def add_from(self, device: Any, array: Any) -> np.ndarray:
         """The sum of an array on each rank's device, on every host. It is staged through the host unless
-        MPI is known to read GPU memory, which cannot be detected."""
+        `gpu_aware` is set."""
         if not (self.gpu_aware and isinstance(self.link, links.MpiLink)):
             return self.allreduce(device.download(array))
         with self.meter.section("communication"):
             self.meter.bytes_sent += array.nbytes * (self.rank > 0)
             whole = self.link.reduce(array, device.xp)
         return links.broadcast(self, device.download(whole) if self.rank == 0 else None)
+
+    def total(self, device: Any, *shares: Any) -> list[np.ndarray]:
+        """Add each array over the ranks, in one transfer from the device and one allreduce."""
+        packed = shares[0].ravel() if len(shares) == 1 else device.xp.concatenate([a.ravel() for a in shares])
+        whole = self.add_from(device, packed)
+        parts = np.split(whole, np.cumsum([a.size for a in shares[:-1]], dtype=int))
+        return [part.reshape(a.shape) for part, a in zip(parts, shares, strict=True)]
 
     def broadcast(self, value: T) -> T:
         if self.size == 1:

@@ -51,6 +51,7 @@ class Problem:
         self.m, self.n = data.m, shard.n
         self.rng = np.random.default_rng(seed)
         self.failure_probability = 0.0
+        self.splits = self.splits and not shard.rows.sparse
         floor = max(1e-6 * data.spread, 1e-10 * abs(data.level))
         self.tuner = Tuner(max(0.3 * data.spread, floor), floor, data.observed, lam_l is None and lam_s is None)
         level = lam_l / weights[0] if lam_l else lam_s / weights[1] if lam_s else self.tuner.level
@@ -104,11 +105,7 @@ class Problem:
         return pairs
 
     def total(self, *shares: Array) -> list[np.ndarray]:
-        """Add each array over the ranks, in one transfer from the device and one allreduce."""
-        packed = shares[0].ravel() if len(shares) == 1 else self.xp.concatenate([a.ravel() for a in shares])
-        whole = self.comm.add_from(self.device, packed)
-        parts = np.split(whole, np.cumsum([a.size for a in shares[:-1]], dtype=int))
-        return [part.reshape(a.shape) for part, a in zip(parts, shares, strict=True)]
+        return self.comm.total(self.device, *shares)
 
     def factorise(self, compute: Callable[[], T], order: int) -> T:
         """A dense factorisation of a matrix of this order: rank 0 does it and the others get a copy."""

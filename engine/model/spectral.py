@@ -17,7 +17,7 @@ BLOCK, STEPS = 16, 40
 def summation_depth(problem: Problem) -> tuple[int, int]:
     """The most additions that a term of a sum over rows meets: within a tile, and over tiles and ranks."""
     shard = problem.shard
-    spans = [slice(0, shard.m)] if shard.loss.whole else problem.device.spans(shard.m, shard.n, shard.n // 4)
+    spans = shard.spans(shard.n // 4)
     within, across = np.max(problem.comm.gather((spans[0].stop, 4 * len(spans) + min(shard.m, 4096))), axis=0)
     return int(within) + 4, int(across) + problem.comm.size
 

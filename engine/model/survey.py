@@ -8,7 +8,7 @@ from ..kernels.protocols import Sums, Tile
 from ..kernels.shard import Shard
 from .comm import Communicator
 
-SAMPLE_ENTRIES = 60_000
+SAMPLE_ENTRIES, SPARSE_ROWS = 60_000, 1000
 LARGEST = 1e150  # squares must stay finite in float64
 
 
@@ -44,6 +44,10 @@ def _scan(shard: Shard, transposed: bool) -> tuple[int, float]:
                 raise ValueError(f"X holds {kind} at row {place[0]}, column {place[1]}; mark it missing (NaN)")
         return (xp.full(1, seen, dtype=np.float64),)
 
+    if shard.rows.sparse:
+        sizes = np.abs(shard.rows.scattered(slice(0, shard.m)).data, dtype=float)
+        if (peak := float(np.nanmax(sizes, initial=0))) <= LARGEST:  # else the scan below finds the place
+            return int(np.count_nonzero(sizes == sizes)), peak
     spans = shard.device.spans(shard.m, shard.n)
     (count,) = shard.device.sweep(lambda rows: work(shard.tiles.read(rows)), spans)
     return int(shard.device.download(count)[0]), max(peaks)
@@ -51,8 +55,11 @@ def _scan(shard: Shard, transposed: bool) -> tuple[int, float]:
 
 def _sample(shard: Shard, comm: Communicator, m: int) -> np.ndarray:
     """Rows drawn by their number in the whole matrix, so that the sample does not depend on the sharding."""
-    count = min(m, max(32, min(SAMPLE_ENTRIES // shard.n, 500)))
+    count = min(m, SPARSE_ROWS if shard.rows.sparse else max(32, min(SAMPLE_ENTRIES // shard.n, 500)))
     numbers = np.random.default_rng(0).choice(m, count, replace=False)
+    if shard.rows.sparse:  # too few entries of any one column for a centre of its own, so all count as one
+        own = shard.rows.scattered(np.array([row for _, row in shard.rows.locate(numbers)], int))
+        return np.concatenate([[np.nan], *comm.gather(own.data.astype(float))])[:, None]
     sample = np.zeros((count, shard.n))
     for position, row in shard.rows.locate(numbers):
         sample[position] = shard.device.download(shard.values(shard.tiles.read(slice(row, row + 1))))[0]
@@ -61,7 +68,7 @@ def _sample(shard: Shard, comm: Communicator, m: int) -> np.ndarray:
 
 def column_medians(sample: np.ndarray) -> np.ndarray:
     """Ignoring NaN; NaN for a column with nothing else."""
-    ordered, count = np.sort(sample, axis=0), np.count_nonzero(~np.isnan(sample), axis=0)
+    ordered, count = np.sort(np.ascontiguousarray(sample.T)).T, np.count_nonzero(~np.isnan(sample), axis=0)
     columns = np.arange(sample.shape[1])
     return 0.5 * ordered[(count - 1) // 2, columns] + 0.5 * ordered[count // 2, columns]
 
@@ -93,4 +100,5 @@ def survey(shard: Shard, comm: Communicator, transposed: bool) -> Survey:
     if 0 < max(peaks) < 1 / LARGEST:
         raise ValueError(f"X is too small to square (its largest entry is {max(peaks):g}); scale it up")
     sample = _sample(shard, comm, sum(rows))
-    return Survey(sum(rows), sum(counts), max(peaks), *comm.decide(lambda: scales(sample, max(peaks))))
+    level, spread, centre, bulk = comm.decide(lambda: scales(sample, max(peaks)))
+    return Survey(sum(rows), sum(counts), max(peaks), level, spread, np.resize(centre, shard.n), bulk)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.protocols import Array
+from ..kernels.rows import on_gpu
 from .base import Penalty, Place, library
 from .isotonic import pool_violators
 
@@ -136,7 +137,7 @@ class Groups(_Group):
     """
 
     def __init__(self, labels: Any) -> None:
-        labels = np.asarray(labels)
+        labels = labels.get() if on_gpu(labels) else np.asarray(labels)
         if labels.ndim != 2:
             raise ValueError("labels must be 2-D: shaped like X, or (m, 1) to group rows, or (1, n) for columns")
         names, numbers = np.unique(labels, return_inverse=True)

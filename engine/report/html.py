@@ -10,6 +10,7 @@ from typing import Any
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.6em } img { max-width: 100% } .scroll { overflow-x: auto }
+.lead { font-size: 1.2em; background: #f2f4f7; padding: .8em 1em; border-left: 4px solid #1f77b4 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #dde2e8 }
 th:first-child, td:first-child { text-align: left } th { background: #f2f4f7 }
@@ -22,6 +23,11 @@ def heading(text: str) -> str:
 
 def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
+
+
+def lead(text: str) -> str:
+    """The finding, with which a page opens."""
+    return f'<p class="lead">{escape(text)}</p>'
 
 
 def bullets(items: Iterable[str]) -> str:

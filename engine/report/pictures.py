@@ -9,7 +9,7 @@ LABELS = ("X: the input", "L: low-rank", "S: sparse")
 WIDTH = 340
 
 
-def triptych(stacks: Sequence[np.ndarray], labels: Sequence[str] = LABELS) -> Any:
+def triptych(stacks: Sequence[np.ndarray], labels: Sequence[str] = LABELS, rows: Sequence[str] = ()) -> Any:
     """A PIL image with a column for each stack of frames, whose values run from 0 to 255."""
     from PIL import Image, ImageDraw, ImageFont
 
@@ -21,4 +21,9 @@ def triptych(stacks: Sequence[np.ndarray], labels: Sequence[str] = LABELS) -> An
         for row, frame in enumerate(frames):
             tile = Image.fromarray(np.clip(np.rint(frame), 0, 255).astype(np.uint8))
             page.paste(tile.resize((WIDTH, height)), (left, top + row * (height + gap)))
+    for row, name in enumerate(rows):
+        corner = 2 * gap, top + row * (height + gap) + gap
+        ImageDraw.Draw(page).text(
+            corner, name, "white", ImageFont.load_default(16), stroke_width=2, stroke_fill="black"
+        )
     return page

@@ -1,47 +1,112 @@
 """Which cores and which GPU a rank gets, and how fast they are."""
 
+import math
 import socket
 import time
-from typing import Any
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.cpu import Cpu, default_threads
-from ..kernels.cpu_shard import CpuShard
-from ..kernels.cuda import Cuda, count_gpus
+from ..kernels.cuda import Cuda, count_gpus, identities
 from ..kernels.limits import cpu_set
-from ..kernels.protocols import Device, Loss
-from ..kernels.rows import Block, Rows, on_gpu
-from ..kernels.shard import Shard
+from ..kernels.protocols import Device
+from ..kernels.rows import Block, Rows, View, on_gpu
 from ..model.comm import Communicator
+from ..tsqr.links import MpiLink
+from .job import Job
+from .layout import Layout, on_host
 
-DEVICES = ("cpu", "cuda", "auto")
+PLENTY = 6  # times the size of X: room for a copy of it, for the decoding and for the solver
+SMALL_JOB = 500_000  # entries. Below it NumPy is done before Numba has loaded, let alone compiled
 
 
-def choose(
-    name: str | None, threads: int | None, comm: Communicator, x: Any = None, on_dask: bool = False
-) -> tuple[Cpu, Device]:
-    """This rank's host and its device. `name` may list a device for each rank in turn; `x` is some of its data."""
-    names = (name or ("cuda" if on_gpu(x) else "cpu")).split(",")
-    kind, machine, cores = names[comm.rank % len(names)], socket.gethostname(), set(cpu_set())
-    neighbours = [other for other in comm.gather((machine, cores, kind, comm.rank)) if other[0] == machine]
-    host = Cpu(threads or default_threads(sum(bool(cores & other[1]) for other in neighbours)), len(neighbours))
+class Neighbour(NamedTuple):
+    machine: str
+    cores: set[int]
+    kind: str
+    gpus: list[str]
+
+
+def assigned(neighbours: list[Neighbour]) -> list[int | None]:
+    """Each rank's GPU, by its own numbering: the least used that it sees. With "auto", only one that is unused."""
+    users, out = Counter[tuple[str, str]](), list[int | None]()
+    for rank in neighbours:
+        loads = [users[rank.machine, gpu] for gpu in rank.gpus]
+        out.append(loads.index(min(loads)) if loads and (rank.kind == "cuda" or not min(loads)) else None)
+        users.update((rank.machine, gpu) for index, gpu in enumerate(rank.gpus) if index == out[-1])
+    return out
+
+
+def _cpu(entries: float) -> type[Cpu]:
+    if entries < SMALL_JOB:
+        return Cpu
+    from ..kernels.compiled import CompiledCpu
+
+    return CompiledCpu
+
+
+def choose(job: Job, comm: Communicator, entries: float, x: Any = None) -> tuple[Cpu, Device]:
+    """This rank's host and its device, for a job of so many entries. `x` is some of its data."""
+    names = (job.device or ("cuda" if on_gpu(x) else "cpu")).split(",")
+    kind = names[comm.rank % len(names)]
+    count, why = (0, "") if kind == "cpu" else count_gpus()
+    # dask-cuda shows each worker its own GPU as number 0.
+    everyone = comm.gather(
+        own := Neighbour(socket.gethostname(), set(cpu_set()), kind, identities(min(count, 1) if job.worker else count))
+    )
+    near = [other for other in everyone if other.machine == own.machine]
+    threads = job.threads or default_threads(sum(bool(own.cores & other.cores) for other in near))
+    host = _cpu(entries)(threads, len(near), job.worker and job.worker.memory)
 
     def device() -> Device:
-        count, why = (0, "") if kind == "cpu" else count_gpus()
         if kind == "cuda" and not count:
             raise ValueError(f"device='cuda' was asked for, but {why}")
-        # dask-cuda shows each worker its own GPU as number 0.
-        local_rank = 0 if on_dask else sum(other[2] != "cpu" and other[3] < comm.rank for other in neighbours)
-        if count and on_gpu(x):
-            return Cuda(x.device.id)
-        return Cuda(local_rank % count) if kind == "cuda" or local_rank < count else host
+        index = x.device.id if count and on_gpu(x) else assigned(everyone)[comm.rank]
+        return host if index is None else Cuda(index)
 
     return host, comm.together(device)
 
 
-def make_shard(rows: Rows, device: Device, loss: Loss | None = None) -> Shard:
-    return (CpuShard if device.name == "cpu" else Shard)(rows, device, loss)
+def _gpu_aware(job: Job, comm: Communicator, device: Device) -> bool:
+    if not job.gpu_aware_mpi or not isinstance(comm.link, MpiLink):
+        return False
+    if all(comm.gather(device.name == "cpu" or comm.link.reads_gpu_memory() is not False)):
+        return True
+    warnings.warn("this MPI says that it cannot read GPU memory, so sums go through the host", stacklevel=2)
+    return False
+
+
+def _loaded(rows: Rows, host: Cpu) -> Rows:
+    """A dataset on disk is decoded once, if memory is plentiful."""
+    if (
+        not any(isinstance(b.x, View) for b in rows.blocks)
+        or PLENTY * math.prod(rows.shape) * rows.dtype.itemsize > host.free_memory()
+    ):
+        return rows
+    return Rows([b._replace(x=np.ascontiguousarray(b.x)) for b in rows.blocks])
+
+
+@contextmanager
+def on_devices(rows: Rows, comm: Communicator, job: Job, layout: Layout) -> Iterator[tuple[Rows, Cpu, Device]]:
+    """This rank's rows as they are solved, with its host and its device, both active."""
+    if job.sparse and "cuda" in (job.device or ""):
+        raise ValueError("unstored='missing' runs on the CPU only")
+    entries = comm.allreduce([rows.shape[0] * rows.stored])[0]
+    host, device = choose(replace(job, device="cpu") if job.sparse else job, comm, entries, rows.blocks[0].x)
+    comm.gpu_aware = _gpu_aware(job, comm, device)
+    if device is host:
+        rows = Rows([Block(b.start, *(on_host(a) if on_gpu(a) else a for a in b[1:])) for b in rows.blocks])
+    rows = comm.together(lambda: _loaded(rows, host))
+    with ExitStack() as stack:
+        for used in dict.fromkeys((host, device)):
+            stack.enter_context(used.active())
+        yield layout.solved_rows(rows, host.free_memory(), job.worker and job.worker.scratch), host, device
 
 
 def speed(device: Device, n: int) -> float:
@@ -49,7 +114,7 @@ def speed(device: Device, n: int) -> float:
     rng, k = np.random.default_rng(0), min(n, 16)
     m = max(16, (2**21 if device.name == "cpu" else min(2**24, device.free_memory() // 200)) // n)
     with device.active():
-        shard = make_shard(Rows([Block(0, rng.random((m, n), np.float32))]), device)
+        shard = device.shard(Rows([Block(0, rng.random((m, n), np.float32))]))
         U, V = device.upload(rng.random((m, k), np.float32)), rng.random((n, k), np.float32)
         G, times = device.xp.empty_like(U), []
         for _ in range(4):
@@ -61,15 +126,15 @@ def speed(device: Device, n: int) -> float:
 
 def own_share(m: int, n: int, name: str | None, threads: int | None, comm: Communicator) -> slice:
     """The rows that this rank should load: equal shares on like devices, else in proportion to speed."""
-    device = choose(name, threads, comm)[1]
+    device = choose(Job(device=name, threads=threads), comm, m * n)[1]
     mixed = len(set(comm.gather(device.name))) > 1
     edges = np.cumsum([0.0, *comm.gather(speed(device, n) if mixed else 1.0)])
     return slice(*(round(m * edges[comm.rank + i] / edges[-1]) for i in (0, 1)))
 
 
-def has_gpu() -> bool:
-    return count_gpus()[0] > 0
+def rank_kind() -> str:
+    return "cuda" if count_gpus()[0] else "cpu"
 
 
 def worker_speed(n: int, dask_worker: Any) -> float:
-    return speed(choose("auto", dask_worker.state.nthreads, Communicator(), on_dask=True)[1], n)
+    return speed(choose(Job(device="auto", threads=dask_worker.state.nthreads), Communicator(), math.inf)[1], n)

@@ -4,13 +4,16 @@ import math
 import numbers
 import os
 from dataclasses import dataclass, field, fields
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from ..data.door import UNSTORED
 from ..penalties.norms import L1, Penalty, _resolve
 from ..solvers import SOLVERS
 from ..solvers.base import Settings
 from ..solvers.start import QR_METHODS, STARTS
-from .devices import DEVICES
+
+DEVICES = ("cpu", "cuda", "auto")
 
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
@@ -35,6 +38,13 @@ def one_of(name: str, value: Any, choices: Any) -> None:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
 
 
+class Worker(NamedTuple):
+    """What a Dask worker allows a job."""
+
+    memory: int | None  # the whole process's
+    scratch: Path
+
+
 @dataclass
 class Job:
     lam_l: float | None = None
@@ -46,15 +56,21 @@ class Job:
     constraint: tuple[float | None, float] | None = None  # λ and ε of `pcp`
     device: str | None = None
     gpu_aware_mpi: bool = False
-    on_dask: bool = False
+    worker: Worker | None = None
     checkpoint: str | None = None
     checkpoint_interval: float = 60.0
+    unstored: str | None = None
+    keep_gaps: bool = False  # whether L is NaN in a row where nothing was observed
+
+    @property
+    def sparse(self) -> bool:
+        return self.unstored == "missing"
 
 
 def describe(**options: Any) -> Job:
     """A Job from the keyword arguments of `decompose`."""
     names = {f.name for f in fields(Settings)}
-    unknown = set(options) - names - ({f.name for f in fields(Job)} - {"settings", "constraint", "on_dask"})
+    unknown = set(options) - names - ({f.name for f in fields(Job)} - {"settings", "constraint", "worker", "keep_gaps"})
     if unknown:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     for name, value in options.items():
@@ -79,4 +95,4 @@ def describe(**options: Any) -> Job:
     return Job(settings=settings, **options)
 
 
-_CHOICES = {"solver": SOLVERS, "init": STARTS, "qr": QR_METHODS}
+_CHOICES = {"solver": SOLVERS, "init": STARTS, "qr": QR_METHODS, "unstored": UNSTORED}

@@ -1,12 +1,18 @@
 """Which rank holds which rows, and the transposition of wide input."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..kernels.rows import Block, Rows, on_gpu
+from ..data.stash import Beside, Stash
+from ..kernels.rows import Block, Rows, View, on_gpu
 from ..model.comm import Communicator
+
+EXCHANGED_ENTRIES = 1 << 22  # of a rank's rows at once, when wide input is transposed
 
 
 def share(count: int, rank: int, size: int) -> slice:
@@ -19,8 +25,7 @@ def on_host(array: Any) -> np.ndarray:
 
 def host_values(rows: Rows, span: slice) -> np.ndarray:
     """Rows on the host, with NaN for what is masked."""
-    resident = on_gpu(rows.blocks[0].x)
-    x, mask = rows.read(span, __import__("cupy") if resident else np)
+    x, mask = rows.read(span, __import__("cupy") if on_gpu(rows.blocks[0].x) else np)
     return on_host(x) if mask is None else np.where(on_host(mask), on_host(x), np.float32("nan"))
 
 
@@ -50,23 +55,40 @@ class Layout:
     def _columns(self, rank: int) -> slice:
         return share(self.shape[1], rank, self.comm.size)
 
-    def solved_rows(self, rows: Rows) -> Rows:
+    def _exchanged(self, rows: Rows, read: Callable[[slice], Any], run: int) -> Iterator[tuple[np.ndarray, Any]]:
+        """This rank's columns of every rank's rows, transposed, with those rows' numbers: `run` of them at a time."""
+        comm, numbers = self.comm, [self._numbers(rank) for rank in range(self.comm.size)]
+        for lo in range(0, max(map(len, numbers)), run):
+            values = read(slice(min(lo, rows.shape[0]), min(lo + run, rows.shape[0])))
+            for turn in range(comm.size):
+                peer = (turn - comm.rank) % comm.size  # in each turn the ranks pair off
+                yield numbers[peer][lo : lo + run], comm.swap(values[:, self._columns(peer)].T, peer)
+
+    def solved_rows(self, rows: Rows, free: float, scratch: Path | None) -> Rows:
+        """Rows that would take over half of the `free` memory go to `scratch`, if there is one."""
         if not self.transposed:
             return rows
-        comm = self.comm
-        if comm.size == 1 and len(rows.blocks) == 1:
-            _, x, mask = rows.blocks[0]
-            return Rows([Block(0, x.T, None if mask is None else mask.T)])
-        values, mine = host_values(rows, slice(0, rows.shape[0])), self._columns(comm.rank)
-        out = np.empty((mine.stop - mine.start, self.shape[0]), np.result_type(*comm.gather(values.dtype)))
-        for turn in range(comm.size):
-            peer = (turn - comm.rank) % comm.size  # in each turn the ranks pair off
-            piece = values[:, self._columns(peer)].T
-            if peer > comm.rank:
-                comm.send(piece, peer)
-            out[:, self._numbers(peer)] = piece if peer == comm.rank else comm.receive(peer)
-            if peer < comm.rank:
-                comm.send(piece, peer)
+        comm, mine, (_, x, mask) = self.comm, self._columns(self.comm.rank), rows.blocks[0]
+        if comm.size == 1 and len(rows.blocks) == 1 and not getattr(getattr(x, "source", None), "seekable", False):
+            return Rows([Block(0, x.T.tocsr() if rows.sparse else x.T, None if mask is None else mask.T)])
+        if rows.sparse:
+            from scipy.sparse import hstack
+
+            numbers, parts = zip(*self._exchanged(rows, rows.scattered, self.shape[0]), strict=True)
+            return Rows(
+                [Block(mine.start, hstack(parts, format="csc")[:, np.argsort(np.concatenate(numbers))].tocsr())]
+            )
+        shape, dtype = (
+            (mine.stop - mine.start, self.shape[0]),
+            np.result_type(*comm.gather(host_values(rows, slice(0, 0)).dtype)),
+        )
+        pieces = self._exchanged(rows, partial(host_values, rows), 1 + EXCHANGED_ENTRIES // self.shape[1])
+        if scratch and 2 * shape[0] * shape[1] * dtype.itemsize > free:
+            stashes = [(numbers, Stash.of(piece, scratch)) for numbers, piece in pieces if piece.size]
+            return Rows([Block(mine.start, View(Beside(stashes, shape, dtype)))])
+        out = np.empty(shape, dtype)
+        for numbers, piece in pieces:
+            out[:, numbers] = piece
         return Rows([Block(mine.start, out)])
 
     def to_user(self, U: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import as_array, as_block, check_matrix, is_dask
+from ..data.door import Held
 from ..kernels.rows import Rows
 from ..model.comm import Communicator
 from ..model.measurements import MeasuredLoss
 from ..penalties.norms import OWL
 from ..tsqr.links import connect
+from .agreement import agree, job_facts
 from .job import Job, whole
 from .layout import host_values, on_host, share
 from .mpi import check_launcher
@@ -40,9 +42,13 @@ def _own_chunks(X: Any, mask: Any, comm: Communicator) -> tuple[Any, Any]:
     return dask.compute(X[rows], None if mask is None else mask[rows], scheduler="synchronous")
 
 
-def own_rows(X: Any, mask: Any, comm: Communicator) -> Rows:
+def own_rows(held: Held, comm: Communicator, job: Job, function: str, **facts: Any) -> Rows:
     """X is this rank's rows, to be stacked in rank order, or a Dask array that all ranks describe alike."""
-    block = comm.together(lambda: as_block(*(_own_chunks(X, mask, comm) if is_dask(X) else (X, mask))))
+    X, mask = held.matrix, held.mask
+    agree(comm, {"the function": function, "the Dask array": is_dask(X) and X.chunks, **job_facts(job), **facts})
+    block = comm.together(
+        lambda: as_block(*(_own_chunks(X, mask, comm) if is_dask(X) else (X, mask)), keep_sparse=job.sparse)
+    )
     return Rows([block._replace(start=sum(comm.gather(block.x.shape[0])[: comm.rank]))])
 
 
@@ -52,6 +58,7 @@ def as_warm(guess: Any, shape: tuple[int, int], name: str = "warm_start") -> War
     if hasattr(guess, "Vt") or (isinstance(guess, tuple) and len(guess) == 3 and np.ndim(guess[0]) == 2):
         U, s, Vt = map(on_host, guess if isinstance(guess, tuple) else (guess.U, guess.s, guess.Vt))
         found = len(U), Vt.shape[1]
+        U = np.nan_to_num(U) if hasattr(guess, "Vt") else U  # cells that are always missing
         U, V = U.astype(float, copy=False), Vt.T.astype(float) * s
     else:
         L = on_host(as_array(guess, name))

@@ -1,37 +1,78 @@
 """Noticing an MPI launcher, and refusing one that does not match the MPI library."""
 
 import os
+import warnings
 from typing import Any
 
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_OF_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")  # srun sets none of these
+SRUN_ADVICE = "start srun with --mpi=pmix (Open MPI) or --mpi=pmi2 (MPICH, Intel MPI); `srun --mpi=list` shows yours"
+
+
+def _count(*names: str) -> int:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), 1)
+
+
+def _in_slurm_shell() -> bool:
+    """The shell of `srun --pty` hands its step's variables to every command, though no other task runs that.
+
+    A step that is started from such a shell inherits the variables too, but not the terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _OF_MPIRUN):
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
 
 
 def launched_size() -> int:
-    """The number of processes that a launcher says it started; 1 if there is none."""
-    return next((int(os.environ[name]) for name in _SIZES if os.environ.get(name, "").isdigit()), 1)
+    """The number of processes that a launcher has set up for MPI; 1 if there is none."""
+    if _in_slurm_shell():
+        return 1
+    return _count(*_SIZES, *["SLURM_STEP_NUM_TASKS"] * ("PMIX_RANK" in os.environ))
+
+
+def is_launched() -> bool:
+    of_unknown_size = "PMIX_RANK" in os.environ and "SLURM_STEP_NUM_TASKS" not in os.environ
+    return launched_size() > 1 or (of_unknown_size and not _in_slurm_shell())
+
+
+def tasks_without_mpi() -> int:
+    """How many tasks srun has started, if it has given them no way to find each other; else 0."""
+    tasks = _count("SLURM_STEP_NUM_TASKS")
+    return tasks if tasks > 1 and not is_launched() and not _in_slurm_shell() else 0
 
 
 def check_launcher() -> None:
     from mpi4py import MPI
 
     if launched_size() > 1 and MPI.COMM_WORLD.Get_size() == 1:
+        advice = SRUN_ADVICE if "SLURM_STEP_NUM_TASKS" in os.environ else "use that library's own mpirun"
         raise ValueError(
-            f"the launcher started {launched_size()} processes, but {MPI.get_vendor()[0]} sees each as a "
-            "job of one: the launcher does not match mpi4py's library. Use that library's own mpirun, "
-            "or uninstall the `mpich` package so that mpi4py finds the cluster's MPI"
+            f"the launcher started {launched_size()} processes, but {MPI.get_vendor()[0]} sees each as a job of one: "
+            f"the launcher does not match mpi4py's library. Either {advice}, or uninstall the `mpich` package so "
+            "that mpi4py finds the cluster's MPI. For separate jobs, pass --no-mpi"
         )
 
 
-def world() -> Any:
-    """COMM_WORLD if a launcher started several of us, and otherwise None."""
-    if launched_size() == 1 and "PMIX_RANK" not in os.environ:
+def world(wanted: bool | None = None) -> Any:
+    """COMM_WORLD if a launcher started several of us, and otherwise None. `wanted` overrides the detection."""
+    if wanted is None and tasks_without_mpi():
+        warnings.warn(
+            f"srun started {tasks_without_mpi()} tasks without MPI, so each works alone. To share one job, "
+            f"{SRUN_ADVICE}. --no-mpi confirms separate jobs",
+            stacklevel=2,
+        )
+    if not (is_launched() if wanted is None else wanted):
         return None
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise ImportError(
             "started by an MPI launcher, but mpi4py cannot be loaded: install splitspcp[mpi] for the "
-            f"cluster's own MPI, or splitspcp[mpich] to get one too ({error})"
+            f"cluster's own MPI, or splitspcp[mpich] to get one too; or pass --no-mpi ({error})"
         ) from error
     check_launcher()
     return MPI.COMM_WORLD if MPI.COMM_WORLD.Get_size() > 1 else None

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..data.arrays import require_memory
 from ..kernels.cpu import Cpu
 from ..kernels.protocols import Device
-from ..kernels.rows import Block, Rows, on_gpu
+from ..kernels.rows import Rows, cut
 from ..model.comm import Communicator
 from ..model.constrained import Constrained
 from ..model.factors import Factors, from_any
@@ -23,9 +23,9 @@ from ..penalties.norms import L1
 from ..solvers.driver import Run, Watcher, drive
 from ..solvers.start import FIRST_RANK, from_row_space
 from .checkpoint import Checkpoint, State
-from .devices import choose, make_shard
+from .devices import on_devices
 from .job import Job
-from .layout import Layout, host_values, on_host
+from .layout import Layout, host_values
 
 
 class Warm(NamedTuple):
@@ -69,23 +69,25 @@ def _place(penalty: Penalty, rows: Rows, shape: Any, comm: Communicator, device:
 def open_problem(
     rows: Rows, comm: Communicator, job: Job, measured: MeasuredLoss | None = None
 ) -> Iterator[tuple[Problem, Layout]]:
-    flipped, comm.gpu_aware = job.penalty._transposed(comm.size), job.gpu_aware_mpi
+    if any(comm.gather(rows.dtype.kind == "c")):
+        raise ValueError("X is complex, which only `fit` takes")
+    if job.sparse and (
+        type(job.penalty) is not L1 or job.settings.solver in ("admm", "lagqn") or job.settings.init == "svd"
+    ):
+        raise ValueError(
+            "unstored='missing' needs Split-SPCP with the l1 penalty and a sketched start; the rest hold dense arrays"
+        )
+    flipped = job.penalty._transposed(comm.size)
     layout = Layout.of(rows, comm, may_transpose=flipped is not None and not measured)
     weights = job.penalty._weights(*((1, measured.b.size) if measured else layout.shape))
     penalty = flipped if flipped and layout.transposed else job.penalty
-    host, device = choose(job.device, job.threads, comm, rows.blocks[0].x, job.on_dask)
-    if device is host:
-        rows = Rows([Block(b.start, *(on_host(a) if on_gpu(a) else a for a in b[1:])) for b in rows.blocks])
-    rows = layout.solved_rows(rows)
-    comm.together(lambda: _check_memory(job, rows, layout.shape, host, device, penalty.scope == "matrix"))
-    with ExitStack() as stack:
-        for used in dict.fromkeys((host, device)):
-            stack.enter_context(used.active())
+    with on_devices(rows, comm, job, layout) as (rows, host, device):
+        comm.together(lambda: _check_memory(job, rows, layout.shape, host, device, penalty.scope == "matrix"))
         loss: Any = measured
         if not measured and type(penalty) is not L1:
             shape = layout.shape[:: -1 if layout.transposed else 1]
             loss = PenaltyLoss(_place(penalty, rows, shape, comm, device), device.xp)
-        shard = comm.together(lambda: make_shard(rows, device, loss))
+        shard = comm.together(lambda: device.shard(rows, loss))
         data, seed = survey(shard, comm, layout.transposed), comm.decide(lambda: np.random.SeedSequence(job.seed))
         # The noise's spectral norm, which λ_L must match, shrinks with the share of it that is observed.
         weights = weights[0] * (data.observed / (data.m * shard.n)) ** 0.5, weights[1]
@@ -130,6 +132,19 @@ def _sparse(problem: Problem, rows: Rows, shape: Any, penalty: Penalty, U: np.nd
     return placed.prox(R, problem.lam_s, 1.0)
 
 
+def _empty(rows: Rows, comm: Communicator) -> tuple[np.ndarray, int]:
+    """This rank's rows in which nothing was observed, and the count of such columns."""
+    by_row, by_column = np.zeros(rows.shape[0], bool), np.zeros(rows.shape[1], bool)
+    for span in cut(len(by_row), len(by_row) if rows.sparse else 1 + 2**20 // len(by_column)):
+        if rows.sparse:
+            csr = rows.scattered(span)
+            by_row[span], by_column[csr.indices] = np.diff(csr.indptr) > 0, True
+        else:
+            seen = ~np.isnan(host_values(rows, span))
+            by_row[span], by_column = seen.any(axis=1), by_column | seen.any(axis=0)
+    return np.flatnonzero(~by_row), int(np.count_nonzero(~comm.allreduce(by_column, np.logical_or)))
+
+
 def solve(
     rows: Rows,
     comm: Communicator,
@@ -154,7 +169,19 @@ def solve(
             store.save(run, factors)
         U, V = layout.to_user(problem.device.download(factors.U), factors.V)
         S = _sparse(problem, rows, layout.shape, job.penalty, U, (V * factors.s).T)
+        empty, empty_columns = (
+            _empty(rows, comm)
+            if problem.data.observed < problem.m * problem.n and not measured
+            else (np.zeros(0, int), 0)
+        )
+        if job.keep_gaps:
+            U = U.copy()
+            U[empty] = np.nan
         facts = {
+            "empty_rows": 0 if job.keep_gaps else sum(comm.gather(len(empty))),
+            "empty_columns": empty_columns,
+            "observed": problem.data.observed,
+            "scattered": job.sparse,
             "objective": run.best.objective,
             "lower_bound": min(run.bound, run.best.objective),
             "gap": run.gap,

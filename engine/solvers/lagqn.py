@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import lapack
 
-from ..kernels.protocols import Sums, Tile
+from ..kernels.protocols import Slot, Sums, Tile
 from ..kernels.shard import Implicit
 from ..model.certificate import Proof, prove_by_residual
 from ..model.factors import Factors, exact, times
@@ -52,7 +52,7 @@ class LagQN:
         now, old = (problem.device.upload((L.V * L.s).T, self.D.dtype) for L in (self.L, before))
 
         def work(tile: Tile) -> Sums:
-            L, last = shard.product(self.L.U[tile.rows], now), shard.product(before.U[tile.rows], old, 1)
+            L, last = shard.product(self.L.U[tile.rows], now), shard.product(before.U[tile.rows], old, Slot.IMAGE)
             shard.s_steps(tile, self.D[tile.rows], self.M[tile.rows], L, last, lam, STEP)
             return (shard.loss.residual(tile, L, lam, problem.reach),)
 

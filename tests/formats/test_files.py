@@ -108,7 +108,7 @@ def test_nothing_is_lost(tmp_path, monkeypatch):
     r.save(out, force=True)
     with pytest.raises(FileExistsError, match="did not write"):
         r.save(tmp_path, force=True)
-    monkeypatch.setattr(r, "sparse", lambda _: 1 / 0)
+    monkeypatch.setattr(r, "_sparse", lambda _: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         r.save(out, force=True)
     assert load(out).converged and (out / "notes.txt").read_text() == "mine" and list(tmp_path.iterdir()) == [out]

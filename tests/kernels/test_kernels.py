@@ -12,6 +12,7 @@ from problems import planted
 
 from splitspcp import decompose, kernels
 from splitspcp.cli.doctor import disagreement, passes
+from splitspcp.kernels.compiled import CompiledCpu
 from splitspcp.kernels.cpu import Cpu
 from splitspcp.kernels.crew import Crew, tapered
 from splitspcp.kernels.gemm import matmul
@@ -40,8 +41,9 @@ def test_fused_threaded_passes_match_plain_numpy(shape, dtype):
     X = (5 * rng.random(shape)).astype(dtype)
     for mask in (None, rng.random(shape) > 0.2):
         plain = passes(Cpu(1), X, mask, "f8", PenaltyLoss(L1(), np))
-        assert disagreement(passes(Cpu(3), X, mask, "f8"), plain) < 1e-12
-        assert disagreement(passes(Cpu(3), X, mask, "f4"), plain) < 1e-4
+        for device in (Cpu(3), CompiledCpu(3)):
+            assert disagreement(passes(device, X, mask, "f8"), plain) < 1e-12
+            assert disagreement(passes(device, X, mask, "f4"), plain) < 1e-4
 
 
 def test_threads_do_not_change_the_answer():
@@ -94,7 +96,9 @@ def test_other_processors(cpu, features, tmp_path):
     code = "import test_kernels as t, numpy as np; t.test_products_match_blas_and_stay_in_bounds(np.float32)"
     env = {**os.environ, "NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     for count in (2, 1) if cpu == "haswell" else (1,):
-        running = [subprocess.Popen([sys.executable, "-c", code], env=env, cwd=Path(__file__).parent) for _ in range(count)]
+        running = [
+            subprocess.Popen([sys.executable, "-c", code], env=env, cwd=Path(__file__).parent) for _ in range(count)
+        ]
         assert [process.wait() for process in running] == [0] * count
 
 

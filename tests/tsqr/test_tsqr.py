@@ -45,8 +45,8 @@ def test_an_exchanged_total_has_the_bits_of_the_trees(size):
         link = SimpleNamespace(rank=rank, size=size)
         link.send = lambda array, to: boxes[rank][to].put(array)
         link.receive = lambda source: boxes[source][rank].get(timeout=20)
-        order = links.exchanged_total(link, np.array([rank]), np.append)
-        return order, links.exchanged_total(link, shares[rank]), links.broadcast(link, links.total(link, shares[rank]))
+        order = links.allreduce(link, np.array([rank]), np.append, buffered=True)
+        return order, links.allreduce(link, shares[rank], buffered=True), links.allreduce(link, shares[rank])
 
     with ThreadPoolExecutor(size) as pool:
         for order, exchanged, plain in pool.map(program, range(size)):

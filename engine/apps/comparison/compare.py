@@ -3,34 +3,39 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ...api.convex import on_cluster
-from ...api.handle import cluster_input
+import numpy as np
+
+from ...data.door import Held, admit
 from ...kernels.rows import Rows
 from ...model.comm import Communicator
-from ...runtimes.dask.client import current_client
+from ...model.factors import Factors
+from ...runtimes.dask.client import current_client, on_cluster
 from ...runtimes.dask.coordinator import Coordinator
+from ...runtimes.fitting import fit_rows
 from ...runtimes.job import Job, describe, one_of
 from ...runtimes.local import communicator, own_rows
 from ...runtimes.program import open_problem
 from ...runtimes.watching import Listener, listening
 from ...solvers import SOLVERS
+from ..synthetic import Synthetic
 from .contest import contest
 from .rivals import RIVALS
 
+TIME_LIMIT = 10.0
 RIVAL_BYTES = 12 * 8  # for each entry of X: they hold many dense arrays
 
 
 class Comparison:
-    """`solvers` has a dict for each solver; docs/choosing.md lists the keys."""
+    """`solvers` has a dict for each solver, and `fit` one for `fit`; docs/choosing.md lists the keys."""
 
     def __init__(self, facts: dict[str, Any]) -> None:
         self._facts = facts
         self.solvers: list[dict[str, Any]] = facts["solvers"]
+        self.fit: dict[str, Any] | None = facts["fit"]
         self.lower_bound: float = facts["lower_bound"]
 
     def to_dict(self) -> dict[str, Any]:
@@ -51,8 +56,29 @@ class Comparison:
         return text(self._facts)
 
 
-def _run(job: Job, names: list[str] | None, rows: Rows, comm: Communicator, listen: Listener) -> dict[str, Any]:
-    alone = [name for name in names or [] if name in RIVALS]
+def _truth_error(truth: Synthetic, rows: Rows, comm: Communicator, U: np.ndarray, right: np.ndarray) -> float:
+    """Of L = U·right against the planted one, relative. U has this rank's rows."""
+    own = [truth[block.start : block.start + block.x.shape[0]].factors() for block in rows.blocks]
+    A, B = np.hstack([np.vstack([left for left, _ in own]), -U]), np.vstack([own[0][1], right])
+    products = comm.allreduce(A.T @ A) * (B @ B.T)
+    return float(np.sqrt(max(products.sum(), 0) / products[: truth.rank, : truth.rank].sum()))
+
+
+def _fit(job: Job, rows: Rows, comm: Communicator, truth: Synthetic | None) -> dict[str, Any]:
+    for _ in range(2):  # the first run loads its kernels
+        U, _, s, Vt, _, facts = fit_rows(rows, comm, job, lambda _: None)
+    error = truth and _truth_error(truth, rows, comm, U, s[:, None] * Vt)
+    return {
+        **{name: facts[name] for name in ("seconds", "passes", "outlier_share")},
+        "rank": len(s),
+        "truth_error": error,
+    }
+
+
+def _run(
+    job: Job, names: list[str] | None, truth: Synthetic | None, rows: Rows, comm: Communicator, listen: Listener
+) -> dict[str, Any]:
+    alone, with_fit = [name for name in names or [] if name in RIVALS], names is None or "fit" in names
     if alone and comm.size > 1:
         raise ValueError(f"{alone[0]} runs in one process only; on several, choose from {', '.join(SOLVERS)}")
     with open_problem(rows, comm, job) as (problem, layout):
@@ -66,11 +92,20 @@ def _run(job: Job, names: list[str] | None, rows: Rows, comm: Communicator, list
             names += list(RIVALS) if comm.size == 1 and dense_fits else []
         elif alone and not dense_fits:
             raise MemoryError(f"{alone[0]} needs about {RIVAL_BYTES * problem.m * problem.n / 1e9:.1f} GB of memory")
-        return {"shape": layout.shape, **contest(problem, job.settings, names, listen)}
+
+        def truth_error(L: Factors) -> float | None:
+            U, V = layout.to_user(problem.device.download(L.U), L.V * L.s)
+            return truth and _truth_error(truth, rows, comm, U, V.T)
+
+        facts = contest(problem, job.settings, [name for name in names if name != "fit"], listen, truth_error)
+    about = {"shape": layout.shape, "observed": problem.data.observed, "true_rank": truth and truth.rank}
+    return {**about, **facts, "fit": _fit(job, rows, comm, truth) if with_fit else None}
 
 
-def _on_worker(job: Job, names: list[str] | None, rows: Rows, comm: Communicator, reporter: Any, threads: int) -> Any:
-    return {}, _run(replace(job, threads=job.threads or threads, on_dask=True), names, rows, comm, reporter.listen)
+def _on_worker(
+    job: Job, names: list[str] | None, truth: Synthetic | None, rows: Rows, comm: Communicator, reporter: Any
+) -> Any:
+    return {}, _run(reporter.localised(job), names, truth, rows, comm, reporter.listen)
 
 
 def compare(
@@ -79,7 +114,7 @@ def compare(
     lam_s: float | None = None,
     *,
     solvers: Sequence[str] | str | None = None,
-    time_limit: float = 10.0,
+    time_limit: float = TIME_LIMIT,
     mask: Any = None,
     seed: int | None = 0,
     progress: bool = False,
@@ -95,16 +130,28 @@ def compare(
     By default every solver that can run here does. The other arguments are those of `decompose`.
     """
     job = describe(lam_l=lam_l, lam_s=lam_s, time_limit=time_limit, seed=seed, qr=qr, device=device, threads=threads)
+    return race(admit(X, mask), job, solvers, progress, comm, client)
+
+
+def race(
+    held: Held,
+    job: Job,
+    solvers: Sequence[str] | str | None,
+    progress: bool,
+    comm: Any,
+    client: Any,
+    truth: Synthetic | None = None,
+) -> Comparison:
     names = solvers.split(",") if isinstance(solvers, str) else solvers
     names = None if names is None else list(dict.fromkeys(name.strip().lower() for name in names))
     for name in names or []:
-        one_of("solver", name, [*SOLVERS, *RIVALS])
-    if on_cluster(X, comm, client):
-        client = current_client(client)
+        one_of("solver", name, ["fit", *SOLVERS, *RIVALS])
+    if on_cluster(held.matrix, comm, client):
         with listening(None, progress) as listen:
-            program = partial(_on_worker, job, names)
-            return Comparison(
-                Coordinator(client, listen, device).run(lambda _: program, *cluster_input(X, mask, client))[0]
+            coordinator, program = (
+                Coordinator(current_client(client), listen, job.device),
+                partial(_on_worker, job, names, truth),
             )
+            return Comparison(coordinator.run(lambda _: program, held.matrix, held.mask).summary)
     with communicator(comm) as ranks, listening(None, progress and ranks.rank == 0) as listen:
-        return Comparison(_run(job, names, own_rows(X, mask, ranks), ranks, listen))
+        return Comparison(_run(job, names, truth, own_rows(held, ranks, job, "compare", solvers=names), ranks, listen))

@@ -126,7 +126,14 @@ class _Stopwatch:
             sampler.join()
 
 
-def _race(problem: Problem, steps: Steps, budget: float, bound: float, stopped: Callable[[], bool]) -> dict[str, Any]:
+def _race(
+    problem: Problem,
+    steps: Steps,
+    budget: float,
+    bound: float,
+    stopped: Callable[[], bool],
+    truth_error: Callable[[Factors], Any],
+) -> dict[str, Any]:
     comm, watch = problem.comm, _Stopwatch(problem)
     curve, facts, iterations, ended = [], measure(problem, zero(problem)), 0, None
     began, spacing = time.perf_counter(), 40
@@ -141,7 +148,9 @@ def _race(problem: Problem, steps: Steps, budget: float, bound: float, stopped: 
         if factors is None:
             ended = "its own stopping rule"
             break
-        facts = measure(problem, factors())
+        L = factors()
+        facts = {**measure(problem, L), "truth_error": truth_error(L)}
+        del L
         curve.append((seconds, facts["objective"]))
         reached = relative_gap(facts["objective"], bound) <= float(TARGETS[-1])
         ended = (
@@ -172,7 +181,13 @@ def _compiled_since(problem: Problem, before: int) -> bool:
     return any(problem.comm.gather(compilations() > before))
 
 
-def contest(problem: Problem, settings: Settings, names: list[str], listen: Callable[[Any], Any]) -> dict[str, Any]:
+def contest(
+    problem: Problem,
+    settings: Settings,
+    names: list[str],
+    listen: Callable[[Any], Any],
+    truth_error: Callable[[Factors], Any],
+) -> dict[str, Any]:
     """`listen` is told of progress and returns a true value to stop."""
     budget = settings.time_limit or math.inf
     tight = replace(settings, solver="auto", tol=2e-7, time_limit=2 * budget)
@@ -192,7 +207,7 @@ def contest(problem: Problem, settings: Settings, names: list[str], listen: Call
         for _ in range(2):  # again if a kernel was compiled on the solver's time
             own, before = replace(settings, solver=name), compilations()
             steps = _rival(problem, name, best, known) if name in RIVALS else _ours(problem, own)
-            row = _race(problem, steps, budget, reference.bound, lambda: bool(listen(None)))
+            row = _race(problem, steps, budget, reference.bound, lambda: bool(listen(None)), truth_error)
             del steps
             if row["ended"] == "interrupted" or not _compiled_since(problem, before):
                 break

@@ -21,7 +21,20 @@ def _tables(facts: dict[str, Any]) -> dict[str, Table]:
         quality.append([row["solver"], *map(_seconds, row["time_to"].values()), *found])
         sizes = format_bytes(row["peak_memory"]), format_bytes(row["bytes_sent"])
         cost.append([row["solver"], *(f"{v:.2f}" for v in (row["seconds"], *row["time_split"].values())), *sizes])
+    found = [{**facts["fit"], "solver": "fit", "sparse_share": facts["fit"]["outlier_share"]}] if facts["fit"] else []
+    truth = [
+        [
+            row["solver"],
+            _seconds(row["seconds"]),
+            str(row["rank"]),
+            f"{row['sparse_share']:.1%}",
+            _seconds(row.get("truth_error")),
+        ]
+        for row in found + facts["solvers"]
+    ]
+    title = f"Against the truth: rank {facts['true_rank']}, 5% outliers" if facts["true_rank"] else "What each found"
     return {
+        title: (["solver", "seconds", "rank", "S≠0", "error of L"], truth),
         "Seconds to each error, and the last iterate": (
             ["solver", "1e-2", "1e-3", "1e-4", "1e-6", "error", "rank", "S≠0", "AICc"],
             quality,
@@ -77,6 +90,7 @@ def page(facts: dict[str, Any]) -> str:
     tables = [html.heading(title) + html.table(*table) for title, table in _tables(facts).items()]
     notes = [
         "Scoring is left out of all times. Memory is the rise in resident host memory, summed over the ranks.",
+        "fit minimises no such objective and proves nothing. The error of L is known only for a generated problem.",
         "split, godec, fpcp and lmafit are non-convex. ialm, godec, fpcp and lmafit minimise objectives of their "
         "own, so they need not reach this one's optimum.",
         *(f"{row['solver']} ended after {row['iterations']} iterations: {row['ended']}." for row in facts["solvers"]),

@@ -5,24 +5,26 @@ from typing import Any
 import numpy as np
 
 from ...data.arrays import as_array, check_matrix, is_dask
+from ...kernels.rows import View, is_sparse, on_gpu
 from ..layout import share
+
+BLOCK_ENTRIES = 1 << 22  # of an array that the client holds
 
 
 def as_dask(X: Any, client: Any, name: str = "X") -> Any:
     import dask.array as da
 
     if not is_dask(X):
-        X = X if np.ma.isMaskedArray(X) else np.asarray(as_array(X, name))
+        X = X.get() if on_gpu(X) else X if np.ma.isMaskedArray(X) else as_array(X, name, keep_sparse=True)
         check_matrix(X, name)
-        X = da.from_array(X, chunks=(max(1, 2**22 // max(1, X.shape[1])), -1), asarray=False, name=False)
+        width = X.nnz // max(1, X.shape[0]) if is_sparse(X) else X.shape[1]
+        chunks, X = (max(1, BLOCK_ENTRIES // max(1, width)), -1), np.asarray(X) if isinstance(X, View) else X
+        X = da.from_array(X, chunks=chunks, asarray=False, name=False, meta=np.empty((0, 0), X.dtype))
     check_matrix(X, name)
     if np.isnan(X.shape).any():
-        X = client.persist(X)
-        shapes = client.compute(X.map_blocks(lambda b: np.reshape(b.shape, (1, 2)), chunks=(1, 2), dtype=int)).result()
-        X._chunks = (
-            tuple(shapes[:, 0].tolist()),
-            tuple(shapes[0, 1::2].tolist()),
-        )  # as compute_chunk_sizes does
+        shapes = X.map_blocks(lambda b: np.reshape(b.shape, (1, 2)), chunks=(1, 2), dtype=int).compute(scheduler=client)
+        sizes = tuple(shapes[:, 0].tolist()), tuple(shapes[0, 1::2].tolist())
+        X = da.Array(X.dask, X.name, sizes, meta=da.utils.meta_from_array(X))
     if 0 in X.shape:
         raise ValueError(f"{name} is empty: its shape is {X.shape}")
     return X

@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from .client import unchanged_environment
+from .client import LOOPBACK, unchanged_environment
 
 KINDS = {  # module, class, and what installs them
     "local": ("distributed", "LocalCluster", "distributed"),
@@ -12,7 +12,6 @@ KINDS = {  # module, class, and what installs them
     "pbs": ("dask_jobqueue", "PBSCluster", "splitspcp[jobqueue]"),
     "cuda": ("dask_cuda", "LocalCUDACluster", "dask-cuda"),
 }
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -35,7 +34,8 @@ def make_cluster(config: dict[str, Any]) -> Any:
     module, name, package = KINDS[config["kind"]]
     options = config.get("options") or {}
     if config["kind"] in ("local", "cuda"):
-        options = {**LOOPBACK, "n_workers": config.get("workers"), **options}
+        secure = {"protocol": "tls://"} if options.get("security") else {}
+        options = {**LOOPBACK, **secure, "n_workers": config.get("workers"), **options}
     try:
         kind = getattr(import_module(module), name)
     except ImportError as error:

@@ -5,12 +5,13 @@ import ctypes
 import os
 import queue
 import time
+import traceback
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,35 @@ from ...solvers.base import Solver
 from ...solvers.driver import Run
 from ...tsqr.links import RankFailure
 from ..checkpoint import State
+from ..job import Job, Worker
+from .placement import scratch_folder
 
 HANDLER = "splitspcp_deliver"
+USABLE = 0.85  # of its memory limit: at 0.95 a worker is killed
 INLINE_BYTES = 1 << 20  # up to here, plain bytes in a message cost less than Dask's serialisation of an array
 
 
 class PeerLost(RankFailure):
     """Another worker of the job cannot be reached."""
+
+
+class Order(NamedTuple):
+    program: Callable[..., Any]  # of the rows, the communicator, a Reporter and the other arrays
+    job: str
+    token: str  # names the scratch folder
+    sparse: bool
+
+
+class News(NamedTuple):
+    history: list[dict[str, Any]]
+    state: State | None
+    error: BaseException | None
+
+
+class Inventory(NamedTuple):
+    summary: Any
+    metas: dict[str, np.ndarray]  # no rows of each array
+    sizes: dict[str, int]  # of each piece
 
 
 class Mailbox:
@@ -37,7 +60,9 @@ class Mailbox:
         self.stop: str | None = None  # the client's wish, as a status
         self.history: list[dict[str, Any]] = []  # for the client to fetch, like the state
         self.state: State | None = None
+        self.error: BaseException | None = None
         self.pieces: dict[str, np.ndarray] = {}  # of the answer, until the client takes them over
+        self.inventory = Inventory(None, {}, {})
 
 
 def _boxes(worker: Any) -> dict[str, Mailbox]:
@@ -83,17 +108,27 @@ def close_mailbox(job: str, dask_worker: Any) -> None:
             _focus(dask_worker, False)
 
 
-def poll(job: str, stop: str | None, dask_worker: Any) -> tuple[list[dict[str, Any]], State | None]:
+def poll(job: str, stop: str | None, dask_worker: Any) -> News:
     box = _boxes(dask_worker)[job]
     box.stop, state, box.state = stop, box.state, None
-    return [box.history.pop(0) for _ in range(len(box.history))], state
+    return News([box.history.pop(0) for _ in range(len(box.history))], state, box.error)
 
 
-def publish(job: str, dask_worker: Any) -> dict[str, int]:
-    """Turn the answer's pieces into plain data on this worker, as a scatter does. Returns their sizes."""
-    pieces = _boxes(dask_worker)[job].pieces
-    dask_worker.update_data(pieces)
-    return {key: piece.nbytes for key, piece in pieces.items()}
+def inventory(job: str, dask_worker: Any) -> Inventory:
+    return _boxes(dask_worker)[job].inventory
+
+
+def hand_over(job: str, dask_worker: Any) -> dict[str, np.ndarray]:
+    return _boxes(dask_worker)[job].pieces
+
+
+def publish(job: str, dask_worker: Any) -> None:
+    """Turn the answer's pieces into plain data on this worker, as a scatter does."""
+    dask_worker.update_data(_boxes(dask_worker)[job].pieces)
+
+
+def piece_key(name: str, job: str, start: int) -> str:
+    return f"splitspcp{name}-{job}-{start}"
 
 
 class WorkerLink:
@@ -174,9 +209,16 @@ class WorkerLink:
 class Reporter:
     """The watcher of a Dask rank. Rank 0 leaves progress for the client, and now and then the state."""
 
-    def __init__(self, link: WorkerLink, comm: Communicator) -> None:
-        self.link, self.comm, self.due = link, comm, 0
+    def __init__(self, link: WorkerLink, comm: Communicator, token: str) -> None:
+        self.link, self.comm, self.token, self.due = link, comm, token, 0
         self.last = 0, time.monotonic()
+
+    def localised(self, job: Job) -> Job:
+        """The job within this worker's threads and memory."""
+        worker = self.link.worker
+        limit = worker.memory_manager.memory_limit
+        allowed = Worker(int(USABLE * limit) if limit else None, scratch_folder(worker, self.token))
+        return replace(job, threads=job.threads or worker.state.nthreads, worker=allowed)
 
     def __call__(self, run: Run, solver: Solver) -> str | None:
         done, problem, began = len(run.history), solver.problem, time.monotonic()
@@ -199,14 +241,27 @@ class Reporter:
         return self.link.box.stop
 
 
-def run_rank(program: Callable[..., Any], job: str, addresses: list[str], starts: list[int], *parts: list[Any]) -> Any:
-    """The one long task. `parts` are this rank's blocks of X, the mask, and what else `program` needs."""
-    with closing(WorkerLink(job, addresses)) as link:
-        comm, (values, masks, *others) = Communicator(link), parts
-        blocks = comm.together(lambda: [as_block(*block) for block in zip(values, masks, starts, strict=True)])
-        rows = Rows(blocks)
-        arrays, summary = program(rows, comm, Reporter(link, comm), link.worker.state.nthreads, *others)
+def _run(order: Order, link: WorkerLink, starts: list[int], values: list[Any], masks: list[Any], *others: Any) -> None:
+    with closing(link):
+        comm, blocks = Communicator(link), zip(values, masks, starts, strict=True)
+        rows = Rows(comm.together(lambda: [as_block(*block, keep_sparse=order.sparse) for block in blocks]))
+        arrays, summary = order.program(rows, comm, Reporter(link, comm, order.token), *others)
     for name, array in arrays.items():
         for start, lo, hi in zip(starts, rows.edges, rows.edges[1:], strict=False):
-            link.box.pieces[f"splitspcp{name}-{job}-{start}"] = array[lo:hi]
-    return summary if comm.rank == 0 else None
+            link.box.pieces[piece_key(name, order.job, start)] = array[lo:hi]
+    metas, sizes = {name: a[:0] for name, a in arrays.items()}, {key: a.nbytes for key, a in link.box.pieces.items()}
+    link.box.inventory = Inventory(summary if comm.rank == 0 else None, metas, sizes)
+
+
+def run_rank(order: Order, addresses: list[str], *parts: list[Any]) -> None:
+    """The one long task. `parts` are this rank's blocks: their first rows, X, the mask, and what else the program needs.
+
+    Its answer or its error waits in the mailbox.
+    """
+    with suppress(RankFailure):  # the job was ended before this began
+        link = WorkerLink(order.job, addresses)
+        try:
+            _run(order, link, *parts)
+        except Exception as error:
+            error.add_note("on a Dask worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+            link.box.error = error.with_traceback(None)

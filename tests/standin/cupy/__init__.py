@@ -10,9 +10,9 @@ from ._array import log, memory, ndarray, on_device, unwrap
 from ._raw import RawModule as RawModule
 
 _FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
-multiply ones sign sort sqrt stack subtract take_along_axis where zeros zeros_like ascontiguousarray"""
+multiply ones sign sort sqrt stack subtract take_along_axis where zeros zeros_like ascontiguousarray argmin exp flatnonzero log"""
 globals().update({name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()})
-linalg = SimpleNamespace(qr=on_device(np.linalg.qr))
+linalg = SimpleNamespace(qr=on_device(np.linalg.qr), inv=on_device(np.linalg.inv))
 
 
 def empty(shape, dtype=float):
@@ -43,6 +43,7 @@ class _Device(contextlib.nullcontext):
     def __init__(self, index):
         super().__init__()
         assert index < cuda.runtime.getDeviceCount()
+        self.pci_bus_id = f"0000:{int(os.environ.get('STANDIN_BUS', 0)) + index:02x}:00.0"
         self.attributes = {"MultiProcessorCount": 1}
 
     @property

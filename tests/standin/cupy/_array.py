@@ -91,13 +91,17 @@ def _in_place(name):
     return method
 
 
-for _name in ("shape", "size", "ndim", "dtype", "nbytes", "flags", "T"):
+for _name in ("shape", "size", "ndim", "dtype", "nbytes", "flags", "T", "real", "imag"):
     setattr(
         ndarray,
         _name,
-        property(lambda self, name=_name: wrap(getattr(self._a, name)) if name == "T" else getattr(self._a, name)),
+        property(
+            lambda self, name=_name: (
+                wrap(getattr(self._a, name)) if name in ("T", "real", "imag") else getattr(self._a, name)
+            )
+        ),
     )
-for _name in ("astype", "ravel", "reshape", "sum", "min", "max", "all", "any", "copy"):
+for _name in ("astype", "ravel", "reshape", "sum", "min", "max", "all", "any", "copy", "conj"):
     setattr(ndarray, _name, on_device(getattr(np.ndarray, _name)))
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "matmul", "and", "or", "pow"):
     setattr(ndarray, f"__{_name}__", on_device(getattr(operator, f"__{_name}__")))

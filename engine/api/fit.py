@@ -1,0 +1,71 @@
+"""`fit`: check the arguments, pick the runtime, and wrap the answer."""
+
+from functools import partial
+from typing import Any
+
+from ..data.door import Held, admit
+from ..formats.fits import Entries
+from ..runtimes.dask.client import current_client, on_cluster
+from ..runtimes.dask.coordinator import Coordinator
+from ..runtimes.fitting import Fitted, fit_rows
+from ..runtimes.job import Job, describe
+from ..runtimes.local import communicator, own_rows
+from ..runtimes.watching import Callback, listening
+from .fitted import Fit, warn_of_fit
+
+OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored")
+
+
+def _on_worker(job: Job, rows: Any, comm: Any, reporter: Any) -> tuple[Any, Any]:
+    fitted = fit_rows(rows, comm, reporter.localised(job), reporter.listen)
+    return {"U": fitted.U, "traits": fitted.traits}, fitted[2:]
+
+
+def fit_on_cluster(held: Held, job: Job, coordinator: Coordinator) -> Fit:
+    """After a worker's death it starts again: that costs only a few passes."""
+    done = coordinator.run(lambda _: partial(_on_worker, job), held.matrix, held.mask, sparse=job.sparse)
+    fitted = Fitted(done.arrays["U"], done.arrays["traits"], *done.summary)
+    return Fit(fitted, Entries(None, done.X, done.mask, job.sparse), held.form, client=coordinator.client)
+
+
+def run_fit(held: Held, job: Job, callback: Callback | None, progress: bool, comm: Any, client: Any) -> Fit:
+    if on_cluster(held.matrix, comm, client):
+        with listening(callback, progress) as listen:
+            return fit_on_cluster(held, job, Coordinator(current_client(client), listen, job.device))
+    with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
+        rows = own_rows(held, ranks, job, "fit")
+        return Fit(fit_rows(rows, ranks, job, listen), Entries(rows, sparse=rows.sparse), held.form, comm)
+
+
+def fit(
+    X: Any,
+    *,
+    rank: int | None = None,
+    max_rank: int | None = None,
+    mask: Any = None,
+    axis: int | str | None = None,
+    unstored: str | None = None,
+    seed: int | None = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+    device: str | None = None,
+    threads: int | None = None,
+    comm: Any = None,
+    client: Any = None,
+) -> Fit:
+    """Estimate the rank, the low-rank part, the noise and the outliers of X. It needs no parameters and no scaling.
+
+    X is never modified. The answer is an estimate with standard errors; `decompose` gives a proved optimum.
+
+    X: a real or complex array, data frame, DataArray, tensor or sparse matrix. With `comm`, this rank's rows.
+    rank, max_rank: the rank, if it is known, or a cap on it.
+    mask: True where X is observed. NaN and masked-array entries are missing too.
+    axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
+        time, if X names that, and else the first.
+    unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.
+    seed: picks the sample of rows on which the fit starts.
+    callback: gets each new entry of `history`, one a pass; a true return value stops the fit.
+    progress, device, threads, comm, client: as in `decompose`.
+    """
+    job = describe(rank=rank, max_rank=max_rank, seed=seed, device=device, threads=threads, unstored=unstored)
+    return warn_of_fit(run_fit(admit(X, mask, axis, unstored), job, callback, progress, comm, client), stacklevel=3)

@@ -1,0 +1,1 @@
+"""Outlying cells and gaps of a table. Internal."""

@@ -1,0 +1,129 @@
+"""How a table's cells lie in the matrix that is fitted: as they stand, pivoted, or folded by a period."""
+
+import warnings
+from contextlib import suppress
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...formats.table import Table
+
+FILLED = 0.25  # of the grid of its two keys, a long table holds at least this share
+REPEATED = 0.05  # and at most this share of its pairs of keys come twice
+CYCLES, CHANCE = 3, 4.0  # a period repeats so often, and its correlation is so many standard errors
+WINDOW = 8  # a series without a period is cut in runs of this length, within which it is expected to be smooth
+
+
+class Shape(NamedTuple):
+    """The cell in row i of the table's column `columns[j]` is the matrix's entry (row[i, j], column[i, j])."""
+
+    columns: list[int]
+    row: np.ndarray
+    column: np.ndarray
+    series: list[str] | None = None  # the names of the matrix's columns, if they are not the table's
+    finding: str | None = None
+    period: int | None = None
+
+    def spread(self, cells: np.ndarray) -> np.ndarray:
+        matrix = np.full((self.row.max() + 1, self.column.max() + 1), np.nan)
+        matrix[self.row, self.column] = cells
+        return matrix
+
+    def gathered(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix[self.row, self.column]
+
+
+def _numbered(cells: Any) -> tuple[list[str], np.ndarray]:
+    names: dict[str, int] = {}
+    codes = np.array([names.setdefault(str(cell).strip(), len(names)) for cell in cells])
+    return list(names), codes
+
+
+def _occurrence(codes: np.ndarray) -> np.ndarray:
+    """How often each code has come before."""
+    order, out = np.argsort(codes, kind="stable"), np.empty(len(codes), int)
+    out[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return out
+
+
+def _pivoted(table: Table) -> Shape | None:
+    """One column of values, and two of keys that place each value: date, sensor, value."""
+    count, keys = len(table.lines), {}
+    for j, cells in enumerate(table.columns if len(table.numeric) <= 3 else []):
+        names, codes = _numbered(cells)
+        if 1 < len(names) <= 0.6 * count:
+            keys[j] = names, codes
+    for pair in combinations(keys, 2):
+        down, across = sorted(pair, key=lambda j: -len(keys[j][0]))
+        values, (names, column) = [j for j in table.numeric if j not in pair], keys[across]
+        again = _occurrence(keys[down][1] * len(names) + column)
+        # Numbers that repeat are keys only if they fill the grid.
+        least = FILLED if len(table.numeric) == 1 else 1 - REPEATED
+        if len(values) == 1 and np.mean(again > 0) <= REPEATED and count >= least * len(names) * len(keys[down][0]):
+            row = np.unique(keys[down][1] * count + again, return_inverse=True)[1]
+            finding = f"a long table: pivoted to {row.max() + 1} rows of {table.names[down]} by {len(names)} columns of {table.names[across]}"
+            return Shape(values, row[:, None], column[:, None], names, finding)
+    return None
+
+
+def _positions(table: Table) -> np.ndarray:
+    """Each row's step in time, from a column of dates if there is one, so that an absent day shifts nothing."""
+    import pandas
+
+    for j in set(range(len(table.columns))) - set(table.numeric):
+        for day_first in (False, True):
+            with suppress(ValueError, TypeError, OverflowError), warnings.catch_warnings(action="ignore"):
+                dates = pandas.to_datetime([str(cell) for cell in table.columns[j]], dayfirst=day_first, utc=True)
+                seconds = (dates - dates.min()).total_seconds().to_numpy()
+                steps = np.rint(seconds / np.median(np.diff(np.sort(seconds))))
+                if len(set(steps)) == len(steps) and steps.max() < 2 * len(steps):
+                    return steps.astype(int)
+    return np.arange(len(table.lines))
+
+
+def find_period(series: np.ndarray) -> int | None:
+    """The shortest lag at which the series, less its trend and its spikes, is nearly as like itself as at any."""
+    seen, n = ~np.isnan(series), len(series)
+    if seen.sum() < 4 * CYCLES:
+        return None
+    time, ranks = np.linspace(-1, 1, n)[seen], np.clip(series[seen], *np.quantile(series[seen], [0.03, 0.97]))
+    centred = np.zeros(n)
+    centred[seen] = ranks - np.polyval(np.polyfit(time, ranks, 3), time)
+    sums, counts = (np.fft.irfft(np.abs(np.fft.rfft(a, 2 * n)) ** 2)[: n // CYCLES + 2] for a in (centred, seen))
+    alike = sums / np.maximum(counts, 1) / max(sums[0] / counts[0], 1e-300)
+    rise = alike - np.minimum.accumulate(alike)  # above the dip before it: a smooth series is alike at short lags
+    peaks = [lag for lag in range(2, len(alike) - 1) if alike[lag - 1] < alike[lag] >= alike[lag + 1]]
+    peaks = [lag for lag in peaks if min(alike[lag], rise[lag]) > min(CHANCE / seen.sum() ** 0.5, 0.7)]
+    best = max((alike[lag] for lag in peaks), default=0)
+    return next((lag for lag in peaks if alike[lag] > 0.85 * best), None)
+
+
+def _folded(table: Table, period: int | None) -> Shape:
+    steps, given = _positions(table), period is not None
+    series = np.full(steps.max() + 1, np.nan)
+    series[steps] = table.values[:, 0]
+    if period and 2 * period > len(series):
+        raise ValueError(f"--period is {period}, but the series has only {len(series)} steps; it must repeat twice")
+    period = period or find_period(series)
+    width = period or min(WINDOW, max(1, len(series) // WINDOW))
+    finding = f"a single series: folded by its period of {period} steps" + " (found; --period overrides it)" * (
+        not given
+    )
+    if not period:
+        finding = f"a single series with no evident period: each value is judged by its run of {width}; if it has one, pass --period"
+        warnings.warn(finding, stacklevel=2)
+    return Shape(table.numeric, steps[:, None] // width, steps[:, None] % width, None, finding, width)
+
+
+def as_it_stands(count: int, columns: list[int]) -> Shape:
+    return Shape(columns, *np.indices((count, len(columns))))
+
+
+def shape_of(table: Table, period: int | None) -> Shape | None:
+    """None for an ordinary table."""
+    if period and len(table.numeric) > 1:
+        raise ValueError(
+            f"--period folds a single series, but there are {len(table.numeric)} columns of numbers; name the others in --label-columns"
+        )
+    return (None if period else _pivoted(table)) or (_folded(table, period) if len(table.numeric) == 1 else None)

@@ -1,0 +1,82 @@
+"""An array of three or more dimensions as a matrix of cells × samples, without reading it."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from ..kernels.rows import View, in_memory, on_gpu
+from .arrays import is_dask
+
+_TIME = re.compile(r"(?i)t|(.*_)?(time|times|date|frame|frames|volume)s?(_.*|\d+)?")
+
+
+def time_dimension(array: Any) -> int | None:
+    """Of an xarray.DataArray: by its coordinate's type, by the CF conventions, or by its name."""
+
+    def marked(name: Any) -> bool:
+        about = array[name].attrs
+        dated = array[name].dtype.kind == "M" or " since " in str(about.get("units", ""))
+        return dated or about.get("axis") == "T" or about.get("standard_name") == "time"
+
+    for test in (marked, lambda name: _TIME.fullmatch(str(name))):
+        for i, name in enumerate(array.dims):
+            if test(name):
+                return i
+    return None
+
+
+def sample_axis(array: Any, axis: int | str | None, default: int = 0) -> int:
+    names = list(getattr(array, "dims", ())) if hasattr(array, "coords") else []
+    if axis is None:
+        found = time_dimension(array) if names else None
+        return default % array.ndim if found is None else found
+    if axis in names:
+        return names.index(axis)
+    if isinstance(axis, int | np.integer) and not isinstance(axis, bool) and -array.ndim <= axis < array.ndim:
+        return int(axis) % array.ndim
+    choices = ", ".join(map(str, [*names, *range(array.ndim)]))
+    raise ValueError(f"axis is {axis!r}, but X has shape {tuple(array.shape)}; choose from {choices}")
+
+
+def slabs(cells: tuple[int, ...], lo: int, hi: int) -> list[tuple[slice, ...]]:
+    """The boxes that make up cells lo to hi, in order."""
+    if len(cells) == 1 or hi <= lo:
+        return [(slice(lo, hi),)] * (hi > lo)
+    inner, rest = math.prod(cells[1:]), (slice(None),) * (len(cells) - 1)
+    first, last = -(-lo // inner), hi // inner
+
+    def within(i: int, start: int, stop: int) -> list[tuple[slice, ...]]:
+        return [(slice(i, i + 1), *box) for box in slabs(cells[1:], start - i * inner, stop - i * inner)]
+
+    if first > last:
+        return within(last, lo, hi)
+    whole = [(slice(first, last), *rest)] * (last > first)
+    return within(first - 1, lo, first * inner) + whole + within(last, last * inner, hi)
+
+
+class Unfolded:
+    """Reads just the cells and the samples that are asked for."""
+
+    def __init__(self, source: Any, axis: int) -> None:
+        self.source, self.axis, self.dtype = source, axis, source.dtype
+        self.cells = tuple(size for i, size in enumerate(source.shape) if i != axis)
+        self.shape = math.prod(self.cells), source.shape[axis]
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        rows, samples = index
+        boxes = [(*box[: self.axis], samples, *box[self.axis :]) for box in slabs(self.cells, rows.start, rows.stop)]
+        parts = [np.moveaxis(np.asarray(self.source[box]), self.axis, -1) for box in boxes]
+        return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
+
+def unfolded(array: Any, axis: int) -> Any:
+    order = [*(i for i in range(array.ndim) if i != axis), axis]
+    if is_dask(array):
+        array = array.transpose(order).rechunk({0: "auto", **dict.fromkeys(range(1, array.ndim), -1)})
+    elif in_memory(array) or on_gpu(array):
+        array = array.transpose(order)
+    else:
+        return View(Unfolded(array, axis))
+    return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])

@@ -1,0 +1,81 @@
+"""Everything that a finished fit says of single entries. It needs only those entries, and a few numbers for
+each row and each column. Saved fits rely on these formulas, so a change needs a new format version."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from . import law as laws
+from .law import Law
+
+PLAIN, SPOILED, EMPTY = 0, 1, 2  # the state of a row or a column
+NOISE, STATE = 0, 1  # places in a side's traits. The doubt's factors follow
+DOUBT, ORDINARY, TAILS = slice(2, -6), slice(-6, -4), slice(-4, None)  # of the side that was solved as columns
+PARTS = ("low_rank", "sparse", "cleaned", "outlier_probability", "noise", "standard_error")
+NEEDS_X = ("sparse", "cleaned", "outlier_probability", "standardised")
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The user's columns. The user's rows come with each call: their entries x, their part of U, and their traits."""
+
+    right: np.ndarray  # diag(s)·Vt
+    traits: np.ndarray
+    law: Law
+    fill: float
+    transposed: bool
+
+    def _sides(self, traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The traits of what was solved as rows, and as columns."""
+        return (self.traits, traits) if self.transposed else (traits, self.traits)
+
+    def _turned(self, solved: np.ndarray) -> np.ndarray:
+        return solved.T if self.transposed else solved
+
+    def _blanked(self, values: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        values[traits[:, STATE] == EMPTY] = np.nan
+        values[:, self.traits[:, STATE] == EMPTY] = np.nan
+        return values
+
+    def low_rank(self, x: Any, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        return self._blanked(U @ self.right, traits)
+
+    def noise(self, x: Any, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        return self._blanked(np.outer(traits[:, NOISE].astype(float), self.traits[:, NOISE]), traits)
+
+    def standard_error(self, x: Any, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        rows, columns = self._sides(traits)
+        doubt = np.maximum(rows[:, DOUBT.start :].astype(float) @ columns[:, DOUBT].T, 0)
+        return self._blanked(self._turned(np.sqrt(doubt) * columns[:, NOISE]), traits)
+
+    def standardised(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        """Each residual as the other entries would predict it, in spreads of that prediction."""
+        noise = self.noise(x, U, traits)
+        with np.errstate(over="ignore", invalid="ignore"):
+            leverage = (self.standard_error(x, U, traits) / noise) ** 2
+            return laws.standardised((x - U @ self.right) / noise, leverage, self.law.cut)
+
+    def outlier_probability(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        columns, z = self._sides(traits)[1], self._turned(self.standardised(x, U, traits))
+        chance, (low, high) = laws.probability(z, list(columns[:, TAILS].T), self.law), columns[:, ORDINARY].T
+        chance = self._turned(chance)
+        chance[traits[:, STATE] == SPOILED] = chance[:, self.traits[:, STATE] == SPOILED] = 1
+        if np.isfinite(low).any():
+            chance[self._turned((self._turned(x) >= low) & (self._turned(x) <= high))] = 0
+        chance[np.abs(x) > np.float64(self.fill)] = 1
+        chance[np.isnan(x)] = 0
+        return chance
+
+    def sparse(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        return np.where(self.outlier_probability(x, U, traits) > 0.5, x - U @ self.right, 0)
+
+    def cleaned(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        replaced = (self.outlier_probability(x, U, traits) > 0.5) | np.isnan(x)
+        return np.where(replaced, self.low_rank(x, U, traits), x)
+
+    def narrowed(self, columns: np.ndarray) -> "Judge":
+        return replace(self, right=self.right[:, columns], traits=self.traits[columns])
+
+    def dtype(self, part: str) -> np.dtype:
+        return self.right.dtype if part in PARTS[:3] else np.dtype(float)

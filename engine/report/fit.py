@@ -1,0 +1,145 @@
+"""The page of `spcp fit`."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..api.fitted import Fit
+from ..kernels.rows import is_sparse
+from . import html
+
+EXAMINED, RUNS = 6_000_000, 12  # of a larger matrix, so many entries are examined, in so many runs of rows
+MAP_CELLS, WORST, SHOWN_SPREADS = 300, 10, 8
+
+
+class Examined(NamedTuple):
+    rows: np.ndarray  # their numbers
+    flagged: np.ndarray
+    z: np.ndarray  # NaN where X is missing
+
+
+def examine(fit: Fit) -> Examined:
+    m, n = fit.shape
+    height = max(1, EXAMINED // n // RUNS)
+    starts = range(0, m, height) if height * RUNS >= m else np.linspace(0, m - height, RUNS).astype(int).tolist()
+    runs = [slice(lo, min(m, lo + height)) for lo in starts]
+    chances = (fit._matrix("outlier_probability", run) for run in runs)
+    flagged = np.vstack([(each.toarray() if is_sparse(each) else each) > 0.5 for each in chances])
+    z = np.vstack([fit._matrix("standardised", run).clip(-1e30, 1e30).astype(np.float32) for run in runs])
+    return Examined(np.concatenate([np.arange(run.start, run.stop) for run in runs]), flagged, z)
+
+
+def _finding(fit: Fit, seen: Examined) -> str:
+    (m, n), k, observed = fit.shape, fit.rank, int(np.isfinite(seen.z).sum())
+    structure = f"{k} pattern{'s' * (k != 1)} (rank {k})" if k else "no pattern that stands above its noise (rank 0)"
+    count, whole = int(seen.flagged.sum()), len(seen.rows) == m
+    among = "observed entries" if whole else f"observed entries in the {len(seen.rows):,} rows examined here"
+    noise = np.nanmedian(fit._fitted.traits[:, 0]) * fit._fitted.judge.traits[:, 0]
+    low, middle, high = np.percentile(noise, [5, 50, 95])
+    size = f"about {middle:.2g}" if high < 2 * low else f"from {low:.2g} to {high:.2g}, depending on the column"
+    gaps = m * n - fit._facts["observed"]
+    return (
+        f"This {m:,} × {n:,} matrix is made of {structure}, with noise of {size}. "
+        f"{count:,} of the {observed:,} {among} ({count / max(observed, 1):.2%}) do not fit, and are flagged as outliers."
+        + f" {gaps:,} entries are missing."
+        * bool(gaps)
+    )
+
+
+def _spectrum(axes: Any, fit: Fit) -> None:
+    values, k = np.maximum(fit._facts["spectrum"], 1e-2), fit.rank
+    numbers = np.arange(1, len(values) + 1)
+    axes.semilogy(numbers[:k], values[:k], "o", label="kept")
+    axes.semilogy(numbers[k:], values[k:], "o", color="0.6", label="the next, left out")
+    axes.axhline(1, color="C3", label="the edge of pure noise")
+    axes.set(title="Components against the noise edge", xlabel="component", ylabel="singular value over the edge")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.legend()
+
+
+def _residuals(axes: Any, seen: Examined) -> None:
+    live, edges = np.isfinite(seen.z), np.linspace(-SHOWN_SPREADS, SHOWN_SPREADS, 65)
+    width, total = edges[1] - edges[0], max(int(live.sum()), 1)
+    for which, colour, label in ((live, "C3", "flagged"), (live & ~seen.flagged, "C0", "kept")):
+        counts = np.histogram(seen.z[which].clip(edges[0], edges[-1]), edges)[0]
+        axes.stairs(counts / total / width, edges, fill=True, color=colour, label=label)
+    axes.plot(edges, np.exp(-0.5 * edges**2) / math.sqrt(2 * math.pi), "k", label="the normal law")
+    axes.set(title="Residuals against the assumed law", yscale="log", ylim=(0.5 / total / width, 30), ylabel="density")
+    axes.set_xlabel("residual, in its own σ (the end bars hold all beyond)")
+    axes.legend(ncols=3, loc="upper center", fontsize=9)
+
+
+def outlier_map(axes: Any, flagged: np.ndarray, observed: np.ndarray, numbers: np.ndarray) -> None:
+    """Each dot is the share flagged in a patch of the matrix. `numbers` are the rows'."""
+    cuts = [np.arange(0, size, -(-size // MAP_CELLS)) for size in flagged.shape]
+    hits, counts = (np.add.reduceat(np.add.reduceat(a, cuts[0], 0, float), cuts[1], 1) for a in (flagged, observed))
+    share = 100 * hits / np.where(counts, counts, np.nan)
+    extent = (-0.5, flagged.shape[1] - 0.5, numbers[-1] + 0.5, numbers[0] - 0.5)
+    top = max(float(np.nanmax(share, initial=0)), 1)
+    drawn = axes.imshow(share, cmap="Reds", vmin=0, vmax=top, aspect="auto", interpolation="nearest", extent=extent)
+    axes.set(xlabel="column", ylabel="row", facecolor="0.8")
+    axes.figure.colorbar(drawn, ax=axes, label="flagged, % (grey is missing)")
+
+
+def _names(fit: Fit, side: int, numbers: np.ndarray) -> list[str]:
+    """Of rows (side 0) or columns: the number, and the input's own label for it."""
+    form, labels = fit._form, fit._form.labels()
+    if side == 0 and form.axis is not None:
+        return [f"cell {tuple(map(int, np.unravel_index(i, form.cells)))}" for i in numbers]
+    dimension = None if labels is None else labels.dims[side if form.axis is None else form.axis]
+    found = [c for c in (() if labels is None else labels.coords.values()) if c.dims == (dimension,)]
+    return [f"{i}: {found[0].to_numpy()[i]}" if found else str(i) for i in numbers]
+
+
+def _worst(fit: Fit, seen: Examined, side: int) -> str:
+    counts, observed = seen.flagged.sum(axis=1 - side), np.isfinite(seen.z).sum(axis=1 - side)
+    largest = np.where(seen.flagged, np.abs(np.nan_to_num(seen.z)), 0).max(axis=1 - side)
+    order = np.lexsort((-largest, -counts))[: min(WORST, np.count_nonzero(counts))]
+    names, what = _names(fit, side, order if side else seen.rows[order]), ("row", "column")[side]
+    rows = [
+        (name, counts[i], f"{counts[i] / max(observed[i], 1):.1%}", f"{largest[i]:.3g}")
+        for name, i in zip(names, order, strict=True)
+    ]
+    body = (
+        html.table((what, "outliers", "of its entries", "largest, in σ"), rows)
+        if rows
+        else html.paragraph("None has an outlier.")
+    )
+    return html.heading(f"The worst {what}s") + body
+
+
+def method(answer: Any) -> str:
+    """The solver's terms, with which a page ends."""
+    if isinstance(answer, Fit):
+        text = (
+            f"A fit of rank {answer.rank}. It started on {answer._facts['sample_rows']:,} rows, read all of them "
+            f"{answer.passes} time(s), and took {answer.seconds:.2f} s. A fit is an estimate, and has no proof."
+        )
+    else:
+        text = f"Rank {answer.rank}, with lam_l {answer.lam_l:.4g} and lam_s {answer.lam_s:.4g}; {answer.message}."
+    return html.heading("How it was found") + html.paragraph(text)
+
+
+def fit_page(name: str, fit: Fit) -> str:
+    seen, charts, patches = examine(fit), html.figure(10, 3.8), html.figure(10, 4.5)
+    left, right = charts.subplots(1, 2)
+    _spectrum(left, fit)
+    _residuals(right, seen)
+    outlier_map(patches.add_subplot(), seen.flagged, np.isfinite(seen.z), seen.rows)
+    layout = " Each row is one cell of the input, and each column one sample." * (fit._form.axis is not None)
+    return html.document(
+        f"What is in {name}",
+        html.lead(_finding(fit, seen)),
+        html.bullets(fit.summary()["warnings"] + [fit.message] * (fit.status != "settled")),
+        html.image(charts, "The spectrum and the residuals"),
+        html.paragraph(
+            "A component counts if it stands clear of the red line. If the blue bars follow the black curve, the noise is as assumed; wider shoulders are long tails, which are allowed for and not flagged."
+        ),
+        html.heading("Where the outliers are"),
+        html.image(patches, "A map of the outliers"),
+        html.paragraph("Rows and columns count from 0." + layout),
+        _worst(fit, seen, 0),
+        _worst(fit, seen, 1),
+        method(fit),
+    )

@@ -1,0 +1,49 @@
+"""Ranks that were started together need not have been given the same job. They check that they were."""
+
+import hashlib
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..model.comm import Communicator
+from .job import Job
+
+PIECES, PIECE_BYTES = 16, 1 << 16  # read from each file for its fingerprint
+FILES = 16  # read in a folder
+OWN_CHOICES = ("threads", "device", "seed", "time_limit", "checkpoint_interval")  # these may differ by rank
+
+
+def agree(comm: Communicator, facts: dict[str, Any], advice: str = "") -> None:
+    """Raise on every rank, naming each fact that differs. Values are compared and shown as text."""
+    if comm.size == 1:
+        return
+    first, *others = comm.gather({name: str(value) for name, value in {"version": __version__, **facts}.items()})
+    for rank, other in enumerate(others, 1):
+        names = [name for name in {**first, **other} if first.get(name) != other.get(name)]
+        if names:
+            found = "; ".join(
+                f"{name} is {first.get(name)} on rank 0 and {other.get(name)} on rank {rank}" for name in names
+            )
+            raise ValueError(f"the ranks were not given the same job: {found}{advice}")
+
+
+def job_facts(job: Job) -> dict[str, Any]:
+    facts = {**vars(job), **asdict(job.settings), "penalty": job.penalty._label()}
+    return {name: value for name, value in facts.items() if name not in (*OWN_CHOICES, "settings")}
+
+
+def fingerprint(path: Path | None, whole: bool) -> str:
+    """Of a file or a folder: from pieces all over it or, if `whole`, from every byte."""
+    if path is None:
+        return "none"
+    files = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path] * path.is_file()
+    digest = hashlib.sha1(str(len(files)).encode())
+    for file in files[:: 1 if whole else 1 + len(files) // FILES]:
+        with file.open("rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+            digest.update(str(size).encode())
+            for offset in range(0, size, PIECE_BYTES if whole else max(PIECE_BYTES, size // PIECES)):
+                digest.update(os.pread(stream.fileno(), PIECE_BYTES, offset))
+    return digest.hexdigest()[:12]

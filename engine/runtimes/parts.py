@@ -1,0 +1,121 @@
+"""The m×n parts of an answer, built on demand from X and the factors, here or on a Dask cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.arrays import as_block
+from ..kernels.rows import Rows, cut, with_gaps
+from .layout import host_values
+
+RUN_ENTRIES = 1 << 16  # a formula's temporaries stay in cache
+SPARSE_PARTS = ("sparse", "outlier_probability")  # zero wherever X is missing
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """S under the l1 penalty. `right` is diag(s)·Vt."""
+
+    right: np.ndarray
+    threshold: float
+
+    def sparse(self, x: np.ndarray, U: np.ndarray) -> np.ndarray:
+        R = x - U @ self.right
+        R -= np.clip(R, -self.threshold, self.threshold)
+        R[np.isnan(R)] = 0
+        return R
+
+    def narrowed(self, columns: np.ndarray) -> "Shrinkage":
+        return replace(self, right=self.right[:, columns])
+
+    def dtype(self, part: str) -> np.dtype:
+        return np.dtype(float)
+
+
+class Formula(NamedTuple):
+    """The method `name` of a `Shrinkage` or a `Judge`. It takes some rows of X, and those of the other arrays."""
+
+    model: Any
+    name: str
+
+    def __call__(self, *rows: Any) -> np.ndarray:
+        return getattr(self.model, self.name)(*rows)
+
+    def empty(self, count: int, sparse: bool = False) -> Any:
+        shape, dtype = (count, self.model.right.shape[1]), self.model.dtype(self.name)
+        if sparse and self.name in SPARSE_PARTS:
+            from scipy.sparse import csr_array
+
+            return csr_array(shape, dtype=dtype)
+        return np.empty(shape, dtype)
+
+
+@dataclass
+class Part:
+    """Refers to X and does not copy it. `rows` is None if the formula needs no X."""
+
+    formula: Formula
+    rows: Rows | None
+    others: tuple[np.ndarray, ...]
+
+    def __call__(self, span: slice) -> Any:
+        others = [a[span] for a in self.others]
+        if self.rows and self.rows.sparse and self.formula.name in SPARSE_PARTS:
+            return self._scattered(self.rows.scattered(span), others)
+        out = self.formula.empty(span.stop - span.start)
+        for long in cut(len(out), max(64, 16 * RUN_ENTRIES // out.shape[1])):  # X may be on disk
+            x = self.rows and host_values(self.rows, slice(span.start + long.start, span.start + long.stop))
+            for run in cut(long.stop - long.start, max(16, RUN_ENTRIES // out.shape[1])):
+                out[long][run] = self.formula(None if x is None else x[run], *(a[long][run] for a in others))
+        return out
+
+    def _scattered(self, csr: Any, others: list[np.ndarray]) -> Any:
+        """A few rows at a time, on just the columns that they store."""
+        m, out = csr.shape[0], csr.astype(self.formula.empty(0).dtype)
+        for run in cut(m, 1 + int((0.25 * RUN_ENTRIES * m / (1 + csr.nnz)) ** 0.5)):
+            starts = csr.indptr[run.start : run.stop + 1]
+            span, counts = slice(starts[0], starts[-1]), np.diff(starts)
+            columns, places = np.unique(csr.indices[span], return_inverse=True)
+            x = with_gaps(type(csr)((csr.data[span], places, starts - starts[0]), (len(counts), len(columns))))
+            values = Formula(self.formula.model.narrowed(columns), self.formula.name)(x, *(a[run] for a in others))
+            out.data[span] = values[np.repeat(np.arange(len(counts)), counts), places]
+        out.eliminate_zeros()
+        return out
+
+
+def _block(formula: list[Formula], sparse: bool, x: Any, mask: Any, *others: np.ndarray) -> Any:
+    rows = None if x is None else Rows([as_block(x, mask, keep_sparse=sparse)])
+    return Part(formula[0], rows, others)(slice(0, len(others[0])))
+
+
+def lazy_part(formula: Formula, X: Any, mask: Any, others: tuple[Any, ...], sparse: bool) -> Any:
+    """`Part` as a Dask array. All arrays have the same blocks of whole rows."""
+    import dask
+    import dask.array as da
+
+    operands, meta = [dask.delayed([formula], pure=False, traverse=False), None, sparse, None], formula.empty(0, sparse)
+    for letter, array in zip("abcdef", (X, mask, *others), strict=False):
+        operands += [array, None if array is None else "i" + letter]
+    return da.blockwise(_block, "ij", *operands, new_axes={"j": meta.shape[1]}, concatenate=True, meta=meta[:, :0])
+
+
+@dataclass
+class Stored:
+    """An S that had to be computed all at once."""
+
+    S: Any
+
+    def __call__(self, span: slice) -> Any:
+        return self.S[span].copy()
+
+
+def picked(read: Callable[[slice], Any], count: int, rows: Any) -> Any:
+    """Any choice among `count` rows, from a function that takes only a plain run of them."""
+    if isinstance(rows, slice) and rows.step in (None, 1):
+        lo, hi, _ = rows.indices(count)
+        return read(slice(lo, max(lo, hi)))
+    wanted = np.arange(count)[rows]
+    lo = int(wanted.min()) if wanted.size else 0
+    return read(slice(lo, int(wanted.max(initial=-1)) + 1))[wanted - lo]

@@ -1,0 +1,92 @@
+"""The stored entries of some rows of a sparse matrix, with the algebra of `entries.Dense`. On the host only."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .entries import Dense, Operand
+from .protocols import Array, Device
+
+PACKED = 200  # entries of a row or a column from which its median is taken
+
+
+class Pattern:
+    """Where the entries lie, as in a CSR array."""
+
+    def __init__(self, starts: Array, columns: Array, n: int) -> None:
+        self.starts, self.columns, self.counts, self.shape = starts, columns, np.diff(starts), (len(starts) - 1, n)
+
+    @cached_property
+    def filled(self) -> Array:
+        return np.flatnonzero(self.counts)
+
+    def matrix(self, entries: Array) -> Any:
+        from scipy.sparse import csr_array
+
+        return csr_array((entries, self.columns, self.starts), self.shape, copy=False)
+
+
+def _packed(values: Array, starts: Array) -> Array:
+    """Each run of values as a column, padded with NaN, and thinned evenly if it is long."""
+    counts = np.diff(starts)
+    places = np.arange(max(1, min(PACKED, counts.max(initial=0))))[:, None]
+    index = starts[:-1] + places * np.maximum(counts, PACKED) // PACKED
+    return np.append(values, np.nan)[np.where(places < counts, index, len(values))]
+
+
+class Scattered(Dense):
+    """`y` is flat."""
+
+    def __init__(self, device: Device, y: Array, ordinary: Array | None, pattern: Pattern) -> None:
+        super().__init__(device, y, ordinary)
+        self.pattern = pattern
+
+    @classmethod
+    def of(cls, device: Device, csr: Any, ordinary: Array | None = None) -> "Scattered":
+        return cls(device, csr.data, ordinary, Pattern(csr.indptr, csr.indices, csr.shape[1]))
+
+    def by_row(self, values: Array) -> Array:
+        return np.repeat(values, self.pattern.counts, axis=0)
+
+    def by_column(self, values: Array) -> Array:
+        return values.take(self.pattern.columns, axis=0)
+
+    def _reduced(self, how: np.ufunc, entries: Array) -> Array:
+        out = np.zeros(self.pattern.shape[0], entries.dtype)
+        out[self.pattern.filled] = how.reduceat(entries, self.pattern.starts[self.pattern.filled])
+        return out
+
+    def row_sums(self, entries: Array) -> Array:
+        return self._reduced(np.add, entries)
+
+    def row_maxima(self, entries: Array) -> Array:
+        return self._reduced(np.maximum, entries)
+
+    def product(self, A: Array, B: Operand) -> Array:
+        return self.device.sampled(A, B.plain, self.pattern.starts, self.pattern.columns)
+
+    def times(self, entries: Array, B: Array) -> Array:
+        return self.matrix(entries) @ B
+
+    def under(self, A: Array, entries: Array) -> Array:
+        return (self.matrix(entries).T @ A).T
+
+    def take(self, rows: Array) -> "Scattered":
+        return self.of(self.device, self.matrix(self.y)[rows], self.ordinary)
+
+    def having(self, y: Array) -> "Scattered":
+        return Scattered(self.device, y, self.ordinary, self.pattern)
+
+    def column_numbers(self) -> Array:
+        return self.pattern.columns
+
+    def matrix(self, entries: Array) -> Any:
+        return self.pattern.matrix(entries)
+
+    def down(self, entries: Array) -> Array:
+        by_column = self.matrix(entries).tocsc()
+        return _packed(by_column.data, by_column.indptr)
+
+    def across(self, entries: Array) -> Array:
+        return _packed(entries, self.pattern.starts)

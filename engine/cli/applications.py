@@ -4,6 +4,7 @@ import re
 from argparse import Namespace
 from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,18 +44,16 @@ def video(args: Namespace) -> int:
     hold, threshold = positive("--hold", args.hold), args.threshold and positive("--threshold", args.threshold)
 
     def application(folder: Path, engine: Engine) -> Any:
-        clip, console = open_clip(args.input, args.variable, frame_size), Console(stderr=True)
-        if args.fps is not None:
-            clip.rate = Fraction(positive("--fps", args.fps)).limit_denominator(1001)
+        clip, console = open_clip(args.input, args.variable, frame_size, size, args.grey), Console(stderr=True)
+        rate = None if args.fps is None else Fraction(positive("--fps", args.fps)).limit_denominator(1001)
         with Progress(console=console, transient=True, disable=args.quiet or not console.is_terminal) as bar:
-            task = bar.add_task("frames", total=clip.count)
-            choices = size, args.grey, args.masks, hold, threshold
-            return separate_clip(clip, args.input.name, folder, engine, *choices, lambda n: bar.advance(task, n))
+            advance = partial(bar.advance, bar.add_task("frames", total=clip.count))
+            return separate_clip(clip, args.input, folder, engine, rate, args.masks, hold, threshold, advance)
 
-    facts = _run(args, {"tol": 1e-3, **options(args)}, application)
+    facts = _run(args, options(args), application)
     if facts:
         line = "{frames} frames of {width}×{height} in {seconds:.1f} s: {fps:.1f} frames per second".format(**facts)
-        report(args, facts, [line + " (interrupted)" * facts["interrupted"], f"report: {args.output / 'report.html'}"])
+        _conclude(args, facts, line + " (interrupted)" * facts["interrupted"])
     return 130 if facts and facts["interrupted"] else 0
 
 

@@ -143,7 +143,10 @@ def _compare(commands: Any) -> None:
 
 
 def _applications(commands: Any) -> None:
-    source, out = "a video, a folder of frames, or a .mat or .npy of frames", "folder for the results and the report"
+    source, out = (
+        "a video, a TIFF stack, a folder of frames, or an array of frames",
+        "folder for the results and the report",
+    )
     video = _command(commands, "video", "applications.video", "take the background out of a clip", source, out)
     video.add_argument("--resize", metavar="WxH")
     video.add_argument("--grey", "--gray", action="store_true")
@@ -153,7 +156,7 @@ def _applications(commands: Any) -> None:
     video.add_argument("--fps", type=float, help="default: the source's, or 25")
     video.add_argument("--frame-size", metavar="WxH", help="for a matrix with one frame in each column")
     video.add_argument("--variable", metavar="NAME", help="which array, if there are several")
-    video.add_argument("--tol", type=float, help="relative duality gap of each block (default: 1e-3)")
+    video.add_argument("--tol", type=float, help="learn what goes round by a convex solve, proved to this gap")
     fmri = _command(commands, "fmri", "applications.fmri", "clean a BOLD series", "a NIfTI, CIFTI or GIFTI series", out)
     fmri.add_argument("--mask", type=Path, metavar="FILE", help="default: found from the mean image")
     fmri.add_argument("--labels", type=Path, metavar="ATLAS", help="regions to average S over")

@@ -1,39 +1,26 @@
-"""Planes out: as RGB, side by side, and as video."""
+"""Frames out, as video."""
 
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 
-from .frames import Planes
+CLOCK = 90_000  # ticks a second, in which the usual frame rates are whole
+Planes = list[np.ndarray]  # Y, U and V in 4:2:0
 
 
-def _even(frame: Planes) -> Any:
-    """An av.VideoFrame in yuv420p. H.264 needs even sizes, so an odd one repeats its last row or column."""
-    import av
-
-    luma = frame[0]
-    if luma.shape[0] % 2 or luma.shape[1] % 2:
-        luma = np.pad(luma, [(0, size % 2) for size in luma.shape], "edge")
-    if len(frame) == 1:  # video levels run from 16 to 235
-        parts = [
-            ((luma.ravel() * np.uint16(219) + np.uint16(16 * 255 + 127)) // 255).astype(np.uint8),
-            np.full(luma.size // 2, 128, np.uint8),
-        ]
-    else:
-        parts = [plane.ravel() for plane in (luma, *frame[1:])]
-    return av.VideoFrame.from_numpy_buffer(np.concatenate(parts).reshape(-1, luma.shape[1]), "yuv420p")
-
-
-def to_rgb(frame: Planes) -> np.ndarray:
-    height, width = frame[0].shape
-    return frame[0] if len(frame) == 1 else _even(frame).to_ndarray(format="rgb24")[:height, :width]
-
-
-def beside(frames: list[Planes]) -> Planes:
-    padded = [[np.pad(f[0], [(0, 0), (0, 1)], "edge") if f[0].shape[1] % 2 else f[0], *f[1:]] for f in frames]
-    return [np.hstack(row) for row in zip(*padded, strict=True)]
+def planes(picture: np.ndarray) -> Planes:
+    """Of grey or RGB bytes. H.264 needs even sizes, so an odd one repeats its last row or column."""
+    height, width = (size + size % 2 for size in picture.shape[:2])
+    if (height, width) != picture.shape[:2]:
+        picture = cv2.copyMakeBorder(picture, 0, picture.shape[0] % 2, 0, picture.shape[1] % 2, cv2.BORDER_REPLICATE)
+    if picture.size == height * width:  # video levels run from 16 to 235
+        flat = np.full((height // 2, width // 2), 128, np.uint8)
+        return [cv2.convertScaleAbs(picture, alpha=219 / 255, beta=16).reshape(height, width), flat, flat]
+    packed = cv2.cvtColor(picture, cv2.COLOR_RGB2YUV_I420)
+    return [packed[:height], *packed[height:].reshape(2, height // 2, width // 2)]
 
 
 class Encoder:
@@ -42,21 +29,37 @@ class Encoder:
     def __init__(self, path: Path, rate: Fraction, aspect: Fraction | None) -> None:
         import av
 
-        self.container = av.open(f"file:{path}", "w", options={"movflags": "+faststart"})
+        self.container, self.rate = av.open(f"file:{path}", "w", options={"movflags": "+faststart"}), rate
         self.stream: Any = self.container.add_stream("libx264", rate, options={"preset": "ultrafast", "qp": "22"})
-        context, self.count = self.stream.codec_context, 0
+        context = self.stream.codec_context
         context.thread_count, context.colorspace, context.color_range = 1, 6, 1  # BT.601, limited range
+        context.time_base = self.stream.time_base = Fraction(1, CLOCK)
+        self.tick, self.step = -1, round(CLOCK / rate)
         if aspect:
             context.sample_aspect_ratio = aspect
 
-    def write(self, planes: Planes) -> None:
-        frame = _even(planes)
-        if not self.count:
+    def _mux(self, frame: Any) -> None:
+        for packet in self.stream.encode(frame):
+            packet.duration = self.step  # only the last frame's counts
+            self.container.mux(packet)
+
+    def write(self, pictures: list[Planes], seconds: float) -> None:
+        """Side by side."""
+        import av
+
+        parts = [row[0] if len(row) == 1 else np.hstack(row) for row in zip(*pictures, strict=True)]
+        frame = av.VideoFrame.from_numpy_buffer(
+            np.concatenate([p.ravel() for p in parts]).reshape(-1, parts[0].shape[1]), "yuv420p"
+        )
+        tick = max(self.tick + 1, round(seconds * CLOCK))
+        if self.tick < 0:
             self.stream.width, self.stream.height = frame.width, frame.height
-        frame.pts, self.count = self.count, self.count + 1
-        self.container.mux(self.stream.encode(frame))
+        else:
+            self.step = tick - self.tick
+        frame.pts, frame.time_base, self.tick = tick, Fraction(1, CLOCK), tick
+        self._mux(frame)
 
     def close(self) -> None:
-        if self.count:
-            self.container.mux(self.stream.encode())
+        if self.tick >= 0:
+            self._mux(None)
         self.container.close()

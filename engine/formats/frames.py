@@ -1,40 +1,65 @@
-"""Frames from a video file, a folder of pictures or an array, as planes of uint8.
-
-A grey frame is one plane. A colour frame is Y, U and V in 4:2:0, as codecs keep it: half the values
-of RGB, and nothing to convert on the way in or out.
-"""
+"""Frames from a video file, a TIFF stack, a folder of pictures or an array: upright, grey or RGB, at full depth."""
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import arrays, stacks
 from .errors import readable
+from .kinds import kind_of
 
-Planes = list[np.ndarray]
-PICTURES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
-ARRAYS = {".mat", ".npy", ".npz", ".h5", ".hdf5"}
+GLANCE = 16  # frames that show the range of the values
+
+
+class Shot(NamedTuple):
+    pixels: Callable[[], np.ndarray]  # height × width × 1 or 3. A frame that is only skipped is never converted
+    time: float | None = None  # seconds
 
 
 @dataclass
 class Clip:
-    frames: Iterator[Any]  # av.VideoFrame
+    shots: Callable[[], Iterator[Shot]]  # each call starts from the beginning
     rate: Fraction | None = None
     count: int | None = None
     aspect: Fraction | None = None  # of a pixel
+    stack: bool = False  # whether it is a set of pictures, and no video
+    audio: bool = False
+
+    def glance(self) -> np.ndarray:
+        """Some values from all over a stack, or from the start of a video."""
+        stride = 1 + (self.count or 0) // GLANCE if self.stack else 2
+        return np.concatenate(
+            [shot.pixels()[::3, ::3].ravel() for shot in islice(self.shots(), 0, GLANCE * stride, stride)]
+        )
 
 
-def _decoded(path: Path, container: Any, stream: Any) -> Iterator[Any]:
+def _container(path: Path) -> Any:
+    import av
+
+    try:  # only the file itself: a playlist must not send FFmpeg to the network
+        container = av.open(f"file:{path.resolve()}", options={"protocol_whitelist": "file"})
+    except av.FFmpegError as error:
+        raise ValueError(f"it is no video, or an MP4 that was cut off before its index ({error.strerror})") from error
+    if not container.streams.video:
+        raise ValueError("it has no video stream")
+    return container
+
+
+def _decoded(path: Path) -> Iterator[Any]:
     import av
 
     count = packets = 0
     damage, end = "", 0.0
-    with container:
+    with _container(path) as container:
+        stream = container.streams.best("video")
         try:
             for packet in container.demux(stream):
                 packets += bool(packet.size)
@@ -50,90 +75,58 @@ def _decoded(path: Path, container: Any, stream: Any) -> Iterator[Any]:
             damage = error.strerror or "damaged"
         # Matroska counts no frames, but it states each track's length.
         stated = re.fullmatch(r"(\d+):(\d+):([\d.]+)", stream.metadata.get("DURATION", ""))
-        short = stated and end + 1 + 2 / (stream.average_rate or 1) < np.dot(
-            [*map(float, stated.groups())], [3600, 60, 1]
-        )
-        if damage or short or packets < stream.frames - 1:
+        length = np.dot([*map(float, stated.groups())], [3600, 60, 1]) if stated else 0
+        if damage or end + 1 + 2 / (stream.average_rate or 1) < length or packets < stream.frames - 1:
             if not count:
                 raise ValueError(f"{path} is damaged: no frame can be read")
             of = f" of {stream.frames}" * bool(stream.frames)
             warnings.warn(
-                f"{path} is truncated or damaged ({damage or 'it ends early'}): read {count}{of} frames", stacklevel=2
+                f"{path} is truncated or damaged ({damage or 'it ends early'}): read {count}{of} frames", stacklevel=1
             )
 
 
-def _video(path: Path) -> Clip:
-    import av
+def _video(path: Path, size: tuple[int, int] | None, grey: bool) -> Clip:
+    from av.video.reformatter import VideoReformatter
 
-    try:  # only the file itself: a playlist must not send FFmpeg to the network
-        container = av.open(f"file:{path.resolve()}", options={"protocol_whitelist": "file"})
-    except av.FFmpegError as error:
-        raise ValueError(f"it is no video, or an MP4 that was cut off before its index ({error.strerror})") from error
-    if not container.streams.video:
-        raise ValueError("it has no video stream")
-    stream: Any = container.streams.best("video")
-    rate = stream.average_rate or stream.guessed_rate
-    return Clip(_decoded(path, container, stream), rate, stream.frames or None, stream.sample_aspect_ratio)
+    first = next(_decoded(path), None)
+    if first is None:
+        raise ValueError("it holds no frames")
+    turns, deep = round(first.rotation / 90) % 4, first.format.components[0].bits > 8
+    grey = grey or first.format.name.startswith("gray")
+    width, height = (first.width, first.height) if size is None else size[:: -1 if turns % 2 else 1]
+    form = ("gray16le" if deep else "gray") if grey else "rgb48le" if deep else "rgb24"
 
+    def pixels(reformatter: Any, frame: Any) -> np.ndarray:
+        out = reformatter.reformat(frame, width, height, form, interpolation="AREA", dst_color_range="JPEG")
+        return np.ascontiguousarray(np.atleast_3d(np.rot90(out.to_ndarray(), turns)))
 
-def _as_frame(pixels: np.ndarray) -> Any:
-    import av
+    def shots() -> Iterator[Shot]:
+        reformatter = VideoReformatter()
+        return (Shot(partial(pixels, reformatter, frame), frame.time) for frame in _decoded(path))
 
-    return av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), "gray" if pixels.ndim == 2 else "rgb24")
-
-
-def _to_bytes(sample: np.ndarray) -> Any:
-    """A conversion to 0…255 that is the same for all frames."""
-    finite = sample[np.isfinite(sample)].astype(float)
-    low, high = finite.min(initial=0), finite.max(initial=0)
-    if sample.dtype == np.uint8 or (low >= -20 and 2 < high <= 275):
-        low, high = 0, 255
-    elif low >= -0.2 and 0.2 < high <= 1.2:
-        low, high = 0, 1
-    scale = 255 / ((high - low) or 1)
-    return lambda frame: np.clip(np.rint((np.nan_to_num(frame.astype(np.float32)) - low) * scale), 0, 255).astype(
-        np.uint8
-    )
-
-
-def _folder(path: Path) -> Clip:
-    from PIL import Image, ImageOps
-
-    files = [p for p in path.iterdir() if p.suffix.lower() in PICTURES and not p.name.startswith(".")]
-    files.sort(
-        key=lambda p: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", p.name.lower()))]
-    )
-    if not files:
-        raise ValueError(f"the folder holds no pictures ({', '.join(sorted(PICTURES))})")
-
-    def read(file: Path) -> np.ndarray:
-        with readable(file), Image.open(file) as image:
-            upright = ImageOps.exif_transpose(image)
-            deep, grey = image.mode[0] in "IF", image.mode in ("1", "L", "LA")
-            return np.asarray(upright if deep else upright.convert("L" if grey else "RGB"))
-
-    def frames() -> Iterator[Any]:
-        first = read(files[0])
-        convert = _to_bytes(np.concatenate([read(f).ravel() for f in files[: -1 : 1 + len(files) // 8] or files]))
-        for file in files:
-            pixels = read(file)
-            if pixels.shape[:2] != first.shape[:2]:
-                raise ValueError(
-                    f"{file} has the size {pixels.shape[1::-1]}, but {files[0].name} has {first.shape[1::-1]}"
-                )
-            yield _as_frame(convert(pixels))
-
-    return Clip(frames(), count=len(files))
+    with _container(path) as container:
+        stream = container.streams.best("video")
+        # Anamorphic pixels keep their shape unless the user gave the size.
+        aspect = (
+            None if size or not stream.sample_aspect_ratio else stream.sample_aspect_ratio ** (-1 if turns % 2 else 1)
+        )
+        return Clip(
+            shots,
+            stream.average_rate or stream.guessed_rate,
+            stream.frames or None,
+            aspect,
+            False,
+            bool(container.streams.audio),
+        )
 
 
-def _array(path: Path, variable: str | None, size: tuple[int, int] | None) -> Clip:
-    found, matlab = read_arrays(path), path.suffix.lower() == ".mat"
-    stack = choose(
-        path, found, variable, lambda shape: len(shape) in (3, 4), lambda shape: len(shape) == 2 and min(shape) > 1
-    )
+def _array(path: Path, variable: str | None, size: tuple[int, int] | None) -> Any:
+    """Time × height × width (× colour)."""
+    found, matlab = arrays.READERS[kind_of(path)](path), kind_of(path) == ".mat"
+    stack = arrays.choose(path, found, variable)[1].array
     if stack.ndim == 2:
         if size is None and {"m", "n"} <= set(found):
-            size = int(np.asarray(found["n"]).item()), int(np.asarray(found["m"]).item())
+            size = tuple(int(np.asarray(arrays.choose(path, found, name)[1].array).item()) for name in "nm")  # type: ignore[assignment]
         if size is None or size[0] * size[1] not in stack.shape:
             raise ValueError(
                 f"its {stack.shape[0]}×{stack.shape[1]} matrix needs the frames' size: pass --frame-size WxH"
@@ -143,42 +136,55 @@ def _array(path: Path, variable: str | None, size: tuple[int, int] | None) -> Cl
     elif stack.shape[1:3] != (size or (0, 0))[::-1] and (
         matlab and stack.shape[3:] != (3,) or stack.shape[:2] == (size or (0, 0))[::-1]
     ):
-        stack = np.moveaxis(stack, -1, 0)  # MATLAB keeps time last
+        stack = np.moveaxis(np.asarray(stack), -1, 0)  # MATLAB keeps time last
     if stack.ndim == 4 and stack.shape[1] in (1, 3) and stack.shape[3] > 4:
-        stack = np.moveaxis(stack, 1, 3)
+        stack = np.moveaxis(np.asarray(stack), 1, 3)
     if (
         stack.ndim not in (3, 4)
         or stack.shape[3:] not in ((), (1,), (3,), (4,))
         or stack.dtype.kind == "c"
-        or not stack.size
+        or 0 in stack.shape
     ):
         raise ValueError(f"an array of shape {stack.shape} is not time × height × width, with or without colours")
-    convert = _to_bytes(np.asarray(stack[:: 1 + len(stack) // 16]))
-    colours = {(): np.s_[...], (1,): np.s_[..., 0]}.get(stack.shape[3:], np.s_[..., :3])
-    return Clip((_as_frame(convert(frame[colours])) for frame in stack), count=len(stack))
+    return stack
 
 
-def open_clip(path: Path, variable: str | None = None, frame_size: tuple[int, int] | None = None) -> Clip:
+def _of_pictures(pictures: Callable[[], Iterator[Any]], count: int, size: tuple[int, int] | None, grey: bool) -> Clip:
+    channels = 1 if grey or np.atleast_3d(np.asarray(next(pictures()))).shape[2] == 1 else 3
+
+    def pixels(picture: Any) -> np.ndarray:
+        values = np.atleast_3d(np.asarray(picture))[..., :3]
+        values = stacks.grey(values[None])[0][..., None] if values.shape[2] > channels else values
+        if values.dtype not in (np.uint8, np.uint16, np.int16):
+            values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+        if size:
+            import cv2
+
+            values = np.atleast_3d(cv2.resize(np.ascontiguousarray(values), size, interpolation=cv2.INTER_AREA))
+        return np.array(np.broadcast_to(values, (*values.shape[:2], channels)), order="C")
+
+    return Clip(lambda: (Shot(partial(pixels, picture)) for picture in pictures()), count=count, stack=True)
+
+
+def open_clip(
+    path: Path,
+    variable: str | None = None,
+    frame_size: tuple[int, int] | None = None,
+    size: tuple[int, int] | None = None,
+    grey: bool = False,
+) -> Clip:
+    """Sizes are (width, height): `frame_size` that of a matrix's frames, and `size` the one to scale to."""
     with readable(path):
-        if path.is_dir():
-            return _folder(path)
-        return _array(path, variable, frame_size) if path.suffix.lower() in ARRAYS else _video(path)
-
-
-def planes(clip: Clip, size: tuple[int, int] | None = None, grey: bool = False) -> Iterator[Planes]:
-    """Upright, and of `size` (width, height) or else the first frame's."""
-    from av.video.reformatter import VideoReformatter
-
-    reformatter, first = VideoReformatter(), True
-    for frame in clip.frames:
-        if first:
-            turns, grey = round(frame.rotation / 90) % 4, grey or frame.format.name.startswith("gray")
-            width, height = (frame.width, frame.height) if size is None else size[:: -1 if turns % 2 else 1]
-            # Anamorphic pixels keep their shape unless the user gave the size.
-            clip.aspect, first = None if size or not clip.aspect else clip.aspect ** (-1 if turns % 2 else 1), False
-        target: Any = {"dst_color_range": "JPEG"} if grey else {"dst_colorspace": "ITU601", "dst_color_range": "MPEG"}
-        out: Any = reformatter.reformat(
-            frame, width, height, "gray" if grey else "yuv420p", interpolation="AREA", **target
+        kind = kind_of(path)
+        if kind == "folder":
+            files = stacks.picture_files(path)
+            return _of_pictures(partial(stacks.pictures, files), len(files) * len(stacks.pages(files[0])), size, grey)
+        if kind != ".tif" and kind not in arrays.READERS:
+            return _video(path, size, grey)
+        stack = stacks.pages(path) if kind == ".tif" else _array(path, variable, frame_size)
+        return _of_pictures(
+            lambda: (stack[(i, *[slice(None)] * (stack.ndim - 1))] for i in range(stack.shape[0])),
+            stack.shape[0],
+            size,
+            grey,
         )
-        views = [np.frombuffer(p, np.uint8).reshape(-1, p.line_size)[: p.height, : p.width] for p in out.planes]
-        yield [np.rot90(view, turns).copy() for view in views]

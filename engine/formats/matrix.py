@@ -14,6 +14,7 @@ from . import arrays, cf, stacks
 from .arrays import Arrays, Timed, choose
 from .brains import open_series
 from .errors import readable
+from .frames import open_clip
 from .kinds import VIDEOS, kind_of
 from .table import Table, read_table
 
@@ -23,9 +24,9 @@ def _series(path: Path) -> Arrays:
 
 
 def _video(path: Path) -> Arrays:
-    from .frames import open_clip, planes
-
-    return {path.name: Timed(np.array([frame[0] for frame in planes(open_clip(path), grey=True)]), 0, flat=True)}
+    return {
+        path.name: Timed(np.array([shot.pixels()[..., 0] for shot in open_clip(path, grey=True).shots()]), 0, flat=True)
+    }
 
 
 def _pictures(path: Path) -> Arrays:

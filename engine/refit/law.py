@@ -24,7 +24,7 @@ class Law(NamedTuple):
 def standardised(residual: np.ndarray, leverage: np.ndarray, cut: float) -> np.ndarray:
     """A residual in σ as the other entries would predict it, in spreads of that prediction. `leverage` is L's
     variance in σ². A complex one becomes the real one that noise exceeds as often."""
-    size = np.abs(residual)
+    size, leverage = np.abs(residual), np.maximum(leverage, 0)
     z = size / np.sqrt(np.where(size < math.sqrt(cut), np.maximum(1 - leverage, LEAST_FREEDOM), 1 + leverage))
     if residual.dtype.kind != "c":
         return np.copysign(z, residual)

@@ -96,8 +96,11 @@ class Regression:
             inverse = 1 / (xp.maximum(sieved.number / self.n, self.least_share)[:, None] + pull)
             change = inverse * g
         else:
-            ridge = self.rounding / self.n * (1 + sieved.number[:, None])  # for a row with too few entries
-            inverse, change = self.device.solve_packed(tile.times(sieved.kept, self.pairs), pull + ridge, g)
+            G = tile.times(sieved.kept, self.pairs)
+            ridge = self.rounding * (
+                G[:, self.diagonal].real @ self.ones + 1 / self.n
+            )  # for a row with too few entries
+            inverse, change = self.device.solve_packed(G, pull + ridge[:, None], g)
         return Step(sieved, slope, change, inverse, pull)
 
     def needed(self, seen: Array) -> Array:

@@ -70,7 +70,7 @@ def _column_noise(model: Model, totals: Totals, gain: np.ndarray, leverage: np.n
     freedom, log = np.where(short, totals.seen, freedom), np.log(ratio) + 2 * np.log(model.noise)
     centre, diversity = noise.common(log, freedom, kurtosis)
     scale = np.exp(0.5 * (centre + noise.shrunk(np, log - centre, freedom, diversity, kurtosis)))
-    own = np.minimum(leverage / np.maximum(kept, 1), 0.999)
+    own = np.clip(leverage / np.maximum(kept, 1), 0, 0.999)
     odds = own / (1 - own) * (1 - MOST_LEVERAGE) / MOST_LEVERAGE
     alike = model.noise * min(1.0, float(np.median((scale / model.noise)[freedom > 0])) if freedom.any() else FALL)
     scale = np.maximum(scale, alike * np.sqrt(np.minimum(odds, 4)))

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
+from urllib.parse import quote
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -28,6 +29,11 @@ def paragraph(text: str) -> str:
 def lead(text: str) -> str:
     """The finding, with which a page opens."""
     return f'<p class="lead">{escape(text)}</p>'
+
+
+def links(files: Iterable[str]) -> str:
+    """To files beside the page."""
+    return "<p>" + " · ".join(f'<a href="{escape(quote(file))}">{escape(file)}</a>' for file in files) + "</p>"
 
 
 def bullets(items: Iterable[str]) -> str:

@@ -1,25 +1,105 @@
-"""The pages of `spcp video`, `spcp fmri` and `spcp table`."""
+"""The page of `spcp video`, and the bounded record of a clip that it is drawn from."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from . import html
 from .charts import line_chart
-from .pictures import triptych
+from .pictures import WIDTH, triptych
+
+PRESENT, PAUSE = 0.002, 1.0  # an event has this share of the frame as foreground, with gaps of at most so many seconds
+SHOWN, LISTED, POINTS = (
+    3,
+    30,
+    2000,
+)  # between SHOWN and twice as many frames are shown; events listed; points of the chart
 
 
-def video_page(name: str, facts: dict[str, Any], shown: dict[int, list[np.ndarray]], shares: dict[int, float]) -> str:
-    about = (
-        "{frames} frames of {width}×{height} at {frame_rate:g} a second. The background has rank {rank} at most, and "
-        "each of its {solves} solves is proved to be within {gap:.1e} of its optimum."
+@dataclass
+class Event:
+    start: float
+    end: float
+    peak: float  # share of the frame
+    when: float
+
+
+class Log:
+    def __init__(self) -> None:
+        self.count, self.end, self.stride = 0, 0.0, 1
+        self.events: list[Event] = []
+        self.points: list[tuple[float, float]] = []
+        self.shown: dict[int, tuple[float, float, list[np.ndarray]]] = {}  # each stretch's fullest frame
+        self.stretch = 1
+
+    def add(self, seconds: float, share: float, pictures: list[np.ndarray]) -> None:
+        if share > PRESENT:
+            if not self.events or seconds - self.events[-1].end > PAUSE:
+                self.events.append(Event(seconds, seconds, share, seconds))
+            event = self.events[-1]
+            event.end, (event.peak, event.when) = seconds, max((event.peak, event.when), (share, seconds))
+        if self.count % self.stride == 0:
+            self.points.append((seconds, share))
+            if len(self.points) > POINTS:
+                self.points, self.stride = self.points[::2], 2 * self.stride
+        if self.count >= 2 * SHOWN * self.stretch:
+            fullest_last = sorted(self.shown.items(), key=lambda item: item[1][0])
+            self.shown, self.stretch = {i // 2: kept for i, kept in fullest_last}, 2 * self.stretch
+        if share > self.shown.get(self.count // self.stretch, (-1,))[0]:
+            step = max(1, pictures[0].shape[1] // WIDTH)
+            self.shown[self.count // self.stretch] = (
+                share,
+                seconds,
+                [p[::step, ::step].squeeze().copy() for p in pictures],
+            )
+        self.count, self.end = self.count + 1, seconds
+
+
+def clock(seconds: float) -> str:
+    minutes, tenths = divmod(round(10 * seconds), 600)
+    return f"{minutes}:{tenths / 10:04.1f}"
+
+
+def _finding(log: Log) -> str:
+    if not log.events:
+        return f"Nothing moved in front of the background in these {log.end:.1f} seconds."
+    busiest, busy, count = (
+        max(log.events, key=lambda e: e.peak),
+        sum(e.end - e.start for e in log.events),
+        len(log.events),
     )
-    stacks = [np.array(column) for column in zip(*shown.values(), strict=True)]
-    seconds = np.array(list(shares)) / facts["frame_rate"]
+    return (
+        f"Something is in front of the background for {busy:.1f} of the {log.end:.1f} seconds, in {count} "
+        f"stretch{'es' * (count > 1)}, first at {clock(log.events[0].start)}. It is largest at {clock(busiest.when)}, "
+        f"when it covers {busiest.peak:.0%} of the picture."
+    )
+
+
+def video_page(name: str, facts: dict[str, Any], log: Log, files: list[str]) -> str:
+    notes = {
+        "The camera pans, so the masks are poor.": facts["panned"],
+        f"The camera shakes: {facts['shaken']} frames were aligned first.": facts["shaken"],
+        "The source's audio was dropped.": facts["audio_dropped"],
+        "The run was interrupted, so the videos end early.": facts["interrupted"],
+    }
+    _, times, pictures = zip(*(kept for _, kept in sorted(log.shown.items())), strict=True)
+    stacks = [np.array(column) for column in zip(*pictures, strict=True)]
+    largest = sorted(sorted(log.events, key=lambda e: -e.peak)[:LISTED], key=lambda e: e.start)
+    events = [(clock(e.start), clock(e.end), f"{e.peak:.1%}", clock(e.when)) for e in largest]
+    proof = "It is an estimate, and has no proof." if facts["gap"] is None else f"Each is proved to {facts['gap']:.1e}."
+    about = "{frames} frames of {width}×{height} at {frame_rate:g} a second. Apart from changes of light, the background has rank {rank}, from {solves} solve(s). "
     return html.document(
         f"Background and foreground of {name}",
-        html.paragraph(about.format(**facts)),
-        line_chart({"": (seconds, list(shares.values()))}, "seconds", "foreground, % of the frame"),
-        html.heading(f"Frames {', '.join(map(str, shown))}"),
-        html.image(triptych(stacks, ("input", "background", "foreground")), "Input, background and foreground"),
+        html.lead(_finding(log)),
+        html.bullets(note for note, holds in notes.items() if holds),
+        html.links(files),
+        line_chart({"": tuple(zip(*log.points, strict=True))}, "seconds", "foreground, % of the frame"),  # type: ignore[dict-item]
+        html.table(("from", "to", "largest share", "at"), events) * bool(events),
+        html.heading("The fullest frame of each stretch of the clip"),
+        html.image(
+            triptych(stacks, ("input", "background", "mask"), list(map(clock, times))), "Input, background and mask"
+        ),
+        html.heading("How it was found"),
+        html.paragraph(about.format(**facts) + proof),
     )

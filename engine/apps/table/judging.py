@@ -13,7 +13,7 @@ from ..running import OUTLYING, Engine
 from .kinds import ENOUGH, Kind
 
 RANGE = 1.96  # spreads on each side: 95% of ordinary values lie in the expected range
-LISTED = 0.05  # the least probability of a listed cell: a missed fault costs more than a needless look
+LISTED = 0.08  # the least probability of a listed cell: a missed fault costs more than a needless look
 LOOSE_LOG = 0.7  # the least spread of the logarithms of a column with too few values to show its own
 WHOLE_ROW, ROW_CELLS = 0.5, 4  # a row is outlying with this share of its cells listed, and at least so many
 

@@ -1,124 +1,150 @@
 """A clip in; background, foreground, mask and side-by-side videos and a report out."""
 
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from fractions import Fraction
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 
-from ...formats.encoding import Encoder, beside, to_rgb
-from ...formats.frames import Clip, Planes, planes
-from ...report.applications import video_page
-from ..running import Solve
-from .background import BLOCK, RUN, Background
+from ...formats.encoding import Encoder, planes
+from ...formats.frames import Clip
+from ...report.video import Log, video_page
+from ..running import Engine
+from .separator import Held, Levels, Parts, Separator
 
-VIDEOS = ("background", "foreground", "mask", "side_by_side")
-GREY = np.uint8(128)  # beside the others the foreground stands on grey, where dark clothes show
-SHOWN, POINTS = 4, 2000  # frames in the report, and the most points of its chart
+VIDEOS, STACKS = ("background", "foreground", "mask", "side_by_side"), ("background", "foreground", "mask")
+GREY = 128  # beside the others the foreground stands on grey, where dark clothes show
+RUN = 4  # frames that a thread hands over together
+FORESEEN = 2.0  # times `hold`: what stays for most of that long is background anyway
+JITTER = 0.1  # of a frame: timestamps so near the nominal rate are rounded ones
 
 
-def _ahead(frames: Iterator[Planes], pool: ThreadPoolExecutor) -> Iterator[Planes]:
-    """The same frames, decoded in the pool's one thread up to a block before they are needed."""
-    coming = deque(pool.submit(lambda: list(islice(frames, RUN))) for _ in range(BLOCK // RUN))
+def _ahead(frames: Iterator[Held], count: int, pool: ThreadPoolExecutor) -> Iterator[Held]:
+    """The same frames, decoded in the pool's one thread up to `count` before they are needed."""
+    coming = deque(pool.submit(lambda: list(islice(frames, RUN))) for _ in range(count // RUN))
     while run := coming.popleft().result():
         coming.append(pool.submit(lambda: list(islice(frames, RUN))))
         yield from run
 
 
 class Writer:
-    """Encodes runs of frames, and keeps a bounded sample of them for the report."""
-
-    def __init__(self, folder: Path, model: Background, encoders: list[Encoder], masks: bool) -> None:
-        self.model, self.encoders, self.count = model, encoders, 0
-        self.masks = folder / "masks" if masks else None
+    def __init__(self, folder: Path, clip: Clip, rate: Fraction, masks: bool, stacks: bool, stack: ExitStack) -> None:
+        self.encoders = [stack.enter_context(closing(Encoder(folder / f"{v}.mp4", rate, clip.aspect))) for v in VIDEOS]
+        self.log, self.masks, self.stacks = Log(), folder / "masks" if masks else None, list[Any]()
         if self.masks:
             self.masks.mkdir()
-        sizes = np.diff(model.edges)
-        self.black = np.repeat(np.array([16, 128, 128] if len(sizes) > 1 else [0], np.uint8), sizes)
-        self.shown: dict[int, list[Planes]] = {}
-        self.shares: dict[int, float] = {}
-        self.stride = 1
+        if stacks:
+            from tifffile import TiffWriter
 
-    def write(self, frames: np.ndarray, backgrounds: np.ndarray, masks: np.ndarray) -> None:
-        from PIL import Image
+            self.stacks = [stack.enter_context(TiffWriter(folder / f"{name}.tif", bigtiff=True)) for name in STACKS]
 
-        for frame, background, covered, mask in zip(frames, backgrounds, self.model.cover(masks), masks, strict=True):
-            background += 0.5
-            # np.where is far slower than this arithmetic.
-            cut_out = [(frame - backdrop) * covered.view(np.uint8) + backdrop for backdrop in (self.black, GREY)]
-            flat = frame, np.clip(background, 0, 255, out=background).astype(np.uint8), *cut_out
-            source, behind, on_black, on_grey = map(self.model.planes, flat)
-            three, white = [source, behind, on_grey], mask.view(np.uint8) * np.uint8(255)
-            for encoder, picture in zip(self.encoders, (behind, on_black, [white], beside(three)), strict=True):
-                encoder.write(picture)
-            if self.masks:
-                Image.fromarray(white).save(self.masks / f"{self.count:06d}.png", compress_level=1)
-            self._note(three, np.count_nonzero(mask) / mask.size)
-            self.count += 1
+    def write(self, parts: Parts, seconds: float) -> None:
+        frame, background, mask = parts.frame, parts.background(), parts.mask()
+        if self.stacks:
+            whole = np.iinfo(frame.dtype) if frame.dtype.kind in "iu" else None
+            behind = np.rint(background).clip(whole.min, whole.max) if whole else background
+            for file, picture in zip(
+                self.stacks, (behind.astype(frame.dtype), frame * (mask[..., None] > 0), mask), strict=True
+            ):
+                colour = picture.shape[2:] == (3,)
+                file.write(
+                    picture if colour else picture.reshape(mask.shape),
+                    contiguous=True,
+                    photometric="rgb" if colour else "minisblack",
+                )
+        frame, background = parts.levels.bytes(frame), parts.levels.bytes(background)
+        on_black, on_grey = (cv2.copyTo(frame, mask, np.full_like(frame, level)) for level in (0, GREY))
+        behind = planes(background)
+        shown = [behind], [planes(on_black)], [planes(mask)], [planes(frame), behind, planes(on_grey)]
+        for encoder, pictures in zip(self.encoders, shown, strict=True):
+            encoder.write(pictures, seconds)
+        if self.masks:
+            cv2.imencode(".png", mask)[1].tofile(self.masks / f"{self.log.count:06d}.png")
+        self.log.add(
+            seconds,
+            cv2.countNonZero(parts.small_mask.view(np.uint8)) / parts.small_mask.size,
+            [frame, background, mask],
+        )
 
-    def _note(self, three: list[Planes], share: float) -> None:
-        if self.count % self.stride == 0:
-            self.shares[self.count] = share
-            if len(self.shares) > POINTS:
-                self.shares, self.stride = dict(list(self.shares.items())[::2]), 2 * self.stride
-        step = 2 ** max(0, (self.count // SHOWN).bit_length() - 1)  # between SHOWN and twice as many are kept
-        if self.count % step == 0:
-            self.shown = {i: kept for i, kept in self.shown.items() if i % step == 0}
-            self.shown[self.count] = [[plane.copy() for plane in picture] for picture in three]
+
+def _timed(clip: Clip, separator: Separator, rate: Fraction, times: deque[float]) -> Iterator[Held]:
+    """Each frame's time is put in `times` as it is decoded."""
+    start = None
+    for count, shot in enumerate(clip.shots()):
+        start, nominal = shot.time if start is None else start, float(count / rate)
+        own = nominal if shot.time is None or start is None or rate != clip.rate else shot.time - start
+        times.append(nominal if abs(own - nominal) * rate < JITTER else own)
+        yield separator.held(shot.pixels())
 
 
 def separate_clip(
     clip: Clip,
-    name: str,
+    path: Path,
     folder: Path,
-    solve: Solve,
-    size: tuple[int, int] | None = None,
-    grey: bool = False,
+    engine: Engine,
+    rate: Fraction | None = None,
     masks: bool = False,
     hold: float = 60.0,
     threshold: float | None = None,
     advance: Callable[[int], None] = lambda _: None,
 ) -> dict[str, Any]:
-    """Ctrl-C ends the videos where they are."""
-    began, rate, interrupted = time.perf_counter(), clip.rate or Fraction(25), True
+    """`rate` overrides the source's timestamps. Ctrl-C ends the videos where they are."""
+    began, rate, interrupted = time.perf_counter(), rate or clip.rate or Fraction(25), True
+    cv2.setNumThreads(1)  # the decoder, the model and the encoders are threads enough
+    if clip.audio:
+        warnings.warn(f"the audio of {path.name} is dropped: the videos that are written are silent", stacklevel=2)
+    first = next(clip.shots()).pixels()
+    deep = first.dtype != np.uint8
+    separator = Separator(first, Levels.of(clip.glance() if deep else first), engine, hold * float(rate), threshold)
+    with warnings.catch_warnings(action="ignore"):  # the second reading says it all again
+        separator.foresee(shot.pixels for shot in islice(clip.shots(), 1 + round(FORESEEN * hold * rate)))
+    stacks = (deep or path.suffix.lower() in (".tif", ".tiff")) and clip.stack
     with ExitStack() as stack:
-        decoding = stack.enter_context(ThreadPoolExecutor(1))
-        frames = _ahead(planes(clip, size, grey), decoding)
-        first = next(frames, None)
-        if first is None:
-            raise ValueError(f"{name} holds no frames")
-        model = Background([p.shape for p in first], solve, hold * float(rate), threshold, yuv=True)
-        encoders = [stack.enter_context(closing(Encoder(folder / f"{v}.mp4", rate, clip.aspect))) for v in VIDEOS]
-        writer, encoding = Writer(folder, model, encoders, masks), stack.enter_context(ThreadPoolExecutor(1))
-        pending: deque[Future[None]] = deque()
+        writer, times, pending = Writer(folder, clip, rate, masks, stacks, stack), deque[float](), deque[Future[None]]()
+        decoding, encoding = (stack.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
         with suppress(KeyboardInterrupt):
-            for run in model.separate(np.concatenate([p.ravel() for p in f]) for f in chain([first], frames)):
-                pending.append(encoding.submit(writer.write, *run))
-                advance(len(run[0]))
-                if len(pending) > BLOCK // RUN:
+            for parts in separator.separate(
+                _ahead(_timed(clip, separator, rate, times), separator.block // 2, decoding)
+            ):
+                pending.append(encoding.submit(writer.write, parts, times.popleft()))
+                advance(1)
+                if len(pending) > separator.block // 2:
                     pending.popleft().result()
             interrupted = False
         for work in pending:
             work.result()
-    if not writer.count:
+    if not writer.log.count:
         raise KeyboardInterrupt
+    model, count = separator.model, writer.log.count
     facts = {
-        "frames": writer.count,
-        "width": first[0].shape[1],
-        "height": first[0].shape[0],
+        "frames": count,
+        "width": first.shape[1],
+        "height": first.shape[0],
         "frame_rate": float(rate),
-        "solves": model.blocks,
+        "solves": model.solves,
         "rank": model.rank,
-        "gap": model.worst_gap,
+        "gap": model.gap,
         "interrupted": interrupted,
+        "shaken": separator.steady.shaken,
+        "panned": separator.steady.panned,
+        "audio_dropped": clip.audio,
+        "read": {
+            "variable": path.name,
+            "shape": [count, *first.shape],
+            "type": first.dtype.name,
+            "samples": "time",
+            "missing": 0,
+        },
     }
-    shown = {i: [to_rgb(picture) for picture in three] for i, three in writer.shown.items()}
-    (folder / "report.html").write_text(video_page(name, facts, shown, writer.shares), encoding="utf-8")
+    files = [f"{name}.mp4" for name in VIDEOS[::-1]] + [f"{name}.tif" for name in STACKS] * stacks
+    (folder / "report.html").write_text(video_page(path.name, facts, writer.log, files), encoding="utf-8")
     seconds = time.perf_counter() - began
-    return {**facts, "seconds": seconds, "fps": writer.count / seconds}
+    return {**facts, "seconds": seconds, "fps": count / seconds}

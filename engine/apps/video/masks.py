@@ -1,55 +1,68 @@
-"""Shapes in stacks of foreground masks (frames × height × width)."""
+"""From a frame and its background to the shapes of what is in front."""
 
+from functools import reduce
+
+import cv2
 import numpy as np
 
+from .images import brightness, largest, patches, shaped, smoothed, softened
 
-def neighbours(masks: np.ndarray) -> np.ndarray:
-    """How many of each pixel's 3×3 neighbourhood are set."""
-    count = masks.view(np.uint8)
-    for axis in (1, 2):
-        padded = np.concatenate([count.take([0], axis), count, count.take([-1], axis)], axis).swapaxes(0, axis)
-        count = (padded[:-2] + padded[1:-1] + padded[2:]).swapaxes(0, axis)
-    return count
-
-
-def tidied(masks: np.ndarray) -> np.ndarray:
-    """Without specks and pinholes. Corners and edges stay where they are."""
-    count = neighbours(masks)
-    return (count >= 6) | (masks & (count >= 4))
-
-
-def grown(masks: np.ndarray, pixels: int) -> np.ndarray:
-    for _ in range(pixels):
-        masks = neighbours(masks) > 0
-    return masks
+LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many grey levels, and spreads of its own
+SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
+OWN = 2.0  # a pixel counts for no more than this times its own difference
+SCORE_CAP = 3.0  # no single pixel counts for more in that
+DARKEST, SAME_HUE, SAME_TEXTURE = (
+    0.45,
+    0.08,
+    0.06,
+)  # a shadow keeps this much light, and colour and pattern to within these
+DARK = 8.0  # grey levels, added to both sides of a ratio so that black does not make it wild
+TEXTURE_REACH, CLOSING, HOLE = 0.02, 0.012, 0.015  # of the picture: a pattern's size, the gaps closed, the holes filled
 
 
-def _steepness(image: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    height, width = image.shape
-    down = image[np.minimum(y + 1, height - 1), x].astype(np.float32) - image[np.maximum(y - 1, 0), x]
-    across = image[y, np.minimum(x + 1, width - 1)].astype(np.float32) - image[y, np.maximum(x - 1, 0)]
-    return np.abs(down) + np.abs(across)
+def limit_for(spread: np.ndarray, threshold: float | None) -> np.ndarray:
+    return np.maximum(threshold or LEAST_CONTRAST, SIGMAS * spread * (not threshold))
 
 
-def objects_and_ghosts(mask: np.ndarray, frame: np.ndarray, background: np.ndarray) -> np.ndarray:
-    """One frame's mask, with its holes filled, as two: the patches whose outline is in the frame, and
-    those whose outline is in the background. The latter are ghosts of something that has left.
+def _shadows(frame: np.ndarray, background: np.ndarray) -> np.ndarray:
+    level = brightness(frame) + DARK
+    ratio = level / np.maximum(brightness(background) + DARK, 1)
+    tint = largest(cv2.absdiff(frame + DARK, (background + DARK) * cv2.merge([ratio] * 3))) / level
+    pattern = smoothed(cv2.absdiff(ratio, smoothed(ratio, TEXTURE_REACH)), TEXTURE_REACH)
+    return (ratio > DARKEST) & (ratio < 1) & (smoothed(tint, TEXTURE_REACH / 2) < SAME_HUE) & (pattern < SAME_TEXTURE)
 
-    A patch with the same outline in both is neither: it is a change of light.
+
+def _size(difference: np.ndarray) -> np.ndarray:
+    planes = cv2.split(difference)
+    return np.maximum(reduce(np.maximum, planes), 0) - np.minimum(reduce(np.minimum, planes), 0)
+
+
+def scores(frame: np.ndarray, background: np.ndarray, limit: np.ndarray, shadows: bool) -> np.ndarray:
+    """Above 1, a pixel differs by more than its limit: in one colour, or between two. `shadows` are left out."""
+    frame = frame.astype(np.float32, copy=False)
+    difference = frame - background
+    # Noise averages out over a pixel's neighbours. Its own difference keeps the outline from growing by that.
+    score = np.minimum(_size(softened(difference)), OWN * _size(difference)) / limit
+    return score * ~_shadows(frame, background) if shadows and frame.shape[2] == 3 and score.max() > 1 else score
+
+
+def _filled(mask: np.ndarray) -> np.ndarray:
+    out = mask.view(np.uint8)
+    outlines, family = cv2.findContours(out, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+    inner = (outline for outline, kin in zip(outlines, family[0] if outlines else (), strict=True) if kin[3] >= 0)
+    holes = [outline for outline in inner if cv2.contourArea(outline) < HOLE * mask.size]
+    return cv2.drawContours(out, holes, -1, [1], cv2.FILLED).view(bool) if holes else mask
+
+
+def shapes(score: np.ndarray, given: bool) -> np.ndarray:
+    """Patches whose score is high, out to where it is merely above 1, without specks and holes.
+
+    A limit that the user has `given` needs no higher score anywhere.
     """
-    from scipy import ndimage
-
-    out = np.zeros((2, *mask.shape), bool)
-    if not mask.any():
-        return out
-    rows, columns = (np.flatnonzero(mask.any(axis)) for axis in (1, 0))
-    top, left = max(0, rows[0] - 1), max(0, columns[0] - 1)
-    box = np.s_[top : rows[-1] + 2, left : columns[-1] + 2]
-    filled = ndimage.label(~mask[box])[0]
-    holes = np.bincount(filled.ravel()) < 0.02 * mask.size
-    holes[np.concatenate([filled[0], filled[-1], filled[:, 0], filled[:, -1]])], holes[0] = False, True
-    patches, count = ndimage.label(holes[filled])
-    y, x = np.nonzero((patches > 0) & (neighbours(patches[None] > 0)[0] < 9))
-    here, there = (np.bincount(patches[y, x], _steepness(i, y + top, x + left), count + 1) for i in (frame, background))
-    out[0][box], out[1][box] = (here > 1.3 * there)[patches], (here < 0.6 * there)[patches]
-    return out
+    seeds = smoothed(np.minimum(score, SCORE_CAP), SEED_REACH) > (1 if given else SEED)
+    if not seeds.any():
+        return seeds
+    count, numbers = patches(shaped(score > 1, cv2.MORPH_OPEN, 0))
+    wanted = np.zeros(count, bool)
+    wanted[numbers[seeds]], wanted[0] = True, False
+    return _filled(shaped(wanted.take(numbers), cv2.MORPH_CLOSE, CLOSING))

@@ -1,0 +1,144 @@
+"""The empty scene, from frames that may never show all of it, and in which someone may stand for most of the time."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from .images import (
+    brightness,
+    coarse,
+    extent,
+    largest,
+    patches,
+    quantile,
+    resized,
+    shaped,
+    smoothed,
+    softened,
+    steepness,
+)
+
+NEARBY = 0.1  # of the picture: the square over which two frames are compared
+CLOSEST = 0.06  # the tightest group of this share of the frames shows how alike the scene can be
+WIDER, SLACK = 1.6, 2.0  # frames that differ by this factor more, plus so many grey levels, show the same
+PERIODIC, RETURNS = 0.75, 0.35  # in this share of the frames, a distant one is so much closer than the next one
+AGREEING, SAME_LIGHT = 0.5, 0.06  # a frame's light is corrected if this share of it has one gain, to within this
+DIFFERENT = 20.0  # grey levels, beyond which a pixel shows something else
+SUPPORT, FEWEST = 0.06, 3  # the share of the frames, and their number, that must agree on that something
+GHOST = 0.7  # an outline that is so much weaker in the frames than in the plate belongs to what has left
+SPECK = 0.008  # of the picture: the radius of the gaps in a patch that are closed
+OUTLINE = 0.08  # of the picture: a shorter outline tells nothing
+ROUNDS = 2
+
+
+class Scene(NamedTuple):
+    plate: np.ndarray
+    shown: np.ndarray  # for each frame, where it shows the plate
+    periodic: np.ndarray  # where the background itself goes round, as an escalator does
+
+
+def _gain(frame: np.ndarray, usual: np.ndarray) -> float:
+    ratios = np.log((brightness(frame[::4, ::4]) + 4) / (usual + 4))
+    middle = float(np.median(ratios))
+    return np.exp(middle) if np.mean(np.abs(ratios - middle) < SAME_LIGHT) > AGREEING else 1.0
+
+
+def in_one_light(frames: np.ndarray) -> np.ndarray:
+    usual = quantile(np.array([brightness(frame[::4, ::4]) for frame in frames]), 0.5)
+    return frames / np.array([_gain(frame, usual) for frame in frames], np.float32)[:, None, None, None]
+
+
+def _distances(frames: np.ndarray) -> np.ndarray:
+    """Between any two frames, around each pixel of a coarse grid."""
+    small = np.array([coarse(frame) for frame in frames])
+    out = np.zeros((len(small), *small.shape[:3]), np.float32)
+    for i in range(1, len(small)):
+        out[i, :i] = out[:i, i] = [smoothed(each, NEARBY) for each in largest(np.abs(small[:i] - small[i]))]
+    return out
+
+
+def _commonest(distances: np.ndarray) -> np.ndarray:
+    """At each pixel, the largest group of frames that are as alike as any there are. Swaying leaves never are."""
+    count = len(distances)
+    tightest = quantile(distances, min(max(CLOSEST, FEWEST / count), 0.99)).min(axis=0)
+    alike = distances <= WIDER * np.maximum(tightest, np.median(tightest)) + SLACK
+    return np.take_along_axis(alike, alike.sum(axis=1).argmax(axis=0)[None, None], axis=0)[0]
+
+
+def _periodic(distances: np.ndarray) -> np.ndarray:
+    count, numbers = len(distances), np.arange(len(distances))
+    if count < 4 * FEWEST:
+        return np.zeros(distances.shape[2:], bool)
+    again = np.array([distances[i, np.abs(numbers - i) > count // 8].min(axis=0) for i in numbers[1:]])
+    return (np.maximum(again, SLACK) < RETURNS * distances[numbers[1:], numbers[:-1]]).mean(axis=0) > PERIODIC
+
+
+def _enlarged(mask: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    return resized(mask.astype(np.float32), size) > 0.49
+
+
+def other_state(frames: np.ndarray, differs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the frames show where they differ from the plate, and the share of them that agree on it, or else 0."""
+    other, support = np.zeros(frames.shape[1:], np.float32), np.zeros(differs.shape[1:], np.float32)
+    enough = max(FEWEST, SUPPORT * len(frames))
+    where = differs.sum(axis=0) >= enough
+    if where.any():
+        other[where] = quantile(frames[:, where], 0.5, differs[:, where])
+        count = (differs[:, where] & (largest(np.abs(frames[:, where] - other[where])) < DIFFERENT / 2)).sum(axis=0)
+        support[where] = count * (count >= enough) / len(frames)
+    return other, support
+
+
+def _revealed(frame: np.ndarray, plate: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Those patches in which the frame differs from the plate, and whose outline is the plate's. `edges` are the plate's."""
+    differs = shaped(largest(np.abs(softened(frame - plate))) > DIFFERENT, cv2.MORPH_CLOSE, SPECK)
+    count, numbers = patches(differs)
+    if count == 1:
+        return differs
+    outline = np.flatnonzero(differs & ~shaped(differs, cv2.MORPH_ERODE, 0))
+    here, there = (np.bincount(numbers.take(outline), each.take(outline), count) for each in (steepness(frame), edges))
+    return (
+        (here < GHOST * there) & (np.bincount(numbers.take(outline), minlength=count) > extent(frame, OUTLINE))
+    ).take(numbers)
+
+
+def ghosts(frames: np.ndarray, plate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where several frames agree that the plate shows something that has left, and what they show there."""
+    edges = steepness(plate)
+    other, support = other_state(frames, np.array([_revealed(frame, plate, edges) for frame in frames]))
+    return shaped(support > 0, cv2.MORPH_OPEN, 0), other
+
+
+def first_scene(frames: np.ndarray) -> Scene:
+    frames, size = in_one_light(frames), frames.shape[1:3]
+    distances = _distances(frames)
+    periodic = _enlarged(shaped(_periodic(distances), cv2.MORPH_DILATE, NEARBY / 2), size)
+    shown = np.array([_enlarged(each, size) for each in _commonest(distances)]) | periodic
+    shown |= ~shown.any(axis=0)
+    plate = quantile(frames, 0.5, shown)
+    for _ in range(ROUNDS):
+        gone, other = ghosts(frames[:: 1 + len(frames) // 40], plate)
+        if not (gone := gone & ~periodic).any():
+            break
+        plate, where, chosen = repainted(plate, frames, gone, other)
+        shown[:, where] = chosen
+    return Scene(plate, shown, periodic)
+
+
+def repainted(
+    plate: np.ndarray, frames: np.ndarray, gone: np.ndarray, other: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A ghost has faint parts and a fringe too. They are taken from the frames that show its clear parts gone.
+
+    Returns the new plate, where it is new, and which frames it is from there.
+    """
+    where = shaped(gone, cv2.MORPH_DILATE, 3 * SPECK)
+    agrees = [
+        smoothed((gone & (largest(np.abs(frame - other)) < DIFFERENT / 2)).astype(np.float32), NEARBY)
+        for frame in frames
+    ]
+    votes = np.array(agrees)[:, where]
+    out, chosen = plate.copy(), votes >= 0.8 * votes.max(axis=0)
+    out[where] = quantile(frames[:, where], 0.5, chosen)
+    return out, where, chosen

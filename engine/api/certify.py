@@ -28,9 +28,9 @@ class Certificate:
 
 def subgradient_distance(problem: Problem, factors: Factors, rounding: float = 1e-12) -> float:
     """In one process. Singular values below `rounding` times the largest count as zero."""
-    Z = problem.shard.residual(factors.U, factors.V * factors.s, problem.lam_s).dense()
+    Z = problem.shard.residual(factors.U, factors.V * factors.s, problem.lam.s).dense()
     live = factors.s > rounding * factors.s.max(initial=0)
-    D, U, V = Z / problem.lam_l, factors.U[:, live], factors.V[:, live]
+    D, U, V = Z / problem.lam.l, factors.U[:, live], factors.V[:, live]
     UtD, DV = U.T @ D, D @ V
     core = UtD @ V
     D -= U @ UtD + (DV - U @ core) @ V.T
@@ -68,6 +68,6 @@ def certify(X: Any, L: Any, lam_l: float, lam_s: float, *, mask: Any = None, tol
             start = from_any(problem, factors.U[:, live], factors.V[:, live] * factors.s[live])
             settings = describe(tol=max(0.25 * tol, 1e-12)).settings
             bound = max(bound, drive(problem, settings, start, [], Run()).bound)
-    paper = distance * (problem.lam_l * float(np.linalg.norm(factors.s)) + proof.objective)
+    paper = distance * (problem.lam.l * float(np.linalg.norm(factors.s)) + proof.objective)
     gap = relative_gap(proof.objective, bound)
     return Certificate(proof.objective, bound, gap, distance, paper, problem.failure_probability)

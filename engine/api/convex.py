@@ -89,7 +89,7 @@ def run(
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
         rows = own_rows(held, ranks, job, "decompose", warm_start=warm_start is not None)
         warm = ranks.together(lambda: None if warm_start is None else as_warm(warm_start, rows.shape))
-        watchers: list[Watcher] = [lambda run, _: listen(run.history[-1])]
+        watchers: list[Watcher] = [lambda run, *_: listen(run.history[-1])]
         U, S, s, Vt, facts = solve(rows, ranks, _for_form(job, held.form), watchers, warm, measured=measured)
     formula = Formula(Shrinkage(s[:, None] * Vt, facts["threshold"]), "sparse")
     sparse = Part(formula, rows, (U,)) if S is None else Stored(S)

@@ -94,7 +94,7 @@ def read_input(args: Namespace, client: Any) -> Held:
     axis = int(args.axis) if args.axis and args.axis.lstrip("-").isdigit() else args.axis
     source = partial(open_input, args.input.resolve(), args.variable, axis, getattr(args, "unstored", None))
     held = placed(args, client, partial(source, **table_options(args)))
-    if is_first(args) and not args.quiet:
+    if is_first(args) and not args.quiet and sys.stderr.isatty():  # the summary says it too, but only at the end
         print(f"reading: {read_line(what_was_read(held))}", file=sys.stderr)
     if getattr(args, "mask", None):
         held = held._replace(mask=placed(args, client, companion(args.mask, held)).matrix)

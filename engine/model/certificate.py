@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from ..kernels.protocols import Array, Tile
+from ..kernels.protocols import Array, LossSums, Tile
 from ..kernels.shard import Implicit
 from . import spectral
-from .factors import Factors
+from .factors import Factors, gram_root
 from .problem import Audit, Problem
 
 # While the rank is low, a float32 Gram matrix is cheaper past the first, and a randomised bound past the second.
@@ -26,6 +26,15 @@ class Proof(NamedTuple):
     bound: float  # the optimum is not below this
     tamed_gap: float  # the gap once outliers and offsets are cut to an ordinary size
     norm: float  # of the candidate Z, before scaling
+
+
+class Glimpse(NamedTuple):
+    """What a gradient pass at L = UVᵀ leaves behind."""
+
+    V: np.ndarray
+    UtU: np.ndarray
+    UtZ: np.ndarray
+    sums: LossSums
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -42,7 +51,7 @@ def repaired(problem: Problem, Z: Implicit) -> Implicit:
     (G,) = problem.total(Z.gram())
 
     def clipper() -> np.ndarray:
-        values, V = eigh((G / problem.lam_l**2).astype(Z.dtype), driver="evd")
+        values, V = eigh((G / problem.lam.l**2).astype(Z.dtype), driver="evd")
         over = values > 1
         return np.eye(len(G)) - (V[:, over] * (1 - 1 / np.sqrt(values[over]))) @ V[:, over].T
 
@@ -53,11 +62,11 @@ def _feasible(problem: Problem, factors: Factors, dual: Implicit | None) -> Impl
     """The Z that `Shard.audit` works on."""
     shard = problem.shard
     if dual is None:
-        return shard.residual(factors.U, factors.V * factors.s, problem.lam_s)
+        return shard.residual(factors.U, factors.V * factors.s, problem.lam.s)
 
     def make(tile: Tile) -> Array:
         Z = dual.make(tile).astype(np.float64)
-        shard.loss.audit(tile, problem.xp.zeros_like(Z), Z, problem.lam_s, problem.reach)
+        shard.loss.audit(tile, problem.xp.zeros_like(Z), Z, problem.lam.s, problem.reach)
         return Z
 
     return Implicit(shard, make, np.float64, dual.width)
@@ -69,7 +78,7 @@ def _norm(problem: Problem, Z: Implicit, V: np.ndarray, zz: float, C: np.ndarray
     error, outside = spectral.EPS * (within + across), None
     if G is not None:
         rough = 6.1e-8 * within + error
-        outside = problem.factorise(lambda: spectral.outside_by_gram(G, V, problem.lam_l**2, rough), problem.n)
+        outside = problem.factorise(lambda: spectral.outside_by_gram(G, V, problem.lam.l**2, rough), problem.n)
     else:
         bound, sharp = spectral.outside_by_lanczos(problem, Z, V, zz)
         if sharp or not gram_fits(problem):
@@ -92,7 +101,7 @@ def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> P
         gram = None
     elif 10 * len(s) < problem.n > ROUGH_COLUMNS:
         gram = None if problem.n > GRAM_COLUMNS else problem.precision(0) if true_float32 else np.float64
-    sums, UtZ, *squares = problem.total(*problem.shard.audit(U, s, V, dual, problem.lam_s, problem.reach, gram))
+    sums, UtZ, *squares = problem.total(*problem.shard.audit(U, s, V, dual, problem.lam.s, problem.reach, gram))
     zz, loss, loss_far, zr, zr_far, conjugate = map(float, sums)
     error = spectral.EPS * sum(spectral.summation_depth(problem))
     if gram == np.float64:
@@ -101,7 +110,7 @@ def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> P
         norm = _norm(problem, _feasible(problem, factors, dual), V, zz, *squares)
     audit = Audit(zz, loss, loss_far, zr, zr_far, conjugate, np.einsum("ij,ji->i", UtZ, V), norm)
     (objective, value), (tamed, tamed_value) = problem.comm.broadcast(problem.score(U, s, V, audit))
-    rounding = (error + spectral.EPS * (problem.n + len(s))) * (1 + math.sqrt(zz) / problem.lam_l)
+    rounding = (error + spectral.EPS * (problem.n + len(s))) * (1 + math.sqrt(zz) / problem.lam.l)
     bound = max(0.0, min(value, objective) - rounding * objective)
     return Proof(factors, objective, bound, relative_gap(tamed, tamed_value), norm)
 
@@ -111,3 +120,22 @@ def prove_by_residual(problem: Problem, factors: Factors) -> Proof:
     if problem.n > GRAM_COLUMNS or not problem.splits or not gram_fits(problem):
         return prove(problem, factors)
     return prove(problem, factors, repaired(problem, _feasible(problem, factors, None)))
+
+
+def residual_gap(problem: Problem, glimpse: Glimpse) -> float:
+    """A guess at the tamed gap that the residual would prove, were it within λ_L outside the span of L."""
+    V, UtU, UtZ, (zz, loss, _) = glimpse
+
+    def estimate() -> float:
+        R, T = gram_root(UtU)
+        B = V @ R.T
+        C = (T.T @ UtZ) / problem.lam.l  # ÛᵀZ for an orthonormal Û, and L = ÛBᵀ
+        s = np.linalg.norm(B, axis=0)  # the columns are nearly the singular vectors
+        if not s.all() or not len(s):
+            return 0.0
+        theta = min(1.0, 1 / math.sqrt(np.linalg.eigvalsh(C @ C.T)[-1] or 1))
+        weights = problem.lam.l * problem.tame(s)
+        lost = weights @ np.abs(1 - theta * np.einsum("ij,ji->i", C, B) / s)
+        return float(lost + (1 - theta) * (loss - 0.5 * zz)) / (weights.sum() + loss)
+
+    return problem.factorise(estimate, 0)

@@ -11,20 +11,23 @@ from typing import Any
 import numpy as np
 
 from ..kernels.protocols import Array
-from .problem import Audit, Problem
+from .problem import Audit, Lambda, Problem
 
 
 class Constrained(Problem):
     def constrain(self, lam: float, epsilon: float, tol: float) -> None:
-        self.lam, self.epsilon, self.tuner.active = lam, epsilon, False
+        self.ratio, self.epsilon, self.tuner.active = lam, epsilon, False
         self.least = 1e-3 * min(tol, 1e-5) * self.data.spread
-        self.lam_s = max(epsilon / math.sqrt(self.data.observed), self.least)
-        self.lam_l, self.exact_fit = self.lam_s / lam, not epsilon
+        self.lam = Lambda(1 / lam, 1).times(max(epsilon / math.sqrt(self.data.observed), self.least))
+        self.exact_fit = not epsilon
 
-    def follow(self, yy: float) -> None:
-        if self.epsilon and yy:
-            factor = min(2.0, max(0.5, self.epsilon / math.sqrt(yy), self.least / self.lam_s))
-            self.rescale(factor if self.lam_s * factor < 1e6 * self.data.largest else 1.0)
+    def follow(self, yy: float) -> float:
+        factor = (
+            min(2.0, max(0.5, self.epsilon / math.sqrt(yy), self.least / self.lam.s)) if self.epsilon and yy else 1.0
+        )
+        factor = factor if self.lam.s * factor < 1e6 * self.data.largest else 1.0
+        self.rescale(factor)
+        return factor
 
     def _sums(self, U: Array, V: np.ndarray, threshold: float) -> list[float]:
         return self.total(*self.shard.loss_sums(U, V, threshold, max(self.reach, threshold)))[0].tolist()
@@ -41,7 +44,7 @@ class Constrained(Problem):
 
         low = math.log(self.epsilon / math.sqrt(self.data.observed)) - 1e-9
         ceiling = math.log(2 * (self.data.largest + float(s.sum())) + self.epsilon)
-        high, stride = math.log(self.lam_s), 0.01
+        high, stride = math.log(self.lam.s), 0.01
         while excess(high) < 0:
             if high > ceiling:
                 return math.exp(high)  # all of X − L fits within ε
@@ -52,17 +55,17 @@ class Constrained(Problem):
         threshold = self.threshold(U, s, V) or 1e-15 * self.data.spread
         zz, loss, far = self._sums(U, V * s, threshold)
         l1 = max(0.0, loss - 0.5 * zz) / threshold if loss > (0.5 + 1e-12) * zz else 0.0
-        scale = 1 / max(self.lam_l, audit.norm)
+        scale = 1 / max(self.lam.l, audit.norm)
         return [
             (
-                float(values.sum()) + self.lam * size,
+                float(values.sum()) + self.ratio * size,
                 scale * (values @ audit.alignment + zr - self.epsilon * audit.zz**0.5),
             )
             for values, size, zr in ((s, l1 + far / threshold, audit.zr + audit.zr_far), (self.tame(s), l1, audit.zr))
         ]
 
     def stated(self, objective: float) -> float:
-        return objective / self.lam_l
+        return objective / self.lam.l
 
     def facts(self, U: Array, s: np.ndarray, V: np.ndarray) -> dict[str, Any]:
-        return {"lam_l": 1.0, "lam_s": self.lam, "epsilon": self.epsilon, "threshold": self.threshold(U, s, V)}
+        return {"lam_l": 1.0, "lam_s": self.ratio, "epsilon": self.epsilon, "threshold": self.threshold(U, s, V)}

@@ -86,4 +86,4 @@ class Measured(Problem):
         return objective * self.norm**2
 
     def facts(self, U: Array, s: np.ndarray, V: np.ndarray) -> dict[str, Any]:
-        return {"lam_l": self.stated(self.lam_l), "lam_s": self.lam_s * self.norm}
+        return {"lam_l": self.stated(self.lam.l), "lam_s": self.lam.s * self.norm}

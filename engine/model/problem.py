@@ -12,6 +12,7 @@ from ..kernels.protocols import Array
 from ..kernels.shard import Shard
 from .comm import Communicator
 from .survey import Survey
+from .tuning import Lambda as Lambda
 from .tuning import Tuner
 
 T = TypeVar("T")
@@ -40,7 +41,7 @@ class Problem:
         comm: Communicator,
         host: Cpu,
         data: Survey,
-        weights: tuple[float, float],
+        weights: Lambda,
         lam_l: float | None,
         lam_s: float | None,
         seed: Any = 0,
@@ -54,13 +55,22 @@ class Problem:
         self.splits = self.splits and not shard.rows.sparse
         floor = max(1e-6 * data.spread, 1e-10 * abs(data.level))
         self.tuner = Tuner(max(0.3 * data.spread, floor), floor, data.observed, lam_l is None and lam_s is None)
-        level = lam_l / weights[0] if lam_l else lam_s / weights[1] if lam_s else self.tuner.level
-        self.lam_l, self.lam_s = lam_l or level * weights[0], lam_s or level * weights[1]
+        level = lam_l / weights.l if lam_l else lam_s / weights.s if lam_s else self.tuner.level
+        self.lam = Lambda(lam_l or level * weights.l, lam_s or level * weights.s)
 
     @property
     def reach(self) -> float:
         """Residuals count towards the tamed objective up to this size."""
-        return max(10 * self.data.spread, self.data.bulk, 2 * self.lam_s)
+        return max(10 * self.data.spread, self.data.bulk, 2 * self.lam.s)
+
+    @property
+    def observed_share(self) -> float:
+        return min(1.0, self.data.observed / (self.m * self.n))
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is the l1 problem on dense rows, of which some rows make a problem of the same kind."""
+        return type(self) is Problem and self.splits and self.shard.loss is self.device.huber
 
     @property
     def settled(self) -> bool:
@@ -74,10 +84,11 @@ class Problem:
 
     def rescale(self, factor: float) -> None:
         self.tuner.level *= factor
-        self.lam_l, self.lam_s = self.lam_l * factor, self.lam_s * factor
+        self.lam = self.lam.times(factor)
 
-    def follow(self, yy: float) -> None:
-        """A constrained problem steers λ by ADMM's ‖Y‖²."""
+    def follow(self, yy: float) -> float:
+        """A constrained problem steers λ by ADMM's ‖Y‖². Returns the factor by which it moved."""
+        return 1.0
 
     def stated(self, objective: float) -> float:
         """A solver's objective, in the units of the user's problem."""
@@ -85,7 +96,7 @@ class Problem:
 
     def facts(self, U: Array, s: np.ndarray, V: np.ndarray) -> dict[str, Any]:
         """The parameters as the user states them, for the result."""
-        return {"lam_l": self.lam_l, "lam_s": self.lam_s}
+        return {"lam_l": self.lam.l, "lam_s": self.lam.s}
 
     def tame(self, s: np.ndarray) -> np.ndarray:
         """Singular values, capped so that an offset in X cannot inflate them."""
@@ -93,7 +104,7 @@ class Problem:
 
     def score(self, U: Array, s: np.ndarray, V: np.ndarray, audit: Audit) -> list[tuple[float, float]]:
         """(objective, dual value) of the problem, and of the tamed problem that has the same Z."""
-        theta = min(1.0, self.lam_l / audit.norm) if audit.norm else 1.0
+        theta = min(1.0, self.lam.l / audit.norm) if audit.norm else 1.0
         pairs = []
         for values, loss, zr in (
             (s, audit.loss + audit.loss_far, audit.zr + audit.zr_far),
@@ -101,7 +112,7 @@ class Problem:
         ):
             linear = float(values @ audit.alignment) + zr - audit.conjugate
             best = min(theta, max(0.0, linear / audit.zz)) if audit.zz else 0.0
-            pairs.append((self.lam_l * float(values.sum()) + loss, best * linear - 0.5 * best**2 * audit.zz))
+            pairs.append((self.lam.l * float(values.sum()) + loss, best * linear - 0.5 * best**2 * audit.zz))
         return pairs
 
     def total(self, *shares: Array) -> list[np.ndarray]:
@@ -117,8 +128,8 @@ class Problem:
 
         A tighter solve starts there too, and goes on in float64 when it has come this far.
         """
-        in_range = self.data.spread > 1e-9 and self.lam_s > 1e-12 and max(self.data.largest, self.lam_l) < 1e14
-        allowed = 3 * max(tol, 1e-4 if self.settled else 1e-3)
+        in_range = self.data.spread > 1e-9 and self.lam.s > 1e-12 and max(self.data.largest, self.lam.l) < 1e14
+        allowed = 3 * max(tol, 1e-4)
         return np.float32 if in_range and 6e-8 * noise <= allowed else np.float64
 
     def has_room(self, device_bytes: float, host_bytes: float = 0) -> bool:

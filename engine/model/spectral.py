@@ -45,7 +45,7 @@ def outside_by_lanczos(problem: Problem, Z: Implicit, V: np.ndarray, zz: float) 
     Block Lanczos finds the top eigenvalue, and the bound of Kuczyński and Woźniakowski (1992) says by
     how much that can fall short.
     """
-    n, limit = problem.n, problem.lam_l**2
+    n, limit = problem.n, problem.lam.l**2
     basis, images = V, np.zeros((0, n))
     block = problem.rng.standard_normal((n, BLOCK))
     exponent = math.log(1.648 * math.sqrt(n)) - math.log(FAILURE / STEPS) / BLOCK

@@ -1,10 +1,12 @@
 """One look at X before solving: what is observed, what is not finite, and its robust scales."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..kernels.protocols import Sums, Tile
+from ..kernels.rows import Rows, is_sparse
 from ..kernels.shard import Shard
 from .comm import Communicator
 
@@ -57,13 +59,24 @@ def _sample(shard: Shard, comm: Communicator, m: int) -> np.ndarray:
     """Rows drawn by their number in the whole matrix, so that the sample does not depend on the sharding."""
     count = min(m, SPARSE_ROWS if shard.rows.sparse else max(32, min(SAMPLE_ENTRIES // shard.n, 500)))
     numbers = np.random.default_rng(0).choice(m, count, replace=False)
-    if shard.rows.sparse:  # too few entries of any one column for a centre of its own, so all count as one
-        own = shard.rows.scattered(np.array([row for _, row in shard.rows.locate(numbers)], int))
-        return np.concatenate([[np.nan], *comm.gather(own.data.astype(float))])[:, None]
-    sample = np.zeros((count, shard.n))
-    for position, row in shard.rows.locate(numbers):
-        sample[position] = shard.device.download(shard.values(shard.tiles.read(slice(row, row + 1))))[0]
-    return comm.allreduce(sample)
+    sample = draw_rows(shard.rows, comm, numbers)[1].astype(float)
+    # A sparse one has too few entries of any one column for a centre of its own, so all count as one.
+    return np.append(sample.data, np.nan)[:, None] if shard.rows.sparse else sample
+
+
+def stacked(parts: list[Any]) -> Any:
+    if not is_sparse(parts[0]):
+        return np.vstack(parts)
+    from scipy.sparse import vstack
+
+    return vstack(parts, format="csr")
+
+
+def draw_rows(rows: Rows, comm: Communicator, numbers: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The rows with these numbers in the whole matrix: where this rank has its own, and all of them, in order."""
+    own = np.sort(np.array([row for _, row in rows.locate(numbers)], int))
+    labels, parts = zip(*comm.gather((rows.numbers()[own], comm.together(lambda: rows.take(own)))), strict=True)
+    return own, stacked(list(parts))[np.argsort(np.concatenate(labels))]
 
 
 def column_medians(sample: np.ndarray) -> np.ndarray:

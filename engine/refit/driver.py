@@ -12,12 +12,13 @@ from ..kernels.cpu import Cpu
 from ..kernels.protocols import Device
 from ..kernels.rows import Rows
 from ..model.comm import Communicator
+from ..model.survey import draw_rows
 from . import components
 from .finish import Finished, finish
 from .model import Model, RowState
 from .passes import Passes
 from .sample import STEADY, Ranks, pilot
-from .source import Source, count_observed, stacked
+from .source import Source, count_observed
 
 SAMPLE_ENTRIES, FEWEST_ROWS, MOST_ROWS = 200_000, 200, 4000  # the sample's size, counted in wholly observed rows
 LARGEST_SAMPLE = 20_000_000  # entries
@@ -36,21 +37,15 @@ class Outcome(NamedTuple):
     spectrum: list[float]  # of the whitened matrix, over the noise edge: the components, and then the next few
 
 
-def _draw(rows: Rows, comm: Communicator, m: int, count: int, seed: Any) -> tuple[np.ndarray, Any]:
-    """This rank's part in a sample of rows, and all of it. It depends on the rows' numbers, not on who holds them."""
-    numbers = np.arange(m) if 2 * count > m else np.random.default_rng(seed).choice(m, count, replace=False)
-    own = np.sort(np.array([row for _, row in rows.locate(numbers)], int))
-    labels, parts = zip(*comm.gather((rows.numbers()[own], comm.together(lambda: rows.take(own)))), strict=True)
-    return own, stacked(list(parts))[np.argsort(np.concatenate(labels))]
-
-
 def _pilot(rows: Rows, comm: Communicator, host: Cpu, m: int, ranks: Ranks, seed: Any) -> tuple[Any, ...]:
     n, eps = rows.shape[1], max(comm.gather(float(np.finfo(rows.dtype).eps) if rows.dtype.kind in "fc" else 0.0))
     wanted = count = max(
         min(SAMPLE_ENTRIES // n, MOST_ROWS), FEWEST_ROWS // (1 + rows.sparse), ROWS_A_COMPONENT * ranks.least
     )
     while True:
-        own, sample = _draw(rows, comm, m, count, seed)
+        own, sample = draw_rows(
+            rows, comm, np.arange(m) if 2 * count > m else np.random.default_rng(seed).choice(m, count, replace=False)
+        )
         drawn, observed = sample.shape[0], count_observed(sample)
         width = 1 + observed // drawn if rows.sparse else n
         room = drawn < m and 2 * drawn * width <= LARGEST_SAMPLE

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..model.comm import Communicator
+from ..model.survey import stacked
 from . import components
 from .components import Directions
 from .model import Model, RowState
 from .noise import STRAY, TINY
-from .source import Source, stacked
+from .source import Source
 from .sweep import Sweep, Totals
 from .update import Progress, Watched, advance
 

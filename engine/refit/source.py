@@ -24,13 +24,5 @@ class Source:
         return self.device.entries(Tile(self.device.upload(self.rows.take(index)), None, slice(0)), ordinary)
 
 
-def stacked(parts: list[Any]) -> Any:
-    if not is_sparse(parts[0]):
-        return np.vstack(parts)
-    from scipy.sparse import vstack
-
-    return vstack(parts, format="csr")
-
-
 def count_observed(sample: Any) -> int:
     return int(np.count_nonzero(np.isfinite(sample.data if is_sparse(sample) else sample)))

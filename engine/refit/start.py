@@ -9,12 +9,12 @@ import numpy as np
 from ..kernels.cpu import Cpu
 from ..kernels.entries import Dense, Operand, squared
 from ..kernels.rows import is_sparse
-from ..model.survey import column_medians
+from ..model.survey import column_medians, stacked
 from ..solvers.pilot import rough_factors
 from . import components, noise
 from .columns import PRECISION, describe, filled_in, typical
 from .model import Columns, Model, RowLaw
-from .source import count_observed, stacked
+from .source import count_observed
 from .sweep import LOPSIDED
 from .update import LEAST_SHARE, is_even, rebased
 

@@ -19,8 +19,8 @@ import numpy as np
 
 from ..model.factors import Factors
 from ..model.problem import Problem
-from ..model.tuning import Tuner
-from ..solvers.base import Solver
+from ..model.tuning import Lambda, Tuner
+from ..solvers.base import Step
 from ..solvers.driver import Run
 from .job import Job
 from .layout import Layout
@@ -41,7 +41,7 @@ class State:
     history: list[dict[str, Any]]
 
     def restore(self, problem: Problem) -> None:
-        (problem.lam_l, problem.lam_s), problem.tuner = self.lam, self.tuner
+        problem.lam, problem.tuner = Lambda(*self.lam), self.tuner
 
 
 def _mix(h: np.ndarray) -> np.ndarray:
@@ -123,9 +123,9 @@ class Checkpoint:
         tuner = Tuner(**{**manifest["tuner"], "miss": math.inf})
         return State(U, s, V, tuple(manifest["lam"]), tuner, manifest["history"])
 
-    def watch(self, run: Run, solver: Solver) -> None:
+    def watch(self, run: Run, problem: Problem, step: Step) -> None:
         if self.comm.decide(lambda: time.monotonic() - self.last >= self.interval):
-            self.save(run, solver.factors())
+            self.save(run, step.factors())
 
     def save(self, run: Run, factors: Factors) -> None:
         problem, comm = self.problem, self.comm
@@ -137,7 +137,7 @@ class Checkpoint:
             "data": self.data,
             "asked": self.asked,
             "rows": comm.gather([(int(b.start), b.x.shape[0]) for b in problem.shard.rows.blocks]),
-            "lam": [problem.lam_l, problem.lam_s],
+            "lam": [problem.lam.l, problem.lam.s],
             "tuner": {**asdict(problem.tuner), "miss": None},
             "history": run.history,
         }

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from ..data.door import UNSTORED
 from ..penalties.norms import L1, Penalty, _resolve
-from ..solvers import SOLVERS
 from ..solvers.base import Settings
+from ..solvers.course import SOLVERS
 from ..solvers.start import QR_METHODS, STARTS
 
 DEVICES = ("cpu", "cuda", "auto")

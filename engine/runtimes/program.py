@@ -18,6 +18,7 @@ from ..model.loss import PenaltyLoss
 from ..model.measurements import Measured, MeasuredLoss
 from ..model.problem import Problem
 from ..model.survey import survey
+from ..model.tuning import Lambda, above_the_noise
 from ..penalties.base import Penalty, Place
 from ..penalties.norms import L1
 from ..solvers.driver import Run, Watcher, drive
@@ -79,7 +80,7 @@ def open_problem(
         )
     flipped = job.penalty._transposed(comm.size)
     layout = Layout.of(rows, comm, may_transpose=flipped is not None and not measured)
-    weights = job.penalty._weights(*((1, measured.b.size) if measured else layout.shape))
+    weights = Lambda(*job.penalty._weights(*((1, measured.b.size) if measured else layout.shape)))
     penalty = flipped if flipped and layout.transposed else job.penalty
     with on_devices(rows, comm, job, layout) as (rows, host, device):
         comm.together(lambda: _check_memory(job, rows, layout.shape, host, device, penalty.scope == "matrix"))
@@ -90,9 +91,12 @@ def open_problem(
         shard = comm.together(lambda: device.shard(rows, loss))
         data, seed = survey(shard, comm, layout.transposed), comm.decide(lambda: np.random.SeedSequence(job.seed))
         # The noise's spectral norm, which λ_L must match, shrinks with the share of it that is observed.
-        weights = weights[0] * (data.observed / (data.m * shard.n)) ** 0.5, weights[1]
+        share = data.observed / (data.m * shard.n)
+        weights = Lambda(weights.l * share**0.5, weights.s)
+        if job.lam_l is None and job.lam_s is None:
+            weights = above_the_noise(weights, layout.shape, share)
         if measured:
-            weights = (measured.gain * max(layout.shape)) ** 0.5, weights[1]
+            weights = Lambda((measured.gain * max(layout.shape)) ** 0.5, weights.s)
             lam = job.lam_l and job.lam_l / measured.norm**2, job.lam_s and job.lam_s / measured.norm
             yield Measured(shard, comm, host, measured.survey(data), weights, *lam, seed), layout
         elif job.constraint:
@@ -112,11 +116,11 @@ def _start(problem: Problem, layout: Layout, job: Job, warm: Warm | None, state:
     elif warm:
         U, V = layout.to_solved(warm.U, warm.V)
         if warm.lam_s and problem.tuner.active:
-            problem.rescale(max(warm.lam_s / problem.lam_s, problem.tuner.floor / problem.tuner.level))
+            problem.rescale(max(warm.lam_s / problem.lam.s, problem.tuner.floor / problem.tuner.level))
     else:
         return None
     U, s, V = from_any(problem, problem.device.upload(U, np.float64), V)
-    k = min(job.settings.rank_cap(problem), int(np.count_nonzero(s > 1e-6 * problem.lam_l)))
+    k = min(job.settings.rank_cap(problem), int(np.count_nonzero(s > 1e-6 * problem.lam.l)))
     return Factors(problem.xp.ascontiguousarray(U[:, :k]), s[:k], V[:, :k])
 
 
@@ -124,12 +128,12 @@ def _sparse(problem: Problem, rows: Rows, shape: Any, penalty: Penalty, U: np.nd
     """S for a penalty other than l1. It may depend on other ranks' rows, so it is built now."""
     loss = problem.shard.loss
     if isinstance(loss, MeasuredLoss):
-        return loss.norm * penalty.prox(loss.misfit(U @ right), problem.lam_s, 1.0)[0]
+        return loss.norm * penalty.prox(loss.misfit(U @ right), problem.lam.s, 1.0)[0]
     if type(penalty) is L1:
         return None
     R = np.nan_to_num(host_values(rows, slice(0, len(U))) - U @ right)
     placed = _place(penalty, rows, shape, problem.comm, problem.host)
-    return placed.prox(R, problem.lam_s, 1.0)
+    return placed.prox(R, problem.lam.s, 1.0)
 
 
 def _empty(rows: Rows, comm: Communicator) -> tuple[np.ndarray, int]:
@@ -189,7 +193,7 @@ def solve(
             "tol": job.settings.tol,
             "penalty": job.penalty._label(),
             "epsilon": None,
-            "threshold": problem.lam_s,
+            "threshold": problem.lam.s,
             **problem.facts(*factors),
             "solver": "+".join(dict.fromkeys(entry["solver"] for entry in run.history)),
             "devices": comm.gather(problem.device.name),

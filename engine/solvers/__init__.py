@@ -1,16 +1,4 @@
-"""The solvers, one a file. To add one, implement `base.Solver` and name it here. Internal."""
+"""The convex problem's solvers, which see a fixed λ, and the pieces around them. Internal.
 
-from .admm import Admm
-from .auto import Auto
-from .base import Solver
-from .frank_wolfe import FrankWolfe
-from .lagqn import LagQN
-from .split import Split
-
-SOLVERS: dict[str, type[Solver]] = {
-    "auto": Auto,
-    "split": Split,
-    "admm": Admm,
-    "lagqn": LagQN,
-    "frank-wolfe": FrankWolfe,
-}
+`course.py` puts them together and names them. A new solver is a function that yields a `base.Step` an iteration.
+"""

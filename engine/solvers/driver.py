@@ -11,8 +11,8 @@ import numpy as np
 from ..model.certificate import Proof, relative_gap
 from ..model.factors import Factors
 from ..model.problem import Problem
-from . import SOLVERS
-from .base import Settings, Solver
+from .base import Settings, Step
+from .course import course
 
 STOPS = (None, "time_limit", "stopped", "interrupted")  # the last that any rank asks for wins
 
@@ -39,7 +39,7 @@ class Run:
 
 
 # Called on every rank after each iteration. May communicate. Returns a status to stop with, or None.
-Watcher = Callable[[Run, Solver], str | None]
+Watcher = Callable[[Run, Problem, Step], str | None]
 
 
 def drive(
@@ -52,16 +52,12 @@ def drive(
 ) -> Run:
     began = clock() - (run.history[-1]["seconds"] if run.history else 0.0)
     deadline = clock() + (settings.time_limit or math.inf)
-    kind = SOLVERS[settings.solver]
-    lead = kind if problem.settled or kind.tunes else SOLVERS["auto"]
-    solver = lead(problem, settings, start)
+    steps = course(problem, settings, start)
     del start
     for left in reversed(range(settings.max_iter)):
-        if lead is not kind and problem.settled:  # λ is chosen, and the solver that was asked for takes over
-            lead, solver = kind, kind(problem, settings, solver.factors())
-        step = solver.step()
+        step = next(steps)
         if step.ripe:
-            run.take(solver.prove(), settings.tol)
+            run.take(step.prove(), settings.tol)
         run.history.append(
             {
                 "iteration": len(run.history) + 1,
@@ -69,11 +65,11 @@ def drive(
                 "objective": problem.stated(step.objective),
                 "gap": run.gap,
                 "rank": step.rank,
-                "lam_s": problem.lam_s,
-                "solver": solver.name,
+                "lam_s": problem.lam.s,
+                "solver": step.solver,
             }
         )
-        wishes = [watch(run, solver) for watch in watchers] + ["time_limit" if clock() > deadline else None]
+        wishes = [watch(run, problem, step) for watch in watchers] + ["time_limit" if clock() > deadline else None]
         stop = STOPS[problem.comm.allreduce([max(map(STOPS.index, wishes))], np.maximum)[0]]
         if run.status == "converged":
             break
@@ -81,8 +77,9 @@ def drive(
             run.status = stop or step.stuck or "max_iter"
             if not step.ripe:
                 # A λ that was still moving has no proof of being the chosen one, whatever the gap.
-                run.take(solver.prove(), settings.tol if problem.settled and stop != "interrupted" else -1)
+                run.take(step.prove(), settings.tol if problem.settled and stop != "interrupted" else -1)
             break
+        del step  # it refers to arrays that the next one replaces
     assert run.best
     run.history[-1].update(objective=run.best.objective, gap=run.gap, rank=len(run.best.factors.s))
     return run

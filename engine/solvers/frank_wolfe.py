@@ -4,10 +4,11 @@ It minimises λ_L·t + φ(L) subject to ‖L‖_* ≤ t. Each step moves towards
 """
 
 import math
-from typing import ClassVar
+from collections.abc import Iterator
 
 import numpy as np
 
+from ..kernels.protocols import LossSums
 from ..model.certificate import Proof, prove_by_residual
 from ..model.factors import Factors, from_any, zero
 from ..model.problem import Problem
@@ -17,9 +18,6 @@ BLOCK, POWER_STEPS, MERGE_EVERY = 4, 3, 20
 
 
 class FrankWolfe:
-    name = "frank-wolfe"
-    tunes: ClassVar[bool] = False
-
     def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
         self.problem, self.settings = problem, settings
         self.block = problem.comm.broadcast(problem.rng.standard_normal((problem.n, min(BLOCK, problem.n))))
@@ -35,14 +33,14 @@ class FrankWolfe:
     def _evaluate(self) -> None:
         problem = self.problem
         shares = problem.shard.gradient(
-            self.U, self.V, problem.xp.empty_like(self.U), 0.0, problem.lam_s, problem.reach
+            self.U, self.V, problem.xp.empty_like(self.U), 0.0, problem.lam.s, problem.reach
         )
         sums, self.UtZ, self.UtU = problem.total(*shares)
-        self.value = problem.lam_l * self.t + float(sums[1] + sums[2])
+        self.value = problem.lam.l * self.t + float(LossSums(*sums).tamed + LossSums(*sums).far)
 
     def step(self) -> Step:
-        problem, lam = self.problem, self.problem.lam_l
-        Z = problem.shard.residual(self.U, self.V, problem.lam_s)
+        problem, lam = self.problem, self.problem.lam.l
+        Z = problem.shard.residual(self.U, self.V, problem.lam.s)
         for _ in range(POWER_STEPS):
             (image,) = problem.total(Z.gram(self.block))
             self.block = problem.factorise(lambda B=image.T: np.linalg.svd(B, full_matrices=False)[0], 0)  # type: ignore[misc]
@@ -70,7 +68,15 @@ class FrankWolfe:
         else:
             self._evaluate()
         ripe = self.steps >= self.due
-        return Step(self.value, min(self.V.shape[1], problem.n), ripe, "max_rank" if capped else None)
+        return Step(
+            "frank-wolfe",
+            self.value,
+            min(self.V.shape[1], problem.n),
+            self.factors,
+            self.prove,
+            ripe,
+            "max_rank" if capped else None,
+        )
 
     def factors(self) -> Factors:
         return from_any(self.problem, self.U, self.V)
@@ -78,3 +84,7 @@ class FrankWolfe:
     def prove(self) -> Proof:
         self.due = self.steps + 10 + self.steps // 3
         return prove_by_residual(self.problem, self.factors())
+
+
+def frank_wolfe_steps(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
+    return iter(FrankWolfe(problem, settings, start).step, None)

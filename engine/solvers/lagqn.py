@@ -5,12 +5,12 @@ change. The state is D = X − S, which an outlier cannot inflate.
 """
 
 import math
-from typing import ClassVar
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..kernels.protocols import Slot, Sums, Tile
+from ..kernels.protocols import LossSums, Slot, Sums, Tile
 from ..kernels.shard import Implicit
 from ..model.certificate import Proof, prove_by_residual
 from ..model.factors import Factors, exact, times
@@ -21,6 +21,11 @@ from .base import Settings, Step
 from .start import first_guess, orthonormal
 
 STEP, OVERSAMPLE = 0.8, 8
+SINGLE_CHANGE, RIPE = (
+    1e-8,
+    0.01,
+)  # relative changes of the objective: float32's least, and the share of tol worth a proof
+CUTOFF = 300  # roundings, below which a direction of the sketch is noise
 
 
 def _inverse(R: np.ndarray, cutoff: float) -> np.ndarray:
@@ -33,22 +38,19 @@ def _inverse(R: np.ndarray, cutoff: float) -> np.ndarray:
 
 
 class LagQN:
-    name = "lagqn"
-    tunes: ClassVar[bool] = False
-
     def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
         self.problem, self.settings = problem, settings
         self.L = U, s, V = start or first_guess(problem, settings)
-        self.noise = 3 * float(s.max(initial=0)) / problem.lam_l / math.sqrt(problem.n)
+        self.noise = 3 * float(s.max(initial=0)) / problem.lam.l / math.sqrt(problem.n)
         U = U.astype(problem.precision(self.noise))
-        self.D = problem.shard.residual(U, V * s, problem.lam_s).plus(U, V * s).dense()
+        self.D = problem.shard.residual(U, V * s, problem.lam.s).plus(U, V * s).dense()
         self.M = problem.xp.empty_like(self.D)  # the matrix whose singular values are thresholded next
         self.vectors, self.steps, self.due = V, 0, 0
         self.value = self._s_steps(self.L)
 
     def _s_steps(self, before: Factors) -> float:
         """The S step that ends one iteration and the one that opens the next. Returns the objective."""
-        problem, shard, lam = self.problem, self.problem.shard, self.problem.lam_s
+        problem, shard, lam = self.problem, self.problem.shard, self.problem.lam.s
         now, old = (problem.device.upload((L.V * L.s).T, self.D.dtype) for L in (self.L, before))
 
         def work(tile: Tile) -> Sums:
@@ -56,9 +58,9 @@ class LagQN:
             shard.s_steps(tile, self.D[tile.rows], self.M[tile.rows], L, last, lam, STEP)
             return (shard.loss.residual(tile, L, lam, problem.reach),)
 
-        (sums,) = problem.total(*shard.sweep(work, len(self.L.s) // 2))
-        self.scale = problem.lam_l * math.fsum(problem.tame(self.L.s)) + float(sums[1])
-        return problem.lam_l * math.fsum(self.L.s) + float(sums[1] + sums[2])
+        sums = LossSums(*problem.total(*shard.sweep(work, len(self.L.s) // 2))[0].tolist())
+        self.scale = problem.lam.l * math.fsum(problem.tame(self.L.s)) + sums.tamed
+        return problem.lam.l * math.fsum(self.L.s) + sums.tamed + sums.far
 
     def svd(self, width: int, power: int) -> Factors:
         problem = self.problem
@@ -76,7 +78,7 @@ class LagQN:
 
         def small() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             lengths = np.linalg.norm(R, axis=0) + 1e-300
-            T = _inverse(R / lengths, 300 * float(np.finfo(B.dtype).eps)) / lengths[:, None]
+            T = _inverse(R / lengths, CUTOFF * float(np.finfo(B.dtype).eps)) / lengths[:, None]
             W, s, Vt = np.linalg.svd(T.T @ C, full_matrices=False)
             return T @ W, s, Vt.T
 
@@ -84,7 +86,7 @@ class LagQN:
         return Factors(times(problem, B, W, B.dtype), s, V)
 
     def step(self) -> Step:
-        problem, before, threshold = self.problem, self.L, STEP * self.problem.lam_l
+        problem, before, threshold = self.problem, self.L, STEP * self.problem.lam.l
         cap, most = self.settings.rank_cap(problem), min(problem.m, problem.n)
         width = min(most, len(before.s) + OVERSAMPLE)
         swept = problem.device.seconds
@@ -99,14 +101,17 @@ class LagQN:
         previous, self.value = self.value, self._s_steps(before)
         change, tol = abs(previous - self.value) / (self.scale or 1), self.settings.tol
         self.steps += 1
-        if self.D.dtype == np.float32 and change < 1e-8:
+        if self.D.dtype == np.float32 and change < SINGLE_CHANGE:
             self.D, self.M = self.D.astype(np.float64), self.M.astype(np.float64)
-        ripe = change < 0.01 * tol and self.steps >= self.due
-        return Step(self.value, k, ripe, "max_rank" if ripe and wanted > k else None)
-
-    def factors(self) -> Factors:
-        return self.L
+        ripe = change < RIPE * tol and self.steps >= self.due
+        return Step(
+            "lagqn", self.value, k, lambda: self.L, self.prove, ripe, "max_rank" if ripe and wanted > k else None
+        )
 
     def prove(self) -> Proof:
         self.due = self.steps + 3 + self.steps // 5
         return prove_by_residual(self.problem, exact(self.problem, self.L))
+
+
+def lagqn_steps(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
+    return iter(LagQN(problem, settings, start).step, None)

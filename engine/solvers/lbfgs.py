@@ -12,6 +12,11 @@ import numpy as np
 from ..kernels.protocols import Array
 from ..model.problem import Problem
 
+TRIALS, STRETCHES = 12, 4  # of a line search, and those among them that may lengthen the step
+DECREASE, STEEP = 1e-4, 0.95  # Wolfe's conditions, as shares of the first slope
+SHORTER, SHORTEST, OVERFLOWED, LONGER = 0.5, 0.1, 0.01, 4.0  # factors by which a trial's length changes
+FLAT, BOLDEST = 1e-6, 1e3  # a curvature, over the slope, that teaches nothing; the most that γ grows at once
+
 
 class Point(NamedTuple):
     value: float
@@ -19,28 +24,25 @@ class Point(NamedTuple):
     preconditioners: tuple[np.ndarray, np.ndarray]  # k×k; they multiply the blocks from the right
 
 
+Evaluate = Callable[[Array, np.ndarray], Point]
+
+
 class Lbfgs:
     """Moves U (sharded, on the device) and V (replicated, on the host) in place.
 
-    `evaluate(U, V, gU, gV)` writes the gradients. With memory 0 this is the Barzilai-Borwein method.
+    `evaluate(gU, gV)` writes the gradients at U and V. With memory 0 this is the Barzilai-Borwein method.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        evaluate: Callable[..., Point],
-        U: Array,
-        V: np.ndarray,
-        memory: int,
-        gamma: float,
+        self, problem: Problem, U: Array, V: np.ndarray, memory: int, gamma: float, evaluate: Evaluate
     ) -> None:
-        self.problem, self.evaluate, self.memory, self.gamma = problem, evaluate, memory, gamma
+        self.problem, self.memory, self.gamma = problem, memory, gamma
         self.slots = max(memory, 1)
         self.blocks = problem.device.history(U, self.slots), problem.host.history(V, self.slots)
         self.order: list[int] = []  # slots in use, oldest first
         self.sy = np.zeros((self.slots, self.slots))  # sᵢᵀyⱼ, for i no newer than j
         self.sg = np.zeros(self.slots)
-        self.point = evaluate(U, V, self.blocks[0].g, self.blocks[1].g)
+        self.point = evaluate(self.blocks[0].g, self.blocks[1].g)
 
     def _dot(self, on_device: Array, on_host: np.ndarray) -> list[float]:
         """Finish inner products over both blocks. V counts once, and all ranks get the same bits."""
@@ -57,29 +59,29 @@ class Lbfgs:
         pairs = zip(self.blocks, self.point.preconditioners, strict=True)
         *yr, gr, yPy = self._dot(*(block.precondition(alpha, P, newest) for block, P in pairs))
         if newest >= 0 and yPy > 0:
-            self.gamma = min(float(sy[newest, newest]) / yPy, 1e3 * self.gamma)
+            self.gamma = min(float(sy[newest, newest]) / yPy, BOLDEST * self.gamma)
         for age, i in enumerate(order):
             weights[i] = alpha[i] - (self.gamma * yr[i] + sum(weights[j] * sy[j, i] for j in order[:age])) / sy[i, i]
         for block in self.blocks:
             block.advance(self.gamma, weights, slot)
         return -float(self.gamma * gr + sum(weights[i] * self.sg[i] for i in order))
 
-    def step(self) -> float:
+    def step(self, evaluate: Evaluate) -> float:
         """One iteration. Returns the decrease, or 0 if no step along the direction helps."""
         slot = len(self.order) if len(self.order) < self.slots else self.order[0]
         slope = self._direction(slot)
         self.order = [i for i in self.order if i != slot] + [slot]
         first, second = self.blocks
-        for trial in range(12 if slope < 0 else 0):
-            point = self.evaluate(first.x, second.x, first.spare, second.spare)
+        for trial in range(TRIALS if slope < 0 else 0):
+            point = evaluate(first.spare, second.spare)
             sg = self._dot(*(block.compare(len(self.order), slot) for block in self.blocks))
             rise = point.value - self.point.value
             if abs(rise) <= point.noise:  # the slopes still tell what the values cannot
                 rise = 0.5 * (slope + sg[slot])
-            if not rise <= 1e-4 * slope:
-                factor = min(0.5, max(0.1, 0.5 * slope / (slope - rise))) if np.isfinite(rise) else 0.01
-            elif sg[slot] < 0.95 * slope and trial < 4:
-                factor = 4.0  # still as steep as before, as on the straight part of the Huber loss
+            if not rise <= DECREASE * slope:
+                factor = min(SHORTER, max(SHORTEST, 0.5 * slope / (slope - rise))) if np.isfinite(rise) else OVERFLOWED
+            elif sg[slot] < STEEP * slope and trial < STRETCHES:
+                factor = LONGER  # still as steep as before, as on the straight part of the Huber loss
             else:
                 self._accept(point, sg, slope, slot)
                 return -rise
@@ -102,7 +104,7 @@ class Lbfgs:
         count = len(sg)
         self.sy[:count, slot] = sg - self.sg[:count]
         self.sg[:count] = sg
-        if self.sy[slot, slot] <= 1e-6 * -slope:
+        if self.sy[slot, slot] <= FLAT * -slope:
             self.order = []  # no curvature to learn from
         for block in self.blocks:
             block.g, block.spare = block.spare, block.g

@@ -1,5 +1,7 @@
-"""Split-SPCP on a sample of rows, in one process."""
+"""Split-SPCP on a sample of rows, in one process. It gives λ, the rank and a start for all rows."""
 
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -8,21 +10,64 @@ from ..kernels.cpu import Cpu
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..model.factors import Factors
-from ..model.problem import Problem
-from ..model.survey import survey
+from ..model.problem import Lambda, Problem
+from ..model.survey import draw_rows, survey
+from ..model.tuning import above_the_noise
 from .base import Settings
-from .split import Split
+from .descent import ROUGH, TOP, descend, is_far
+from .epochs import epochs
+from .start import first_guess, from_row_space
 
-ROUGH_STEPS = 9
+SAMPLE_ENTRIES, FEWEST_ROWS, WORTH_IT = 250_000, 300, 6  # the sample's size, and how many times larger X must be
+ROWS_A_COMPONENT, DENSE = 8, 0.5  # the sample speaks for X with so many rows, and this share of entries observed
+ROUGH_STEPS, MOST_STEPS = 9, 40  # for the start of `fit`, and for a rank that may be high
 
 
-def rough_factors(Y: np.ndarray, host: Cpu, lam_l: float, lam_s: float, cap: int, seed: Any) -> Factors:
-    comm = Communicator()
-    shard = host.shard(Rows([Block(0, Y)]))
-    problem = Problem(shard, comm, host, survey(shard, comm, False), (1, 1), lam_l, lam_s, seed)
-    solver = Split(problem, Settings(tol=1e-2, max_rank=cap), None)
-    for _ in range(ROUGH_STEPS):
-        step = solver.step()
+def _alone(Y: Any, host: Cpu, weights: Lambda, lam: tuple[Any, Any], seed: Any) -> Problem:
+    comm, shard = Communicator(), host.shard(Rows([Block(0, Y)]))
+    return Problem(shard, comm, host, survey(shard, comm, False), weights, *lam, seed)
+
+
+def _roughly(problem: Problem, settings: Settings, steps: int) -> Factors:
+    for step in islice(epochs(problem, settings, None, lambda _: False), steps):
         if step.ripe or step.stuck:
             break
-    return solver.factors()
+    return step.factors()
+
+
+def rough_factors(Y: Any, host: Cpu, lam_l: float, lam_s: float, cap: int, seed: Any) -> Factors:
+    return _roughly(_alone(Y, host, Lambda(1, 1), (lam_l, lam_s), seed), Settings(tol=ROUGH, max_rank=cap), ROUGH_STEPS)
+
+
+def _on_sample(problem: Problem, settings: Settings, Y: np.ndarray) -> tuple[float, np.ndarray]:
+    """λ_S and V. λ_L follows the noise's spectral norm down to the sample's size."""
+    (m, n), settings = Y.shape, replace(settings, tol=ROUGH, max_rank=min(settings.rank_cap(problem), len(Y) // 2))
+    weights = above_the_noise(Lambda((m * problem.observed_share) ** 0.5, 1), (m, n), problem.observed_share)
+    lam = problem.lam.l * (m**0.5 + n**0.5) / (problem.m**0.5 + n**0.5), problem.lam.s
+    small = _alone(Y, problem.host, weights, lam if problem.settled else (None, None), problem.rng)
+    if small.settled and not is_far(small):
+        return lam[1], _roughly(small, settings, MOST_STEPS).V
+    steps = descend(
+        small, settings, first_guess(small, settings), TOP * small.data.spread / small.lam.s if small.settled else 1
+    )
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return small.lam.s, end.value.V
+
+
+def piloted(problem: Problem, settings: Settings) -> Factors | None:
+    """A start, with λ settled if the sample can tell it. None where a sample would not help."""
+    count = max(SAMPLE_ENTRIES // problem.n, FEWEST_ROWS)
+    plain = problem.plain and settings.init == "rsvd" and not settings.rank and problem.observed_share > DENSE
+    if not plain or problem.m < WORTH_IT * count:
+        return None
+    Y = draw_rows(problem.shard.rows, problem.comm, np.random.default_rng(0).choice(problem.m, count, replace=False))[1]
+    if not np.nan_to_num(Y).any():
+        return None
+    lam_s, V = problem.comm.decide(lambda: _on_sample(problem, settings, Y))
+    if not problem.settled:
+        problem.rescale(max(lam_s / problem.lam.s, problem.tuner.floor / problem.tuner.level))
+        problem.tuner.active = ROWS_A_COMPONENT * V.shape[1] > count
+    return from_row_space(problem, V)

@@ -1,4 +1,6 @@
-"""Where the solvers start: an SVD of X once its outliers are clipped and its gaps filled."""
+"""Where the solvers start: an SVD of X once its outliers are clipped and its gaps filled (section Init)."""
+
+import math
 
 import numpy as np
 
@@ -11,7 +13,9 @@ from .base import Settings
 
 STARTS = ("rsvd", "svd", "random")
 QR_METHODS = ("tsqr", "tsqr-cpu", "gather")
-FIRST_RANK = 10
+FIRST_RANK, OVERSAMPLE = 10, 6
+TIGHTER = 3.0  # a clip may shrink by this factor in a step, as a row's error does
+NEGLIGIBLE = 1e-12  # of the largest singular value
 
 
 def orthonormal(problem: Problem, B: Array, method: str = "tsqr") -> Array:
@@ -40,22 +44,23 @@ def first_guess(problem: Problem, settings: Settings) -> Factors:
         U = np.random.default_rng([int(problem.rng.integers(2**32)), problem.comm.rank])
         V = problem.comm.broadcast(problem.rng.standard_normal((n, k)) * data.spread / k**0.5)
         return from_any(problem, device.upload(U.standard_normal((problem.shard.m, k))), V)
-    dtype = problem.precision(np.abs(data.centre).max() / data.spread, 1e-4)
+    dtype = problem.precision(np.abs(data.centre).max() / data.spread)
     ones, centre = problem.xp.ones((problem.shard.m, 1), dtype=dtype), data.centre[:, None]
     clipped = problem.shard.filled(ones, centre, data.bulk)
     if settings.init == "svd":
         vectors, power = np.eye(n), 0
     else:
-        vectors, power = problem.comm.broadcast(sketch(n, min(n, k + 6), problem.rng)), 1
+        vectors, power = problem.comm.broadcast(sketch(n, min(n, k + OVERSAMPLE), problem.rng)), 1
     U, s, V = subspace_svd(clipped, vectors, power, problem.comm, lambda B: orthonormal(problem, B, settings.qr))
-    k = int(np.count_nonzero(s[:k] > 1e-12 * s[0]))
+    k = int(np.count_nonzero(s[:k] > NEGLIGIBLE * s[0]))
     return Factors(problem.xp.ascontiguousarray(U[:, :k]), s[:k], V[:, :k])
 
 
 def from_row_space(problem: Problem, V: np.ndarray) -> Factors:
     """L from its right singular vectors alone: each row is fitted with an ever tighter clip."""
-    shard, data = problem.shard, problem.data
-    U = problem.xp.ones((shard.m, 1), dtype=np.float64) @ problem.device.upload(data.centre[None] @ V)
-    for clip in np.geomspace(data.bulk, min(problem.lam_s, data.bulk), 12):
-        U += shard.residual(U, V, float(clip), problem.device.huber).times(V)
+    shard, data, least = problem.shard, problem.data, min(problem.lam.s, problem.data.bulk)
+    dtype = problem.precision((np.abs(data.centre).max() + data.bulk) / least)
+    U = problem.xp.ones((shard.m, 1), dtype=dtype) @ problem.device.upload(data.centre[None] @ V, dtype)
+    for clip in np.geomspace(data.bulk, least, 2 + round(math.log(data.bulk / least, TIGHTER))):
+        U += shard.residual(U, V, float(clip), problem.device.huber).times(V / problem.observed_share**0.5)
     return from_any(problem, U, V)

@@ -5,10 +5,18 @@ converge at a fixed ρ, and with gaps and no noise the curvature swings by order
 progress falters, ρ is held for ever longer spells, and moved between them to where E and Y move alike.
 """
 
+from ..kernels.protocols import AdmmSums
+from .timing import Motion
+
 # The curvature is STIFFNESS·‖Z‖²/⟨Z, R⟩, where residuals count up to REACH·λ_S/ρ, the distance that an
 # entry can move in a few steps. So gross outliers do not drag it down.
 STIFFNESS, REACH = 0.3, 3.0
 PATIENCE, LONGEST = 12, 150  # steps without progress, and steps in all, before ρ is held
+RELAX, CRAWLING_RELAX, HELD_RELAX = 1.7, 1.9, 1.6  # more helps a slow convergence, and would hold a fast one back
+EXACT_FIRMNESS, SOFTEST = 1.4, 1e-3  # bounds on the factor of the curvature; a fit without noise wants more
+SETTLING, REVIEW = 15, 5  # steps before that factor is reviewed, and between reviews
+Y_STILL, Y_ALONE, SOFTER, FIRMER = 0.15, 0.9, 0.3, 1.5  # Y's shares of a move that call for these factors
+WORTH_MOVING, ONE_SIDED = 0.05, 0.06  # the least change of ρ, and the least share that is believed of either side
 
 
 def natural_rho(zz: float, loss: float) -> float:
@@ -17,32 +25,30 @@ def natural_rho(zz: float, loss: float) -> float:
 
 class Stride:
     def __init__(self, exact_fit: bool) -> None:
-        self.softness = self.firmest = 1.4 if exact_fit else 1.0  # multiplies ρ; no noise wants more
-        self.relax, self.steps, self.held = 1.7, 0, False
-        self.shares: list[float] = []
+        self.softness = self.firmest = EXACT_FIRMNESS if exact_fit else 1.0
+        self.relax, self.held, self.shares = RELAX, False, list[float]()
 
-    def crawling(self) -> None:
-        """More over-relaxation helps a slow convergence, and would hold a fast one back."""
-        if not self.held:
-            self.relax = 1.9
-
-    def next_rho(self, rho: float, natural: float, share: float, idle: int) -> float:
-        """`share` is Y's part in the last move, and `idle` counts the steps since the moves last shrank."""
-        self.steps += 1
-        if not self.held and (idle > PATIENCE or (idle and self.steps > LONGEST) or self.softness < 1e-3):
-            self.held, self.relax = True, 1.6
-        if self.held:
-            return self._balanced(rho, share)
-        if self.steps > 15 and self.steps % 5 == 0:
+    def next_rho(self, used: float, rho: float, sums: AdmmSums, motion: Motion) -> float:
+        """`used` is the ρ of the step that gave `sums`, and `rho` the one that is now in force."""
+        steps = len(motion.history)
+        share = sums.moved / sums.split / (used * self.relax) ** 2 if sums.split else 0.5
+        if self.held or motion.idle > PATIENCE or (motion.idle and steps > LONGEST) or self.softness < SOFTEST:
+            self.held, self.relax = True, HELD_RELAX
+            return self._balanced(rho, share, steps)
+        if steps > SETTLING + REVIEW and not motion.halving:
+            self.relax = CRAWLING_RELAX
+        if steps > SETTLING and steps % REVIEW == 0:
             # If Y stands still while E creeps on, some rows are far from their fit: lengthen their stride.
-            self.softness = min(self.firmest, self.softness * (0.3 if share < 0.15 else 1.5 if share > 0.9 else 1.0))
-        change = self.softness * natural / rho
-        return rho * (min(2.0, max(0.5, change)) if abs(change - 1) > 0.05 else 1.0)
+            self.softness = min(
+                self.firmest, self.softness * (SOFTER if share < Y_STILL else FIRMER if share > Y_ALONE else 1)
+            )
+        change = self.softness * natural_rho(sums.zz, sums.tamed) / rho
+        return rho * (min(2.0, max(0.5, change)) if abs(change - 1) > WORTH_MOVING else 1.0)
 
-    def _balanced(self, rho: float, share: float) -> float:
+    def _balanced(self, rho: float, share: float, steps: int) -> float:
         self.shares.append(share)
-        if len(self.shares) < 3 + self.steps / 5:
+        if len(self.shares) < 3 + steps / REVIEW:
             return rho
         late, self.shares = self.shares[len(self.shares) // 2 :], []
-        share = min(0.94, max(0.06, sum(late) / len(late)))
+        share = min(1 - ONE_SIDED, max(ONE_SIDED, sum(late) / len(late)))
         return min(STIFFNESS, rho * (share / (1 - share)) ** 0.5)

@@ -20,7 +20,7 @@ from ...runtimes.job import Job, describe, one_of
 from ...runtimes.local import communicator, own_rows
 from ...runtimes.program import open_problem
 from ...runtimes.watching import Listener, listening
-from ...solvers import SOLVERS
+from ...solvers.course import SOLVERS
 from ..synthetic import Synthetic
 from .contest import contest
 from .rivals import RIVALS

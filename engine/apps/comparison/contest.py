@@ -18,8 +18,8 @@ from ...kernels.protocols import Sums, Tile
 from ...model.certificate import relative_gap
 from ...model.factors import Factors, exact, from_any, zero
 from ...model.problem import Problem
-from ...solvers import SOLVERS
 from ...solvers.base import Settings
+from ...solvers.course import course
 from ...solvers.driver import Run, Watcher, drive
 from .rivals import RIVALS, Given
 
@@ -30,7 +30,7 @@ Steps = Iterator[Callable[[], Factors]]  # each step yields a way to get its L
 
 def measure(problem: Problem, L: Factors) -> dict[str, Any]:
     """The objective, the size of S, and the paper's corrected Akaike criterion."""
-    xp, shard, lam, (U, s, V) = problem.xp, problem.shard, problem.lam_s, L
+    xp, shard, lam, (U, s, V) = problem.xp, problem.shard, problem.lam.s, L
     right = problem.device.upload((V * s).T)
 
     def work(tile: Tile) -> Sums:
@@ -51,17 +51,17 @@ def measure(problem: Problem, L: Factors) -> dict[str, Any]:
             - k * (math.log(2 * nuclear / k) + 0.5)
         )
         aicc = 2 * (p - log_likelihood) + 2 * p * (p + 1) / (count - p - 1)
-    objective = problem.lam_l * nuclear + lam * l1 + 0.5 * zz
+    objective = problem.lam.l * nuclear + lam * l1 + 0.5 * zz
     return {"objective": objective, "rank": k, "sparse_share": nonzeros / count, "l1_norm": l1, "aicc": aicc}
 
 
 def _ours(problem: Problem, settings: Settings) -> Steps:
     # Past the last target, so that no time goes into a bound; yet not so tight that ADMM takes its slow, exact way.
-    solver = SOLVERS[settings.solver](problem, replace(settings, tol=1e-8), None)
-    while True:
-        stuck = solver.step().stuck
-        yield lambda: exact(problem, solver.factors())
-        if stuck:
+    for step in course(problem, replace(settings, tol=1e-8), None):
+        if settings.solver not in ("auto", step.solver):  # it has handed over
+            return
+        yield lambda step=step: exact(problem, step.factors())  # type: ignore[misc]
+        if step.stuck:
             return
 
 
@@ -69,7 +69,7 @@ def _rival(problem: Problem, name: str, best: Factors, facts: dict[str, Any]) ->
     shard = problem.shard
     X = problem.device.download(shard.values(shard.tiles.read(slice(0, shard.m))))
     told = len(best.s), round(facts["sparse_share"] * problem.data.observed), math.fsum(best.s), facts["l1_norm"]
-    steps = RIVALS[name](Given(np.nan_to_num(X), X == X, problem.lam_l, problem.lam_s, *told, problem.comm.meter))
+    steps = RIVALS[name](Given(np.nan_to_num(X), X == X, problem.lam.l, problem.lam.s, *told, problem.comm.meter))
 
     def factors() -> Factors:
         V = np.linalg.eigh(L.T @ L)[1]  # in this basis the columns are nearly orthogonal
@@ -192,7 +192,7 @@ def contest(
     budget = settings.time_limit or math.inf
     tight = replace(settings, solver="auto", tol=2e-7, time_limit=2 * budget)
     reference, before = Run(), compilations()
-    watchers: list[Watcher] = [lambda run, _: listen({**run.history[-1], "solver": "reference"})]
+    watchers: list[Watcher] = [lambda run, *_: listen({**run.history[-1], "solver": "reference"})]
     drive(problem, tight, None, watchers, reference)
     if reference.best and reference.status == "time_limit" and _compiled_since(problem, before):
         reference = drive(problem, tight, reference.best.factors, watchers, Run())
@@ -216,8 +216,8 @@ def contest(
         times = {t: next((seconds for seconds, error in row["curve"] if error <= float(t)), None) for t in TARGETS}
         rows.append({"solver": name, "time_to": times, "error": relative_gap(row["objective"], reference.bound), **row})
     facts = {
-        "lam_l": problem.lam_l,
-        "lam_s": problem.lam_s,
+        "lam_l": problem.lam.l,
+        "lam_s": problem.lam.s,
         "ranks": problem.comm.size,
         "time_limit": settings.time_limit,
     }

@@ -18,7 +18,8 @@ import numpy as np
 from ...data.arrays import as_block
 from ...kernels.rows import Rows
 from ...model.comm import Communicator
-from ...solvers.base import Solver
+from ...model.problem import Problem
+from ...solvers.base import Step
 from ...solvers.driver import Run
 from ...tsqr.links import RankFailure
 from ..checkpoint import State
@@ -220,18 +221,17 @@ class Reporter:
         allowed = Worker(int(USABLE * limit) if limit else None, scratch_folder(worker, self.token))
         return replace(job, threads=job.threads or worker.state.nthreads, worker=allowed)
 
-    def __call__(self, run: Run, solver: Solver) -> str | None:
-        done, problem, began = len(run.history), solver.problem, time.monotonic()
+    def __call__(self, run: Run, problem: Problem, step: Step) -> str | None:
+        done, began = len(run.history), time.monotonic()
         self.due = self.due or done + 10
         if done >= self.due:
-            _, s, V = solver.factors()
+            _, s, V = step.factors()
             # The next one falls due after a second, or after fifty times as long as this one took.
             pace = (began - self.last[1]) / (done - self.last[0])
             self.last = done, time.monotonic()
             self.due = done + self.comm.broadcast(1 + int(max(1.0, 50 * (self.last[1] - began)) / pace))
             if self.comm.rank == 0:
-                lam = problem.lam_l, problem.lam_s
-                self.link.box.state = State(None, s, V, lam, replace(problem.tuner), list(run.history))
+                self.link.box.state = State(None, s, V, problem.lam, replace(problem.tuner), list(run.history))
         return self.listen(run.history[-1])
 
     def listen(self, entry: dict[str, Any] | None) -> str | None:

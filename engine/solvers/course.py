@@ -1,0 +1,69 @@
+"""A solve from end to end: the pilot, λ's descent, and then a solver at that λ."""
+
+from collections.abc import Callable, Iterator
+
+from ..model.factors import Factors
+from ..model.problem import Problem
+from . import choice
+from .admm import Held, admm_steps
+from .base import Settings, Step
+from .descent import TOP, descend, is_far
+from .epochs import Epoch, epochs
+from .frank_wolfe import frank_wolfe_steps
+from .lagqn import lagqn_steps
+from .pilot import piloted
+from .precision import Precision
+from .split import FIRST_STEP, Split
+from .start import first_guess
+
+
+def split_steps(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
+    """ADMM finds the bound where that lags. It takes over L only where λ_S is too small for φ to be smooth in effect."""
+
+    def leaves(epoch: Epoch) -> bool:
+        return (choice.bound_lags(problem, epoch) or epoch.outlook.stalled) and choice.admm_fits(problem)
+
+    steps = epochs(problem, settings, start, leaves)
+    del start
+    last = yield from steps
+    yield from admm_steps(problem, settings, last.L, Held(last.objective, last.scale))
+
+
+def auto_steps(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
+    def leaves(epoch: Epoch) -> bool:
+        wanted = choice.bound_lags(problem, epoch) or epoch.outlook.stalled
+        return (wanted or choice.admm_is_sooner(problem, epoch, settings.max_rank)) and choice.admm_fits(problem)
+
+    high = start and not settings.max_rank and not is_far(problem) and choice.rank_is_high(problem, len(start.s))
+    if not (high and problem.m * problem.n > choice.CALLS / 100 and choice.admm_fits(problem)):
+        steps, start = epochs(problem, settings, start, leaves), None
+        start = (yield from steps).L
+    steps, start = admm_steps(problem, settings, start), None  # type: ignore[assignment]
+    yield from steps
+
+
+SOLVERS: dict[str, Callable[[Problem, Settings, Factors | None], Iterator[Step]]] = {
+    "auto": auto_steps,
+    "split": split_steps,
+    "admm": admm_steps,
+    "lagqn": lagqn_steps,
+    "frank-wolfe": frank_wolfe_steps,
+}
+
+
+def _lags(problem: Problem, settings: Settings, L: Factors) -> bool:
+    dtype = Precision(problem, settings.tol).of_split(L, problem.lam)
+    return Split(problem, settings, problem.lam, L, dtype, FIRST_STEP).lags()
+
+
+def course(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
+    ease, smooth = 1.0, settings.solver in ("auto", "split")
+    if start is None and (smooth or not problem.settled):
+        start = piloted(problem, settings)
+        if smooth and is_far(problem) and (start is None or _lags(problem, settings, start)):
+            ease = TOP * problem.data.spread / problem.lam.s if problem.settled else 1.0
+    if ease > 1 or not problem.settled:
+        steps, start = descend(problem, settings, start or first_guess(problem, settings), ease), None
+        start = yield from steps
+    steps, start = SOLVERS[settings.solver](problem, settings, start), None  # type: ignore[assignment]
+    yield from steps

@@ -1,0 +1,47 @@
+"""λ on its way: chosen from the data, or approached from above. Split-SPCP follows it, a short epoch on each rung.
+
+An entry moves by about λ_S an iteration, so a λ_S that is tiny beside X cannot be taken at once.
+"""
+
+from collections.abc import Generator
+
+from ..model.factors import Factors, thin_svd
+from ..model.problem import Problem
+from .base import Settings, Step
+from .growth import RankSearch
+from .precision import Precision
+from .split import FIRST_STEP, Split
+
+FAR, TOP, RUNG = 0.005, 0.1, 0.1  # of X's spread: a smaller λ_S starts at the second, and falls by this factor
+SHORTEST, LONGEST = 2, 25  # iterations on a rung
+STEADY = 1e-4  # a smaller relative decrease shows that L has caught up with λ
+QUIET = 0.25  # of λ_S²: a smaller mean square of Z shows that the noise is still far below
+ROUGH = 1e-2  # the tolerance by which the precision is chosen meanwhile
+
+
+def is_far(problem: Problem) -> bool:
+    return problem.lam.s < FAR * problem.data.spread
+
+
+def descend(problem: Problem, settings: Settings, L: Factors, ease: float = 1.0) -> Generator[Step, None, Factors]:
+    """Both λ start `ease` times the problem's. Returns L once they are the problem's, and those are settled."""
+    search, precision, stride = RankSearch(problem, settings), Precision(problem, max(settings.tol, ROUGH)), FIRST_STEP
+    short = holds = False
+    while ease > 1 or not problem.settled:
+        lam, k = problem.lam.times(ease), len(L.s)
+        split = Split(problem, settings, lam, L, precision.of_split(L, lam), stride)
+        for count in range(1, LONGEST + 1):
+            report = split.step()
+            yield split.as_step()
+            if not report.drop or (count >= SHORTEST + (not holds) and (short or not split.lags())):
+                break
+        U, V, stride, split = split.U, split.V, split.next_step(), None  # type: ignore[assignment]
+        if holds and k and report.sums.zz < QUIET * problem.data.observed * lam.s**2:
+            L = thin_svd(problem, U, V.astype(float))  # no new component shows this far above the noise
+        else:
+            L, short, _ = search.step(U, V, lam)
+        holds, growing = len(L.s) <= k, short and len(L.s) > k
+        if not problem.settled:
+            problem.retune(report.sums.zz, not growing and report.drop < STEADY * report.scale)
+        ease = ease if growing else max(1.0, RUNG * ease)
+    return L

@@ -16,7 +16,7 @@ from .limits import cpu_allowance, free_memory
 from .plain_huber import PlainHuber
 from .protocols import Array, Loss, Slot, Sums, Tile
 from .rows import Block, Rows, View, cut, in_memory
-from .shard import Shard
+from .shard import Shard, add_up
 from .sparse_shard import SparseShard
 
 THREADED_WORK, LEAST_DEPTH = 4e6, 8  # entries × operations on each, below which waking a thread costs more
@@ -73,14 +73,6 @@ def _aligned(size: int) -> np.ndarray:
     """Bytes that start on a cache line."""
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size]
-
-
-def add_up(work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
-    totals = [part.astype(np.result_type(part.dtype, np.float64)) for part in work(spans[0])]
-    for span in spans[1:]:
-        for total, part in zip(totals, work(span), strict=True):
-            total += part
-    return tuple(totals)
 
 
 class HostTiles:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .cpu import add_up
 from .cuda_huber import CudaHuber
 from .cuda_sieve import CudaDense
 from .entries import Dense, solve_packed
@@ -15,7 +14,7 @@ from .history import History
 from .limits import format_bytes
 from .protocols import Array, Loss, Slot, Sums, Tile, Tiles
 from .rows import Rows, cut, on_gpu
-from .shard import Shard
+from .shard import Shard, add_up
 
 TILE_ENTRIES = 1 << 24  # large, so that launches are few and cuBLAS is busy
 SCRATCH_BYTES = 400  # of free memory for each entry of a tile; a pass holds up to six tiles in float64

@@ -12,7 +12,15 @@ from typing import Any
 import numpy as np
 
 from .protocols import Array, Device, Loss, Slot, Sums, Tile, Weights
-from .rows import Rows
+from .rows import Rows, cut
+
+
+def add_up(work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
+    totals = [part.astype(np.result_type(part.dtype, np.float64)) for part in work(spans[0])]
+    for span in spans[1:]:
+        for total, part in zip(totals, work(span), strict=True):
+            total += part
+    return tuple(totals)
 
 
 class Shard:
@@ -139,18 +147,33 @@ class Shard:
         """
         Vt, Vd = self.device.upload((V * s).T, np.float64), self.device.upload(V, np.float64)
 
-        def work(tile: Tile) -> Sums:
+        def on_tile(tile: Tile, out: Array | None) -> Sums:
             u = U[tile.rows]
             L, Z = self.product(u, Vt, Slot.LOW_RANK), self.device.scratch(Slot.DUAL, tile.x.shape, np.float64)
             Z[...] = L if dual is None else dual.make(tile)
             if dual is None:
                 self.loss.residual(tile, Z, lam, reach)
-            sums = [self.loss.audit(tile, L, Z, lam, reach), self.matmul(u.T, Z)]
-            if gram != np.float64:
-                sums.append(self.matmul(self.product(Z, Vd, Slot.IMAGE).T, Z))
-            return tuple(sums if gram is None else [*sums, self.gram(Z.astype(gram, copy=False))])
+            sums = self.loss.audit(tile, L, Z, lam, reach), self.matmul(u.T, Z)
+            if out is not None:
+                out[...] = Z
+            return sums if gram == np.float64 else (*sums, self.matmul(self.product(Z, Vd, Slot.IMAGE).T, Z))
 
-        return self.sweep(work, len(s) if gram is None else self.n // 4)
+        def on_run(rows: slice) -> Sums:
+            """The entrywise work wants tiles that stay in cache, and the Gram matrix a tall run of them."""
+            count, first = rows.stop - rows.start, rows.start
+            Z = None if gram is None else self.device.scratch(Slot.WHOLES, (count, self.n), gram)
+            height = count if self.loss.whole else self.device.spans(count, 2 * self.n, len(s) // 2)[0].stop
+
+            def work(own: slice) -> Sums:
+                return on_tile(
+                    self.tiles.read(slice(first + own.start, first + own.stop)), None if Z is None else Z[own]
+                )
+
+            sums = add_up(work, cut(count, height))
+            return sums if Z is None else (*sums, self.gram(Z))
+
+        with self.device.all_cores() if self.loss.whole else nullcontext():
+            return self.device.sweep(on_run, self.spans(self.n // 4))
 
 
 @dataclass

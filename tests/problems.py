@@ -91,3 +91,18 @@ def assert_optimal(name, objective, bound, converged, tol=1e-4):
     assert converged
     assert reference.low <= objective <= reference.high * (1 + tol)
     assert objective * (1 - tol) <= bound <= reference.high
+
+
+def ocean():
+    """A cube of temperatures with land, clouds and a few spikes."""
+    import xarray as xr
+
+    values = 290 + planted(12 * 14, 60, 2, noise=0.05, outliers=0.01, missing=0.1)[0].T.reshape(60, 12, 14)
+    values[:, :3, :4] = np.nan
+    lat = "lat", np.linspace(-5, 5, 12), {"units": "degrees_north"}
+    coords = {
+        "time": np.datetime64("2020-01-01", "ns") + np.arange(60).astype("m8[D]"),
+        "lat": lat,
+        "lon": np.arange(14.0),
+    }
+    return xr.DataArray(values.astype("f4"), coords, ("time", "lat", "lon"), "sst", {"units": "K"})

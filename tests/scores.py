@@ -2,11 +2,12 @@
 
 import contextlib
 import io
+import warnings
 
 import numpy as np
 from problems import data_file
 
-from splitspcp import separate_frames
+from splitspcp import fit, separate_frames
 from splitspcp.apps.video.scene import scene
 from splitspcp.cli import main
 
@@ -36,3 +37,30 @@ def fill_errors(folder, seed):
     assert (filled[:, 0] == cells[:, 0]).all()
     guesses = filled[:, 1:].astype(float), np.nanmedian(np.where(hidden, np.nan, truth), axis=0)
     return [(np.abs(guess - truth) / np.nanstd(truth, axis=0))[hidden].mean() for guess in guesses]
+
+
+def water():
+    return np.genfromtxt(data_file("water-treatment.data"), delimiter=",")[:, 1:]
+
+
+def spoiled(values, share, rng):
+    """With this share of its cells moved by 3 to 6 of their column's spreads, and which."""
+    hit = (rng.random(values.shape) < share) & ~np.isnan(values)
+    return values + hit * np.nanstd(values, axis=0) * rng.uniform(3, 6, hit.shape) * rng.choice([-1, 1], hit.shape), hit
+
+
+def imputation_errors(seed):
+    """Mean absolute errors in spreads, with a tenth of the water table hidden and 3% spoiled: `fit`'s on the raw table,
+    and KNNImputer's and IterativeImputer's on scaled columns."""
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer, KNNImputer
+
+    rng, true = np.random.default_rng(seed), water()
+    hidden = (rng.random(true.shape) < 0.1) & ~np.isnan(true)
+    X = np.where(hidden, np.nan, spoiled(true, 0.03, rng)[0])
+    centre, scale = np.nanmean(X, axis=0), np.nanstd(X, axis=0)
+    with warnings.catch_warnings(action="ignore"):
+        theirs = [
+            each.fit_transform((X - centre) / scale) * scale + centre for each in (KNNImputer(), IterativeImputer())
+        ]
+    return [(np.abs(guess - true) / np.nanstd(true, axis=0))[hidden].mean() for guess in (fit(X).cleaned(), *theirs)]

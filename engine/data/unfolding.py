@@ -42,6 +42,7 @@ def sample_axis(array: Any, axis: int | str | None, default: int = 0) -> int:
 
 def slabs(cells: tuple[int, ...], lo: int, hi: int) -> list[tuple[slice, ...]]:
     """The boxes that make up cells lo to hi, in order."""
+    lo, hi = int(lo), int(hi)
     if len(cells) == 1 or hi <= lo:
         return [(slice(lo, hi),)] * (hi > lo)
     inner, rest = math.prod(cells[1:]), (slice(None),) * (len(cells) - 1)

@@ -46,7 +46,8 @@ def variables(path: Path, engine: str) -> dict[str, Any]:
     for group, raw in groups.items():
         for variable in raw.variables.values():
             if variable.ndim > 1 and variable.dtype.kind in "iuf":
-                variable.attrs = _mended(variable.attrs, variable.dtype, engine != "zarr")
+                stated = {name: variable.encoding.pop(name) for name in PACKING if name in variable.encoding}
+                variable.attrs = _mended(stated | variable.attrs, variable.dtype, engine != "zarr")
         for name, array in _decode(raw).data_vars.items():
             if not str(name).endswith(BOUNDS):
                 array.encoding["source"] = str(path)

@@ -15,6 +15,7 @@ from ..model.comm import Communicator
 from ..model.survey import draw_rows
 from . import components
 from .finish import Finished, finish
+from .mending import mended
 from .model import Model, RowState
 from .passes import Passes
 from .sample import STEADY, Ranks, pilot
@@ -25,6 +26,7 @@ LARGEST_SAMPLE = 20_000_000  # entries
 ROWS_A_COMPONENT = 8  # a sample with fewer is drawn again, larger
 SETTLED = 0.01  # of `Passes.remaining`: L's error is then within half a percent of its final value
 MOST_PASSES, LAST_PASSES = 30, 5  # no component is added in the last ones
+MOST_MENDINGS = 2
 RISING = 1.02  # a probe that stands so far above the edge, and above its last value, is followed for another pass
 
 
@@ -85,7 +87,7 @@ def refit(
     fit, rng = Passes(Source(rows, device), comm, model, m, own), np.random.default_rng(seed)
     if drawn == m:
         _take_over(fit, state, rows.numbers())
-    status, top, highest, growing = None, 0.0, -1, drawn < m
+    status, top, highest, growing, mendings = None, 0.0, -1, drawn < m, 0
     while not status:
         totals, progress = fit.step(retry=drawn < m and fit.count < 2, drop=not ranks.least and drawn < m)
         if totals.infinite:
@@ -108,6 +110,10 @@ def refit(
         restless = totals.restless and drawn < m and fit.count < MOST_PASSES // 2
         rising = growing and top > RISING * max(1.0, before)
         if not status and remaining < SETTLED and progress.drift < STEADY and not (rising or restless):
+            if mendings < MOST_MENDINGS and fit.count < MOST_PASSES - LAST_PASSES and (better := mended(fit)):
+                fit.restart(better, cold=False)
+                mendings += 1
+                continue
             status = "settled"
         elif not status and fit.count >= MOST_PASSES:
             status = "settled" if remaining < 1 else "unsettled"

@@ -13,6 +13,7 @@ NARROW = 2.5**2  # the cut while a row is still looking for its fit
 FALL = {True: 1 / 16, False: 1 / 5}  # of its variance in a step, by `even`: slower where single entries weigh much
 RESTING, CREEPING = 0.5, 0.85  # a variance that keeps more in a step has arrived: if it is near the typical one, if not
 OVERSHOOT = 9.0  # of a variance that has to grow: a row of its own size needs nearly all its entries to find it
+FREED = 0.25  # a row whose prior's weight falls by this factor in a step was held back by it, and goes on
 MOST_STEPS = 60
 STABLE = 0.55  # a shared Hessian of at least half the whole one can never overshoot
 RETRIES, LEFT_OUT = 16, 0.45  # starts from a part of a row's entries, and the share that each leaves out
@@ -114,13 +115,14 @@ class Regression:
         found, scales, active, grew = u.copy(), variance.copy(), xp.arange(len(u)), ones < 0
         alive = ~grew
         for _ in range(MOST_STEPS):
-            step = self.step(tile, u, variance, NARROW, self.trust(u))
+            step = self.step(tile, u, variance, NARROW, trust := self.trust(u))
             sieved, short = step.sieved, step.sieved.number < needed
             freedom = sieved.number - self.freedom
             left = (sieved.squares - (conjugate(step.change) * step.slope).real @ self.ones) / xp.maximum(freedom, 0.5)
             u = u + step.change * (~short)[:, None].astype(self.real)
             left = xp.maximum(xp.maximum(left, fall * variance), self.variance(left, freedom, u))
-            going = short | grew | (left < xp.where(left > 2, CREEPING, RESTING) * variance)
+            freed = self.trust(u) < FREED * trust
+            going = short | grew | freed | (left < xp.where(left > 2, CREEPING, RESTING) * variance)
             grown = xp.minimum(variance * OVERSHOOT * noise.growth(xp, sieved.number, seen), noise.VAST)
             variance, grew = xp.where(short, grown, left), short
             # A row that has arrived stays, so that its answer does not depend on the rows beside it.

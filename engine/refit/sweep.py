@@ -73,7 +73,7 @@ class Sweep:
         with quietly():
             return self.source.read(index, self.ordinary).whitened(self.scale, self.model.columns.fill, self.rows.dtype)
 
-    def _resumed(self, index: Any) -> tuple[Array, Array, Array]:
+    def resumed(self, index: Any) -> tuple[Array, Array, Array]:
         """Scores, raw variance and its degrees of freedom, as the last pass left them."""
         state, rows = self.state, self.rows
         raw, freedom = (a[index].astype(rows.real) for a in (state.variance, state.freedom))
@@ -81,7 +81,7 @@ class Sweep:
 
     def _start(self, tile: Dense, seen: Array, span: slice) -> tuple[Array, Array]:
         xp, rows, law = self.xp, self.rows, self.model.rows
-        u, raw, freedom = (*rows.afresh(tile, seen), seen - rows.freedom) if self.cold else self._resumed(span)
+        u, raw, freedom = (*rows.afresh(tile, seen), seen - rows.freedom) if self.cold else self.resumed(span)
         variance = rows.variance(raw, freedom, u)
         if self.retry:
             kept = rows.sieve(tile, u, variance, self.model.cut).number
@@ -169,7 +169,7 @@ class Sweep:
         """The kept residuals of some rows, scaled so that pure noise would have unit variance throughout."""
         rows, tile = self.rows, self.tile(index)[0]
         with quietly():
-            u, raw, freedom = self._resumed(index if isinstance(index, slice) else self.device.upload(index))
+            u, raw, freedom = self.resumed(index if isinstance(index, slice) else self.device.upload(index))
             variance = rows.variance(raw, freedom, u)
             E = rows.sieve(tile, u, variance, self.model.cut).residual
         E *= tile.by_row(self.xp.sqrt(self._normaliser(variance, freedom)))

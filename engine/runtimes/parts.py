@@ -96,9 +96,10 @@ def lazy_part(formula: Formula, X: Any, mask: Any, others: tuple[Any, ...], spar
     import dask.array as da
 
     operands, meta = [dask.delayed([formula], pure=False, traverse=False), None, sparse, None], formula.empty(0, sparse)
-    for letter, array in zip("abcdef", (X, mask, *others), strict=False):
+    for letter, array in zip("jjabcd", (X, mask, *others), strict=False):
         operands += [array, None if array is None else "i" + letter]
-    return da.blockwise(_block, "ij", *operands, new_axes={"j": meta.shape[1]}, concatenate=True, meta=meta[:, :0])
+    width = {"j": meta.shape[1]} if X is None else None
+    return da.blockwise(_block, "ij", *operands, new_axes=width, concatenate=True, meta=meta[:, :0])
 
 
 @dataclass

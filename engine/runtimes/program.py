@@ -111,7 +111,7 @@ def _start(problem: Problem, layout: Layout, job: Job, warm: Warm | None, state:
     if state:
         state.restore(problem)
         if state.U is None:
-            return from_row_space(problem, state.V)
+            return from_row_space(problem, state.V, problem.lam.s)
         U, V = state.U, state.V * state.s
     elif warm:
         U, V = layout.to_solved(warm.U, warm.V)

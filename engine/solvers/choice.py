@@ -1,12 +1,17 @@
 """Split-SPCP or ADMM: whichever promises to finish sooner. Costs are in float32 flops, memory traffic included."""
 
+import numpy as np
+
 from ..model.certificate import gram_fits
+from ..model.factors import Factors
 from ..model.problem import Problem
+from .descent import is_far
 from .epochs import Epoch
 
 CALLS = 5e7  # what Python adds to any iteration
 ADMM_STEPS, BOUND_STEPS = 20, 15  # that it usually needs from a fair start, and for the bound alone
 ON_A_PAR = 1.6  # an ADMM step gains at least as much as so many passes, where the rank has no clear end
+GAPLESS = 2.5  # or so many, where it is an eighth of the columns and has no gap below it
 CREEPING = 1.2  # a rank above a quarter of the columns that still grows by this factor has none
 
 
@@ -28,6 +33,17 @@ def admm_fits(problem: Problem) -> bool:
 
 def rank_is_high(problem: Problem, k: int) -> bool:
     return admm_cost(problem, k) < ON_A_PAR * pass_cost(problem, k)
+
+
+def starts_better(problem: Problem, L: Factors) -> bool:
+    """Whether ADMM should take a start at once. Split-SPCP is slow to settle a spectrum that runs down to λ_L."""
+    gapless = L.s.min(initial=np.inf) < problem.lam.l and len(L.s) > problem.n / 8
+    large = pass_cost(problem, len(L.s)) > 2 * CALLS  # in a small problem any two steps cost the same
+    return (
+        large
+        and admm_cost(problem, len(L.s)) < (GAPLESS if gapless else ON_A_PAR) * pass_cost(problem, len(L.s))
+        and not is_far(problem)
+    )
 
 
 def bound_lags(problem: Problem, epoch: Epoch) -> bool:

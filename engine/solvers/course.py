@@ -7,13 +7,11 @@ from ..model.problem import Problem
 from . import choice
 from .admm import Held, admm_steps
 from .base import Settings, Step
-from .descent import TOP, descend, is_far
+from .descent import catch_up, descend, is_far, top_ease
 from .epochs import Epoch, epochs
 from .frank_wolfe import frank_wolfe_steps
 from .lagqn import lagqn_steps
 from .pilot import piloted
-from .precision import Precision
-from .split import FIRST_STEP, Split
 from .start import first_guess
 
 
@@ -34,8 +32,7 @@ def auto_steps(problem: Problem, settings: Settings, start: Factors | None) -> I
         wanted = choice.bound_lags(problem, epoch) or epoch.outlook.stalled
         return (wanted or choice.admm_is_sooner(problem, epoch, settings.max_rank)) and choice.admm_fits(problem)
 
-    high = start and not settings.max_rank and not is_far(problem) and choice.rank_is_high(problem, len(start.s))
-    if not (high and problem.m * problem.n > choice.CALLS / 100 and choice.admm_fits(problem)):
+    if not (start and not settings.max_rank and choice.starts_better(problem, start) and choice.admm_fits(problem)):
         steps, start = epochs(problem, settings, start, leaves), None
         start = (yield from steps).L
     steps, start = admm_steps(problem, settings, start), None  # type: ignore[assignment]
@@ -51,17 +48,13 @@ SOLVERS: dict[str, Callable[[Problem, Settings, Factors | None], Iterator[Step]]
 }
 
 
-def _lags(problem: Problem, settings: Settings, L: Factors) -> bool:
-    dtype = Precision(problem, settings.tol).of_split(L, problem.lam)
-    return Split(problem, settings, problem.lam, L, dtype, FIRST_STEP).lags()
-
-
 def course(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
     ease, smooth = 1.0, settings.solver in ("auto", "split")
     if start is None and (smooth or not problem.settled):
         start = piloted(problem, settings)
-        if smooth and is_far(problem) and (start is None or _lags(problem, settings, start)):
-            ease = TOP * problem.data.spread / problem.lam.s if problem.settled else 1.0
+        if smooth and problem.settled and is_far(problem):
+            start, near = (yield from catch_up(problem, settings, start)) if start else (None, False)
+            ease = 1.0 if near else top_ease(problem)
     if ease > 1 or not problem.settled:
         steps, start = descend(problem, settings, start or first_guess(problem, settings), ease), None
         start = yield from steps

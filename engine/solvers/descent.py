@@ -5,7 +5,8 @@ An entry moves by about λ_S an iteration, so a λ_S that is tiny beside X canno
 
 from collections.abc import Generator
 
-from ..model.factors import Factors, thin_svd
+from ..model.certificate import prove
+from ..model.factors import Factors, exact, thin_svd
 from ..model.problem import Problem
 from .base import Settings, Step
 from .growth import RankSearch
@@ -13,7 +14,7 @@ from .precision import Precision
 from .split import FIRST_STEP, Split
 
 FAR, TOP, RUNG = 0.005, 0.1, 0.1  # of X's spread: a smaller λ_S starts at the second, and falls by this factor
-SHORTEST, LONGEST = 2, 25  # iterations on a rung
+SHORTEST, LONGEST, TRIAL = 2, 25, 6  # iterations on a rung, and to see whether a start needs none
 STEADY = 1e-4  # a smaller relative decrease shows that L has caught up with λ
 QUIET = 0.25  # of λ_S²: a smaller mean square of Z shows that the noise is still far below
 ROUGH = 1e-2  # the tolerance by which the precision is chosen meanwhile
@@ -21,6 +22,10 @@ ROUGH = 1e-2  # the tolerance by which the precision is chosen meanwhile
 
 def is_far(problem: Problem) -> bool:
     return problem.lam.s < FAR * problem.data.spread
+
+
+def top_ease(problem: Problem) -> float:
+    return TOP * problem.data.spread / problem.lam.s if problem.settled and is_far(problem) else 1.0
 
 
 def descend(problem: Problem, settings: Settings, L: Factors, ease: float = 1.0) -> Generator[Step, None, Factors]:
@@ -32,9 +37,10 @@ def descend(problem: Problem, settings: Settings, L: Factors, ease: float = 1.0)
         split = Split(problem, settings, lam, L, precision.of_split(L, lam), stride)
         for count in range(1, LONGEST + 1):
             report = split.step()
-            yield split.as_step()
             if not report.drop or (count >= SHORTEST + (not holds) and (short or not split.lags())):
                 break
+            yield split.as_step()
+        value = split.as_step().objective
         U, V, stride, split = split.U, split.V, split.next_step(), None  # type: ignore[assignment]
         if holds and k and report.sums.zz < QUIET * problem.data.observed * lam.s**2:
             L = thin_svd(problem, U, V.astype(float))  # no new component shows this far above the noise
@@ -44,4 +50,18 @@ def descend(problem: Problem, settings: Settings, L: Factors, ease: float = 1.0)
         if not problem.settled:
             problem.retune(report.sums.zz, not growing and report.drop < STEADY * report.scale)
         ease = ease if growing else max(1.0, RUNG * ease)
+        yield Step("split", value, len(L.s), lambda L=L: L, lambda L=L: prove(problem, exact(problem, L)))  # type: ignore[misc]
     return L
+
+
+def catch_up(problem: Problem, settings: Settings, L: Factors) -> Generator[Step, None, tuple[Factors, bool]]:
+    """A few iterations from a start, and whether that has brought every row near its fit."""
+    split = Split(
+        problem, settings, problem.lam, L, Precision(problem, settings.tol).of_split(L, problem.lam), FIRST_STEP
+    )
+    for _ in range(TRIAL):
+        if not split.lags():
+            break
+        split.step()
+        yield split.as_step()
+    return split.factors() if split.lbfgs.order else L, not split.lags()

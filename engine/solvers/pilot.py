@@ -14,12 +14,14 @@ from ..model.problem import Lambda, Problem
 from ..model.survey import draw_rows, survey
 from ..model.tuning import above_the_noise
 from .base import Settings
-from .descent import ROUGH, TOP, descend, is_far
+from .descent import FAR, ROUGH, descend, is_far, top_ease
 from .epochs import epochs
 from .start import first_guess, from_row_space
 
 SAMPLE_ENTRIES, FEWEST_ROWS, WORTH_IT = 250_000, 300, 6  # the sample's size, and how many times larger X must be
 ROWS_A_COMPONENT, DENSE = 8, 0.5  # the sample speaks for X with so many rows, and this share of entries observed
+ROWS_TO_RECOVER = 30  # with fewer for each component, it cannot follow λ down to data without noise
+LEAST_NOISE = 0.4  # the share of ‖Z‖² that is taken to be noise, at least
 ROUGH_STEPS, MOST_STEPS = 9, 40  # for the start of `fit`, and for a rank that may be high
 
 
@@ -39,22 +41,28 @@ def rough_factors(Y: Any, host: Cpu, lam_l: float, lam_s: float, cap: int, seed:
     return _roughly(_alone(Y, host, Lambda(1, 1), (lam_l, lam_s), seed), Settings(tol=ROUGH, max_rank=cap), ROUGH_STEPS)
 
 
-def _on_sample(problem: Problem, settings: Settings, Y: np.ndarray) -> tuple[float, np.ndarray]:
-    """λ_S and V. λ_L follows the noise's spectral norm down to the sample's size."""
+def _correction(problem: Problem, small: Problem, k: int) -> float:
+    """From the sample's λ_S to that of all rows. Z is λ_L along each component, which weighs more among fewer rows."""
+
+    def noise_share(p: Problem) -> float:
+        return max(1 - 2 * k * (p.lam.l / p.lam.s) ** 2 / p.data.observed, LEAST_NOISE) / (1 - k / p.m)
+
+    return min(1.0, noise_share(small) / noise_share(problem)) ** 0.5
+
+
+def _on_sample(problem: Problem, settings: Settings, Y: np.ndarray) -> tuple[float, np.ndarray, bool]:
+    """λ_S, V, and whether they hold for all rows. λ_L follows the noise's spectral norm down to the sample's size."""
     (m, n), settings = Y.shape, replace(settings, tol=ROUGH, max_rank=min(settings.rank_cap(problem), len(Y) // 2))
     weights = above_the_noise(Lambda((m * problem.observed_share) ** 0.5, 1), (m, n), problem.observed_share)
     lam = problem.lam.l * (m**0.5 + n**0.5) / (problem.m**0.5 + n**0.5), problem.lam.s
     small = _alone(Y, problem.host, weights, lam if problem.settled else (None, None), problem.rng)
     if small.settled and not is_far(small):
-        return lam[1], _roughly(small, settings, MOST_STEPS).V
-    steps = descend(
-        small, settings, first_guess(small, settings), TOP * small.data.spread / small.lam.s if small.settled else 1
-    )
-    try:
-        while True:
-            next(steps)
-    except StopIteration as end:
-        return small.lam.s, end.value.V
+        return lam[1], _roughly(small, settings, MOST_STEPS).V, True
+    for step in descend(small, settings, first_guess(small, settings), top_ease(small)):
+        if is_far(small) and ROWS_TO_RECOVER * step.rank > m:
+            return FAR * small.data.spread, step.factors().V, False
+    level = small.lam.s * (1 if problem.settled else _correction(problem, small, step.rank))
+    return level, step.factors().V, ROWS_A_COMPONENT * step.rank <= m
 
 
 def piloted(problem: Problem, settings: Settings) -> Factors | None:
@@ -63,11 +71,11 @@ def piloted(problem: Problem, settings: Settings) -> Factors | None:
     plain = problem.plain and settings.init == "rsvd" and not settings.rank and problem.observed_share > DENSE
     if not plain or problem.m < WORTH_IT * count:
         return None
-    Y = draw_rows(problem.shard.rows, problem.comm, np.random.default_rng(0).choice(problem.m, count, replace=False))[1]
-    if not np.nan_to_num(Y).any():
+    numbers = np.random.default_rng(0).choice(problem.m, count, replace=False)
+    if not np.nan_to_num(Y := draw_rows(problem.shard.rows, problem.comm, numbers)[1]).any():
         return None
-    lam_s, V = problem.comm.decide(lambda: _on_sample(problem, settings, Y))
+    level, V, holds = problem.comm.decide(lambda: _on_sample(problem, settings, Y))
     if not problem.settled:
-        problem.rescale(max(lam_s / problem.lam.s, problem.tuner.floor / problem.tuner.level))
-        problem.tuner.active = ROWS_A_COMPONENT * V.shape[1] > count
-    return from_row_space(problem, V)
+        problem.rescale(max(level / problem.lam.s, problem.tuner.floor / problem.tuner.level))
+        problem.tuner.active = not holds
+    return from_row_space(problem, V, level)

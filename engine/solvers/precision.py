@@ -15,7 +15,7 @@ SINGLE_MOTION, SINGLE_IDLE = 1e-3, 15  # nor can ADMM move less in it, or go so 
 SETTLED, NO_BETTER = 1e-3, 0.7  # L has no more than this share of tol to gain, and yet the gap has kept this much
 SPLIT_ROUNDING = 10.0  # roundings of L's size that reach an entry of Z
 DOUBLE, MARGIN = 1e-16, 1e-3  # float64's rounding, and the share of tol that it may take
-EIGEN_ROUNDING, EIGEN_ERROR = 2e-7, 1e-4  # of a float32 eigenvalue, over the trace; and what the threshold bears
+EIGEN_ROUNDING, EIGEN_ERROR = 2e-7, 1e-5  # of a float32 eigenvalue, over the trace; and what the threshold bears
 
 
 class Precision:

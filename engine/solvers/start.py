@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..kernels.protocols import Array
-from ..model.factors import Factors, from_any
+from ..model.factors import Factors, from_any, thin_svd
 from ..model.problem import Problem
 from ..tsqr.randomized import sketch, subspace_svd
 from ..tsqr.tree import factor
@@ -14,7 +14,8 @@ from .base import Settings
 STARTS = ("rsvd", "svd", "random")
 QR_METHODS = ("tsqr", "tsqr-cpu", "gather")
 FIRST_RANK, OVERSAMPLE = 10, 6
-TIGHTER = 3.0  # a clip may shrink by this factor in a step, as a row's error does
+TIGHTER = 2.5  # a clip may shrink by this factor in a step, as a row's error does
+UNCLIPPED, LEFT = 0.7, 0.3  # the nuclear norm shrinks a component by λ_L over this share, but never to less than that
 NEGLIGIBLE = 1e-12  # of the largest singular value
 
 
@@ -56,11 +57,12 @@ def first_guess(problem: Problem, settings: Settings) -> Factors:
     return Factors(problem.xp.ascontiguousarray(U[:, :k]), s[:k], V[:, :k])
 
 
-def from_row_space(problem: Problem, V: np.ndarray) -> Factors:
-    """L from its right singular vectors alone: each row is fitted with an ever tighter clip."""
-    shard, data, least = problem.shard, problem.data, min(problem.lam.s, problem.data.bulk)
+def from_row_space(problem: Problem, V: np.ndarray, level: float) -> Factors:
+    """L from its right singular vectors alone: each row is fitted with an ever tighter clip, down to `level`."""
+    shard, data, least = problem.shard, problem.data, min(level, problem.data.bulk)
     dtype = problem.precision((np.abs(data.centre).max() + data.bulk) / least)
     U = problem.xp.ones((shard.m, 1), dtype=dtype) @ problem.device.upload(data.centre[None] @ V, dtype)
-    for clip in np.geomspace(data.bulk, least, 2 + round(math.log(data.bulk / least, TIGHTER))):
+    for clip in np.geomspace(data.bulk, least, 1 + math.ceil(math.log(data.bulk / least, TIGHTER))):
         U += shard.residual(U, V, float(clip), problem.device.huber).times(V / problem.observed_share**0.5)
-    return from_any(problem, U, V)
+    U, s, V = thin_svd(problem, U, V)
+    return Factors(U, np.maximum(s - problem.lam.l / UNCLIPPED / problem.observed_share, LEFT * s), V)

@@ -6,7 +6,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from splitspcp import RobustPCA
+from splitspcp import RobustImputer, RobustPCA
 
 X, L = planted(400, 40, 3, noise=0.05)
 
@@ -39,3 +39,27 @@ def test_data_frames_and_pipelines():
     assert pipeline.fit(frame[:300], y[:300]).score(frame[300:], y[300:]) > 0.99
     scores = pipeline[0].transform(frame)
     assert list(scores.columns[:2]) == ["robustpca0", "robustpca1"] and scores.index.equals(frame.index)
+
+
+@pytest.mark.parametrize("model", [RobustPCA(refit=True), RobustPCA(n_components=2), RobustImputer()], ids=repr)
+@pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.SkipTestWarning",
+    "ignore::splitspcp.DataWarning",
+    "ignore::splitspcp.ConvergenceWarning",
+)
+def test_the_checks_for_the_other_estimators(model):
+    assert sum(check["status"] == "passed" for check in check_estimator(model)) > 30
+
+
+def test_refit_gives_the_true_rank_and_robust_scores():
+    model = RobustPCA(refit=True).fit(X[:300])
+    assert model.n_components_ == 3 and relative(model.inverse_transform(model.transform(X[300:])), L[300:]) < 0.012
+    for refit, count in ((True, 2), (False, 2), (False, 9)):
+        assert RobustPCA(refit=refit, n_components=count).fit_transform(X).shape == (400, count)
+
+
+def test_the_imputer_fills_new_rows_and_changes_nothing_else():
+    gaps = np.random.default_rng(0).random(X.shape) < 0.2
+    data = np.where(gaps, np.nan, X) * (units := np.geomspace(1e-3, 1e3, 40))
+    filled = RobustImputer().fit(data[:300]).transform(data)
+    assert relative((filled / units)[gaps], L[gaps]) < 0.015 and (filled[~gaps] == data[~gaps]).all()

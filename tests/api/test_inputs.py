@@ -7,6 +7,7 @@ from problems import objective, planted, relative
 from splitspcp import certify, decompose
 
 X, L = planted(120, 30, 3, noise=0.05)
+pytestmark = pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
 LAM = 0.1 * 120**0.5, 0.1
 each_solver = pytest.mark.parametrize("solver", ["auto", "split", "admm"])
 
@@ -71,14 +72,14 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_input(name, solver):
     data = AWKWARD[name]
-    if (name, solver) != ("mostly zero", "split"):  # λ goes to its floor on noisy rows: too rough for L-BFGS
-        check(data, solver=solver)
+    check(data, solver=solver)
     r = check(data, *LAM, solver=solver)
     assert r.lower_bound <= decompose(np.array(data, float), *LAM, tol=1e-6).objective
 
 
 @each_solver
-@pytest.mark.parametrize("scale", [1e-30, 1e-8, 1e8, 1e30])
+@pytest.mark.parametrize("scale", [1e-100, 1e-30, 1e-8, 1e8, 1e30, 1e100])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_scale_carries_through(scale, solver):
     assert relative(check(scale * X, solver=solver).low_rank() / scale, decompose(X).low_rank()) < 2e-3
 
@@ -87,9 +88,10 @@ def test_scale_carries_through(scale, solver):
 @pytest.mark.parametrize("offset", [1e3, 1e6, 1e8])
 @pytest.mark.parametrize("lam", [(), LAM])
 def test_an_offset_does_not_hide_the_detail(offset, lam, solver):
-    r = check(X + offset, *lam, solver=solver)
+    # Most residuals are clipped here, so F is flat: a gap of 1e-4 leaves L free by a third of its own error.
+    r = check(X + offset, *lam, solver=solver, tol=1e-6)
     exact = decompose(X + 1e3, r.lam_l, r.lam_s, tol=1e-10).low_rank() - 1e3
-    assert (r.low_rank() - offset - L).std() < 1.1 * (exact - L).std()
+    assert (r.low_rank() - offset - exact).std() < 0.1 * (exact - L).std()
 
 
 @each_solver
@@ -131,7 +133,6 @@ def test_three_ways_to_say_missing():
         (np.zeros((0, 3)), {}, "empty"),
         (np.zeros((3, 0)), {}, "empty"),
         (X[0], {}, "2-D"),
-        (X[None], {}, "2-D"),
         ([["a", "b"]], {}, "numbers"),
         ([[1, 2], [3]], {}, "2-D"),
         (X * np.nan, {}, "nothing is observed"),

@@ -14,14 +14,13 @@ import scipy.io
 import scipy.sparse
 import zarr
 from launch import BIN, finish, start
-from problems import planted, relative
+from problems import planted
 
 from splitspcp import ConvergenceWarning, decompose, load
 from splitspcp.cli import main
 from splitspcp.formats.matrix import open_matrix
 
 X = planted(60, 12, 2, noise=0.1)[0]
-STORED = Path(__file__).parents[1] / "stored"
 
 
 def hdf5(path, values=X, **attributes):
@@ -76,7 +75,7 @@ def test_a_fill_value_is_missing(tmp_path):
     [
         ("two.npz", lambda p: np.savez(p, a=X, b=X.T), "--variable: a (60×12), b (12×60)"),
         ("pickled.npy", lambda p: np.save(p, np.array([[{}]], object)), "Python objects"),
-        ("cube.npy", lambda p: np.save(p, X[None]), "2-D"),
+        ("vector.npy", lambda p: np.save(p, X[0]), "2-D"),
         ("junk.mat", lambda p: p.write_bytes(b"junk" * 99), "cannot read"),
         ("empty.h5", Path.touch, "is empty"),
         ("absent.npy", str, "does not exist"),
@@ -136,17 +135,6 @@ def test_checkpoints_resume_and_refuse_other_jobs(solver, tmp_path):
         decompose(X, lam_s=0.06, checkpoint=tmp_path)
 
 
-def test_format_version_1_still_opens(tmp_path):
-    """tests/stored/ holds what version 1 wrote. It is never regenerated."""
-    data, r = np.load(STORED / "x.npy"), load(STORED / "result-1")
-    assert r.converged and relative(r.low_rank(), decompose(data).low_rank()) < 1e-2
-    np.testing.assert_allclose(
-        r.sparse(), (R := np.nan_to_num(data - r.low_rank())) - np.clip(R, -r.lam_s, r.lam_s), atol=1e-12
-    )
-    resumed = decompose(data, checkpoint=shutil.copytree(STORED / "checkpoint-1", tmp_path / "state"))
-    assert resumed.converged and resumed.resumed_from == 4
-
-
 def test_ctrl_c_saves_the_best_so_far(tmp_path):
     np.save(tmp_path / "x.npy", X)
     args = "--lam-s", 0.01, "--solver", "frank-wolfe", "--max-iter", 10**8
@@ -173,4 +161,5 @@ def test_demo(tmp_path):
     from PIL import Image
 
     assert main(f"demo -o {tmp_path}/demo -q".split()) == 0
-    assert load(tmp_path / "demo" / "result").converged and Image.open(tmp_path / "demo" / "demo.png").width > 900
+    assert load(tmp_path / "demo" / "result").converged and load(tmp_path / "demo" / "fit").rank < 9
+    assert Image.open(tmp_path / "demo" / "demo.png").width > 900

@@ -89,10 +89,10 @@ def test_masks_wide_input_pcp_and_checkpoints(cupy, tmp_path):
 
 def test_an_iteration_moves_nothing_of_size_m(standin):
     data, marks = planted(5000, 20, 3, noise=0.1)[0], []
-    note = lambda _: marks.append(len(standin.log))  # noqa: E731
+    note = lambda _: marks.append(len(standin.transfers))  # noqa: E731
     decompose(data, 3, 0.05, device="cuda", solver="split", callback=note)
-    assert max(size for _, size in standin.log[marks[0] : marks[-1]]) < 2000
-    waits = [sum(kind != "upload" for kind, _ in standin.log[a:b]) for a, b in itertools.pairwise(marks)]
+    assert max(size for _, size in standin.transfers[marks[0] : marks[-1]]) < 2000
+    waits = [sum(kind != "upload" for kind, _ in standin.transfers[a:b]) for a, b in itertools.pairwise(marks)]
     assert np.median(waits) <= 3  # the others end an epoch, or evaluate twice
 
 
@@ -102,7 +102,7 @@ def test_a_shard_too_large_for_the_gpu_streams(standin, monkeypatch):
     monkeypatch.setattr(cuda, "SCRATCH_BYTES", 80)  # fewer tiles, as the stand-in is slow
     r = decompose(data, 4, 0.15, mask=np.abs(data) < 12, device="cuda", rank=3)
     assert r.objective == pytest.approx(decompose(data, 4, 0.15, mask=np.abs(data) < 12).objective, rel=1e-4)
-    assert sum(size for kind, size in standin.log if kind == "upload") > 5 * data.size
+    assert sum(size for kind, size in standin.transfers if kind == "upload") > 5 * data.size
 
 
 def test_the_standin_is_strict(standin):

@@ -148,7 +148,7 @@ def test_three_workers_and_the_death_of_one(tmp_path):
         (tmp_path / "brake").unlink()
         r = job.result(200)
         assert r.converged and r.resumed_from > 0
-        assert relative(r.low_rank().compute(), decompose(X, 2.5, 0.1, tol=1e-7).low_rank()) < 1e-3
+        assert relative(r.low_rank().compute(), decompose(X, 2.5, 0.1, tol=1e-9).low_rank()) < 1e-4
 
         [piece] = client.scatter([X])
         job, pids = slow_job(client, da.from_delayed(piece, X.shape, float), tmp_path / "brake")

@@ -10,7 +10,7 @@ from problems import REFERENCES, assert_optimal, matrix, objective, planted, rel
 
 from splitspcp import ConvergenceWarning, certify, decompose
 from splitspcp.model import certificate
-from splitspcp.solvers import split
+from splitspcp.solvers import epochs
 
 X, L = planted(300, 40, 3, noise=0.1)
 LAM = 0.1 * 300**0.5, 0.1
@@ -135,7 +135,7 @@ def test_the_randomised_bound_is_valid_and_declared(monkeypatch):
 @pytest.mark.parametrize("cap", [1, 2, None])
 @pytest.mark.filterwarnings("ignore::splitspcp.ConvergenceWarning")
 def test_the_float32_gram_bound_is_never_below_the_norm(cap, monkeypatch):
-    data, checked, prove = planted(700, 350, 3, noise=0.1)[0], [], split.prove
+    data, checked, prove = planted(700, 350, 3, noise=0.1)[0], [], epochs.prove
 
     def checking(problem, factors):
         proof = prove(problem, factors)
@@ -143,9 +143,9 @@ def test_the_float32_gram_bound_is_never_below_the_norm(cap, monkeypatch):
         checked.append(proof.norm / np.linalg.norm(Z, 2))
         return proof
 
-    monkeypatch.setattr(split, "prove", checking)
+    monkeypatch.setattr(epochs, "prove", checking)
     assert decompose(data, 6.0, 0.15, solver="split", max_rank=cap).converged == (cap is None)
-    assert min(checked) >= 1 and (cap or checked[-1] < 1.0001)
+    assert min(checked) >= 1 and max(checked) < (1.001 if cap else 1.0001)
     assert decompose(data, 1e4, 0.15).rank == 0
 
 

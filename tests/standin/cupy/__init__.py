@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ._array import log, memory, ndarray, on_device, unwrap
+from ._array import memory, ndarray, on_device, transfers, unwrap
 from ._raw import RawModule as RawModule
 
 _FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
@@ -27,7 +27,7 @@ def empty_like(a):
 def asarray(a, dtype=None):
     if isinstance(a, ndarray):
         return ndarray(np.asarray(unwrap(a), dtype))
-    log.append(("upload", np.size(a)))
+    transfers.append(("upload", np.size(a)))
     return ndarray(np.array(a, dtype))
 
 
@@ -63,7 +63,7 @@ class _Stream:
             ndarray.in_flight[:] = [c for c in ndarray.in_flight if c[1] is not event.stream or c[2] > event.position]
 
     def synchronize(self):
-        log.append(("wait", 0))
+        transfers.append(("wait", 0))
 
 
 _compute = _Stream()

@@ -5,7 +5,7 @@ import types
 
 import numpy as np
 
-log = []  # (kind, entries), where kind is "upload", "download" or "wait"
+transfers = []  # (kind, entries), where kind is "upload", "download" or "wait"
 memory = {"free": 2**33}
 
 
@@ -59,13 +59,13 @@ class ndarray:
         self._a[unwrap(index)] = unwrap(value)
 
     def get(self):
-        log.append(("download", self._a.size))
+        transfers.append(("download", self._a.size))
         return unwrap(self).copy()
 
     def set(self, arr, stream=None):
         if (arr.dtype, arr.shape) != (self.dtype, self.shape) or not self.flags.c_contiguous:
             raise ValueError("set needs a contiguous array of the same type and shape")
-        log.append(("upload", arr.size))
+        transfers.append(("upload", arr.size))
         self._a[...] = arr
         if stream is not None:
             if not getattr(arr, "pinned", False):

@@ -1,5 +1,6 @@
 import importlib
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -15,6 +16,8 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(TESTS), os.environ.
 @pytest.fixture
 def standin(monkeypatch, tmp_path_factory):
     """The stand-in is `cupy`, here and in the processes that the test starts."""
+    if not shutil.which("g++"):
+        pytest.skip("the stand-in for CuPy needs g++")
     monkeypatch.setenv("STANDIN_CACHE", str(tmp_path_factory.getbasetemp()))
     monkeypatch.setenv("PYTHONPATH", str(TESTS / "standin"), prepend=os.pathsep)
     monkeypatch.syspath_prepend(TESTS / "standin")

@@ -106,3 +106,14 @@ def ocean():
         "lon": np.arange(14.0),
     }
     return xr.DataArray(values.astype("f4"), coords, ("time", "lat", "lon"), "sst", {"units": "K"})
+
+
+def lazily(source, rows):
+    """A `Synthetic` matrix as a Dask array, each of whose blocks is generated where it is needed."""
+    import dask.array as da
+
+    def block(block_info=None):
+        return np.asarray(source[slice(*block_info[None]["array-location"][0])])
+
+    chunks = da.core.normalize_chunks((rows, -1), source.shape)
+    return da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0), source.dtype))

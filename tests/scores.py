@@ -7,8 +7,7 @@ import warnings
 import numpy as np
 from problems import data_file
 
-from splitspcp import fit, separate_frames
-from splitspcp.apps.video.scene import scene
+from splitspcp import fit
 from splitspcp.cli import main
 
 
@@ -16,12 +15,29 @@ def f_measure(found, truth):
     return 2 * (found & truth).sum() / (found.sum() + truth.sum())
 
 
-def f_measures(count, seed, pause):
-    """Ours, and a temporal median's at the threshold that suits it best."""
-    frames, truth, _ = scene(count, seed=seed, pause=pause)
-    distance = np.abs(frames - np.median(frames, axis=0).astype(np.float32))
-    ours = np.array([each.mask for each in separate_frames(frames)])
-    return f_measure(ours, truth), max(f_measure(distance > level, truth) for level in range(20, 80, 10))
+def labelled_clip(name):
+    """RGB frames and their labels: 255 is foreground, 50 or less background, and the rest is ignored."""
+    import av
+
+    def read(suffix, form):
+        with av.open(str(data_file(f"sequences/{name}{suffix}"))) as container:
+            return np.array([frame.to_ndarray(format=form) for frame in container.decode(video=0)])
+
+    return read(".mkv", "rgb24"), read(".truth.mkv", "gray")
+
+
+def clip_score(masks, labels):
+    return f_measure(masks & ((labels == 255) | (labels <= 50)), labels == 255)
+
+
+def median_masks(frames):
+    """The simplest rival: over 30 levels from the median of some 100 frames in any colour, and then a 5×5 median."""
+    import cv2
+
+    median = np.median(frames[:: max(1, len(frames) // 100)], axis=0).astype(np.uint8)
+    return np.array(
+        [cv2.medianBlur((cv2.absdiff(frame, median).max(axis=2) > 30).view(np.uint8), 5) > 0 for frame in frames]
+    )
 
 
 def fill_errors(folder, seed):
@@ -64,3 +80,14 @@ def imputation_errors(seed):
             each.fit_transform((X - centre) / scale) * scale + centre for each in (KNNImputer(), IterativeImputer())
         ]
     return [(np.abs(guess - true) / np.nanstd(true, axis=0))[hidden].mean() for guess in (fit(X).cleaned(), *theirs)]
+
+
+def listing_scores(folder, seed):
+    """`spcp table` on the water table with 1% spoiled: the shares listed of those and of the others, and the largest
+    share of the list that one column holds."""
+    X, hit = spoiled(water(), 0.01, np.random.default_rng(seed))
+    np.savetxt(folder / "water.csv", X, delimiter=",")
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        assert main(["table", str(folder / "water.csv"), "-o", str(folder / "out"), "--force"]) == 0
+    listed = np.loadtxt(folder / "out" / "sparse.csv", delimiter=",") != 0
+    return listed[hit].mean(), listed[~hit & ~np.isnan(X)].mean(), listed.sum(axis=0).max() / listed.sum()

@@ -15,7 +15,14 @@ def _is_code(code: float, values: np.ndarray) -> bool:
     text, count, rest = format(code, "g"), int(np.count_nonzero(values == code)), values[values != code]
     levels, counts = np.unique(rest, return_counts=True)
     nines = bool(_NINES.fullmatch(text)) and abs(code) > 9
-    if not len(rest) or not (nines or (count > 1 and len(levels) > VARIED and _ROUND.fullmatch(text))):
+    if not len(rest) or not (
+        nines
+        or (
+            count > 1
+            and (len(levels) > VARIED or code <= -100 and min(rest) >= 0 and len(levels) > 1)
+            and _ROUND.fullmatch(text)
+        )
+    ):
         return False
     low, high = np.quantile(rest, [0.02, 0.98])
     reach = GAP * max(float(rest[(rest >= low) & (rest <= high)].std()) if len(rest) > 2 else 0.0, 0.01 * abs(code))

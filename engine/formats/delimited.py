@@ -8,7 +8,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from importlib import import_module
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 
 from .cells import is_missing, looks_numeric, number
@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PACKERS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
+GLANCE = 2000  # lines at each end that show where the columns of a printed table lie
 _LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac_roman"]
 
 
@@ -88,47 +89,50 @@ def split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"line {first}: {error}") from error
 
 
+def _labels_joined(line: str) -> list[str]:
+    """Its words, with each run of those that are no values as one."""
+    runs = groupby(line.split(), lambda word: looks_numeric(word) or is_missing(word))
+    return [cell for values, words in runs for cell in (words if values else [" ".join(words)])]
+
+
 def aligned(text: str) -> list[tuple[int, list[str]]] | None:
     """Rows cut at fixed places, for a printed table in which labels hold spaces or cells are left blank.
 
     None if splitting at every space serves.
     """
     lines = [line.expandtabs().strip("\f\r").rstrip() for line in text.split("\n")]
+    counts = [
+        sum(map(looks_numeric, line.split())) if i < GLANCE or i > len(lines) - GLANCE else -1
+        for i, line in enumerate(lines)
+    ]
+    usual = Counter(count for count in counts if count > 0).most_common(1)
     body = [
         line
-        for line in lines
-        if "  " in line.strip() and 5 * sum(map(looks_numeric, line.split())) >= 2 * len(line.split())
+        for line, count in zip(lines, counts, strict=True)
+        if usual and 2 * count > usual[0][0] and 3 * count > len(line.split())
     ]
-    if (
-        2 * len(body) < sum(map(bool, lines))
-        or len({len(line.split()) for line in body}) == 1
-        and not any(
-            len(re.split(r"\s{2,}", line.strip())) == len(body[0].split()) < len(line.split()) for line in lines
-        )
-    ):
+    if len({len(line.split()) for line in body}) < 2:
         return None
+    if len({len(_labels_joined(line)) for line in body}) == 1:
+        count = len(_labels_joined(body[0]))
+        ways = [(_labels_joined(line), re.split(r"\s{2,}", line.strip()), line.split()) for line in lines]
+        return [
+            (number, next((way for way in each if len(way) == count), each[0])) for number, each in enumerate(ways, 1)
+        ]
     width = max(map(len, body))
-    inked = "".join(
-        " x"[any(c != " " for c in column)] for column in zip(*(line.ljust(width) for line in body), strict=True)
-    )
+    inked = "".join(" x"[set(column) != {" "}] for column in zip(*(line.ljust(width) for line in body), strict=True))
     fields = [match.span() for match in re.finditer("x+", inked)]
 
     def cells(line: str) -> list[str]:
-        if line in whole:
-            return [line[lo:hi].strip() for lo, hi in fields]
-        for words in (re.split(r"\s{2,}", line.strip()), line.split()):
-            if len(words) == len(fields):
-                return words
-        return [line.strip()]
+        """Each word goes to the field that it overlaps most, or is nearest to."""
+        out = [""] * len(fields)
+        for word in re.finditer(r"\S+", line):
+            j = max(range(len(fields)), key=lambda j: min(word.end(), fields[j][1]) - max(word.start(), fields[j][0]))
+            out[j] = f"{out[j]} {word[0]}".strip()
+        return out
 
-    whole = set(body)
-    rows = [(number, cells(line)) for number, line in enumerate(lines, 1)]
-    torn = any(
-        len(cell.split()) > 1 and all(map(looks_numeric, cell.split()))
-        for _, row in rows
-        for cell in row[len(row) == 1 :]
-    )
-    return None if torn or len(fields) < 2 else rows
+    torn = any(sum(map(looks_numeric, cell.split())) > 1 for line in body for cell in cells(line))
+    return None if torn or len(fields) < 2 else [(number, cells(line)) for number, line in enumerate(lines, 1)]
 
 
 def find_separator(text: str) -> str:

@@ -9,7 +9,6 @@ from .headers import joined, names_by_number
 
 Row = list[Any]
 Lines = list[tuple[int, Row]]  # each row with its line number
-_GAPS = ("?", "NA", "NaN", "nan", "-", ".")
 COMPARED = 50  # rows of data, against which a header of numbers is judged
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean):?")
 
@@ -33,6 +32,13 @@ def _is_note(row: Row, width: int) -> bool:
         return _filled(row) < width or not any(map(looks_numeric, row[1:]))
     lone = _filled(row) == 1 or (_filled(row) == 2 and first.endswith(":"))
     return lone and _filled(row) < width and not looks_numeric(first) and not is_missing(first)
+
+
+def _is_prose(row: Row, numeric: list[int]) -> bool:
+    numbers = sum(looks_numeric(row[j]) for j in numeric)
+    words = sum(not is_missing(row[j]) for j in numeric) - numbers
+    sentence = any(len(str(row[j]).split()) > 3 for j in numeric)
+    return sentence or words > numbers or (not numbers and _filled(row) == 1 < len(numeric))
 
 
 def _find_header(
@@ -81,8 +87,14 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     if separator == " ":  # as numpy.savetxt marks its header
         kept = [(line, cells[cells[0] == "#" and len(cells) == usual + 1 :]) for line, cells in kept]
     rows = [cells + [None] * (longest - len(cells)) for _, cells in kept]
-    width = max(map(_filled, rows[len(rows) // 2 :][:200]))
-    sample = rows[len(rows) // 2 :][:: 1 + len(rows) // 200]
+    # Between spaces a sentence falls into any number of cells, so only the usual rows say what the columns are.
+    typical = [
+        row for row, (_, cells) in zip(rows, kept, strict=True) if separator != " " or len(cells) == usual
+    ] or rows
+    width, sample = (
+        max(map(_filled, typical[len(typical) // 2 :][:200])),
+        typical[len(typical) // 2 :][:: 1 + len(typical) // 200],
+    )
     numeric = [j for j in range(longest) if mostly_numbers([row[j] for row in sample])]
     at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
     if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):
@@ -91,13 +103,8 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     for i in range(start, len(rows)):
         (line, cells), row = kept[i], rows[i]
         wordy = len(cells) < usual or len(str(row[0]).split()) > 2 or str(row[0]).startswith("#")
-        # Between spaces a sentence falls into any number of cells, and a rule into the usual number.
-        prose = (
-            separator == " "
-            and 2 * sum(looks_numeric(row[j]) or row[j] in _GAPS for j in numeric) <= len(numeric)
-            and (len(cells) != usual or not any(looks_numeric(row[j]) for j in numeric[:2]))
-        )
-        if row == names or row in rows[:start] and _filled(row) > 1 or prose or (wordy and _is_note(row, width)):
+        repeated = row == names or (row in rows[:start] and _filled(row) > 1)
+        if repeated or (separator == " " and _is_prose(row, numeric)) or (wordy and _is_note(row, width)):
             continue  # joined files and printed pages repeat their header
         shifted = not all(map(blank, cells[max(usual, 0 if at is None else len(kept[at][1])) :]))
         if separator and (shifted or (separator == " " and len(cells) < usual)):

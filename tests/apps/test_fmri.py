@@ -1,5 +1,6 @@
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from launch import spcp
 from problems import data_file
@@ -79,3 +80,74 @@ def test_nan_voxels_under_mpirun(head, tmp_path):
 def test_wrong_images(head, name, shape, affine, cause, tmp_path, capsys):
     nib.Nifti1Image(np.ones(shape), affine).to_filename(tmp_path / name)
     assert fmri(tmp_path, "--mask", tmp_path / "mask.nii") == 2 and cause in capsys.readouterr().err
+
+
+def cleaned(folder, data, like):
+    nib.Nifti1Image(data.astype("f4"), like.affine).to_filename(folder / "bold.nii.gz")
+    assert fmri(folder, "--force", "-q") == 0
+    return nib.load(folder / "out" / "cleaned.nii.gz").get_fdata()
+
+
+@pytest.fixture
+def scan(tmp_path):
+    """The shared scan, and what cleaning makes of it."""
+    image = nib.load(data_file("nitime_fmri1.nii.gz"))
+    return image, image.get_fdata(), cleaned(tmp_path, image.get_fdata(), image)
+
+
+@pytest.mark.parametrize("size", [0.02, 0.3])
+def test_a_block_response_stays(size, scan, tmp_path):
+    image, data, plain = scan
+    response = np.zeros_like(data)
+    response[3:6, 3:6, 8:11] = size * data.mean(axis=3)[3:6, 3:6, 8:11, None] * (np.arange(40) // 5 % 2)
+    kept = np.sum((cleaned(tmp_path, data + response, image) - plain) * response) / np.sum(response**2)
+    print("kept", kept)
+    assert kept >= 0.9
+
+
+@pytest.mark.parametrize("where", [np.s_[..., 20], np.s_[:, :, 9, 13]], ids=["volume", "slice"])
+@pytest.mark.parametrize("size", [-0.05, 0.2])
+def test_a_spike_in_a_slice_or_a_volume_goes(where, size, scan, tmp_path):
+    image, data, plain = scan
+    spike = np.zeros_like(data)
+    spike[where] = size * data[where]
+    left = np.sum((cleaned(tmp_path, data + spike, image) - plain) * spike) / np.sum(spike**2)
+    print("left", left)
+    confounds = pd.read_csv(tmp_path / "out" / "confounds.tsv", sep="\t").filter(like="outlier")
+    assert abs(left) < 0.15 and (confounds.sum() == 1).all() and where[-1] in confounds.idxmax().tolist()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_cleaning_changes_little_and_invents_no_activation(scan, tmp_path):
+    from nilearn.glm.first_level import FirstLevelModel
+
+    image, data, plain = scan
+    rng, counts, mask = np.random.default_rng(0), np.zeros(2), nib.load(tmp_path / "out" / "mask.nii.gz")
+    model = FirstLevelModel(t_r=1.35, mask_img=mask, minimize_memory=True)
+    for _ in range(20):
+        events = pd.DataFrame({"onset": np.sort(rng.uniform(0, 45, 4)), "duration": 4.0, "trial_type": "a"})
+        for i, values in enumerate((data, plain)):
+            z = model.fit(nib.Nifti1Image(values, image.affine), events).compute_contrast("a").get_fdata()
+            counts[i] += (np.abs(z) > 3.1).sum()
+    print("changed", np.mean(plain != data), "voxels found", counts)
+    assert np.mean(plain != data) < 0.01 and counts[1] <= 1.25 * counts[0]
+    model.fit(tmp_path / "out" / "cleaned.nii.gz", events, confounds=str(tmp_path / "out" / "confounds.tsv"))
+    assert "std_dvars" in model.design_matrices_[0]
+    assert "not use low_rank.nii.gz for statistics" in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("suffix", ["dtseries.nii", "func.gii"])
+def test_surfaces(suffix, tmp_path):
+    values = (900 + np.random.default_rng(0).normal(0, 5, (50, 300))).astype("f4")
+    values[17] -= 45
+    if suffix == "func.gii":
+        image = nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(row, "time series") for row in values])
+    else:
+        places = nib.cifti2.BrainModelAxis.from_surface(np.arange(300), 300, "cortex_left")
+        image = nib.Cifti2Image(values, (nib.cifti2.SeriesAxis(0, 0.72, 50), places))
+    image.to_filename(tmp_path / f"x.{suffix}")
+    assert main(["fmri", str(tmp_path / f"x.{suffix}"), "-o", str(tmp_path / "out")]) == 0
+    out = nib.load(tmp_path / "out" / f"cleaned.{suffix}")
+    back = np.array([a.data for a in out.darrays]) if suffix == "func.gii" else out.get_fdata()
+    assert np.flatnonzero((back != values).mean(axis=1) > 0.05).tolist() == [17] and abs(back[17].mean() - 900) < 2
+    assert suffix == "func.gii" or (out.header.get_axis(0).step, out.header.get_axis(1)) == (0.72, places)

@@ -1,4 +1,6 @@
+import contextlib
 import csv
+import io
 import json
 
 import numpy as np
@@ -6,8 +8,9 @@ import openpyxl
 import pandas as pd
 import pytest
 from problems import planted
-from scores import fill_errors
+from scores import fill_errors, listing_scores
 
+from splitspcp import decompose
 from splitspcp.cli import main
 from splitspcp.formats.table import read_table
 
@@ -147,3 +150,110 @@ def test_labels_that_are_no_formula_stay_as_they_are(tmp_path):
         csv.writer(file).writerows([["code", "a", "b"], *([label, i * i, 7 - i] for i, label in enumerate(labels))])
     assert main(f"table {tmp_path}/t.csv -o {tmp_path}/out".split()) == 0
     assert [row[0] for row in csv.reader((tmp_path / "out" / "low_rank.csv").read_text().splitlines())][1:] == labels
+
+
+def run(tmp_path, frame, *flags):
+    """The facts, the listed cells and the cleaned table."""
+    frame.to_csv(tmp_path / "t.csv", index=False) if hasattr(frame, "to_csv") else (tmp_path / "t.csv").write_text(
+        frame
+    )
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        assert main(["table", f"{tmp_path}/t.csv", "-o", f"{tmp_path}/out", "--force", "--json", "-q", *flags]) == 0
+    return json.loads(out.getvalue()), *(
+        pd.read_csv(tmp_path / "out" / f"{name}.csv") for name in ("outliers", "cleaned")
+    )
+
+
+def clean_frame(rng, noise=0.2):
+    return pd.DataFrame(
+        50 + rng.normal(size=(1000, 1)) * [4, 5, 6, 7] + rng.normal(0, noise, (1000, 4)), columns=list("abcd")
+    )
+
+
+def test_a_clean_table_lists_next_to_nothing_and_six_sigma_is_found(tmp_path):
+    rng = np.random.default_rng(0)
+    frame, true = clean_frame(rng), clean_frame(np.random.default_rng(0), 0)
+    assert len(run(tmp_path, frame)[1]) <= 3
+    frame["skewed"], frame["flag"] = rng.lognormal(size=1000), 1 * (rng.random(1000) < 0.3)
+    assert len(run(tmp_path, frame)[1]) <= 3
+    cells = set(zip(rng.choice(1000, 10, replace=False), rng.choice(list("abcd"), 10), strict=True))
+    for cell in cells:  # on top of its own noise, one such cell in twenty would be left within 3.5σ of its prediction
+        frame.loc[cell] = true.loc[cell] + 6 * 0.2 * rng.choice([-1, 1])
+    _, listed, cleaned = run(tmp_path, frame)
+    assert cells <= set(zip(listed["line"] - 2, listed["column"], strict=True))
+    assert (~listed["value"].between(listed["expected_low"], listed["expected_high"])).all()
+    assert (~np.isclose(cleaned, frame, rtol=1e-12, atol=0)).sum() == len(listed) and listed["probability"][0] > 0.9
+
+
+def test_spoiled_cells_of_the_water_table(tmp_path):
+    found, others, worst_column = listing_scores(tmp_path, 0)
+    assert found >= 0.8 and others < 0.02 and worst_column < 0.1
+
+
+def test_gaps_take_only_values_that_their_column_can(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = clean_frame(rng)
+    z = (frame["a"] - 50) / 4
+    frame["count"], frame["size"] = rng.poisson(np.exp(1 + z / 2)), np.exp(z + rng.normal(0, 0.2, 1000))
+    frame["rain"], frame["open"] = np.where(z > 0.5, rng.lognormal(size=1000), 0), np.where(z > 0, "Yes", "No")
+    gaps = rng.random(1000) < 0.1
+    facts, listed, cleaned = run(tmp_path, frame.mask(np.outer(gaps, np.arange(8) > 3)))
+    assert [facts["kinds"][name].split(",")[0] for name in frame.columns[4:]] == [
+        "count",
+        "positive",
+        "mostly zero",
+        "yes/no",
+    ]
+    assert (
+        (cleaned["count"] % 1 == 0).all()
+        and (cleaned[["count", "size", "rain"]] >= 0).all(axis=None)
+        and len(listed) <= 3
+    )
+    assert (
+        (cleaned["open"] == frame["open"])[gaps].mean() > 0.9 < ((cleaned["rain"] > 0) == (z > 0.5))[gaps].mean() + 0.05
+    )
+    assert np.median(np.abs(np.log(cleaned["size"] / frame["size"]))[gaps]) < 0.25
+
+
+def test_a_row_that_is_off_as_a_whole(tmp_path):
+    X = planted(300, 12, 2, noise=0.05, outliers=0)[0]
+    X[40] += np.random.default_rng(0).normal(0, 2, 12)
+    facts, listed, _ = run(tmp_path, pd.DataFrame(X).rename(columns="c{}".format))
+    assert facts["outlying_rows"] == 1 and list(pd.read_csv(tmp_path / "out" / "outlying_rows.csv")["line"]) == [42]
+    assert listed["whole_row"].equals(listed["line"] == 42)
+
+
+def test_a_long_table_is_pivoted_and_written_back_long(tmp_path):
+    X = planted(120, 8, 1, noise=0.05, outliers=0)[0] + 20
+    X[30, 2] += 3
+    wide = pd.DataFrame(X, pd.date_range("2024", periods=120, name="date"), [f"s{j}" for j in range(8)])
+    long = wide.reset_index().melt("date", var_name="sensor").sample(frac=0.95, random_state=1)
+    _, listed, cleaned = run(tmp_path, long)
+    assert list(listed["column"]) == ["s2"] and listed["row"][0] == "2024-01-31"
+    assert list(cleaned["sensor"]) == list(long["sensor"]) and (~np.isclose(cleaned["value"], long["value"])).sum() == 1
+
+
+@pytest.mark.parametrize("flags", [(), ("--period", "7")])
+def test_a_single_series_is_folded_by_its_period(flags, tmp_path):
+    rng, days = np.random.default_rng(0), np.arange(227)
+    values = 100 + 0.05 * days + np.array([0, 9, 11, 10, 7, -25, -30])[days % 7] + rng.normal(0, 1, 227)
+    values[[20, 111, 200]] += 20  # within the series' own range
+    frame = pd.DataFrame({"day": pd.date_range("2024", periods=227), "visits": values}).drop([50, 51])
+    facts, listed, _ = run(tmp_path, frame, *flags)
+    assert facts["period"] == 7 and set(listed["value"].round(6)) == set(values[[20, 111, 200]].round(6))
+
+
+def test_a_mostly_censored_column_hides_nothing(tmp_path):
+    frame = clean_frame(np.random.default_rng(0))[:200]
+    frame["lead"] = ["<0.5", "BDL", "<LOD", "< 0.5"] * 48 + ["0.7", "1.1", "0.6", "900", "0.9", "2", "0.8", ""]
+    facts, listed, cleaned = run(tmp_path, frame)
+    assert list(listed["value"]) == [900] and facts["filled"] == 1 and list(cleaned["lead"][:2]) == ["<0.5", "BDL"]
+    assert pd.read_csv(tmp_path / "out" / "low_rank.csv")["lead"][:192].max() <= 0.5
+
+
+def test_a_given_lambda_solves_the_convex_problem(tmp_path):
+    X = planted(80, 10, 2, noise=0.1)[0]
+    facts = run(tmp_path, pd.DataFrame(X).rename(columns="c{}".format), "--lam-s", "0.2")[0]
+    centre = np.median(X, axis=0)
+    scaled = (X - centre) / (1.4826 * np.median(np.abs(X - centre), axis=0))
+    assert facts["converged"] and facts["objective"] == pytest.approx(decompose(scaled, lam_s=0.2).objective, rel=1e-4)

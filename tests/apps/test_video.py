@@ -5,12 +5,15 @@ import av
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 from PIL import Image
 from problems import data_file
-from scores import f_measure, f_measures
+from scores import clip_score, f_measure, labelled_clip, median_masks
 
 from splitspcp import separate_frames
+from splitspcp.apps.running import Engine
 from splitspcp.apps.video.scene import scene
+from splitspcp.apps.video.separator import Levels, Separator
 from splitspcp.cli import main
 
 SMALL = scene(40, 45, 61, seed=2)
@@ -47,9 +50,9 @@ def coloured(frames):
 
 
 @pytest.mark.parametrize(("seed", "pause"), [(1, 80), (5, 60)])
-def test_masks_beat_a_temporal_median(seed, pause):
-    ours, median = f_measures(200, seed, pause)
-    assert ours >= 0.9 and ours > median
+def test_an_escalator_and_changing_light_are_background(seed, pause):
+    frames, masks, _ = scene(200, seed=seed, pause=pause)
+    assert f_measure(np.array([each.mask for each in separate_frames(frames)]), masks) > 0.97
 
 
 def test_standing_still_leaves_no_ghost_and_blocks_no_jump():
@@ -141,3 +144,109 @@ def test_what_is_no_video(tmp_path, capsys):
     (tmp_path / "x.mp4").write_bytes(b"junk" * 100)
     assert main(f"video {tmp_path}/x.mp4 -o {tmp_path}/out".split()) == 2
     assert "no video" in capsys.readouterr().err and [p.name for p in tmp_path.iterdir()] == ["x.mp4"]
+
+
+@pytest.mark.parametrize("name", ["CaVignal", "Foliage", "birds"])
+def test_real_clips_beat_a_temporal_median(name, tmp_path, capsys):
+    video(capsys, data_file(f"sequences/{name}.mkv"), tmp_path / "out", "--masks")
+    frames, labels = labelled_clip(name)
+    assert clip_score(read_masks(tmp_path / "out"), labels) > max(clip_score(median_masks(frames), labels), 0.55)
+
+
+def room(count, noise, seed=0):
+    still = coloured(scene(1, 90, 120).backgrounds.clip(0, 255))
+    return (still + np.random.default_rng(seed).normal(0, noise, (count, *still.shape[1:]))).clip(0, 255)
+
+
+@pytest.mark.parametrize(("noise", "switch"), [(3, 1), (20, 1), (3, 0.45), (3, 1.3)])
+def test_an_empty_room_and_a_light_switch(noise, switch, tmp_path, capsys):
+    frames = room(200, noise)
+    frames[90:] *= switch
+    np.save(tmp_path / "x.npy", frames := frames.clip(0, 255).astype("u1"))
+    video(capsys, tmp_path / "x.npy", tmp_path / "out", "--masks")
+    assert read_masks(tmp_path / "out").mean() < 0.005 > np.mean([each.mask for each in separate_frames(frames)])
+
+
+def test_the_command_and_the_function_are_one_method(tmp_path, capsys):
+    np.save(tmp_path / "x.npy", frames := coloured(scene(60, 60, 80).frames))
+    video(capsys, tmp_path / "x.npy", tmp_path / "out", "--masks")
+    assert f_measure(read_masks(tmp_path / "out"), np.array([each.mask for each in separate_frames(frames)])) > 0.99
+
+
+def deep_tiff(path, frames):
+    tifffile.imwrite(path, frames)
+
+
+def deep_pngs(path, frames):
+    path.mkdir()
+    for i, frame in enumerate(frames):
+        Image.fromarray(frame).save(path / f"{i}.png")
+
+
+def deep_video(path, frames):
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("ffv1", 25)
+        stream.height, stream.width, stream.pix_fmt = *frames.shape[1:], "gray16le"
+        for frame in frames:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray16le")))
+        container.mux(stream.encode())
+
+
+@pytest.mark.parametrize(("name", "write"), [("x.tif", deep_tiff), ("x", deep_pngs), ("x.mkv", deep_video)])
+def test_twelve_bits_in_sixteen_with_a_hot_pixel(name, write, tmp_path, capsys):
+    frames, masks, backgrounds = scene(70, 60, 80)
+    deep = frames.astype("u2") * 16
+    deep[:, 0, 0] = 65535
+    write(tmp_path / name, deep)
+    assert video(capsys, tmp_path / name, tmp_path / "out", "--masks")[0]["frames"] == 70
+    assert (
+        f_measure(read_masks(tmp_path / "out"), masks) > 0.85 and read(tmp_path / "out" / "background.mp4").mean() > 100
+    )
+    if name != "x.mkv":
+        stack = tifffile.imread(tmp_path / "out" / "background.tif")
+        assert stack.dtype == deep.dtype and np.median(np.abs(stack - 16 * backgrounds)) < 16
+
+
+def test_a_large_frame_is_modelled_small_and_comes_back_sharp(tmp_path, capsys):
+    """Its memory is in the benchmarks."""
+    frames, masks, backgrounds = scene(60, 540, 960)
+    out = list(separate_frames(frames))
+    assert f_measure(np.array([each.mask for each in out]), masks) > 0.85
+    assert np.median(np.abs(out[15].background - backgrounds[15])) < 1.2
+    assert Separator(np.zeros((1080, 1920, 3), "u1"), Levels(), Engine(), 1, None).block <= 48
+
+
+def test_a_variable_frame_rate_and_audio(tmp_path, capsys):
+    times = np.cumsum([0, *[40] * 19, *[200] * 20])
+    with av.open(str(tmp_path / "x.mkv"), "w") as container:
+        stream, sound = container.add_stream("libx264", 25), container.add_stream("pcm_s16le", 8000)
+        stream.height, stream.width, stream.codec_context.time_base = 44, 60, Fraction(1, 1000)
+        for pixels, time in zip(coloured(SMALL.frames[:, :44, :60]), times, strict=True):
+            frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
+            frame.pts, frame.time_base = int(time), Fraction(1, 1000)
+            container.mux(stream.encode(frame))
+        silence = av.AudioFrame.from_ndarray(np.zeros((1, 800), "i2"), layout="stereo")
+        silence.sample_rate = 8000
+        container.mux([*stream.encode(), *sound.encode(silence)])
+    assert "audio of x.mkv is dropped" in video(capsys, tmp_path / "x.mkv", tmp_path / "out")[1]
+    with av.open(str(tmp_path / "out" / "mask.mp4")) as out:
+        np.testing.assert_allclose([frame.time for frame in out.decode(video=0)], times / 1000, atol=5e-3)
+    assert 'href="side_by_side.mp4"' in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_shaking_camera_is_steadied_and_a_pan_is_said():
+    frames, masks, _ = scene(80, 150, 200)
+    corners = np.random.default_rng(0).integers(0, 5, (80, 2))
+    shaken, truth = (
+        np.array([a[y : y + 144, x : x + 194] for a, (y, x) in zip(each, corners, strict=True)])
+        for each in (frames, masks)
+    )
+    found = np.array([each.mask for each in separate_frames(shaken)])
+    assert (found & ~truth).mean() < 0.004 and found[truth].mean() > 0.95
+    with pytest.warns(UserWarning, match="camera pans"):
+        list(separate_frames(frame[:, i : i + 120] for i, frame in enumerate(frames)))
+
+
+def test_three_frames_get_a_warning():
+    with pytest.warns(UserWarning, match="too few"):
+        assert len(list(separate_frames(SMALL.frames[:3]))) == 3

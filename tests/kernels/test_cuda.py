@@ -11,14 +11,16 @@ import numpy as np
 import pytest
 from launch import program, spcp, spcp_json
 from problems import REFERENCES, assert_optimal, matrix, planted, relative
+from truths import truth
 
 import splitspcp
 from splitspcp import decompose, penalties
 from splitspcp.cli.doctor import disagreement, passes
-from splitspcp.kernels import cuda
+from splitspcp.kernels import cuda, cuda_sieve
 from splitspcp.kernels.cpu import Cpu
 from splitspcp.kernels.cuda import Cuda, count_gpus
 from splitspcp.kernels.cuda_huber import C_TYPES, source
+from splitspcp.runtimes.devices import Neighbour, assigned
 
 SPECIALISATIONS = list(itertools.product(C_TYPES, ("float32", "float64"), (False, True)))
 X = planted(300, 24, 3, noise=0.1, missing=0.1)[0]
@@ -34,7 +36,7 @@ def cupy(request):
 
 
 def test_nvrtc_compiles_every_specialisation():
-    from cupy_backends.cuda.libs import nvrtc
+    nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="needs CuPy, which is for Linux")
 
     oldest = min(arch for arch in nvrtc.getSupportedArchs() if arch >= 70)
     for arch, kind in itertools.product((oldest, 80, 90), SPECIALISATIONS):
@@ -43,6 +45,10 @@ def test_nvrtc_compiles_every_specialisation():
         cubin = nvrtc.getCUBIN(unit)
         nvrtc.destroyProgram(unit)
         assert all(name in cubin for name in (b"residual", b"multiplier", b"admm", b"audit"))
+    for arch, real, ranged in itertools.product((oldest, 80, 90), ("float32", "float64"), (False, True)):
+        unit = nvrtc.createProgram(cuda_sieve.source(real, ranged), "sieve.cu", [], [])
+        nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{arch}"])
+        assert b"sieve" in nvrtc.getCUBIN(unit)
 
 
 @pytest.mark.parametrize("data", C_TYPES)
@@ -118,6 +124,7 @@ def test_the_standin_is_strict(standin):
 def test_a_cpu_rank_and_a_gpu_rank(standin, tmp_path):
     np.save(tmp_path / "x.npy", matrix("water"))
     program("hybrid", ranks=2)
+    program("one_gpu_each", ranks=3)
     args = "--lam-l", 8, "--lam-s", 0.5, "--device", "cpu,cuda"
     facts = spcp_json("decompose", tmp_path / "x.npy", "-o", tmp_path / "out", *args, ranks=2)
     assert facts["devices"] == ["cpu", "cuda"]
@@ -131,7 +138,8 @@ def test_dask_chunks_on_the_gpu(standin):
     def upload(block):
         return __import__("cupy").asarray(block)
 
-    with cluster(2):
+    with cluster(2) as client:
+        assert splitspcp.fit(standin.asarray(X), client=client).rank == 3
         r = decompose(da.from_array(X, (150, -1)).map_blocks(upload, meta=np.empty((0, 0))), 3, 0.3)
         assert r.devices == ["cuda", "cuda"] and relative(r.sparse().compute(), decompose(X, 3, 0.3).sparse()) < 1e-3
 
@@ -163,9 +171,7 @@ def accepts(function, keyword):
 
 
 def test_every_name_and_keyword_exists_in_real_cupy():
-    import cupy
-    import cupyx
-
+    cupy, cupyx = (pytest.importorskip(name, reason="needs CuPy, which is for Linux") for name in ("cupy", "cupyx"))
     roots, checked = {"xp": cupy, "cupy": cupy, "cupyx": cupyx}, set()
     for path in Path(splitspcp.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
@@ -183,7 +189,7 @@ def test_every_name_and_keyword_exists_in_real_cupy():
         cupy.ndarray: "astype ravel reshape sum min max all any copy get set flags device nbytes T",
         cupy.cuda.Stream: "record wait_event synchronize",
         cupy.cuda.Event: "synchronize",
-        cupy.cuda.Device: "attributes mem_info id __enter__",
+        cupy.cuda.Device: "attributes mem_info id pci_bus_id __enter__",
         cupy.cuda.MemoryPool: "free_bytes",
         cupy.RawModule: "get_function",
     }
@@ -196,3 +202,53 @@ def test_every_name_and_keyword_exists_in_real_cupy():
         ("astype", "order"),
     ):
         assert accepts(getattr(cupy.ndarray, method), keyword)
+
+
+@pytest.mark.parametrize("kind", ["gaps", "wide", "sampled", "yes/no", "complex"])
+def test_fit_agrees_with_the_cpu(cupy, kind):
+    data = {"gaps": X, "wide": X.T, "sampled": truth(0, 8200, 50, 4).X, "complex": X * (1 + 2j)}.get(kind)
+    data = np.column_stack([X, np.arange(300) % 9 == 0]) if data is None else data
+    gpu, cpu = splitspcp.fit(cupy.asarray(data)), splitspcp.fit(data)
+    assert gpu.devices == ["cuda"] and gpu.rank == cpu.rank and relative(gpu.cleaned(), cpu.cleaned()) < 2e-3
+
+
+def test_host_and_device_arguments_mix(cupy):
+    seen, labels = ~np.isnan(X), np.arange(300)[:, None] // 7
+    assert decompose(np.nan_to_num(X), 3, 0.3, mask=cupy.asarray(seen)).objective == pytest.approx(
+        decompose(X, 3, 0.3).objective
+    )
+    np.testing.assert_array_equal(penalties.Groups(cupy.asarray(labels)).labels, labels)
+
+
+def test_gpus_are_told_apart_by_identity():
+    def ranks(kind, *seen):
+        return assigned([Neighbour("host", set(), kind, list(gpus)) for gpus in seen])
+
+    assert ranks("auto", "a", "b", "c") == [0, 0, 0] and ranks("auto", "ab", "ab", "ab") == [0, 1, None]
+    assert ranks("auto", "a", "a", "") == [0, None, None] and ranks("cuda", "ab", "ab", "ab") == [0, 1, 0]
+
+
+def test_a_driver_without_a_toolkit_is_no_gpu(standin, monkeypatch):
+    monkeypatch.setattr(standin, "matmul", lambda *_: __import__("libcublas_is_missing"))
+    assert decompose(X, device="auto").devices == ["cpu"]
+    with pytest.raises(ValueError, match="CUDA toolkit"):
+        decompose(X, device="cuda")
+
+
+def test_a_proof_does_not_rest_on_float32_products(standin, monkeypatch):
+    """As under CUPY_TF32=1, and always rounding down, which would understate ‖Z‖₂."""
+    plain, norms = Cuda.matmul, []
+
+    def rounded(self, A, B, out=None, symmetric=False):
+        C = plain(self, A, B, out, symmetric)
+        norms.extend([C.dtype] * (symmetric and len(C) == 310))
+        return C.__imul__(1 - 2.0**-11) if C.dtype == np.float32 else C
+
+    monkeypatch.setattr(Cuda, "matmul", rounded)
+    data = planted(330, 310, 1, noise=0.1)[0]
+    r = decompose(data, 6, 0.15, device="cuda", solver="split", rank=1, tol=1e-3)
+    assert r.lower_bound <= decompose(data, 6, 0.15, tol=1e-9).objective and set(norms) == {np.dtype(float)}
+
+
+def test_gpu_aware_mpi_asks_the_library_and_blocks(standin):
+    program("gpu_aware", ranks=2)

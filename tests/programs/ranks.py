@@ -1,12 +1,16 @@
 """What the MPI tests run on every rank: `ranks.py FUNCTION ARGS...`."""
 
+import itertools
 import math
+import os
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from problems import REFERENCES, assert_optimal, matrix, planted, relative
+from truths import ratings, truth
 
 import splitspcp
 from splitspcp import decompose, penalties
@@ -127,15 +131,73 @@ def failures():
         decompose(uneven(X), penalty="owl-matrix", comm=comm)
     with pytest.raises(Exception, match="division by zero"):
         decompose(uneven(X), comm=comm, callback=lambda _: 0 / (RANK - 1))
-    assert decompose(uneven(X), comm=comm).converged  # the communicator is still good
+    with pytest.raises(ValueError, match="lam_s is 0.1 on rank 0 and 0.2 on rank 1"):
+        decompose(uneven(X), lam_s=0.1 * (1 + RANK), comm=comm)
+    with pytest.raises(ValueError, match="the function is fit on rank 0 and decompose"):
+        (decompose if RANK else splitspcp.fit)(uneven(X), comm=comm)
+    with (
+        patch("splitspcp.runtimes.agreement.__version__", f"0.{RANK}"),
+        pytest.raises(ValueError, match="version is 0.0"),
+    ):
+        splitspcp.fit(uneven(X), comm=comm)
+    assert decompose(uneven(X), comm=comm, seed=RANK, threads=1 + RANK).converged  # the communicator is still good
+
+
+def fits(folder):
+    for i, X in enumerate((truth(0, 9000, 60, 4, missing=0.05).X, truth(0, 40, 700, 3).X)):
+        spread, alone = splitspcp.fit(uneven(X), comm=comm), splitspcp.fit(X)
+        assert spread.rank == alone.rank and relative(stacked(spread.low_rank()), alone.low_rank()) < 1e-4
+        spread.save(f"{folder}/{i}")
+        np.testing.assert_allclose(splitspcp.load(f"{folder}/{i}").cleaned(), stacked(spread.cleaned()), atol=1e-9)
+    stored = ratings(600, 120, 24000)[0]
+    for X, method in itertools.product((stored, stored.T.tocsr()), (splitspcp.fit, decompose)):
+        own = X[uneven(np.arange(X.shape[0]))]
+        spread, alone = method(own, unstored="missing", comm=comm), method(X, unstored="missing")
+        assert relative(stacked(spread.low_rank()), alone.low_rank()) < 2e-3
+
+
+def own_rows_only(path, out):
+    """Counts the cells that each rank asks of a NetCDF cube."""
+    from splitspcp.cli import main
+    from splitspcp.data.unfolding import Unfolded
+
+    read, plain = set(), Unfolded.__getitem__
+    Unfolded.__getitem__ = lambda self, index: read.update(range(index[0].start, index[0].stop)) or plain(self, index)
+    assert main(["fit", path, "-o", out]) == 0
+    assert read == set(range(168 * RANK // SIZE, 168 * (RANK + 1) // SIZE))
 
 
 def hybrid():
     reference, X = REFERENCES["water"], matrix("water")
+    links.MpiLink.reads_gpu_memory = lambda _: True  # the stand-in's memory is the host's
     for options in ({"solver": "split"}, {"solver": "admm", "gpu_aware_mpi": True}):
         r = decompose(uneven(X), reference.lam_l, reference.lam_s, device="auto", comm=comm, **options)
         assert r.devices == ["cuda", "cpu"]
         assert_optimal("water", r.objective, r.lower_bound, r.converged)
+    assert splitspcp.fit(uneven(truth(0, 600, 30, 3).X), device="auto", comm=comm).rank == 3
+
+
+def gpu_aware():
+    class Blocking(MPI.Intracomm):
+        def Ireduce(self, *args, **options):
+            raise AssertionError("Open MPI cannot do this on device buffers")
+
+    X = uneven(planted(90, 14, 2, noise=0.1)[0])
+    with (
+        patch.object(links.MpiLink, "reads_gpu_memory", lambda _: False),
+        pytest.warns(UserWarning, match="cannot read GPU"),
+    ):
+        assert decompose(X, device="cuda", gpu_aware_mpi=True, comm=comm).converged
+    with links.connect(comm) as link:
+        assert link.reads_gpu_memory() in (None, False)  # PyPI's MPICH has no CUDA
+        link.comm = Blocking(link.comm)
+        whole = link.reduce(np.ones(3), np)
+    assert RANK or whole.tolist() == [SIZE] * 3
+
+
+def one_gpu_each():
+    os.environ["STANDIN_BUS"] = str(RANK)  # as with --gpus-per-task=1: each sees one GPU, and another one
+    assert decompose(uneven(planted(90, 14, 2, noise=0.1)[0]), device="auto", comm=comm).devices == ["cuda"] * SIZE
 
 
 globals()[sys.argv[1]](*sys.argv[2:])

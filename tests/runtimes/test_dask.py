@@ -14,10 +14,11 @@ import dask.array as da
 import numpy as np
 import pytest
 from launch import cluster, finish, spcp_json, start
-from problems import REFERENCES, assert_optimal, matrix, planted, relative
+from problems import REFERENCES, assert_optimal, matrix, ocean, planted, relative
+from truths import ratings, truth
 
 import splitspcp
-from splitspcp import decompose, load, submit
+from splitspcp import decompose, fit, load, submit
 from splitspcp.runtimes.dask.chunks import deal
 from splitspcp.runtimes.dask.config import make_cluster, read_config
 
@@ -89,14 +90,15 @@ def test_two_jobs_at_once(client):
     assert second.objective == pytest.approx(9 * first.objective, rel=1e-4) and not jobs[0].cancel()
 
 
-def test_cancel(client):
+def test_cancel(client, caplog):
     running = threading.Event()
     job = submit(da.from_array(X, 100), *LAM, solver="frank-wolfe", max_iter=10**7, callback=lambda _: running.set())
     assert running.wait(120) and not job.done() and job.cancel()
     with pytest.raises(CancelledError):
         job.result()
     assert_nothing_left(client)
-    assert decompose(da.from_array(X, 100), *LAM).converged
+    logs = [*client.get_scheduler_logs(), *(line for lines in client.get_worker_logs().values() for line in lines)]
+    assert "KeyError" not in caplog.text + str(logs) and decompose(da.from_array(X, 100), *LAM).converged
 
 
 def test_errors_come_back(client):
@@ -124,6 +126,38 @@ def test_the_estimator_takes_dask_arrays(client):
     assert model.score_samples(data).compute().shape == (600,)
 
 
+def test_fit_is_lazy_and_agrees_with_one_process(client, tmp_path):
+    for data in (truth(0, 9000, 60, 4, missing=0.05).X, X.T):
+        spread, alone = submit(da.from_array(data, (1000, 25)), method="fit").result(120), fit(data)
+        assert spread.rank == alone.rank and len(spread.devices) == 2 and isinstance(spread.noise(), da.Array)
+        for part in ("cleaned", "standard_error"):
+            assert relative(getattr(spread, part)(slice(5, 35)).compute(), getattr(alone, part)(slice(5, 35))) < 1e-3
+    spread.save(tmp_path / "out")
+    np.testing.assert_allclose(load(tmp_path / "out").sparse(), spread.sparse().compute(), atol=1e-9)
+
+
+def test_labelled_and_sparse_input(client, tmp_path):
+    low = fit(ocean().chunk(lat=5, time=20)).low_rank()
+    assert isinstance(low.data, da.Array) and abs(low - fit(ocean()).low_rank()).max() < 1e-2
+    stored = ratings(600, 120, 24000)[0]
+    for i, method in enumerate((fit, decompose)):
+        spread, alone = method(stored, unstored="missing", client=client), method(stored, unstored="missing")
+        spread.save(tmp_path / str(i))
+        assert relative(load(tmp_path / str(i)).sparse().toarray(), alone.sparse().toarray()) < 2e-3
+
+
+def test_a_job_inside_a_task(client):
+    def task(method):
+        return method(da.from_array(X, 100)).rank
+
+    assert client.gather(client.map(task, [decompose, fit, lambda data: submit(data).result()])) == [3, 3, 3]
+
+
+def test_an_answer_too_large_to_copy_stays_on_the_workers(client, monkeypatch):
+    monkeypatch.setattr("splitspcp.runtimes.dask.answer.COPIED_BYTES", 0)
+    assert relative(decompose(da.from_array(X, 100), *LAM).low_rank().compute(), decompose(X, *LAM).low_rank()) < 1e-3
+
+
 def slow_job(client, data, brake):
     """A solve that crawls while the file `brake` exists, and the workers' process ids once it is under way."""
     running = threading.Event()
@@ -149,6 +183,12 @@ def test_three_workers_and_the_death_of_one(tmp_path):
         r = job.result(200)
         assert r.converged and r.resumed_from > 0
         assert relative(r.low_rank().compute(), decompose(X, 2.5, 0.1, tol=1e-9).low_rank()) < 1e-4
+
+        low = r.low_rank().compute()
+        for pid in list(client.run(os.getpid).values())[:2]:  # after the solve
+            os.kill(pid, signal.SIGKILL)
+        np.testing.assert_array_equal(r.low_rank().compute(), low)
+        client.wait_for_workers(3, timeout=120)
 
         [piece] = client.scatter([X])
         job, pids = slow_job(client, da.from_delayed(piece, X.shape, float), tmp_path / "brake")
@@ -212,6 +252,7 @@ def test_without_a_client_a_cluster_is_started():
     code = (
         "import dask.array as da, splitspcp; from problems import planted;"
         "r = splitspcp.decompose(da.from_array(planted(200, 20, 2)[0], 50));"
-        "print(r.converged, r.sparse().compute().shape)"
+        "print(r.converged, r.sparse().compute().shape); import psutil;"
+        "print({c.laddr.ip for c in psutil.Process().net_connections() if c.status == 'LISTEN'})"
     )
-    assert finish(start(sys.executable, "-c", code))[0].strip() == "True (200, 20)"
+    assert finish(start(sys.executable, "-c", code)) == ("True (200, 20)\n{'127.0.0.1'}\n", "")

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,9 +11,9 @@ import numpy as np
 import psutil
 import pytest
 from launch import BIN, finish, program, spcp, spcp_json, start
-from problems import matrix, planted, relative
+from problems import matrix, ocean, planted, relative
 
-from splitspcp import decompose, load
+from splitspcp import decompose, fit, load
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 5])
@@ -85,3 +86,48 @@ def test_both_runtimes_across_network_namespaces():
         pytest.skip(done.stderr.strip())
     assert done.returncode == 0, done.stdout + done.stderr
     assert [json.loads(line)["converged"] for line in done.stdout.splitlines() if line.startswith("{")] == [True, True]
+
+
+def test_fit_and_sparse_input_agree_with_one_process(tmp_path):
+    program("fits", tmp_path, ranks=3)
+
+
+def test_ranks_read_only_their_own_rows_of_a_cube(tmp_path):
+    ocean().to_netcdf(tmp_path / "x.nc")
+    program("own_rows_only", tmp_path / "x.nc", tmp_path / "out", ranks=2)
+    assert (
+        relative(*(np.nan_to_num(a - 290) for a in (load(tmp_path / "out").low_rank(), fit(ocean()).low_rank().data)))
+        < 1e-3
+    )
+
+
+def test_separate_jobs_are_never_joined(tmp_path):
+    for rank in range(2):
+        np.save(tmp_path / f"F{rank}.npy", planted(60, 10, 1 + rank, noise=0.1)[0])
+    each = f"{BIN}/spcp decompose F$PMI_RANK.npy -o out"
+    err = finish(start("sh", "-c", each, ranks=2, cwd=tmp_path), status=2)[1]
+    assert "input is F0.npy" in err and "F1.npy" in err and "--no-mpi" in err and not (tmp_path / "out").exists()
+    finish(start("sh", "-c", each + "$PMI_RANK --no-mpi", ranks=2, cwd=tmp_path))
+    assert load(tmp_path / "out1").objective == pytest.approx(decompose(np.load(tmp_path / "F1.npy")).objective)
+    shutil.copy(tmp_path / "F0.npy", tmp_path / "F1.npy")  # each machine's own copy of one file
+    finish(start("sh", "-c", each, ranks=2, cwd=tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("terminal", "more"),
+    [
+        (False, {}),
+        (True, {"SLURM_PTY_PORT": "1", "PMIX_RANK": "0"}),
+        (True, {"SLURM_PTY_PORT": "1", "PMI_SIZE": "2", "PMI_RANK": "0"}),
+    ],
+)
+def test_a_task_count_is_no_mpi_launch(terminal, more, file, tmp_path):
+    env = {**os.environ, "SLURM_STEP_NUM_TASKS": "2", **more}
+    shell = [
+        sys.executable,
+        "-c",
+        "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))",
+    ] * terminal
+    said = "".join(finish(start(*shell, BIN / "spcp", "decompose", file, "-o", tmp_path / "out", env=env)))
+    assert ("--mpi=pmix" in said) != terminal and load(tmp_path / "out").devices == ["cpu"]
+    assert "converged" in spcp("info", tmp_path / "out", env=env)[0]

@@ -21,6 +21,7 @@ SPREAD_REACH, REGION = 0.03, 0.3  # of the picture: a pixel's spread is averaged
 PECULIAR = 1.5  # and is at most this times the median over the second, or it would be blind where something stood
 FORGETTING = 0.25  # the weight of a block in the spreads
 GROWTH = 1.3  # and the most that it may claim, as what the masks missed would widen them without end
+COLOURLESS = 1.5  # grey levels between the colours. Without colour, a shadow cannot be told from a dark object
 STAYS = 0.7  # of a block's frames must show the same thing for it to age
 FADE, FADED = 16, 4  # frames over which the last subspace gives way, and the grey levels of it that do
 RUN = 8  # frames whose arrays stay in cache together
@@ -48,7 +49,8 @@ class Background:
 
     def mask(self, frame: np.ndarray, background: np.ndarray, shadows: bool = True) -> np.ndarray:
         return masks.shapes(
-            masks.scores(frame, background, self.limit, shadows and not self.threshold), bool(self.threshold)
+            masks.scores(frame, background, self.limit, shadows and self.coloured and not self.threshold),
+            bool(self.threshold),
         )
 
     def _hidden(self, frames: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -83,7 +85,7 @@ class Background:
         """`frames` are drawn from the next `foreseen` ones."""
         empty, shown, periodic = plate.first_scene(frames)
         self.space, self.foreseen, self.age = Subspace(empty), foreseen, np.zeros(periodic.shape)
-        self.periodic = periodic
+        self.periodic, self.coloured = periodic, empty.shape[2] == 3 and np.ptp(empty, axis=2).mean() > COLOURLESS
         self.noise = max(
             1.0,
             MAD

@@ -43,7 +43,7 @@ def scores(frame: np.ndarray, background: np.ndarray, limit: np.ndarray, shadows
     difference = frame - background
     # Noise averages out over a pixel's neighbours. Its own difference keeps the outline from growing by that.
     score = np.minimum(_size(softened(difference)), OWN * _size(difference)) / limit
-    return score * ~_shadows(frame, background) if shadows and frame.shape[2] == 3 and score.max() > 1 else score
+    return score * ~_shadows(frame, background) if shadows and score.max() > 1 else score
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ AS_IT_IS, SCALED = 352 * 288, 320 * 240  # pixels: a frame above the first is mo
 BLOCK, BLOCK_BYTES = 128, 250_000_000  # frames that are held together, unless they are large
 DETAILED, DETAIL_MEMORY = 6, 12.0  # frames of a block that renew the fine detail, and the most that it averages
 FEW_FRAMES = 8
-EXTREME = 0.1  # percent of the values at each end, such as hot pixels, that have no say in the range
+EXTREME = 0.5  # percent of the values at each end, such as hot pixels, that have no say in the range
 
 
 class Levels(NamedTuple):

@@ -1,57 +1,91 @@
 """How far a shaking camera has moved each frame."""
 
 import warnings
+from itertools import takewhile
 
 import cv2
 import numpy as np
 
-from .images import brightness, extent
+from .images import brightness, extent, moved, smoothed, softened
 
-GRID, CORNER = 8, 2e-4  # one corner is tracked in each cell of a grid of this side, if it is at least so sharp
-FEWEST, AGREEING, WITHIN = 12, 0.6, 0.4  # of the corners, this share must move alike, to within so many pixels
-STILL = 0.25  # pixels: a smaller shift is noise
-PAN = 0.08  # of the picture: a larger one is no shaking
+AROUND, STEEPEST = 9, 8.0  # a frame is matched by its contrast within this square, cut so that no one object dominates
+GRID, ALIKE = 8, 0.45  # a cell of a grid of this side has a say if it correlates so well, shifted or not
+CLEARLY = 0.1  # and if the shift makes this much difference: along a straight line it makes none
+FEWEST, AGREEING = (
+    10,
+    0.75,
+)  # cells with a say (twice as many for a pan), and the share of them that a shift must improve
+CANDIDATES = 4  # shifts that are tried, as a moving pattern may correlate better than the scene
+STILL = 0.3  # pixels: a smaller shift is noise
+PAN, SEARCHED = 0.08, 0.16  # of the picture: a larger shift is no shaking, and none is sought beyond the second
+
+
+def _contrast(frame: np.ndarray) -> np.ndarray:
+    level = softened(brightness(frame))
+    return np.clip(level - cv2.blur(level, (AROUND, AROUND)), -STEEPEST, STEEPEST)
+
+
+def _by_cell(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    ab, aa, bb = (cv2.resize(each, (GRID, GRID), interpolation=cv2.INTER_AREA) for each in (a * b, a * a, b * b))
+    return ab / np.sqrt(aa * bb + 1)
+
+
+def _vertex(before: float, top: float, after: float) -> float:
+    return 0.5 * (after - before) / max(2 * top - before - after, 1e-9)
+
+
+def _is_pan(shift: np.ndarray, picture: np.ndarray) -> bool:
+    return bool(np.abs(shift).max() > max(extent(picture, PAN), AROUND))
 
 
 class Steady:
     def __init__(self) -> None:
         self.anchor: np.ndarray | None = None
-        self.corners, self.shift = np.zeros((0, 2), np.float32), np.zeros(2)
-        self.shaken, self.panned = 0, False
+        self.shift, self.shaken, self.panned = np.zeros(2), 0, False
 
-    def _set(self, grey: np.ndarray) -> None:
-        sharpness, corners = cv2.cornerMinEigenVal(grey, 5), []
-        for rows in np.array_split(np.arange(grey.shape[0])[4:-4], GRID):
-            for columns in np.array_split(np.arange(grey.shape[1])[4:-4], GRID):
-                cell = sharpness[np.ix_(rows, columns)]
-                if cell.max(initial=0) > CORNER:
-                    y, x = np.unravel_index(cell.argmax(), cell.shape)
-                    corners.append((columns[x], rows[y]))
-        self.anchor, self.corners, self.shift = grey, np.array(corners, np.float32), np.zeros(2)
+    def _spectrum(self, contrast: np.ndarray) -> np.ndarray:
+        pads = (cv2.getOptimalDFTSize(size) - size for size in contrast.shape)
+        return cv2.dft(np.pad(contrast, [(0, pad) for pad in pads]))
+
+    def _set(self, contrast: np.ndarray) -> None:
+        even = contrast / (smoothed(contrast * contrast, 1 / GRID) + 1)  # or the busiest part would outvote the rest
+        self.anchor, self.spectrum, self.shift = contrast, self._spectrum(even), np.zeros(2)
+
+    def _peaks(self, contrast: np.ndarray) -> list[np.ndarray]:
+        """The shifts at which the frame correlates best with the anchor."""
+        surface = cv2.idft(
+            cv2.mulSpectrums(self._spectrum(contrast), self.spectrum, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT
+        )
+        steps = np.arange(-(reach := 2 + round(extent(contrast, SEARCHED))), reach + 1)
+        near = surface.take(steps, axis=0, mode="wrap").take(steps, axis=1, mode="wrap")
+        inner = np.where(near >= cv2.dilate(near, np.ones((3, 3))), near, -np.inf)[1:-1, 1:-1]
+        places = np.transpose(np.unravel_index(np.argsort(-inner, axis=None)[:CANDIDATES], inner.shape)) + 1
+        return [
+            np.array([steps[x] + _vertex(*near[y, x - 1 : x + 2]), steps[y] + _vertex(*near[y - 1 : y + 2, x])], float)
+            for y, x in places
+        ]
+
+    def _is_the_cameras(self, contrast: np.ndarray, shift: np.ndarray) -> bool:
+        """Whether it helps all over the picture, as an object's does not."""
+        assert self.anchor is not None
+        still, shifted = _by_cell(self.anchor, contrast), _by_cell(self.anchor, moved(contrast, -shift))
+        say = (np.maximum(still, shifted) > ALIKE) & (np.abs(shifted - still) > CLEARLY)
+        return bool(say.sum() >= FEWEST * (1 + _is_pan(shift, contrast)) and np.mean((shifted > still)[say]) > AGREEING)
 
     def of(self, frame: np.ndarray) -> np.ndarray:
-        """(x, y) from the first frame. What covers much of the picture outvotes nothing: the last shift then stands."""
-        grey = cv2.convertScaleAbs(brightness(frame))
-        if self.anchor is None:
-            self._set(grey)
-        elif len(self.corners) >= FEWEST:
-            guess = (self.corners + self.shift).astype(np.float32)
-            options = {
-                "winSize": (11, 11),
-                "maxLevel": 2,
-                "flags": cv2.OPTFLOW_USE_INITIAL_FLOW,
-                "criteria": (3, 8, 0.03),
-            }
-            moves = cv2.calcOpticalFlowPyrLK(self.anchor, grey, self.corners, guess, **options)[0] - self.corners  # type: ignore[call-overload]
-            middle = np.median(moves, axis=0)
-            if np.mean(np.abs(moves - middle).max(axis=1) < WITHIN) > AGREEING:
-                self.shift = middle.astype(float) * (np.abs(middle).max() > STILL)
-            if np.abs(self.shift).max() > max(extent(grey, PAN), 6):
-                if not self.panned:
-                    warnings.warn(
-                        "the camera pans, so the masks will be poor: the background must stay in place", stacklevel=2
-                    )
-                self.panned = True
-                self._set(grey)
+        """(x, y) from the first frame."""
+        contrast = _contrast(frame)
+        if self.anchor is None or min(contrast.shape) < 4 * GRID:
+            self._set(contrast)
+            return self.shift
+        moves = takewhile(lambda shift: np.abs(shift).max() > STILL, self._peaks(contrast))
+        self.shift = next((shift for shift in moves if self._is_the_cameras(contrast, shift)), np.zeros(2))
         self.shaken += bool(self.shift.any())
+        if _is_pan(self.shift, contrast):
+            if not self.panned:
+                warnings.warn(
+                    "the camera pans, so the masks will be poor: the background must stay in place", stacklevel=2
+                )
+            self.panned = True
+            self._set(contrast)
         return self.shift

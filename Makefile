@@ -9,7 +9,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-compile --config-settings ed
 # Modules are compiled when first used, which is quicker than compiling all that is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test test-slurm lint bench paper
 
 demo: $(VENV)/.base
 	$(BIN)/spcp demo -o demo --force
@@ -17,10 +17,14 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
+test-slurm: $(VENV)/.test
+	PYTHON=$(BIN)/python bash tests/slurm/run.sh
+
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py

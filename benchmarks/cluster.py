@@ -3,17 +3,19 @@
 import json
 import sys
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
-from common import mpirun, timed, verdict, warm_up
+from common import mpirun, timed, verdict
 
-from splitspcp import decompose
+from splitspcp import decompose, fit
 from splitspcp.apps.synthetic import Synthetic
 from splitspcp.runtimes.layout import share
 from splitspcp.tsqr import tsqr
 
 FMRI = Synthetic(range(106496), 462, 20)
+METHODS = decompose, fit
 SHAPES = [(40000, 200, 4), (40000, 200, 32), (20000, 800, 8), (20000, 800, 64), (160000, 100, 16)]
 
 
@@ -22,38 +24,37 @@ def _own(source: Synthetic, comm: Any) -> np.ndarray:
 
 
 def _solve(comm: Any) -> Any:
-    """Seconds for the solve on rank 0 alone, and on all ranks: in turns, as a shared machine drifts."""
-    X, whole = _own(FMRI, comm), None if comm.rank else np.asarray(FMRI)
-    warm_up(X)
-    times = []
-    for _ in range(3):
-        alone, r = (0.0, None) if comm.rank else timed(lambda: decompose(whole, threads=1))
-        assert comm.rank or r.converged
-        arrived = comm.Ibarrier()
-        while not arrived.Test():
-            time.sleep(0.05)
-        together, r = timed(lambda: decompose(X, comm=comm, threads=1))
-        assert r.converged
-        times.append((alone, together))
-    return np.median(times, axis=0).tolist()
+    """Seconds on rank 0 alone, and on all ranks: the medians of five turns, as a shared machine drifts."""
+    X, whole, out = _own(FMRI, comm), None if comm.rank else np.asarray(FMRI), []
+    for method in METHODS:
+        method(X, comm=comm)
+        times = []
+        for _ in range(5):
+            alone = 0.0 if comm.rank else timed(partial(method, whole, threads=1))[0]
+            arrived = comm.Ibarrier()
+            while not arrived.Test():
+                time.sleep(0.02)
+            comm.Barrier()
+            together, answer = timed(partial(method, X, comm=comm, threads=1))
+            assert answer.rank == FMRI.rank and answer.status in ("converged", "settled")
+            times.append((alone, together))
+        out.append(np.median(times, axis=0).tolist())
+    return out
 
 
 def runtimes() -> None:
-    """106496×462 with no parameters given, one thread a rank."""
-    import dask
-    import dask.array as da
+    """One thread a rank, with no parameters given, on a float32 matrix of 106496×462 and rank 20."""
     from launch import cluster
+    from problems import lazily
 
-    one, two = json.loads(mpirun(2, "cluster.py", "_solve"))
-    verdict(f"1 MPI rank {one:.2f} s, 2 ranks {two:.2f} s, times as fast", one / two, 1.7)
+    by_mpi = json.loads(mpirun(2, "cluster.py", "_solve"))
     with cluster(2) as client:
-        parts = [FMRI[share(FMRI.shape[0], i, 2)] for i in range(2)]
-        X = client.persist(da.concatenate([da.from_delayed(dask.delayed(p.__array__)(), p.shape, "f4") for p in parts]))
-        decompose(X)
-        seconds, r = timed(lambda: decompose(X), 3)
-        assert r.converged and len(r.devices) == 2
-    two = (two + json.loads(mpirun(2, "cluster.py", "_solve"))[1]) / 2  # on both sides, as a shared machine drifts
-    verdict(f"2 Dask workers {seconds:.2f} s, over 2 MPI ranks' {two:.2f} s", seconds / two, most=1.25)
+        X = client.persist(lazily(FMRI, FMRI.shape[0] // 2))
+        for method, (one, two) in zip(METHODS, by_mpi, strict=True):
+            assert len(method(X).devices) == 2
+            seconds = timed(partial(method, X), 5)[0]
+            verdict(f"{method.__name__}: 1 MPI rank {one:.2f} s, 2 ranks {two:.2f} s, times as fast", one / two, 1.75)
+            verdict(f"{method.__name__}: 2 Dask workers {seconds:.2f} s, over MPI's", seconds / two, most=1.2)
 
 
 def qr() -> None:

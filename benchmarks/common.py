@@ -7,6 +7,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
+
+import numpy as np
 
 HERE = Path(__file__).parent
 OUT = HERE / "out"
@@ -16,6 +19,7 @@ sys.path.insert(0, str(HERE.parent / "tests"))
 from problems import DATA, REFERENCES, assert_optimal, matrix, planted, relative  # noqa: E402, F401
 
 import splitspcp  # noqa: E402
+from splitspcp.apps.synthetic import Synthetic  # noqa: E402
 
 
 def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -39,8 +43,11 @@ def has(name: str) -> bool:
 
 def warm_up(X: Any, **options: Any) -> None:
     """Loads or compiles the kernels for this type of data."""
-    for solver in ("split", "admm"):
-        splitspcp.decompose(X[:400, :60], solver=solver, tol=1e-7, callback=lambda e: e["iteration"] > 60, **options)
+    with patch("splitspcp.runtimes.devices.SMALL_JOB", 0):
+        for solver in ("split", "admm"):
+            splitspcp.decompose(
+                X[:400, :60], solver=solver, tol=1e-7, callback=lambda e: e["iteration"] > 60, **options
+            )
 
 
 def proven(name: str, solver: str, repeats: int = 3, **options: Any) -> float:
@@ -78,3 +85,11 @@ def watched(*command: Any) -> tuple[str, int]:
 def mpirun(ranks: int, script: str, *args: Any) -> str:
     command = [BIN / "mpirun", "-iface", "lo", "-n", ranks, sys.executable, HERE / script, *args]
     return subprocess.check_output(list(map(str, command)), text=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
+
+
+def write_synthetic(path: str, m: int, n: int, rank: int) -> None:
+    source = Synthetic(range(m), n, rank)
+    X = np.lib.format.open_memmap(path, "w+", np.float32, source.shape)
+    for lo in range(0, m, 2**15):
+        X[lo : lo + 2**15] = source[lo : lo + 2**15]
+    X.flush()

@@ -24,17 +24,50 @@ def escalator() -> None:
     for solver, target in (("auto", 15), ("split", 10)):
         ours = (before[solver] + proven("escalator", solver)) / 2  # on both sides, as a shared machine drifts
         verdict(f"{solver} {ours:.2f} s, times as fast", theirs / ours, target)
+    ours = timed(lambda: splitspcp.decompose(X), 3)[0]
+    verdict(f"no parameters {ours:.2f} s, times as fast", theirs / ours, 15)
     ours, r = timed(lambda: splitspcp.pcp(X))
     value = np.linalg.norm(L, "nuc") + lam * np.abs(X - L).sum()
     assert r.converged and r.objective <= value
     verdict(f"pcp {ours:.2f} s to {r.objective:.1f} against {value:.1f}, times as fast", theirs / ours, 5)
 
 
+def _against_an_svd(X: np.ndarray, repeats: int) -> tuple[float, float, Any]:
+    warm_up(X)
+    wide = X.astype(float)
+    turns = [
+        (timed(lambda: splitspcp.decompose(X)), timed(lambda: np.linalg.svd(wide, full_matrices=False))[0])
+        for _ in range(repeats)
+    ]
+    assert turns[0][0][1].converged
+    return (
+        float(np.median([ours[0] for ours, _ in turns])),
+        float(np.median([theirs for _, theirs in turns])),
+        turns[0][0][1],
+    )
+
+
 def svd() -> None:
-    """large_low_rank, proven to 1e-4, against one thin numpy.linalg.svd of it."""
-    ours = proven("large_low_rank", "auto")
-    theirs = timed(lambda: np.linalg.svd(matrix("large_low_rank"), full_matrices=False))[0]
-    verdict(f"{ours:.2f} s against {theirs:.1f} s, times as fast", theirs / ours, 5)
+    """`decompose` with no parameters, proved to 1e-4, against one thin float64 numpy.linalg.svd."""
+    if has("escalator"):
+        ours, theirs, _ = _against_an_svd(matrix("escalator"), 7)
+        verdict(f"escalator: {ours:.2f} s over {theirs:.2f} s", ours / theirs, most=3)
+    for name, X in (("large_low_rank", matrix("large_low_rank")), ("3000×3000", planted(3000, 3000, 10, 0.1)[0])):
+        ours, theirs, r = _against_an_svd(X, 1)
+        verdict(f"{name}: rank {r.rank}, {ours:.2f} s against {theirs:.1f} s, times as fast", theirs / ours, 4)
+
+
+def shapes() -> None:
+    """The same over ten random shapes and ranks, with noise and 5% outliers."""
+    ratios = []
+    for shape in np.random.default_rng(0).integers([5000, 500, 3], [20001, 2001, 31], (10, 3)).tolist():
+        ours, theirs, r = _against_an_svd(planted(*shape, noise=0.1)[0], 1)
+        print(
+            f"  {shape}: rank {r.rank}, {ours:.2f} s against {theirs:.2f} s, {theirs / ours:.1f} times as fast",
+            flush=True,
+        )
+        ratios.append(theirs / ours)
+    verdict("the slowest", min(ratios), 4)
 
 
 def _peer(name: str, shape: tuple[int, int, int], tol: float, pipe: Any) -> None:

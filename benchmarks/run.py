@@ -4,14 +4,22 @@ import sys
 
 import applications
 import cluster
+import fitting
 import peers
 import scale
+import soak
 import solvers
+import video
 
 ALL = {
+    "accuracy": fitting.accuracy,
+    "fit": fitting.against_a_randomized_svd,
+    "fit-disk": fitting.disk,
+    "sparse": fitting.sparse,
     "kernel": solvers.kernel,
     "escalator": peers.escalator,
     "svd": peers.svd,
+    "shapes": peers.shapes,
     "planted": peers.planted_problems,
     "solvers": solvers.auto_against_the_best,
     "lagqn": solvers.lagqn_against_a_full_svd,
@@ -20,10 +28,12 @@ ALL = {
     "disk": scale.disk,
     "startup": scale.startup,
     "cluster": cluster.runtimes,
+    "beyond-memory": soak.beyond_memory,
     "tsqr": cluster.qr,
     "model": cluster.cost_model,
-    "video": applications.video,
-    "masks": applications.masks,
+    "video": video.speed,
+    "masks": video.quality,
+    "left-out": video.left_out,
     "table": applications.table,
 }
 

@@ -1,12 +1,13 @@
 """More rows, more than memory, and start-up."""
 
 import json
+import os
 import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import BIN, timed, verdict, warm_up, watched
+from common import BIN, timed, verdict, warm_up, watched, write_synthetic
 
 from splitspcp import decompose
 from splitspcp.apps.synthetic import Synthetic
@@ -26,12 +27,8 @@ def rows() -> None:
 
 def disk() -> None:
     """`spcp decompose` on a 4,000,000×500 float32 file of rank 10. Needs 20 GB in $TMPDIR."""
-    source = Synthetic(range(4_000_000), 500, 10)
     with tempfile.TemporaryDirectory() as folder:
-        X = np.lib.format.open_memmap(f"{folder}/x.npy", "w+", np.float32, source.shape)
-        for lo in range(0, len(X), 2**15):
-            X[lo : lo + 2**15] = source[lo : lo + 2**15]
-        del X
+        write_synthetic(f"{folder}/x.npy", 4_000_000, 500, 10)
         command = BIN / "spcp", "decompose", f"{folder}/x.npy", "-o", f"{folder}/out", "--json", "-q"
         seconds, (out, peak) = timed(lambda: watched(*command))
     facts = json.loads(out)
@@ -47,3 +44,12 @@ def startup() -> None:
             command = [BIN / "spcp", *words.split()]
             seconds = timed(lambda c=command: subprocess.run(c, cwd=folder, check=True, capture_output=True), 7)[0]
             verdict(f"spcp {words.split()[0]}, seconds", seconds, most=target)
+        np.savetxt(Path(folder) / "x.csv", np.asarray(Synthetic(range(500), 30, 3)), delimiter=",")
+        command, times = [BIN / "spcp", "table", "x.csv", "-o", "table", "--force"], []
+        for cache in "warm-up", "a", "a", "b", "b", "c", "c":  # each is empty at first
+            env = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/{cache}"}
+            times.append(
+                timed(lambda env=env: subprocess.run(command, cwd=folder, check=True, capture_output=True, env=env))[0]
+            )
+        first, second = np.median(times[1::2]), np.median(times[2::2])
+        verdict(f"spcp table on 500×30: first run {first:.2f} s, over the second", first / second, most=1.3)

@@ -10,11 +10,10 @@ import scipy.linalg
 from common import REFERENCES, has, matrix, planted, proven, timed, verdict, warm_up
 
 from splitspcp import decompose
-from splitspcp.kernels.cpu import Cpu
+from splitspcp.kernels.compiled import CompiledCpu
 from splitspcp.kernels.cuda import count_gpus
 from splitspcp.kernels.rows import Block, Rows
 from splitspcp.model.factors import Factors
-from splitspcp.runtimes.devices import make_shard
 from splitspcp.solvers.lagqn import LagQN
 
 
@@ -22,7 +21,7 @@ def kernel() -> None:
     """The gradient pass on escalator, counted as 6mnk flops, as a share of BLAS's float32 GEMM rate."""
     if not has("escalator"):
         return
-    rng, cpu, X = np.random.default_rng(0), Cpu(), matrix("escalator")
+    rng, cpu, X = np.random.default_rng(0), CompiledCpu(), matrix("escalator")
     A, C = rng.random((2, 2000, 2000), np.float32)
     rates: dict[int, list[float]] = {0: [], 80: [], 10: []}
 
@@ -31,7 +30,7 @@ def kernel() -> None:
             shard.gradient(*args, square)
 
     with cpu.active():
-        shard = make_shard(Rows([Block(0, X)]), cpu)
+        shard = cpu.shard(Rows([Block(0, X)]))
         for _ in range(15):  # in turns, as a shared machine drifts
             with cpu.all_cores():
                 rates[0].append(16 / timed(lambda: np.matmul(A, A, out=C))[0])

@@ -4,4 +4,4 @@
 set -euo pipefail
 # Each rank takes the GPU of its place on the node. With more ranks than GPUs and --device auto,
 # the others work on CPU cores, and rows are dealt by measured speed.
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" spcp decompose "$1" -o "$2" --device cuda
+srun --mpi="$(spcp doctor --srun-plugin)" --cpus-per-task="$SLURM_CPUS_PER_TASK" spcp decompose "$1" -o "$2" --device cuda

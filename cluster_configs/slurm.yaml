@@ -1,4 +1,4 @@
-# Dask workers as Slurm jobs. Needs splitspcp[jobqueue]. Not yet run under Slurm.
+# Dask workers as Slurm jobs. Needs splitspcp[jobqueue].
 kind: slurm
 workers: 4
 timeout: 3600  # seconds to wait for them in the queue

@@ -104,7 +104,7 @@ class Cuda:
         self.xp: Any = cupy
         self.gpu = cupy.cuda.Device(index)
         self.huber: Loss = CudaHuber(cupy, self.gpu.attributes["MultiProcessorCount"])
-        self.entries = min(TILE_ENTRIES, self.free_memory() // SCRATCH_BYTES)
+        self.tile_entries = min(TILE_ENTRIES, self.free_memory() // SCRATCH_BYTES)
         self.height = 1 << 62  # the most rows of X in a tile
         self._scratch: dict[Slot, Array] = {}
 
@@ -132,7 +132,7 @@ class Cuda:
             raise MemoryError(f"this penalty needs {format_bytes(size + 80 * m * n)} on the GPU; use more ranks")
         if on_gpu(rows.blocks[0].x) or whole or size < 0.6 * self.free_memory():
             return Resident(self.xp, rows)
-        self.height = max(1, self.entries // n)
+        self.height = max(1, self.tile_entries // n)
         return Streamed(self.xp, rows, self.height)
 
     def shard(self, rows: Rows, loss: Loss | None = None) -> Shard:
@@ -176,7 +176,7 @@ class Cuda:
         return buffer[:size].reshape(shape)
 
     def spans(self, m: int, n: int, width: int = 0, entries: int = 0) -> Sequence[slice]:
-        return cut(m, min(self.height, max(1, self.entries // max(n, 1))))
+        return cut(m, min(self.height, max(1, self.tile_entries // max(n, 1))))
 
     def sweep(self, work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
         began = time.perf_counter()

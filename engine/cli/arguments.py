@@ -188,5 +188,8 @@ def parser() -> ArgumentParser:
     _export(commands)
     _command(commands, "info", "answers.info", "describe a saved answer", "a saved fit or result", None)
     _command(commands, "demo", "decompose.demo", "split a generated scene and draw it", None, "default: demo")
-    _command(commands, "doctor", "doctor.doctor", "report BLAS, MPI, Dask and GPUs, and check the kernels", None, None)
+    doctor = _command(
+        commands, "doctor", "doctor.doctor", "report BLAS, MPI, Dask and GPUs, and check the kernels", None, None
+    )
+    doctor.add_argument("--srun-plugin", action="store_true", help="print only the value that srun's --mpi needs")
     return top

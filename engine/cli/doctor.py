@@ -20,7 +20,6 @@ from ..kernels.rows import Block, Rows
 from ..kernels.simd import VECTOR_BYTES
 from ..model.loss import PenaltyLoss
 from ..penalties.norms import L1
-from ..runtimes.mpi import SRUN_ADVICE
 from .context import report
 
 
@@ -67,18 +66,27 @@ def _mpi(comm: Any) -> str:
     return f"{name} {'.'.join(map(str, release))}, {comm.Get_size() if comm else 1} rank(s)"
 
 
-def _slurm() -> str:
-    def output(*command: str) -> str:
-        try:
-            done = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False)
-        except (OSError, subprocess.TimeoutExpired):
-            return ""
-        return done.stdout + done.stderr
+def _output(*command: str) -> str:
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False)
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+    return done.stdout + done.stderr
 
-    offered = ", ".join(dict.fromkeys(re.findall(r"\b(pmix|pmi2|cray_shasta)\b", output("srun", "--mpi=list"))))
-    stated = re.search(r"MpiDefault\s*=\s*(\w+)", output("scontrol", "show", "config"))
+
+def _srun_plugin(library: str) -> tuple[list[str], str, str]:
+    """What srun offers, what it uses unasked, and what this MPI library needs. A site's own choice stands."""
+    offered = list(dict.fromkeys(re.findall(r"\b(pmix|pmi2|cray_shasta)\b", _output("srun", "--mpi=list"))))
+    stated = re.search(r"MpiDefault\s*=\s*(\w+)", _output("scontrol", "show", "config"))
     default = os.environ.get("SLURM_MPI_TYPE") or (stated[1] if stated else "none")
-    return f"srun offers {offered or 'no MPI plugin'}, and uses {default}" + f"; {SRUN_ADVICE}" * (default == "none")
+    suited = [name for name in (("pmix", "pmi2") if "Open MPI" in library else ("pmi2", "pmix")) if name in offered]
+    return offered, default, default if default != "none" or not suited else suited[0]
+
+
+def _slurm(library: str) -> str:
+    offered, default, needed = _srun_plugin(library)
+    advice = f"; to share a job, start srun with --mpi={needed}" * (needed != default)
+    return f"srun offers {', '.join(offered) or 'no MPI plugin'}, and uses {default}{advice}"
 
 
 def _installed(package: str) -> str:
@@ -91,6 +99,9 @@ def _installed(package: str) -> str:
 def doctor(args: Namespace) -> int:
     from threadpoolctl import threadpool_info
 
+    if args.srun_plugin:
+        print(_srun_plugin(_mpi(None))[2])
+        return 0
     cpu, (count, why) = CompiledCpu(), count_gpus()
     checks = {"cpu": _check(cpu, PenaltyLoss(L1(), np))}
     checks.update({f"cuda:{i}": _check(Cuda(i), None) for i in range(count)})
@@ -102,7 +113,7 @@ def doctor(args: Namespace) -> int:
         "vectors": f"{8 * VECTOR_BYTES}-bit kernels" if VECTOR_BYTES else "left to BLAS",
         "memory": f"{format_bytes(cpu.free_memory())} free",
         "mpi": _mpi(args.comm),
-        **({"slurm": _slurm()} if shutil.which("srun") else {}),
+        **({"slurm": _slurm(_mpi(args.comm))} if shutil.which("srun") else {}),
         "dask": ", ".join(map(_installed, ("distributed", "dask-jobqueue", "dask-mpi", "dask-cuda"))),
         "gpus": count or f"none; {why}",
     }

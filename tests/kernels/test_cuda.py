@@ -21,6 +21,7 @@ from splitspcp.kernels.cpu import Cpu
 from splitspcp.kernels.cuda import Cuda, count_gpus
 from splitspcp.kernels.cuda_huber import C_TYPES, source
 from splitspcp.runtimes.devices import Neighbour, assigned
+from splitspcp.solvers import epochs
 
 SPECIALISATIONS = list(itertools.product(C_TYPES, ("float32", "float64"), (False, True)))
 X = planted(300, 24, 3, noise=0.1, missing=0.1)[0]
@@ -236,18 +237,23 @@ def test_a_driver_without_a_toolkit_is_no_gpu(standin, monkeypatch):
 
 
 def test_a_proof_does_not_rest_on_float32_products(standin, monkeypatch):
-    """As under CUPY_TF32=1, and always rounding down, which would understate ‖Z‖₂."""
-    plain, norms = Cuda.matmul, []
+    """CUPY_TF32=1 rounds them to 10 bits. Here a float32 Gram matrix comes out far too small."""
+    plain, prove, ratios, data = Cuda.matmul, epochs.prove, [], planted(330, 310, 1, noise=0.1)[0]
 
-    def rounded(self, A, B, out=None, symmetric=False):
-        C = plain(self, A, B, out, symmetric)
-        norms.extend([C.dtype] * (symmetric and len(C) == 310))
-        return C.__imul__(1 - 2.0**-11) if C.dtype == np.float32 else C
+    def rounded(*args, **options):
+        C = plain(*args, **options)
+        return C.__imul__(0.5) if C.dtype == np.float32 and C.shape == (310, 310) else C
+
+    def checking(problem, L):
+        proof = prove(problem, L)
+        ratios.append(proof.norm / np.linalg.norm(np.clip(data - L.U.get() * L.s @ L.V.T, -0.15, 0.15), 2))
+        return proof
 
     monkeypatch.setattr(Cuda, "matmul", rounded)
-    data = planted(330, 310, 1, noise=0.1)[0]
-    r = decompose(data, 6, 0.15, device="cuda", solver="split", rank=1, tol=1e-3)
-    assert r.lower_bound <= decompose(data, 6, 0.15, tol=1e-9).objective and set(norms) == {np.dtype(float)}
+    monkeypatch.setattr(epochs, "prove", checking)
+    with pytest.warns(splitspcp.ConvergenceWarning):  # the noise exceeds this λ_L, which a wrong Gram matrix would hide
+        decompose(data, 2.9, 0.15, device="cuda", solver="split", max_rank=1)
+    assert min(ratios) >= 1
 
 
 def test_gpu_aware_mpi_asks_the_library_and_blocks(standin):

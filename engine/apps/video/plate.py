@@ -23,6 +23,7 @@ NEARBY = 0.1  # of the picture: the square over which two frames are compared
 CLOSEST = 0.06  # the tightest group of this share of the frames shows how alike the scene can be
 WIDER, SLACK = 1.6, 2.0  # frames that differ by this factor more, plus so many grey levels, show the same
 PERIODIC, RETURNS = 0.75, 0.35  # in this share of the frames, a distant one is so much closer than the next one
+CROWDED = 0.4  # or in this share, beside such a place: people hide it from time to time
 AGREEING, SAME_LIGHT = 0.5, 0.06  # a frame's light is corrected if this share of it has one gain, to within this
 DIFFERENT = 20.0  # grey levels, beyond which a pixel shows something else
 SUPPORT, FEWEST = 0.06, 3  # the share of the frames, and their number, that must agree on that something
@@ -71,7 +72,9 @@ def _periodic(distances: np.ndarray) -> np.ndarray:
     if count < 4 * FEWEST:
         return np.zeros(distances.shape[2:], bool)
     again = np.array([distances[i, np.abs(numbers - i) > count // 8].min(axis=0) for i in numbers[1:]])
-    return (np.maximum(again, SLACK) < RETURNS * distances[numbers[1:], numbers[:-1]]).mean(axis=0) > PERIODIC
+    share = (np.maximum(again, SLACK) < RETURNS * distances[numbers[1:], numbers[:-1]]).mean(axis=0)
+    regions = patches(share > CROWDED)[1]
+    return np.isin(regions, regions[share > PERIODIC])
 
 
 def _enlarged(mask: np.ndarray, size: tuple[int, ...]) -> np.ndarray:

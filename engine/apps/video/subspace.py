@@ -11,6 +11,7 @@ MOST_RANK = 6
 DRIFT = 2.0  # noise spreads by which the plate may move in a block
 RECURRING = 0.15  # an image must show in this share of the frames, or it is of something that passed
 SURE, TRUSTED = 0.5, 0.25  # shares of a frame that must fit: for a sudden change, and for any change at all
+FITTING = 2.5  # noise spreads, within which a value fits
 WIDEST, STEPS = 40.0, 5  # grey levels of the Cauchy loss from which a sudden change is sought, and its steps
 
 
@@ -24,6 +25,23 @@ def _lights(plate: np.ndarray) -> np.ndarray:
     return np.array([*(gain * plate for gain in gains), np.ones_like(plate)])
 
 
+def _widths(noise: float) -> np.ndarray:
+    narrowest = FITTING * max(noise, 1.0)
+    return np.geomspace(max(WIDEST, narrowest), narrowest, STEPS)
+
+
+def _regressed(x: np.ndarray, basis: np.ndarray, widths: np.ndarray, shown: Any = True) -> np.ndarray:
+    """Each row of x on the rows of `basis`, by reweighted least squares with an ever narrower Cauchy loss."""
+    k, products = len(basis), (basis[:, None] * basis).reshape(-1, basis.shape[1]).T
+    c = np.zeros((len(x), k), np.float32)
+    for width in widths.tolist():
+        r = x - c @ basis
+        w = shown / (1 + np.square(r / width))
+        normal = (w @ products).reshape(len(x), k, k) + np.float32(1e-3) * np.eye(k, dtype=np.float32)
+        c += np.linalg.solve(normal, ((w * r) @ basis.T)[..., None])[..., 0]
+    return c
+
+
 class Subspace:
     def __init__(self, plate: np.ndarray, learnt: np.ndarray | None = None) -> None:
         self.plate, self.learnt = plate, np.zeros((0, *plate.shape), np.float32) if learnt is None else learnt
@@ -34,27 +52,16 @@ class Subspace:
         left, values, right = np.linalg.svd(images[:, self.drawn] / lengths, full_matrices=False)
         kept = values > 1e-2
         self.basis, self.images = right[kept], (left[:, kept] / values[kept] / lengths).T @ images
-        self.products = (self.basis[:, None] * self.basis).reshape(-1, len(self.drawn)).T.copy()
 
     def _regress(self, x: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Reweighted least squares with an ever narrower Cauchy loss. Also the share of each frame that fits."""
-        k = len(self.basis)
-        c = np.zeros((len(x), k), np.float32)
-        for width in widths.tolist():
-            r = x - c @ self.basis
-            w = 1 / (1 + np.square(r / width))
-            normal = (w @ self.products).reshape(len(x), k, k) + np.float32(1e-3) * np.eye(k, dtype=np.float32)
-            c += np.linalg.solve(normal, ((w * r) @ self.basis.T)[..., None])[..., 0]
+        """Also the share of each frame that fits."""
+        c = _regressed(x, self.basis, widths)
         return c, (np.abs(x - c @ self.basis) < widths[-1]).mean(axis=1)
 
     def fit(self, frames: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's coefficients, and whether enough of it fits for them to be trusted. If not, they are zero."""
-        x, width = (
-            frames.reshape(len(frames), -1)[:, self.drawn] - self.plate.ravel()[self.drawn],
-            2.5 * max(noise, 1.0),
-        )
-        near, fitting = self._regress(x, np.full(3, width))
-        far, wholly = self._regress(x, np.geomspace(max(WIDEST, width), width, STEPS))
+        x, widths = frames.reshape(len(frames), -1)[:, self.drawn] - self.plate.ravel()[self.drawn], _widths(noise)
+        (near, fitting), (far, wholly) = self._regress(x, widths[[-1] * 3]), self._regress(x, widths)
         sudden = (wholly > SURE) & (wholly > fitting)
         trusted = sudden | (fitting > TRUSTED)
         return np.where(sudden[:, None], far, near) * trusted[:, None], trusted
@@ -91,4 +98,12 @@ def learn(
         answer = engine.fit(X, max_rank=MOST_RANK)
     courses = answer.Vt[:MOST_RANK]
     courses = courses[1 / (courses**4).sum(axis=1) > RECURRING * len(frames)].astype(np.float32)
-    return Subspace(plate + mean, np.tensordot(courses, R, 1)), answer
+    design, images = (
+        np.vstack([np.ones(len(frames), np.float32), courses]),
+        np.zeros((1 + len(courses), *plate.shape), np.float32),
+    )
+    shown = np.repeat(~hidden[:, periodic], plate.shape[2], axis=1).T
+    images[:, periodic] = _regressed(R[:, periodic].reshape(len(R), -1).T, design, _widths(noise), shown).T.reshape(
+        len(design), -1, plate.shape[2]
+    )
+    return Subspace(plate + mean + images[0], images[1:]), answer

@@ -103,7 +103,7 @@ for _name in ("shape", "size", "ndim", "dtype", "nbytes", "flags", "T", "real", 
     )
 for _name in ("astype", "ravel", "reshape", "sum", "min", "max", "all", "any", "copy", "conj"):
     setattr(ndarray, _name, on_device(getattr(np.ndarray, _name)))
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "matmul", "and", "or", "pow"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "and", "or", "pow"):
     setattr(ndarray, f"__{_name}__", on_device(getattr(operator, f"__{_name}__")))
     setattr(ndarray, f"__r{_name}__", on_device(getattr(np.ndarray, f"__r{_name}__")))
     setattr(ndarray, f"__i{_name}__", _in_place(f"__i{_name}__"))

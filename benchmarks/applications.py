@@ -9,7 +9,7 @@ from scores import fill_errors, listing_scores
 
 
 def table() -> None:
-    """Filling a tenth of the water table's known cells, in spreads of their columns, and listing 1% spoiled ones. Five draws."""
+    """The water table, five draws: filling a tenth of the known cells (in spreads), and listing 1% spoiled ones."""
     if has("water-treatment.data"):
         with tempfile.TemporaryDirectory() as folder:
             ours, medians = np.mean([fill_errors(Path(folder), seed) for seed in range(5)], axis=0)

@@ -16,7 +16,8 @@ from splitspcp.model.comm import Communicator
 from splitspcp.report import html
 from splitspcp.runtimes.job import describe
 from splitspcp.runtimes.program import open_problem
-from splitspcp.solvers.split import Split
+from splitspcp.solvers.split import FIRST_STEP, Split
+from splitspcp.solvers.start import first_guess
 
 SECONDS = 4.0
 Curves = dict[str, list[tuple[float, float]]]
@@ -53,13 +54,14 @@ def conjugate_gradients() -> list[tuple[float, float]]:
     """SciPy's, on the same objective and from the same start."""
     job, points = describe(lam_l=115, lam_s=0.825, rank=80, precondition=False), []
     with open_problem(Rows([Block(0, matrix("escalator"))]), Communicator(), job) as (problem, _):
-        began, split = time.perf_counter(), Split(problem, job.settings, None)
-        split._begin()
+        began = time.perf_counter()
+        split = Split(problem, job.settings, problem.lam, first_guess(problem, job.settings), np.float32, FIRST_STEP)
 
         def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
             W = x.reshape(-1, 80).astype(np.float32)
             G = np.empty_like(W)
-            return split.objective(W[:20800], W[20800:], G[:20800], G[20800:]).value, G.ravel().astype(float)
+            split.U[...], split.V[...] = W[:20800], W[20800:]
+            return split.evaluate(G[:20800], G[20800:]).value, G.ravel().astype(float)
 
         def note(intermediate_result: Any) -> None:
             points.append((time.perf_counter() - began, intermediate_result.fun / REFERENCES["escalator"].low - 1))

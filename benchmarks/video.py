@@ -88,7 +88,8 @@ def left_out() -> None:
     table = np.array(scores)
     own = [row[np.argmax(table.sum(axis=0) - row)] for row in table]
     print(
-        f"  {np.round(own, 3)}: mean {np.mean(own):.3f}; the {len(grid)} settings give {table.mean(0).min():.3f} to {table.mean(0).max():.3f}"
+        f"  {np.round(own, 3)}: mean {np.mean(own):.3f}; "
+        f"the {len(grid)} settings give {table.mean(0).min():.3f} to {table.mean(0).max():.3f}"
     )
 
 

@@ -25,7 +25,7 @@ class CompiledCpu(Cpu):
     def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
         return (super().solve_packed if G.dtype.kind == "c" else sieve.solve_packed)(G, diagonal, g)
 
-    def matmul(self, A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array:
+    def matmul(self, A: Array, B: Array, out: Array | None = None, symmetric: bool = False) -> Array:
         return matmul(A, B, out, symmetric) if B.dtype.kind == "f" else super().matmul(A, B, out)
 
     def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:

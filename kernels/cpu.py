@@ -163,7 +163,7 @@ class Cpu:
     def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
         return solve_packed(np, G, diagonal, g)
 
-    def matmul(self, A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array:
+    def matmul(self, A: Array, B: Array, out: Array | None = None, symmetric: bool = False) -> Array:
         return np.matmul(A, B, out=out)
 
     def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:

@@ -126,12 +126,12 @@ class CpuShard(Shard):
 @dataclass
 class Residual(Implicit):
     shard: CpuShard
-    U: Array = None
+    U: Any = None
     V: Any = None
     lam: float = 0.0
     plus_l: int = 0
 
-    def _sketch(self, what: int, B: Array, Q: np.ndarray, W: np.ndarray | None, height: int) -> np.ndarray:
+    def _sketch(self, what: int, B: Array | None, Q: np.ndarray, W: np.ndarray | None, height: int) -> np.ndarray:
         shard, device, n = self.shard, self.shard.device, self.shard.n
         Vt, Qd, p = (
             shard.padded(Slot.RIGHT, self.V.T, self.dtype),
@@ -146,7 +146,7 @@ class Residual(Implicit):
 
         return shard.run(call, self.dtype, max(self.width, Q.shape[1], height // 3), (height, _padded(n)), 3)[1][:, :n]
 
-    def times(self, Q: np.ndarray, U: Array = None, W: np.ndarray | None = None) -> Array:
+    def times(self, Q: np.ndarray, U: Any = None, W: np.ndarray | None = None) -> Array:
         if Q.shape[1] > LARGE or (U is not None and U is not self.U):
             return super().times(Q, U, W)
         out = np.empty((self.shard.m, Q.shape[1]), self.dtype)

@@ -84,7 +84,7 @@ class Streamed:
             self.copied[turn].synchronize()  # the pinned buffer is free again
         self.stream.wait_event(self.used)  # so is the device's: the work on the tile before last is done
         self.used = compute.record()
-        parts = [None, None]
+        parts: list[Any] = [None, None]
         for i, ((pinned, device), values) in enumerate(zip(self.buffers[turn], self.rows.read(rows), strict=False)):
             pinned[:count], parts[i] = values, device[:count]
             device[:count].set(pinned[:count], stream=self.stream)
@@ -157,7 +157,7 @@ class Cuda:
         self.seconds += time.perf_counter() - began
         return host
 
-    def matmul(self, A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array:
+    def matmul(self, A: Array, B: Array, out: Array | None = None, symmetric: bool = False) -> Array:
         if out is None:
             return A @ B
         return self.xp.matmul(A, B, out=out)

@@ -36,9 +36,9 @@ class CudaHuber:
     def __init__(self, cupy: Any, processors: int) -> None:
         self.cupy, self.most_blocks = cupy, 8 * processors
 
-    def _launch(self, name: str, tile: Tile, arrays: list[Array], scalars: list[float], count: int) -> Array:
+    def _launch(self, name: str, tile: Tile, arrays: list[Array], scalars: list[float], count: int) -> Any:
         cupy, real, masked = self.cupy, arrays[0].dtype, tile.mask is not None
-        mask: Array = tile.mask if masked else cupy.empty(1, dtype=bool)
+        mask: Array = cupy.empty(1, dtype=bool) if tile.mask is None else tile.mask
         if not all(a.flags.c_contiguous for a in (tile.x, mask, *arrays)) or any(
             a.dtype != real or a.shape != tile.x.shape for a in arrays
         ):

@@ -24,7 +24,7 @@ def _kernel(cupy: Any, real: str, ranged: bool) -> Any:
 
 
 class CudaDense(Dense):
-    def sieve(self, L: Array, variance: Array, cut: float, doubt: Array | None = None, kept: Array = None) -> Sieved:
+    def sieve(self, L: Array, variance: Array, cut: float, doubt: Array | None = None, kept: Any = None) -> Sieved:
         if doubt is not None or L.dtype.kind == "c" or not L.size:
             return super().sieve(L, variance, cut, doubt, kept)
         xp, real, ranged = self.xp, L.dtype, self.ordinary is not None

@@ -130,7 +130,7 @@ class Dense:
         count = self.row_sums((size <= fill).astype(real_type(dtype)))
         return self.having(y), count, self.row_sums(xp.where(size == size, size, 0.0))
 
-    def sieve(self, L: Array, variance: Array, cut: float, doubt: Array | None = None, kept: Array = None) -> Sieved:
+    def sieve(self, L: Array, variance: Array, cut: float, doubt: Array | None = None, kept: Any = None) -> Sieved:
         """Keep what lies within √cut spreads of L, which may be overwritten. `variance` is each row's.
 
         With `doubt`, L's own variance, an entry is judged by what the others predict for it: if it was

@@ -92,7 +92,7 @@ def prefers_dots(columns: int, size: int) -> bool:
     return 10 * -(-columns // DOT_WIDTH) < lanes * (-(-columns // lanes) + 1.4)
 
 
-def matmul(A: Array, B: Array, out: Array = None, symmetric: bool = False) -> Array:
+def matmul(A: Array, B: Array, out: Array | None = None, symmetric: bool = False) -> Array:
     """AB. Set `symmetric` if it is known to be."""
     if out is None:
         out = np.empty((len(A), B.shape[1]), B.dtype)

@@ -223,7 +223,7 @@ class Implicit:
         self.shard.sweep(work, self.width)
         return out
 
-    def times(self, Q: np.ndarray, U: Array = None, W: np.ndarray | None = None) -> Array:
+    def times(self, Q: np.ndarray, U: Any = None, W: np.ndarray | None = None) -> Array:
         """M·Q, or M·Q + U·W, on the device."""
         Wd = None if W is None else self.shard.device.upload(W, self.dtype)
         xp, Qd = self.shard.xp, self.shard.device.upload(Q, self.dtype)

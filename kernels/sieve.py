@@ -219,7 +219,7 @@ class CpuDense(Dense):
         _whiten(x, y.ravel(), scale, float(fill), count, total)
         return self.having(y), count.astype(dtype), total
 
-    def sieve(self, L: Array, variance: Array, cut: float, doubt: Array | None = None, kept: Array = None) -> Sieved:
+    def sieve(self, L: Array, variance: Array, cut: float, doubt: Array | None = None, kept: Any = None) -> Sieved:
         nothing, sums = np.empty(0, L.dtype), np.empty((2, len(L)), L.dtype)
         kept = np.empty_like(L) if doubt is None else kept
         optional = (nothing if part is None else part.ravel() for part in (doubt, self.ordinary))
@@ -245,7 +245,8 @@ class CpuDense(Dense):
         operands = (V.flipped.ctypes.data, V.flipped.strides[0]), (right.ctypes.data, right.strides[0], width), dots
         p = np.array([cut, LEAST_FREEDOM], real)
         _fused(self.y.ravel(), np.ascontiguousarray(U), *operands, A, ordinary, table, p, scratch, columns, both)
-        return Sieved(None, None, table[4], table[5]), Tally(columns[0], columns[1], columns[2], table[6]), both
+        unformed = np.empty((0, n), real)
+        return Sieved(unformed, unformed, table[4], table[5]), Tally(columns[0], columns[1], columns[2], table[6]), both
 
     def pull(self, U: Array, V: Operand, adjoint: Operand, variance: Array, cut: float) -> tuple[Sieved, Array]:
         if not (VECTOR_BYTES and U.size):

@@ -55,7 +55,7 @@ def oracle_error(t):
 
 
 def graded(fitted, t):
-    """L's error over the oracle's, the outliers' F-measure (or the share flagged, if there are none), and the coverage."""
+    """L's error over the oracle's, the outliers' F-measure (with none, the share flagged), and the coverage."""
     error, found = fitted.low_rank() - t.L, fitted.sparse() != 0
     f = 2 * (found & t.outliers).sum() / (found.sum() + t.outliers.sum()) if t.outliers.any() else found.mean()
     return np.linalg.norm(error) / oracle_error(t), f, np.mean(np.abs(error) < 1.96 * fitted.standard_error())

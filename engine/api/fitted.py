@@ -15,7 +15,9 @@ from .result import ConvergenceWarning, DataWarning
 _ADVICE = {
     "settled": "",
     "max_rank": "; more components stand above the noise, so raise max_rank",
-    "unsettled": "; it was still moving after its last pass, so give a lower max_rank or check the data for gross faults",
+    "unsettled": (
+        "; it was still moving after its last pass, so give a lower max_rank or check the data for gross faults"
+    ),
     "stopped": "; the callback stopped it early",
     "interrupted": "; it was interrupted",
 }

@@ -38,7 +38,7 @@ class Handle:
         threading.Thread(target=work, name="splitspcp-job", daemon=True).start()
 
     def result(self, timeout: float | None = None) -> Any:
-        """Wait for the Result or the Fit. Raises the job's error, TimeoutError, or concurrent.futures.CancelledError."""
+        """Wait for the answer. Raises the job's error, TimeoutError, or concurrent.futures.CancelledError."""
         with off_the_pool():
             answer = self._outcome.result(timeout)
         return warn_of_fit(answer, stacklevel=3) if isinstance(answer, Fit) else warn_of_result(answer, stacklevel=3)

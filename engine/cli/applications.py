@@ -67,7 +67,10 @@ def fmri(args: Namespace) -> None:
     given = {"progress": not args.quiet, **options(args)}
     facts = _run(args, given, lambda folder, engine: clean_series(args.input, folder, engine, args.mask, args.labels))
     if facts:
-        line = "{voxels} voxels in {volumes} volumes; {replaced:.2%} of their values replaced; volumes to censor: {censored}"
+        line = (
+            "{voxels} voxels in {volumes} volumes; {replaced:.2%} of their values replaced; volumes to censor: "
+            "{censored}"
+        )
         _conclude(
             args, facts, facts["message"], line.format(**facts), "analyse `cleaned`; `low_rank` is not for statistics"
         )

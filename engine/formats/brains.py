@@ -103,11 +103,8 @@ class Cifti(Series):
         single = values.ndim == 1
         axes = cifti2.ScalarAxis([stem.name]) if single else self.image.header.get_axis(0), self.places
         image = cifti2.Cifti2Image(np.atleast_2d(values.T), axes)
-        image.nifti_header.set_intent(
-            f"Conn{'Dense' if self.dense else 'Parcel'}{'Scalar' if single else 'Series' if self.dense else 'Sries'}".replace(
-                "ParcelScalar", "ParcelScalr"
-            )
-        )
+        intents = ("ConnDenseSeries", "ConnDenseScalar") if self.dense else ("ConnParcelSries", "ConnParcelScalr")
+        image.nifti_header.set_intent(intents[single])
         image.to_filename(stem.with_suffix(self.suffix.replace("tseries", "scalar") if single else self.suffix))
 
 
@@ -139,4 +136,4 @@ def open_series(path: Path) -> Series:
 
     with readable(path):
         image = nibabel.load(path)
-        return {nibabel.Cifti2Image: Cifti, nibabel.GiftiImage: Gifti}.get(type(image), Series)(path, image)  # type: ignore[arg-type]
+        return {nibabel.Cifti2Image: Cifti, nibabel.GiftiImage: Gifti}.get(type(image), Series)(path, image)

@@ -40,7 +40,8 @@ def variables(path: Path, engine: str) -> dict[str, Any]:
     import xarray
 
     options: dict[str, Any] = {"engine": engine, "decode_cf": False, "cache": False}
-    options |= {"zarr": {"consolidated": False}, "h5netcdf": {"phony_dims": "sort"}}.get(engine, {})
+    own: dict[str, dict[str, Any]] = {"zarr": {"consolidated": False}, "h5netcdf": {"phony_dims": "sort"}}
+    options |= own.get(engine, {})
     groups = {"/": xarray.open_dataset(path, **options)} if engine == "scipy" else xarray.open_groups(path, **options)
     found = {}
     for group, raw in groups.items():

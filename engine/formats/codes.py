@@ -30,7 +30,7 @@ def _is_code(code: float, values: np.ndarray) -> bool:
         count > SPIKE * np.median(counts) or -code > high or len(levels) > 2 * VARIED and low > 0 and count > 2
     )
     beyond = code < low - reach or code > 2 * max(high, 0) + reach
-    return beyond or across or (nines and len(levels) > VARIED and count >= SPIKE * counts.max())
+    return bool(beyond or across or (nines and len(levels) > VARIED and count >= SPIKE * counts.max()))
 
 
 def find_codes(columns: list[np.ndarray]) -> list[list[float]]:

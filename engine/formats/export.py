@@ -151,7 +151,8 @@ def _csv(path: Path, part: Exported) -> None:
 
 
 WRITERS: dict[str, Callable[[Path, Exported], None]] = {
-    ".nc": _netcdf, ".tif": _tiff, ".tiff": _tiff, ".npy": _npy, ".mat": _mat, ".parquet": _parquet, ".csv": _csv, ".tsv": _csv,
+    ".nc": _netcdf, ".tif": _tiff, ".tiff": _tiff, ".npy": _npy, ".mat": _mat, ".parquet": _parquet,
+    ".csv": _csv, ".tsv": _csv,
 }  # fmt: skip
 
 

@@ -42,6 +42,7 @@ def kind_of(path: Path) -> str:
     kind = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), _ALIASES.get(suffix, suffix))
     if kind in UNREAD:
         raise ValueError(
-            f"it is a {UNREAD[kind]} file, and not a text table or another format that splitspcp reads; convert it to NetCDF, .npy, TIFF or CSV"
+            f"it is a {UNREAD[kind]} file, and not a text table or another format that splitspcp reads; "
+            "convert it to NetCDF, .npy, TIFF or CSV"
         )
     return kind

@@ -149,7 +149,8 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
     unknown = [name for name in labels or [] if name and name not in table.names]
     if unknown:
         raise ValueError(f"it has no column {unknown[0]!r}; its columns are {', '.join(table.names)}")
-    found, marks, flagged = [], Counter[str](), 0
+    found: list[Any] = []
+    marks, flagged = Counter[str](), 0
     words = {word.strip() for word in (missing or "").split(",") if word and not looks_numeric(word)}
     for j, (cells, mark) in enumerate(zip(table.columns, _decimal_marks(table, decimal), strict=True)):
         if table.names[j] in (labels or []) or table.names[j] in table.index:

@@ -133,7 +133,7 @@ def finish(fit: Passes, totals: Totals) -> Finished:
     model, U = fit.model, _multiply(fit, fit.state.U, fit.model.turn)[0]
     # The doubts are those of the last pass, in its basis.
     weights, traits = doubt_weights(fit.measured, stores_packed(fit.measured, fit.m)), _row_traits(fit, U)
-    fit.state.doubt = None
+    fit.state.forget_doubt(fit.device.xp)
     z, column, count = _wide_residuals(fit, U, traits, weights)
 
     def columns() -> tuple[np.ndarray, laws.Law]:

@@ -75,8 +75,13 @@ class RowState:
     variance: Array  # each row's mean squared residual, before it is shrunk to the common value
     freedom: Array  # the degrees of freedom behind that
     seen: Array  # its count of observed entries
-    doubt: Array = None  # its scores' covariance, packed or just the diagonal, and then its share in V's error
+    doubt: Array  # its scores' covariance, packed or just the diagonal, and then its share in V's error
+
+    def forget_doubt(self, xp: Any) -> None:
+        """It is the largest of these arrays."""
+        self.doubt = xp.zeros((0, 0))
 
     @classmethod
     def empty(cls, xp: Any, m: int, dtype: Any) -> "RowState":
-        return cls(xp.zeros((m, 0), dtype=dtype), *(xp.zeros(m, dtype=np.float32) for _ in range(3)))
+        variance, freedom, seen = (xp.zeros(m, dtype=np.float32) for _ in range(3))
+        return cls(xp.zeros((m, 0), dtype=dtype), variance, freedom, seen, xp.zeros((0, 0)))

@@ -42,7 +42,7 @@ class Scorer:
         spread = np.linalg.qr((scores - mean) / len(scores) ** 0.5, mode="r") if len(Vt) else scores[:0]
         diversity = (noise.MAD * float(np.median(np.abs(log - centre)))) ** 2
         scale = judge.traits[:, NOISE].astype(float) * np.exp(centre / 2)
-        return cls(Vt, scale, ordinary, mean, spread, diversity, judge.law.cut, judge.fill)
+        return cls(Vt, scale, ordinary, mean, np.asarray(spread), diversity, judge.law.cut, judge.fill)
 
     def _solve(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (k, n), V, device = self.Vt.shape, self.Vt.T / self.noise[:, None], Cpu(1)

@@ -149,8 +149,8 @@ class Sweep:
         k, is_complex = model.rank, model.columns.complex
         width = 1 + (k * (k + 1) // 2 * (1 + is_complex) if self.packed else k)
         U = state.U if state.U.shape[1] == k else xp.empty((m, k), dtype=self.wide)
-        if state.doubt is None or state.doubt.shape[1] != width:
-            state.doubt = None
+        if state.doubt.shape != (m, width):
+            state.forget_doubt(xp)
             state.doubt = xp.empty((m, width), dtype=np.float32)
 
         def work(span: slice) -> Sums:

@@ -136,7 +136,7 @@ def advance(model: Model, totals: Totals, watched: Watched, m: int, edge: float)
     total = _root(totals.strength) @ np.linalg.inv(model.whitener)
     strengths, keep = np.zeros(0), np.eye(k)
     if k:
-        R = np.linalg.qr(V * np.sqrt(share / share.mean())[:, None], mode="r")
+        R = np.asarray(np.linalg.qr(V * np.sqrt(share / share.mean())[:, None], mode="r"))
         _, strengths, axes = np.linalg.svd(total @ R.T)
         if (strengths < edge).any():
             axes = axes[strengths >= edge]

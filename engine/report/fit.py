@@ -41,9 +41,8 @@ def _finding(fit: Fit, seen: Examined) -> str:
     gaps = m * n - fit._facts["observed"]
     return (
         f"This {m:,} × {n:,} matrix is made of {structure}, with noise of {size}. "
-        f"{count:,} of the {observed:,} {among} ({count / max(observed, 1):.2%}) do not fit, and are flagged as outliers."
-        + f" {gaps:,} entries are missing."
-        * bool(gaps)
+        f"{count:,} of the {observed:,} {among} ({count / max(observed, 1):.2%}) do not fit, "
+        "and are flagged as outliers." + f" {gaps:,} entries are missing." * bool(gaps)
     )
 
 
@@ -134,7 +133,8 @@ def fit_page(name: str, fit: Fit) -> str:
         html.bullets(fit.summary()["warnings"] + [fit.message] * (fit.status != "settled")),
         html.image(charts, "The spectrum and the residuals"),
         html.paragraph(
-            "A component counts if it stands clear of the red line. If the blue bars follow the black curve, the noise is as assumed; wider shoulders are long tails, which are allowed for and not flagged."
+            "A component counts if it stands clear of the red line. If the blue bars follow the black curve, "
+            "the noise is as assumed; wider shoulders are long tails, which are allowed for and not flagged."
         ),
         html.heading("Where the outliers are"),
         html.image(patches, "A map of the outliers"),

@@ -27,11 +27,16 @@ def _finding(scan: Scan) -> str:
         scan.X.shape,
         ", ".join(map(str, list(scan.places)[:DRAWN])) + ", …" * (len(scan.places) > DRAWN),
     )
-    found = f"{len(scan.places)} of the {volumes} volumes hold{'s' * (len(scan.places) == 1)} an artefact (volume {censored}, counting from 0)."
+    found = (
+        f"{len(scan.places)} of the {volumes} volumes hold{'s' * (len(scan.places) == 1)} an artefact (volume "
+        f"{censored}, counting from 0)."
+    )
     return (
         (found if scan.places else f"None of the {volumes} volumes has a spike in a slice or in the whole.")
-        + f" In all, {scan.load.mean():.2%} of the values of {voxels:,} voxels were replaced, and the rest are as they were."
-        f" Analyse cleaned{scan.suffix}, with confounds.tsv. Do not use low_rank{scan.suffix} for statistics: it has lost"
+        + f" In all, {scan.load.mean():.2%} of the values of {voxels:,} voxels were replaced, "
+        "and the rest are as they were."
+        f" Analyse cleaned{scan.suffix}, with confounds.tsv. Do not use low_rank{scan.suffix} for statistics: "
+        "it has lost"
         " both the local responses and the noise."
     )
 

@@ -30,8 +30,10 @@ def _finding(found: TableFindings) -> str:
     text = f"None of the {cells:,} values stands out from what the rest of the table predicts."
     if count:
         text = (
-            f"{count:,} of the {cells:,} values ({count / cells:.1%}) do not fit the rest of the table. The clearest is "
-            f"{worst['column']} on line {worst['line']} ({worst['row']}): {worst['value']:.5g}, where {worst['expected']:.5g} was expected."
+            f"{count:,} of the {cells:,} values ({count / cells:.1%}) do not fit the rest of the table. "
+            "The clearest is "
+            f"{worst['column']} on line {worst['line']} ({worst['row']}): {worst['value']:.5g}, "
+            f"where {worst['expected']:.5g} was expected."
         )
     text += f" {whole} row(s) are off as a whole." * bool(whole) + f" {gaps:,} gap(s) were filled." * bool(gaps)
     return text + " The file “cleaned” is your table with just these cells replaced." * bool(count or gaps)

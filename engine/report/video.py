@@ -88,13 +88,16 @@ def video_page(name: str, facts: dict[str, Any], log: Log, files: list[str]) -> 
     largest = sorted(sorted(log.events, key=lambda e: -e.peak)[:LISTED], key=lambda e: e.start)
     events = [(clock(e.start), clock(e.end), f"{e.peak:.1%}", clock(e.when)) for e in largest]
     proof = "It is an estimate, and has no proof." if facts["gap"] is None else f"Each is proved to {facts['gap']:.1e}."
-    about = "{frames} frames of {width}×{height} at {frame_rate:g} a second. Apart from changes of light, the background has rank {rank}, from {solves} solve(s). "
+    about = (
+        "{frames} frames of {width}×{height} at {frame_rate:g} a second. Apart from changes of light, "
+        "the background has rank {rank}, from {solves} solve(s). "
+    )
     return html.document(
         f"Background and foreground of {name}",
         html.lead(_finding(log)),
         html.bullets(note for note, holds in notes.items() if holds),
         html.links(files),
-        line_chart({"": tuple(zip(*log.points, strict=True))}, "seconds", "foreground, % of the frame"),  # type: ignore[dict-item]
+        line_chart({"": tuple(zip(*log.points, strict=True))}, "seconds", "foreground, % of the frame"),
         html.table(("from", "to", "largest share", "at"), events) * bool(events),
         html.heading("The fullest frame of each stretch of the clip"),
         html.image(

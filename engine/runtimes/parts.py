@@ -66,7 +66,7 @@ class Part:
             return self._scattered(self.rows.scattered(span), others)
         out = self.formula.empty(span.stop - span.start)
         for long in cut(len(out), max(64, 16 * RUN_ENTRIES // out.shape[1])):  # X may be on disk
-            x = self.rows and host_values(self.rows, slice(span.start + long.start, span.start + long.stop))
+            x = host_values(self.rows, slice(span.start + long.start, span.start + long.stop)) if self.rows else None
             for run in cut(long.stop - long.start, max(16, RUN_ENTRIES // out.shape[1])):
                 out[long][run] = self.formula(None if x is None else x[run], *(a[long][run] for a in others))
         return out

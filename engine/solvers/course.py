@@ -16,7 +16,7 @@ from .start import first_guess
 
 
 def split_steps(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
-    """ADMM finds the bound where that lags. It takes over L only where λ_S is too small for φ to be smooth in effect."""
+    """ADMM finds the bound where that lags. It takes over L only where λ_S is so small that φ is all but ℓ1."""
 
     def leaves(epoch: Epoch) -> bool:
         return (choice.bound_lags(problem, epoch) or epoch.outlook.stalled) and choice.admm_fits(problem)

@@ -58,7 +58,7 @@ class Split:
         return Point(value, 2 * float(np.finfo(V.dtype).eps) * value, self.preconditioners)
 
     def _inverse_hessian(self, G: np.ndarray) -> np.ndarray:
-        """One factor's Hessian would be c·G + λ_L·I, with G the other's Gram matrix, were φ's curvature a constant c."""
+        """Were φ's curvature a constant c, a factor's Hessian would be c·G + λ_L·I, with G the other's Gram matrix."""
         c, eye = CURVATURE * self.problem.observed_share, np.eye(len(G))
         if not self.precondition:
             return eye / (c * self.s.max(initial=0) + self.lam.l)

@@ -19,7 +19,8 @@ folder = Path(tempfile.mkdtemp(dir=sys.argv[1]))
 r = splitspcp.decompose(
     X, 1.0, 0.1, solver="split", tol=1e-6, rank=3, max_rank=9, max_iter=900, mask=X < 99, seed=1, progress=False,
     callback=lambda entry: entry["gap"] == -1, penalty=penalties.L1(), time_limit=99, init="svd", precondition=True,
-    memory=3, qr="tsqr", device="cpu", gpu_aware_mpi=False, threads=1, checkpoint=folder / "state", checkpoint_interval=9,
+    memory=3, qr="tsqr", device="cpu", gpu_aware_mpi=False, threads=1, checkpoint=folder / "state",
+    checkpoint_interval=9,
 )  # fmt: skip
 assert r.converged and r.lower_bound <= r.objective and r.gap <= r.tol and r.status == "converged" and r.message
 assert r.U.shape == (120, r.rank) and r.Vt.shape == (len(r.s), 15) and r.shape == X.shape and r.devices == ["cpu"]

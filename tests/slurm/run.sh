@@ -55,5 +55,5 @@ timeout 60 sh -c 'until sinfo -ho %t | grep -q idle; do sleep 0.5; done' || { ta
 # mpi4py is to load the system's Open MPI, and not the MPICH that the other tests use.
 PATH=$(dirname "$(realpath -s "$(command -v "${PYTHON:-python3}")")"):$PATH
 export PATH MPI4PY_LIBMPI=libmpi.so.40 MPI4PY_MPIABI=openmpi OMPI_MCA_btl=self,vader OMPI_MCA_btl_vader_single_copy_mechanism=none
-export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+export OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_if_base_retain_loopback=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 python -m pytest -q -p no:cacheprovider --basetemp "$work/tests" "$here/on_slurm.py" "${@:3}"

@@ -95,7 +95,7 @@ def _run(
 
         def truth_error(L: Factors) -> float | None:
             U, V = layout.to_user(problem.device.download(L.U), L.V * L.s)
-            return truth and _truth_error(truth, rows, comm, U, V.T)
+            return _truth_error(truth, rows, comm, U, V.T) if truth else None
 
         facts = contest(problem, job.settings, [name for name in names if name != "fit"], listen, truth_error)
     about = {"shape": layout.shape, "observed": problem.data.observed, "true_rank": truth and truth.rank}

@@ -21,7 +21,7 @@ def _tables(facts: dict[str, Any]) -> dict[str, Table]:
         quality.append([row["solver"], *map(_seconds, row["time_to"].values()), *found])
         sizes = format_bytes(row["peak_memory"]), format_bytes(row["bytes_sent"])
         cost.append([row["solver"], *(f"{v:.2f}" for v in (row["seconds"], *row["time_split"].values())), *sizes])
-    found = [{**facts["fit"], "solver": "fit", "sparse_share": facts["fit"]["outlier_share"]}] if facts["fit"] else []
+    fitted = [{**facts["fit"], "solver": "fit", "sparse_share": facts["fit"]["outlier_share"]}] if facts["fit"] else []
     truth = [
         [
             row["solver"],
@@ -30,7 +30,7 @@ def _tables(facts: dict[str, Any]) -> dict[str, Table]:
             f"{row['sparse_share']:.1%}",
             _seconds(row.get("truth_error")),
         ]
-        for row in found + facts["solvers"]
+        for row in fitted + facts["solvers"]
     ]
     title = f"Against the truth: rank {facts['true_rank']}, 5% outliers" if facts["true_rank"] else "What each found"
     return {

@@ -38,7 +38,7 @@ def _answers(table: Table) -> dict[int, tuple[np.ndarray, list[Any]]]:
 
 
 def _limits(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """What each value is known to lie below, and above. An unstated limit is the column's stated one, or its least value."""
+    """What each value lies below, and above. An unstated limit is the column's stated one, or its least value."""
     bounds = np.full((2, *table.values.shape), np.nan)
     for place, (side, limit) in table.censored.items():
         bounds[int(side > 0)][place] = limit
@@ -140,10 +140,11 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: i
     for title, _, present, _, count in by_column:
         if count > max(SUSPICIOUS * present, 3):
             warnings.warn(
-                f"{count} of the {present} cells of {title!r} are listed, so the model does not suit it; leave it out with --label-columns",
+                f"{count} of the {present} cells of {title!r} are listed, so the model does not suit it; "
+                "leave it out with --label-columns",
                 stacklevel=2,
             )
-    findings = table.findings + [shape.finding] * bool(shape.finding)  # type: ignore[list-item]
+    findings = [*table.findings, shape.finding] if shape.finding else table.findings
     found = TableFindings(
         findings,
         table.problems,

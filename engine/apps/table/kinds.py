@@ -14,7 +14,7 @@ MOSTLY = 0.35  # the share of zeros, or of censored cells, that makes them a sta
 
 @dataclass(frozen=True)
 class Warp:
-    """log((x − origin)/unit) beyond `unit` from the origin, and its tangent on the near side, so every x has a value."""
+    """log((x − origin)/unit) beyond `unit` from the origin, and its tangent on the near side, so that any x maps."""
 
     origin: float
     unit: float  # negative if the long tail is the lower one

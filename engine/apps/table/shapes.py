@@ -62,7 +62,10 @@ def _pivoted(table: Table) -> Shape | None:
         least = FILLED if len(table.numeric) == 1 else 1 - REPEATED
         if len(values) == 1 and np.mean(again > 0) <= REPEATED and count >= least * len(names) * len(keys[down][0]):
             row = np.unique(keys[down][1] * count + again, return_inverse=True)[1]
-            finding = f"a long table: pivoted to {row.max() + 1} rows of {table.names[down]} by {len(names)} columns of {table.names[across]}"
+            finding = (
+                f"a long table: pivoted to {row.max() + 1} rows of {table.names[down]} by {len(names)} columns of "
+                f"{table.names[across]}"
+            )
             return Shape(values, row[:, None], column[:, None], names, finding)
     return None
 
@@ -111,7 +114,10 @@ def _folded(table: Table, period: int | None) -> Shape:
         not given
     )
     if not period:
-        finding = f"a single series with no evident period: each value is judged by its run of {width}; if it has one, pass --period"
+        finding = (
+            f"a single series with no evident period: each value is judged by its run of {width}; if it has one, "
+            "pass --period"
+        )
         warnings.warn(finding, stacklevel=2)
     return Shape(table.numeric, steps[:, None] // width, steps[:, None] % width, None, finding, width)
 
@@ -124,6 +130,7 @@ def shape_of(table: Table, period: int | None) -> Shape | None:
     """None for an ordinary table."""
     if period and len(table.numeric) > 1:
         raise ValueError(
-            f"--period folds a single series, but there are {len(table.numeric)} columns of numbers; name the others in --label-columns"
+            f"--period folds a single series, but there are {len(table.numeric)} columns of numbers; "
+            "name the others in --label-columns"
         )
     return (None if period else _pivoted(table)) or (_folded(table, period) if len(table.numeric) == 1 else None)

@@ -33,6 +33,9 @@ def draw(count: int, wanted: int, rng: np.random.Generator) -> np.ndarray:
 
 
 class Background:
+    noise: float  # of the sensor
+    spread: np.ndarray  # of each pixel about its background
+
     def __init__(self, engine: Engine, hold: float, threshold: float | None) -> None:
         """`hold` is the number of frames after which something that stays becomes background."""
         self.engine, self.hold, self.threshold = engine, hold, threshold

@@ -94,7 +94,7 @@ def other_state(frames: np.ndarray, differs: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _revealed(frame: np.ndarray, plate: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Those patches in which the frame differs from the plate, and whose outline is the plate's. `edges` are the plate's."""
+    """The patches where the frame differs from the plate, and whose outline is among the plate's `edges`."""
     differs = shaped(largest(np.abs(softened(frame - plate))) > DIFFERENT, cv2.MORPH_CLOSE, SPECK)
     count, numbers = patches(differs)
     if count == 1:

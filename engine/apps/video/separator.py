@@ -83,6 +83,8 @@ class Parts(NamedTuple):
 
 
 class Separator:
+    sharpened: np.ndarray  # the plate for which the full-size detail was gathered
+
     def __init__(self, first: np.ndarray, levels: Levels, engine: Engine, hold: float, threshold: float | None) -> None:
         """Frames are height × width × channels. `hold` is in frames, and `threshold` in grey levels."""
         pixels, self.levels, self.model = first.shape[0] * first.shape[1], levels, Background(engine, hold, threshold)
@@ -158,6 +160,7 @@ class Separator:
                 yield Parts(frame, background, mask, shift, self.detail, self.levels)
         if 0 < count < FEW_FRAMES:
             warnings.warn(
-                f"{count} frame(s) are too few to tell background from foreground, so the masks are partial; use {FEW_FRAMES} or more",
+                f"{count} frame(s) are too few to tell background from foreground, so the masks are partial; "
+                f"use {FEW_FRAMES} or more",
                 stacklevel=2,
             )

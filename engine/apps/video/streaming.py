@@ -69,4 +69,5 @@ def separate_frames(
     for parts in separator.separate(separator.held(own(frame)) for frame in chain([first], source)):
         background, mask = parts.background(), parts.mask() > 0
         foreground = (parts.frame - background) * mask[..., None]
-        yield Separated(*(each.reshape(first.shape) for each in (parts.frame, background, foreground)), mask)
+        shape = first.shape
+        yield Separated(parts.frame.reshape(shape), background.reshape(shape), foreground.reshape(shape), mask)

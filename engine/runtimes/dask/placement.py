@@ -56,7 +56,7 @@ class InMemory:
 
     def __init__(self, session: Session, arrays: list[Any], device: str | None) -> None:
         self.session, self.device, self.token = session, device, uuid.uuid4().hex
-        self.arrays = [a if a is None else session.client.persist(a) for a in arrays]
+        self.arrays: list[Any] = [a if a is None else session.client.persist(a) for a in arrays]
         count = arrays[0].numblocks[0] if arrays else 0
         self.columns = [[None] * count if a is None else futures_of_blocks(a) for a in self.arrays]
 
@@ -109,7 +109,7 @@ class OnDisk(InMemory):
 
 
 def placement(session: Session, arrays: list[Any], device: str | None, sparse: bool) -> InMemory:
-    X, workers, rooms = arrays[0], {}, None
+    X, rooms = arrays[0], None
     while rooms is None:
         workers = session.client.nthreads() if session.adapts() else session.workers()
         with suppress(WorkerLost):

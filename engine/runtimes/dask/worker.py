@@ -254,7 +254,7 @@ def _run(order: Order, link: WorkerLink, starts: list[int], values: list[Any], m
 
 
 def run_rank(order: Order, addresses: list[str], *parts: list[Any]) -> None:
-    """The one long task. `parts` are this rank's blocks: their first rows, X, the mask, and what else the program needs.
+    """The one long task. `parts` are this rank's blocks: first row, X, mask, and what else the program needs.
 
     Its answer or its error waits in the mailbox.
     """

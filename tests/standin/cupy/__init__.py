@@ -10,7 +10,8 @@ from ._array import memory, ndarray, on_device, transfers, unwrap
 from ._raw import RawModule as RawModule
 
 _FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
-multiply ones sign sort sqrt stack subtract take_along_axis where zeros zeros_like ascontiguousarray argmin exp flatnonzero log"""
+multiply ones sign sort sqrt stack subtract take_along_axis where zeros zeros_like
+ascontiguousarray argmin exp flatnonzero log"""
 globals().update({name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()})
 linalg = SimpleNamespace(qr=on_device(np.linalg.qr), inv=on_device(np.linalg.inv))
 

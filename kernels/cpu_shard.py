@@ -58,17 +58,13 @@ class CpuShard(Shard):
         threads = device.threads if worth_threads(self.m, n, depth) else 1
         runs = tapered(self.m, threads, max(6 * shape[0], 2_000_000 // (n * (depth + 10))), height)
         longest = max(RUN_ENTRIES // n // height, 1) * height
-        sums, wholes = (
-            np.zeros((len(runs), count)),
-            device.scratch(Slot.WHOLES, (len(runs) * shape[0], shape[1]), np.float64),
-        )
+        sums = np.zeros((len(runs), count))
+        wholes = device.scratch(Slot.WHOLES, (len(runs) * shape[0], shape[1]), np.float64)
         wholes = wholes.reshape(len(runs), *shape)
 
         def job(i: int) -> None:
-            Z, part = (
-                device.scratch(Slot.TILE, (1, height * n + passes.SPARE), dtype)[0],
-                device.scratch(Slot.PART, shape, dtype),
-            )
+            Z = device.scratch(Slot.TILE, (1, height * n + passes.SPARE), dtype)[0]
+            part = device.scratch(Slot.PART, shape, dtype)
             wholes[i] = part[...] = 0
             for lo in range(runs[i].start, runs[i].stop, longest):
                 rows = slice(lo, min(runs[i].stop, lo + longest))
@@ -133,11 +129,9 @@ class Residual(Implicit):
 
     def _sketch(self, what: int, B: Array | None, Q: np.ndarray, W: np.ndarray | None, height: int) -> np.ndarray:
         shard, device, n = self.shard, self.shard.device, self.shard.n
-        Vt, Qd, p = (
-            shard.padded(Slot.RIGHT, self.V.T, self.dtype),
-            device.upload(Q, self.dtype),
-            np.full(2, self.lam, self.dtype),
-        )
+        Vt = shard.padded(Slot.RIGHT, self.V.T, self.dtype)
+        Qd = device.upload(Q, self.dtype)
+        p = np.full(2, self.lam, self.dtype)
         Wd = Qd if W is None else device.upload(W, self.dtype)
 
         def call(x: Array, rows: slice, Z: Array, part: Array, whole: Array, sums: Array) -> None:

@@ -111,15 +111,13 @@ def _fused(
 
     Vt is (address, row stride) and `right` also has its width. The rows of `rows` are named below.
     """
-    variance, vote, weight, normal, number, squares, fourths = (
-        rows[0],
-        rows[1],
-        rows[2],
-        rows[3],
-        rows[4],
-        rows[5],
-        rows[6],
-    )
+    variance = rows[0]
+    vote = rows[1]
+    weight = rows[2]
+    normal = rows[3]
+    number = rows[4]
+    squares = rows[5]
+    fourths = rows[6]
     (m, k), wide, size, E, W = U.shape, A.shape[1], U.itemsize, scratch[0], scratch[1]
     n, width = Y.size // m, right[2]
     height, e = (E.size - SPARE) // n, address(E)

@@ -143,10 +143,8 @@ def _compare(commands: Any) -> None:
 
 
 def _applications(commands: Any) -> None:
-    source, out = (
-        "a video, a TIFF stack, a folder of frames, or an array of frames",
-        "folder for the results and the report",
-    )
+    source = "a video, a TIFF stack, a folder of frames, or an array of frames"
+    out = "folder for the results and the report"
     video = _command(commands, "video", "applications.video", "take the background out of a clip", source, out)
     video.add_argument("--resize", metavar="WxH")
     video.add_argument("--grey", "--gray", action="store_true")

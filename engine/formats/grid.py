@@ -91,10 +91,8 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     typical = [
         row for row, (_, cells) in zip(rows, kept, strict=True) if separator != " " or len(cells) == usual
     ] or rows
-    width, sample = (
-        max(map(_filled, typical[len(typical) // 2 :][:200])),
-        typical[len(typical) // 2 :][:: 1 + len(typical) // 200],
-    )
+    width = max(map(_filled, typical[len(typical) // 2 :][:200]))
+    sample = typical[len(typical) // 2 :][:: 1 + len(typical) // 200]
     numeric = [j for j in range(longest) if mostly_numbers([row[j] for row in sample])]
     at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
     if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):

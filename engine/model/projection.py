@@ -1,8 +1,8 @@
 """Robust scores of new rows against a learned subspace.
 
 Each row x gets the c that minimises φ(x − c·Vt) + ½λ_L·Σc²/s. For a row of the fitted X that is its row
-of U·diag(s). The rows run ADMM side by side, each with its own ρ and its own stopping time, so a row's
-scores do not depend on the rows that come with it.
+of U·diag(s). Where Newton's method does not serve, the rows run ADMM side by side, each with its own ρ and its own
+stopping time, so a row's scores do not depend on the rows that come with it.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..penalties.base import Penalty
+from ..penalties.norms import L1
+from .huber_scores import newton_scores
 
 STEPS, RELAX = 3000, 1.6
+NEWTON_RANK = 64  # above it, a few k×k systems for each row cost more than ADMM does
+NEWTON_TOL = 1e-6  # of λ_S: a step so short clips no other entries, and leaves far less behind
 
 
 @dataclass
@@ -41,6 +45,14 @@ class Projection:
         return out
 
     def _solve(self, X: np.ndarray) -> np.ndarray:
+        if type(self.penalty) is not L1 or len(self.s) > NEWTON_RANK:
+            return self._by_admm(X)
+        out = newton_scores(X, self.centre, self.Vt, self.lam_l / self.s, self.lam_s, self.spread, NEWTON_TOL)
+        if (left := np.isnan(out[:, 0])).any():
+            out[left] = self._by_admm(X[left])
+        return out
+
+    def _by_admm(self, X: np.ndarray) -> np.ndarray:
         out, live = np.empty((len(X), len(self.s))), np.arange(len(X))
         clean, Y = np.tile(self.centre @ self.Vt, (len(X), 1)), np.zeros_like(X)  # X − E, and the multiplier
         missing, X = np.isnan(X), np.nan_to_num(X)

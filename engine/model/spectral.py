@@ -12,6 +12,9 @@ from .problem import Problem
 EPS = float(np.finfo(np.float64).eps)
 FAILURE = 1e-12  # of one randomised bound
 BLOCK, STEPS = 16, 40
+KRYLOV = 7  # Lanczos steps that come within a few percent of the top of a noise spectrum
+ROOM = 0.99  # of λ_L²: a bound outside L's span that is any closer would spoil the one on all of Z
+SHARP = 0.4  # of the way from Lanczos's value to that, the first bound that is tried
 
 
 def summation_depth(problem: Problem) -> tuple[int, int]:
@@ -72,6 +75,15 @@ def outside_by_lanczos(problem: Problem, Z: Implicit, V: np.ndarray, zz: float) 
     return outside, outside <= limit or found > limit
 
 
+def _top_from_below(negated: np.ndarray) -> float:
+    """The largest eigenvalue of −negated, as Lanczos sees it after a few steps."""
+    blocks, images = [np.linalg.qr(np.random.default_rng(0).standard_normal((len(negated), 2)))[0]], []
+    for _ in range(KRYLOV):
+        images.append(negated @ blocks[-1])
+        blocks.append(np.linalg.qr(np.hstack([*blocks, images[-1]]))[0][:, -2:])
+    return -float(np.linalg.eigvalsh(np.hstack(blocks[:-1]).T @ np.hstack(images))[0])
+
+
 def outside_by_gram(G: np.ndarray, V: np.ndarray, limit: float, error: float) -> float | None:
     """A bound on ZᵀZ outside the span of V, from a G that is ZᵀZ to within `error` times its trace.
 
@@ -82,14 +94,13 @@ def outside_by_gram(G: np.ndarray, V: np.ndarray, limit: float, error: float) ->
     half = GV - 0.5 * V @ (V.T @ GV)
     shifted = np.hstack([half, V]) @ np.hstack([V, half]).T  # G less this is G outside the span
     shifted -= G
-    probe = np.random.default_rng(0).standard_normal((n, 4))
-    for _ in range(5):
-        probe = shifted @ np.linalg.qr(probe)[0]
-    guess = 0.5 * (np.linalg.norm(probe, 2) + limit - slack)
-    shifted.flat[:: n + 1] += guess
-    if guess + slack > 0.99 * limit or lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
-        return None
-    return float(guess * (1 + EPS * n * (n + 2)) + slack)
+    low, high, diagonal = _top_from_below(shifted), ROOM * limit - slack, shifted.diagonal().copy()
+    for guess in (low + SHARP * (high - low), high) if low < high else ():
+        np.fill_diagonal(shifted, diagonal + guess)
+        if not lapack.dpotrf(shifted.T, lower=True, overwrite_a=True, clean=False)[1]:
+            return float(guess * (1 + EPS * n * (n + 2)) + slack)
+        shifted = np.tril(shifted, -1) + np.tril(shifted, -1).T  # the half that the factorisation left alone
+    return None
 
 
 def norm_from_blocks(C: np.ndarray, V: np.ndarray, outside: float, slack: float) -> float:

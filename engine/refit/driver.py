@@ -66,7 +66,8 @@ def _pilot(rows: Rows, comm: Communicator, host: Cpu, m: int, ranks: Ranks, seed
 
 def _take_over(fit: Passes, state: RowState, numbers: np.ndarray) -> None:
     """The sample was all of X, so its rows are fitted already."""
-    fit.state = RowState(*(fit.device.upload(a[numbers]) for a in (state.U, state.variance, state.freedom, state.seen)))
+    for name in ("U", "variance", "freedom", "seen"):
+        setattr(fit.state, name, fit.device.upload(getattr(state, name)[numbers]))
     fit.cold = False
 
 

@@ -31,10 +31,8 @@ def line_chart(curves: dict[str, tuple[Any, Any]], x_label: str, y_label: str) -
     parts.append(f'<text x="{(LEFT + RIGHT) / 2}" y="{BOTTOM + 40}">{escape(x_label)}</text>')
     parts.append(f'<text transform="translate(14 {BOTTOM / 2}) rotate(-90)">{escape(y_label)}</text>')
     for i, (name, (x, y)) in enumerate(points.items()):
-        colour, path = (
-            COLOURS[i % len(COLOURS)],
-            " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across(x), up(y), strict=True)),
-        )
+        colour = COLOURS[i % len(COLOURS)]
+        path = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across(x), up(y), strict=True))
         parts.append(
             f'<polyline points="{path}" fill="none" stroke="{colour}"><title>{escape(name)}</title></polyline>'
         )

@@ -23,10 +23,8 @@ class Scan(NamedTuple):
 
 
 def _finding(scan: Scan) -> str:
-    (voxels, volumes), censored = (
-        scan.X.shape,
-        ", ".join(map(str, list(scan.places)[:DRAWN])) + ", …" * (len(scan.places) > DRAWN),
-    )
+    (voxels, volumes) = scan.X.shape
+    censored = ", ".join(map(str, list(scan.places)[:DRAWN])) + ", …" * (len(scan.places) > DRAWN)
     found = (
         f"{len(scan.places)} of the {volumes} volumes hold{'s' * (len(scan.places) == 1)} an artefact (volume "
         f"{censored}, counting from 0)."
@@ -71,10 +69,8 @@ def _picture(scan: Scan, volume: int) -> str:
     cubes = np.full((3, *scan.solved.shape), np.nan, np.float32)
     cubes[:, scan.solved] = scan.X[:, volume], scan.cleaned[:, volume], removed
     across = int(np.nansum(np.abs(cubes[2]), axis=(1, 2)).argmax())  # from the side, so that every slice shows
-    grey, top = (
-        np.nanpercentile(cubes[:2], [0.5, 99.5]),
-        float(np.nanpercentile(np.abs(removed[removed != 0]), 95)) if removed.any() else 1.0,
-    )
+    grey = np.nanpercentile(cubes[:2], [0.5, 99.5])
+    top = float(np.nanpercentile(np.abs(removed[removed != 0]), 95)) if removed.any() else 1.0
     for axes, cube, title in zip(chart.subplots(1, 3), cubes, (f"Volume {volume}", "cleaned", "removed"), strict=True):
         low, high, colours = (-top, top, "RdBu_r") if title == "removed" else (*grey, "gray")
         drawn = axes.imshow(

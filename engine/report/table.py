@@ -23,10 +23,8 @@ class TableFindings(NamedTuple):
 
 def _finding(found: TableFindings) -> str:
     cells, gaps, count = (sum(column[i] for column in found.by_column) for i in (2, 3, 4))
-    whole, worst = (
-        sum(row[4] for row in found.by_row),
-        {name: column[0] for name, column in found.outliers.items() if count},
-    )
+    whole = sum(row[4] for row in found.by_row)
+    worst = {name: column[0] for name, column in found.outliers.items() if count}
     text = f"None of the {cells:,} values stands out from what the rest of the table predicts."
     if count:
         text = (

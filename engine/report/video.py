@@ -10,11 +10,8 @@ from .charts import line_chart
 from .pictures import WIDTH, triptych
 
 PRESENT, PAUSE = 0.002, 1.0  # an event has this share of the frame as foreground, with gaps of at most so many seconds
-SHOWN, LISTED, POINTS = (
-    3,
-    30,
-    2000,
-)  # between SHOWN and twice as many frames are shown; events listed; points of the chart
+# Between SHOWN and twice as many frames are shown; events listed; points of the chart.
+SHOWN, LISTED, POINTS = 3, 30, 2000
 
 
 @dataclass
@@ -64,11 +61,9 @@ def clock(seconds: float) -> str:
 def _finding(log: Log) -> str:
     if not log.events:
         return f"Nothing moved in front of the background in these {log.end:.1f} seconds."
-    busiest, busy, count = (
-        max(log.events, key=lambda e: e.peak),
-        sum(e.end - e.start for e in log.events),
-        len(log.events),
-    )
+    busiest = max(log.events, key=lambda e: e.peak)
+    busy = sum(e.end - e.start for e in log.events)
+    count = len(log.events)
     return (
         f"Something is in front of the background for {busy:.1f} of the {log.end:.1f} seconds, in {count} "
         f"stretch{'es' * (count > 1)}, first at {clock(log.events[0].start)}. It is largest at {clock(busiest.when)}, "

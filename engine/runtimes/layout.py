@@ -78,10 +78,8 @@ class Layout:
             return Rows(
                 [Block(mine.start, hstack(parts, format="csc")[:, np.argsort(np.concatenate(numbers))].tocsr())]
             )
-        shape, dtype = (
-            (mine.stop - mine.start, self.shape[0]),
-            np.result_type(*comm.gather(host_values(rows, slice(0, 0)).dtype)),
-        )
+        shape = (mine.stop - mine.start, self.shape[0])
+        dtype = np.result_type(*comm.gather(host_values(rows, slice(0, 0)).dtype))
         pieces = self._exchanged(rows, partial(host_values, rows), 1 + EXCHANGED_ENTRIES // self.shape[1])
         if scratch and 2 * shape[0] * shape[1] * dtype.itemsize > free:
             stashes = [(numbers, Stash.of(piece, scratch)) for numbers, piece in pieces if piece.size]

@@ -72,12 +72,10 @@ class Admm:
 
     def step(self, rho: float, relax: float) -> tuple[float, AdmmSums, bool]:
         """Then restate A for this ρ and the problem's λ. Returns the objective, the sums, and whether the cap binds."""
-        problem, m, (values, V), threshold = (
-            self.problem,
-            self.problem.shard.m,
-            self._spectrum(),
-            self.lam_l / self.w.rho,
-        )
+        problem = self.problem
+        m = self.problem.shard.m
+        (values, V) = self._spectrum()
+        threshold = self.lam_l / self.w.rho
         wanted = int(np.count_nonzero(values > threshold))
         k, following = min(wanted, self.cap), Weights(problem.lam.s, rho)
         values, V, s = values[:k], V[:, :k], values[:k] - threshold

@@ -17,12 +17,8 @@ from .split import FIRST_STEP, Split
 from .start import first_guess
 from .timing import Forecast, Outlook
 
-SHORTEST, WARM, LONGER, LONGEST = (
-    3,
-    8,
-    5,
-    60,
-)  # iterations: while the rank grows, from a start, more after a change, at most
+SHORTEST, WARM = 3, 8  # iterations of an epoch: while the rank grows, and from a start
+LONGER, LONGEST = 5, 60  # more after a change of rank, and at most
 AT_CAP = 0.1  # of tol: an epoch that gains less at a capped rank has found that rank's best
 FUTILE_EPOCHS = 5  # in float64, before the solve counts as stalled
 
@@ -41,19 +37,16 @@ class Epoch(NamedTuple):
 
 def _next_length(length: int, growth: Growth, before: int) -> int:
     rank = len(growth.L.s)
-    return (
-        SHORTEST if growth.short and rank > before else min(length + LONGER if rank != before else 2 * length, LONGEST)
-    )
+    if growth.short and rank > before:
+        return SHORTEST
+    return min(length + LONGER if rank != before else 2 * length, LONGEST)
 
 
 def epochs(
     problem: Problem, settings: Settings, start: Factors | None, leaves: Callable[[Epoch], bool]
 ) -> Generator[Step, None, Epoch]:
-    search, precision, forecast = (
-        RankSearch(problem, settings),
-        Precision(problem, settings.tol),
-        Forecast(problem, settings.tol),
-    )
+    search, forecast = RankSearch(problem, settings), Forecast(problem, settings.tol)
+    precision = Precision(problem, settings.tol)
     L, length, stride, futile = start or first_guess(problem, settings), WARM if start else SHORTEST, FIRST_STEP, 0
     trusted = start is not None  # a start's rank stands until a proof faults it
     del start
@@ -80,14 +73,10 @@ def epochs(
         rested = cache(lambda L=L: exact(problem, L))
         precision.after_epoch(outlook)
         futile = futile + 1 if outlook.futile and not single else 0
-        growing, capped = (
-            growth.short and len(L.s) > k,
-            growth.limit and len(L.s) == k and outlook.gain < AT_CAP * settings.tol,
-        )
-        stuck, ripe = (
-            growth.limit if capped else "stalled" if futile > FUTILE_EPOCHS else None,
-            not growing and (outlook.ripe or outlook.futile),
-        )
+        growing = growth.short and len(L.s) > k
+        capped = growth.limit and len(L.s) == k and outlook.gain < AT_CAP * settings.tol
+        stuck = growth.limit if capped else "stalled" if futile > FUTILE_EPOCHS else None
+        ripe = not growing and (outlook.ripe or outlook.futile)
         epoch = Epoch(L, value, report.scale, k, growing, outlook, forecast.iterations)
         leaving = not capped and (not ripe or futile > 1) and leaves(epoch)
         yield Step("split", value, len(L.s), rested, proof, ripe or bool(capped), None if leaving else stuck)

@@ -21,10 +21,8 @@ from .base import Settings, Step
 from .start import first_guess, orthonormal
 
 STEP, OVERSAMPLE = 0.8, 8
-SINGLE_CHANGE, RIPE = (
-    1e-8,
-    0.01,
-)  # relative changes of the objective: float32's least, and the share of tol worth a proof
+# Relative changes of the objective: float32's least, and the share of tol worth a proof.
+SINGLE_CHANGE, RIPE = 1e-8, 0.01
 CUTOFF = 300  # roundings, below which a direction of the sketch is noise
 
 

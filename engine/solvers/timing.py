@@ -8,15 +8,9 @@ from ..model.problem import Problem
 from .split import Report
 
 SPAN, SLOWEST = 4, 0.9  # decreases that are compared with as many before them, and the highest ratio that is believed
-NEARLY, FINISHING = (
-    0.3,
-    5.0,
-)  # of tol, the decrease still to come: L is good below the first, and about to be below the second
-PROGRESS, CRAWL, STALL = (
-    0.8,
-    12,
-    150,
-)  # the forecast must fall by this factor: in so many iterations, or at least in so many
+NEARLY, FINISHING = 0.3, 5.0  # of tol, the decrease still to come when L is good, and when it is about to be
+PROGRESS, CRAWL, STALL = 0.8, 12, 150  # the factor that counts as progress, and iterations without it
+COSTLY = 40  # with more columns for each of the rank, a proof costs several passes, so we aim at half of tol
 MISSED = 10.0  # times the forecast gap: a Z that exceeds λ_L by more shows a direction that the rank lacks
 ROUNDING = 1e-6  # times tol²: an epoch that gains less has gained nothing
 
@@ -50,6 +44,7 @@ class Forecast:
 
     def begin(self, length: int, rank: int) -> None:
         self.length, self.rank, self.drops, self.gap = length, rank, list[float](), math.inf
+        self.aim = min(self.aim, self.tol / 2) if self.problem.n > COSTLY * rank else self.aim
 
     def after(self, report: Report) -> Outlook | None:
         """None while the epoch should go on."""
@@ -76,10 +71,7 @@ class Forecast:
         return proof.norm / self.problem.lam.l - 1 > 2 * MISSED * self.aim
 
 
-FIRST_SLOPE = {
-    False: 0.05,
-    True: 0.2,
-}  # the gap over the motion, until a proof has measured it; by whether L starts good
+FIRST_SLOPE = {False: 0.05, True: 0.2}  # gap over motion, until a proof measures it; by whether L starts good
 NEAR, STILLER = 10.0, 0.9  # times tol: a gap that is worth checking often; the factor that counts as progress
 STALL_STEPS = 200, 500  # without less motion, and without a smaller gap, beyond what those took to reach
 EXACTLY = 1e-6  # the motion down to which fast convergence is followed past tol
@@ -109,9 +101,8 @@ class Motion:
     def ripe(self, excess: float) -> bool:
         """`excess` is what another solver's L takes of the gap."""
         steps, motion = len(self.history), self.history[-1]
-        if steps >= (
-            1.3 * self.due + 5 if self.gap < NEAR * self.tol else 2 * self.due + 60
-        ):  # in case the slope misleads
+        overdue = 1.3 * self.due + 5 if self.gap < NEAR * self.tol else 2 * self.due + 60  # if the slope misleads
+        if steps >= overdue:
             return True
         # Exact recovery shows as fast linear convergence, in which each further digit is cheap.
         cheap = self.exact_fit and motion > EXACTLY and self.halving

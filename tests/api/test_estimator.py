@@ -7,6 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from splitspcp import RobustImputer, RobustPCA
+from splitspcp.model.huber_scores import newton_scores
 
 X, L = planted(400, 40, 3, noise=0.05)
 
@@ -63,3 +64,14 @@ def test_the_imputer_fills_new_rows_and_changes_nothing_else():
     data = np.where(gaps, np.nan, X) * (units := np.geomspace(1e-3, 1e3, 40))
     filled = RobustImputer().fit(data[:300]).transform(data)
     assert relative((filled / units)[gaps], L[gaps]) < 0.015 and (filled[~gaps] == data[~gaps]).all()
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_newtons_scores_are_admms(noise):
+    X = planted(120, 40, 3, noise=noise)[0]
+    projection = RobustPCA().fit(X)._projection
+    X[:30, :8], X[30], X[31, 5] = np.nan, np.nan, 1e30
+    ridge = projection.lam_l / projection.s
+    found = newton_scores(X, projection.centre, projection.Vt, ridge, projection.lam_s, projection.spread, 1e-6)
+    solved = ~np.isnan(found[:, 0])
+    assert solved.mean() > 0.95 and relative(found[solved], projection._by_admm(X)[solved]) < 1e-5

@@ -148,10 +148,8 @@ def race(
         one_of("solver", name, ["fit", *SOLVERS, *RIVALS])
     if on_cluster(held.matrix, comm, client):
         with listening(None, progress) as listen:
-            coordinator, program = (
-                Coordinator(current_client(client), listen, job.device),
-                partial(_on_worker, job, names, truth),
-            )
+            coordinator = Coordinator(current_client(client), listen, job.device)
+            program = partial(_on_worker, job, names, truth)
             return Comparison(coordinator.run(lambda _: program, held.matrix, held.mask).summary)
     with communicator(comm) as ranks, listening(None, progress and ranks.rank == 0) as listen:
         return Comparison(_run(job, names, truth, own_rows(held, ranks, job, "compare", solvers=names), ranks, listen))

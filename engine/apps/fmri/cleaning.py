@@ -107,10 +107,8 @@ def clean_series(
         whole[solved] = inside
         series.write(folder / name, whole)
     series.write(folder / "mask", mask.astype(np.uint8))
-    load, labels = (
-        out.replaced.mean(axis=0),
-        np.ones(len(X), int) if atlas is None else np.rint(atlas[solved]).astype(int),
-    )
+    load = out.replaced.mean(axis=0)
+    labels = np.ones(len(X), int) if atlas is None else np.rint(atlas[solved]).astype(int)
     regions = {
         "brain" if atlas is None else f"region {label}": out.sparse[labels == label].mean(axis=0)
         / (np.nanmean(np.abs(X[labels == label])) or 1)

@@ -95,10 +95,8 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: i
     score = sparse / np.where(spreads > 0, spreads, 1)[shape.column % len(spreads)]
     rows, columns = np.nonzero(listed)
     order = np.lexsort((-np.abs(score[listed]), -np.nan_to_num(chance[listed]).round(2)))
-    cell, labels = (
-        (rows[order], columns[order]),
-        _row_labels(table, [j for j in range(len(table.columns)) if j not in shape.columns]),
-    )
+    cell = (rows[order], columns[order])
+    labels = _row_labels(table, [j for j in range(len(table.columns)) if j not in shape.columns])
     series = shape.series or [table.names[j] for j in shape.columns]
     which, whole = shape.column % len(series), verdict.whole_rows[shape.row]
     outliers = {

@@ -71,10 +71,8 @@ class Background:
         self.spread = (
             found if weight == 1 else self.spread + weight * (np.minimum(found, GROWTH * self.spread) - self.spread)
         )
-        self.noise, self.limit = (
-            max(0.5, float(np.median(self.spread[::3, ::3]))),
-            masks.limit_for(self.spread, self.threshold),
-        )
+        self.noise = max(0.5, float(np.median(self.spread[::3, ::3])))
+        self.limit = masks.limit_for(self.spread, self.threshold)
 
     def _learn(self, empty: np.ndarray, frames: np.ndarray, hidden: np.ndarray) -> None:
         self.space, answer = learn(empty, frames, hidden, self.periodic, self.noise, self.engine)

@@ -11,11 +11,8 @@ LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many gr
 SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
 OWN = 2.0  # a pixel counts for no more than this times its own difference
 SCORE_CAP = 3.0  # no single pixel counts for more in that
-DARKEST, SAME_HUE, SAME_TEXTURE = (
-    0.45,
-    0.08,
-    0.06,
-)  # a shadow keeps this much light, and colour and pattern to within these
+# A shadow keeps this much light, and colour and pattern to within these.
+DARKEST, SAME_HUE, SAME_TEXTURE = 0.45, 0.08, 0.06
 DARK = 8.0  # grey levels, added to both sides of a ratio so that black does not make it wild
 TEXTURE_REACH, CLOSING, HOLE = 0.02, 0.012, 0.015  # of the picture: a pattern's size, the gaps closed, the holes filled
 

@@ -107,10 +107,8 @@ class Separator:
         if self.detail is None:
             self.detail, self.weight = np.zeros(frames[0].frame.shape, np.float32), np.zeros(self.size, np.float32)
         else:
-            self.detail, self.weight = (
-                self.detail.copy(),
-                self.weight * (largest(np.abs(plate - self.sharpened)) < DIFFERENT),
-            )
+            self.detail = self.detail.copy()
+            self.weight = self.weight * (largest(np.abs(plate - self.sharpened)) < DIFFERENT)
         self.sharpened = plate
         for each, background in zip(
             frames, self.model.predict(np.array([each.small for each in frames]))[0], strict=True

@@ -11,10 +11,8 @@ from .images import brightness, extent, moved, smoothed, softened
 AROUND, STEEPEST = 9, 8.0  # a frame is matched by its contrast within this square, cut so that no one object dominates
 GRID, ALIKE = 8, 0.45  # a cell of a grid of this side has a say if it correlates so well, shifted or not
 CLEARLY = 0.1  # and if the shift makes this much difference: along a straight line it makes none
-FEWEST, AGREEING = (
-    10,
-    0.75,
-)  # cells with a say (twice as many for a pan), and the share of them that a shift must improve
+# Cells with a say (twice as many for a pan), and the share of them that a shift must improve.
+FEWEST, AGREEING = 10, 0.75
 CANDIDATES = 4  # shifts that are tried, as a moving pattern may correlate better than the scene
 STILL = 0.3  # pixels: a smaller shift is noise
 PAN, SEARCHED = 0.08, 0.16  # of the picture: a larger shift is no shaking, and none is sought beyond the second

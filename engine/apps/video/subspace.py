@@ -98,10 +98,8 @@ def learn(
         answer = engine.fit(X, max_rank=MOST_RANK)
     courses = answer.Vt[:MOST_RANK]
     courses = courses[1 / (courses**4).sum(axis=1) > RECURRING * len(frames)].astype(np.float32)
-    design, images = (
-        np.vstack([np.ones(len(frames), np.float32), courses]),
-        np.zeros((1 + len(courses), *plate.shape), np.float32),
-    )
+    design = np.vstack([np.ones(len(frames), np.float32), courses])
+    images = np.zeros((1 + len(courses), *plate.shape), np.float32)
     shown = np.repeat(~hidden[:, periodic], plate.shape[2], axis=1).T
     images[:, periodic] = _regressed(R[:, periodic].reshape(len(R), -1).T, design, _widths(noise), shown).T.reshape(
         len(design), -1, plate.shape[2]

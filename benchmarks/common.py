@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,7 @@ def has(name: str) -> bool:
 
 def warm_up(X: Any, **options: Any) -> None:
     """Loads or compiles the kernels for this type of data."""
-    with patch("splitspcp.runtimes.devices.SMALL_JOB", 0):
+    with patch("splitspcp.runtimes.devices.SMALL_JOB", 0), warnings.catch_warnings(action="ignore"):
         for solver in ("split", "admm"):
             splitspcp.decompose(
                 X[:400, :60], solver=solver, tol=1e-7, callback=lambda e: e["iteration"] > 60, **options

@@ -12,6 +12,7 @@ from .problem import Problem
 EPS = float(np.finfo(np.float64).eps)
 FAILURE = 1e-12  # of one randomised bound
 BLOCK, STEPS = 16, 40
+NEAR = 1.002  # a guess that has moved by more than this factor would make a loose bound
 KRYLOV = 7  # Lanczos steps that come within a few percent of the top of a noise spectrum
 ROOM = 0.99  # of λ_L²: a bound outside L's span that is any closer would spoil the one on all of Z
 SHARP = 0.4  # of the way from Lanczos's value to that, the first bound that is tried
@@ -36,7 +37,7 @@ def norm_from_gram(G: np.ndarray, V: np.ndarray, error: float) -> float:
         guess += 0.5 * (guess - first) + 1e-9 * guess
         shifted = -G
         shifted.flat[:: n + 1] += guess
-        if not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
+        if guess < NEAR * first and not lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1]:
             return math.sqrt(guess * (1 + EPS * n * (n + 2)) + slack)
     return math.sqrt(max(0.0, eigvalsh(G, driver="evd")[-1]) + slack)
 

@@ -71,7 +71,8 @@ class Forecast:
         return proof.norm / self.problem.lam.l - 1 > 2 * MISSED * self.aim
 
 
-FIRST_SLOPE = {False: 0.05, True: 0.2}  # gap over motion, until a proof measures it; by whether L starts good
+# Gap over motion until a proof measures it, by whether L starts good. It errs high, as a proof costs several steps.
+FIRST_SLOPE = {False: 0.07, True: 0.2}
 NEAR, STILLER = 10.0, 0.9  # times tol: a gap that is worth checking often; the factor that counts as progress
 STALL_STEPS = 200, 500  # without less motion, and without a smaller gap, beyond what those took to reach
 EXACTLY = 1e-6  # the motion down to which fast convergence is followed past tol

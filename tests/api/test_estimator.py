@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from problems import planted, relative
+from scipy.special import huber
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
@@ -67,11 +68,21 @@ def test_the_imputer_fills_new_rows_and_changes_nothing_else():
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
-def test_newtons_scores_are_admms(noise):
+def test_newtons_scores_are_as_good_as_admms(noise):
     X = planted(120, 40, 3, noise=noise)[0]
     projection = RobustPCA().fit(X)._projection
     X[:30, :8], X[30], X[31, 5] = np.nan, np.nan, 1e30
     ridge = projection.lam_l / projection.s
     found = newton_scores(X, projection.centre, projection.Vt, ridge, projection.lam_s, projection.spread, 1e-6)
     solved = ~np.isnan(found[:, 0])
-    assert solved.mean() > 0.95 and relative(found[solved], projection._by_admm(X)[solved]) < 1e-5
+    assert solved.mean() > 0.95
+
+    def cost(c):
+        R = np.nan_to_num(X - c @ projection.Vt).clip(-1e3, 1e3)
+        R[31, 5] = 1e3 - (c @ projection.Vt)[31, 5]
+        return huber(projection.lam_s, R).sum(axis=1) + 0.5 * c**2 @ ridge
+
+    admm = projection._by_admm(X)  # it may end at its limit of steps, a little short of the minimum
+    assert (
+        relative(found[solved], admm[solved]) < 1e-3 and (cost(found) <= cost(admm) * (1 + 1e-10) + 1e-20)[solved].all()
+    )

@@ -101,7 +101,6 @@ def test_a_block_response_stays(size, scan, tmp_path):
     response = np.zeros_like(data)
     response[3:6, 3:6, 8:11] = size * data.mean(axis=3)[3:6, 3:6, 8:11, None] * (np.arange(40) // 5 % 2)
     kept = np.sum((cleaned(tmp_path, data + response, image) - plain) * response) / np.sum(response**2)
-    print("kept", kept)
     assert kept >= 0.9
 
 
@@ -112,7 +111,6 @@ def test_a_spike_in_a_slice_or_a_volume_goes(where, size, scan, tmp_path):
     spike = np.zeros_like(data)
     spike[where] = size * data[where]
     left = np.sum((cleaned(tmp_path, data + spike, image) - plain) * spike) / np.sum(spike**2)
-    print("left", left)
     confounds = pd.read_csv(tmp_path / "out" / "confounds.tsv", sep="\t").filter(like="outlier")
     assert abs(left) < 0.15 and (confounds.sum() == 1).all() and where[-1] in confounds.idxmax().tolist()
 
@@ -129,7 +127,6 @@ def test_cleaning_changes_little_and_invents_no_activation(scan, tmp_path):
         for i, values in enumerate((data, plain)):
             z = model.fit(nib.Nifti1Image(values, image.affine), events).compute_contrast("a").get_fdata()
             counts[i] += (np.abs(z) > 3.1).sum()
-    print("changed", np.mean(plain != data), "voxels found", counts)
     assert np.mean(plain != data) < 0.01 and counts[1] <= 1.25 * counts[0]
     model.fit(tmp_path / "out" / "cleaned.nii.gz", events, confounds=str(tmp_path / "out" / "confounds.tsv"))
     assert "std_dvars" in model.design_matrices_[0]

@@ -37,11 +37,11 @@ def _finding(fit: Fit, seen: Examined) -> str:
     among = "observed entries" if whole else f"observed entries in the {len(seen.rows):,} rows examined here"
     noise = np.nanmedian(fit._fitted.traits[:, 0]) * fit._fitted.judge.traits[:, 0]
     low, middle, high = np.percentile(noise, [5, 50, 95])
-    size = f"about {middle:.2g}" if high < 2 * low else f"from {low:.2g} to {high:.2g}, depending on the column"
+    size = f"of about {middle:.2g}" if high < 2 * low else f"from {low:.2g} to {high:.2g}, depending on the column"
     gaps = m * n - fit._facts["observed"]
     return (
-        f"This {m:,} × {n:,} matrix is made of {structure}, with noise of {size}. "
-        f"{count:,} of the {observed:,} {among} ({count / max(observed, 1):.2%}) do not fit, "
+        f"This {m:,} × {n:,} matrix is made of {structure}, with noise {size}. "
+        f"Of the {observed:,} {among}, {count:,} ({count / max(observed, 1):.2%}) do not fit, "
         "and are flagged as outliers." + f" {gaps:,} entries are missing." * bool(gaps)
     )
 

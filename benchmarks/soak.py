@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from unittest.mock import patch
 
+import dask
 import numpy as np
 from common import relative, timed
 from launch import cluster
@@ -37,7 +38,9 @@ def soak(runs: int = 30) -> None:
     """Kills one of two workers at a seeded random moment between loading X and reading the answer."""
     source, rng = Synthetic(range(40_000), 200, 4), np.random.default_rng(0)
     right = {method: method(np.asarray(source)).low_rank() for method in (fit, decompose)}
-    with cluster(2) as client, ThreadPoolExecutor(1) as pool:
+    # A local cluster gives a worker up if it is down 15 s after an earlier death, as it often is here.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, cluster(2) as client, ThreadPoolExecutor(1) as pool:
 
         def job(method: object, streamed: bool) -> np.ndarray:
             with (

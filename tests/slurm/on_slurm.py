@@ -54,6 +54,12 @@ def test_open_mpis_own_launcher(run):
     )
 
 
+def test_fit_under_srun(run, tmp_path):
+    run("sh", "-c", 'srun --mpi="$(spcp doctor --srun-plugin)" -n 2 spcp fit F0.npy -o out')
+    fitted = load(tmp_path / "out")
+    assert fitted.rank == 4 and len(fitted.devices) == 2
+
+
 def test_separate_jobs_are_never_joined(run, tmp_path):
     each = "spcp decompose F$SLURM_PROCID.npy -o out$SLURM_PROCID --force"
     assert "not given the same job" in run("srun", "--mpi=pmix", "-n", 2, "sh", "-c", each, status=None)

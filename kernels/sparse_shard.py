@@ -76,7 +76,8 @@ class SparseShard(Shard):
 
 
 def _gram(entries: Scattered, Z: Array) -> Array:
-    return (entries.matrix(Z).T @ entries.matrix(Z)).toarray()
+    matrix = entries.matrix(Z)
+    return (matrix.T @ matrix).toarray()
 
 
 @dataclass

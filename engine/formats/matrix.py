@@ -75,7 +75,3 @@ def open_input(
         check_matrix(array, f"the array in {path}")
     matrix, form, _ = admit(array, None, axis, unstored, time)
     return Held(matrix, replace(form, name=form.name or name, flat=flat))
-
-
-def open_matrix(path: Path, variable: str | None = None, **options: Any) -> Any:
-    return open_input(path, variable, unstored="zero", **options).matrix

@@ -86,6 +86,10 @@ class Problem:
         self.tuner.level *= factor
         self.lam = self.lam.times(factor)
 
+    def move_to(self, lam_s: float) -> None:
+        """Rescale both λ so that λ_S is this, or else rests on its floor."""
+        self.rescale(max(lam_s / self.lam.s, self.tuner.floor / self.tuner.level))
+
     def follow(self, yy: float) -> float:
         """A constrained problem steers λ by ADMM's ‖Y‖². Returns the factor by which it moved."""
         return 1.0

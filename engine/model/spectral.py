@@ -100,7 +100,8 @@ def outside_by_gram(G: np.ndarray, V: np.ndarray, limit: float, error: float) ->
         np.fill_diagonal(shifted, diagonal + guess)
         if not lapack.dpotrf(shifted.T, lower=True, overwrite_a=True, clean=False)[1]:
             return float(guess * (1 + EPS * n * (n + 2)) + slack)
-        shifted = np.tril(shifted, -1) + np.tril(shifted, -1).T  # the half that the factorisation left alone
+        half = np.tril(shifted, -1)  # which the factorisation left alone
+        shifted = half + half.T
     return None
 
 

@@ -116,7 +116,7 @@ def _start(problem: Problem, layout: Layout, job: Job, warm: Warm | None, state:
     elif warm:
         U, V = layout.to_solved(warm.U, warm.V)
         if warm.lam_s and problem.tuner.active:
-            problem.rescale(max(warm.lam_s / problem.lam.s, problem.tuner.floor / problem.tuner.level))
+            problem.move_to(warm.lam_s)
     else:
         return None
     U, s, V = from_any(problem, problem.device.upload(U, np.float64), V)

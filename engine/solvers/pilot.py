@@ -76,6 +76,6 @@ def piloted(problem: Problem, settings: Settings) -> Factors | None:
         return None
     level, V, holds = problem.comm.decide(lambda: _on_sample(problem, settings, Y))
     if not problem.settled:
-        problem.rescale(max(level / problem.lam.s, problem.tuner.floor / problem.tuner.level))
+        problem.move_to(level)
         problem.tuner.active = not holds
     return from_row_space(problem, V, level)

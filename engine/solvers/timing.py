@@ -43,7 +43,7 @@ class Forecast:
         self.iterations, self.least, self.improved = 0, math.inf, 0
 
     def begin(self, length: int, rank: int) -> None:
-        self.length, self.rank, self.drops, self.gap = length, rank, list[float](), math.inf
+        self.length, self.drops, self.gap = length, list[float](), math.inf
         self.aim = min(self.aim, self.tol / 2) if self.problem.n > COSTLY * rank else self.aim
 
     def after(self, report: Report) -> Outlook | None:

@@ -18,7 +18,7 @@ from problems import planted
 
 from splitspcp import ConvergenceWarning, decompose, load
 from splitspcp.cli import main
-from splitspcp.formats.matrix import open_matrix
+from splitspcp.formats.matrix import open_input
 
 X = planted(60, 12, 2, noise=0.1)[0]
 
@@ -58,7 +58,9 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format(name, tmp_path, capsys):
     WRITERS[name](tmp_path / name)
-    np.testing.assert_allclose(np.asarray(open_matrix(tmp_path / name)[5:20]), X[5:20], atol=1e-14)
+    np.testing.assert_allclose(
+        np.asarray(open_input(tmp_path / name, unstored="zero").matrix[5:20]), X[5:20], atol=1e-14
+    )
     assert main(f"decompose {tmp_path / name} -o {tmp_path}/out --lam-s 0.1 --json".split()) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["converged"] and printed["objective"] == pytest.approx(decompose(X, lam_s=0.1).objective)
@@ -67,7 +69,7 @@ def test_every_format(name, tmp_path, capsys):
 
 def test_a_fill_value_is_missing(tmp_path):
     hdf5(tmp_path / "x.h5", [[1, -99], [3, 4]], _FillValue=-99)
-    np.testing.assert_array_equal(open_matrix(tmp_path / "x.h5"), [[1, np.nan], [3, 4]])
+    np.testing.assert_array_equal(open_input(tmp_path / "x.h5").matrix, [[1, np.nan], [3, 4]])
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,8 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
-MISSING = {"", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n", ".", "-", "--"}
-MISSING |= {"–", "—", "..", "...", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", ":"}
-MISSING |= {f":{gap}{flag}" for gap in ("", " ") for flag in "bcdnuz"}  # Eurostat's, with its reason
+from ..data.marks import is_missing as is_missing
+
 _UNIT = r"(?:[$€£¥₹%]|USD|EUR|GBP|CHF)"
 _DRESSED = re.compile(rf"(\()?([-+])?\s*{_UNIT}?\s*([-+])?([.,]?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)\s*{_UNIT}?(-)?(?(1)\))")
 _FLAGGED = re.compile(
@@ -28,12 +27,6 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
-
-
-def is_missing(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return cell.strip().lower() in MISSING
-    return cell is None or (isinstance(cell, float) and math.isnan(cell))
 
 
 def number(cell: Any, decimal: str) -> float | None:

@@ -2,11 +2,12 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 from urllib.parse import quote
+
+from ..data.cautions import ignoring
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -58,7 +59,7 @@ def image(picture: Any, description: str) -> str:
     """Embeds a Matplotlib figure or a PIL image."""
     buffer = io.BytesIO()
     if hasattr(picture, "savefig"):
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of letters that its font lacks
+        with ignoring("Glyph .* missing|Matplotlib currently does not support|constrained_layout not applied"):
             picture.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     else:
         picture.save(buffer, format="png")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...data.cautions import ignoring
 from ...formats.table import Table
 
 FILLED = 0.25  # of the grid of its two keys, a long table holds at least this share
@@ -76,7 +77,7 @@ def _positions(table: Table) -> np.ndarray:
 
     for j in set(range(len(table.columns))) - set(table.numeric):
         for day_first in (False, True):
-            with suppress(ValueError, TypeError, OverflowError), warnings.catch_warnings(action="ignore"):
+            with suppress(ValueError, TypeError, OverflowError), ignoring(".*"):
                 dates = pandas.to_datetime([str(cell) for cell in table.columns[j]], dayfirst=day_first, utc=True)
                 seconds = (dates - dates.min()).total_seconds().to_numpy()
                 steps = np.rint(seconds / np.median(np.diff(np.sort(seconds))))

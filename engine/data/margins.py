@@ -1,0 +1,121 @@
+"""A table without its numbers: the names of its numeric columns, and its columns of labels in their own types."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Margins(NamedTuple):
+    names: np.ndarray  # of the numeric columns: numbers, dates or text
+    beside: Any  # the other columns, as an Arrow table. Its pandas metadata says which of them are an index
+    places: list[int]  # of those, among all columns
+
+    @property
+    def pandas(self) -> dict[str, Any]:
+        return self.beside.schema.pandas_metadata or {}
+
+    @property
+    def index_fields(self) -> list[str]:
+        """The names of the columns that hold a pandas index."""
+        return [name for name in self.pandas.get("index_columns", []) if isinstance(name, str)]
+
+    def title(self, i: int) -> str:
+        """The i-th label column's name for a reader. Arrow gives an unnamed index level an internal one."""
+        name = self.beside.column_names[i]
+        unnamed = name in self.index_fields and name.startswith("__index_level_")
+        return f"index {self.index_fields.index(name)}" if unnamed else name
+
+
+def as_text(values: Any) -> np.ndarray:
+    return np.array(["" if value is None else str(value) for value in values], object)
+
+
+def plain_names(names: Any) -> np.ndarray:
+    """Numbers and dates as they are, and anything else as text."""
+    if getattr(names, "nlevels", 1) > 1:
+        return as_text(tuple(map(str, name)) for name in names)  # as Arrow spells a pandas MultiIndex
+    values = np.asarray(names)
+    return values if values.dtype.kind in "biufM" else as_text(names)
+
+
+def as_arrow(cells: Any) -> Any:
+    """A column in the Arrow type that holds it exactly, or else as text."""
+    import pyarrow as pa
+
+    try:
+        return pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):  # cells of several types
+        return pa.array([None if cell is None or cell != cell else str(cell) for cell in cells], pa.string())
+
+
+def as_coordinate(column: Any) -> np.ndarray:
+    """An Arrow column as numbers, dates in UTC, or text. Integers with gaps become text, as floats would merge them."""
+    import pyarrow as pa
+
+    kind = column.type
+    whole = (pa.types.is_integer(kind) or pa.types.is_boolean(kind)) and not column.null_count
+    if whole or pa.types.is_floating(kind) or pa.types.is_timestamp(kind):
+        return column.to_numpy()
+    if pa.types.is_date(kind):
+        return column.cast(pa.timestamp("s")).to_numpy()
+    return as_text(as_cells(column))
+
+
+def as_cells(column: Any) -> list[Any]:
+    """An Arrow column as Python objects, with None for a gap, and times spelled as pandas spells them."""
+    import pyarrow as pa
+
+    if not (pa.types.is_timestamp(column.type) or isinstance(column.type, pa.ExtensionType)):
+        return column.to_pylist()
+    series = column.to_pandas()
+    return [None if gap else text for text, gap in zip(series.astype(str), series.isna(), strict=True)]
+
+
+def of_columns(names: Any, titles: Sequence[str], columns: Sequence[Any], places: list[int]) -> Margins:
+    import pyarrow as pa
+
+    return Margins(plain_names(names), pa.table(list(map(as_arrow, columns)), names=list(titles)), places)
+
+
+def _portable(values: Any) -> Any:
+    """A pandas array or index level that Arrow takes: itself, or else its text."""
+    converted = as_arrow(values)
+    return converted.to_numpy(zero_copy_only=False) if values.dtype == object and converted.type == "string" else values
+
+
+def _column_levels(columns: Any) -> list[dict[str, Any]]:
+    """Arrow's description of a frame's column labels, if it can restore them from their text."""
+    import pandas
+    import pyarrow as pa
+
+    levels = [columns.get_level_values(i) for i in range(columns.nlevels)]
+    if not all(level.inferred_type in ("string", "integer", "floating", "datetime64") for level in levels):
+        return []
+    return pa.Table.from_pandas(pandas.DataFrame(columns=columns[:1])).schema.pandas_metadata["column_indexes"]
+
+
+def of_pandas(index: Any, columns: Any, others: dict[int, Any]) -> Margins:
+    """`others` has the columns of labels by their place. The index comes before all columns."""
+    import pandas
+    import pyarrow as pa
+
+    every, depth = plain_names(columns), index.nlevels
+    texts = list(map(str, columns if every.dtype.kind == "M" else every))
+    fields = [
+        f"__index_level_{i}__" if name is None or str(name) in texts else str(name)
+        for i, name in enumerate(index.names)
+    ]
+    fields += [texts[place] for place in others]
+    arrays = [*(index.get_level_values(i) for i in range(depth)), *others.values()]
+    # Arrow converts by unique names, so the columns go by their numbers and get their names afterwards.
+    frame = pandas.DataFrame({str(i): _portable(array) for i, array in enumerate(arrays)})
+    beside = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
+    about = beside.schema.pandas_metadata
+    shown = [None if name is None else str(name) for name in index.names] + fields[depth:]
+    for entry, field, name in zip(about["columns"], fields, shown, strict=True):
+        entry.update(field_name=field, name=name)
+    about.update(index_columns=fields[:depth], column_indexes=_column_levels(columns))
+    beside = beside.rename_columns(fields).replace_schema_metadata({"pandas": json.dumps(about)})
+    return Margins(np.delete(every, list(others)), beside, [*range(depth), *(depth + place for place in others)])

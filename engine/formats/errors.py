@@ -1,8 +1,17 @@
-"""One clear error for a file that cannot be read."""
+"""One clear error for a file that cannot be read, whether that shows on opening it or later."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def _named(path: Path, error: Exception) -> ValueError:
+    cause = str(error) or type(error).__name__
+    return ValueError(cause if str(path) in cause else f"cannot read {path}: {cause}")
 
 
 @contextmanager
@@ -17,4 +26,39 @@ def readable(path: Path) -> Iterator[None]:
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        raise ValueError(str(error) if str(path) in str(error) else f"cannot read {path}: {error}") from error
+        raise _named(path, error) from error
+
+
+def check_length(path: Path, needed: int) -> None:
+    """Several libraries read zeros beyond the end of a file."""
+    size = path.stat().st_size
+    if size < needed:
+        raise ValueError(f"{path} is cut short: its header describes {needed:,} bytes, and it has {size:,}")
+
+
+def library(module: str, extra: str, what: str) -> Any:
+    """A module that only an extra installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        needs = f"{what} needs {module.split('.')[0]}: install splitspcp[{extra}]"
+        raise ImportError(needs) from error
+
+
+class OnDisk:
+    """An array that is read when it is sliced. Damage that shows only then names the file too."""
+
+    def __init__(self, source: Any, path: Path) -> None:
+        self.source, self.path, self.dtype = source, path, np.dtype(source.dtype)
+        self.shape, self.ndim = tuple(source.shape), len(source.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        try:
+            return np.asarray(self.source[index])
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise _named(self.path, error) from error
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[(slice(None),) * self.ndim], dtype)

@@ -1,0 +1,110 @@
+"""HDF5 through h5py, and the formats that are built on it: NetCDF-4, MATLAB 7.3, AnnData and 10x."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..errors import OnDisk, library
+from . import matlab, netcdf, single_cell
+from .cf import decoded, text
+from .cf_labels import auxiliary
+from .entry import Entries, Entry, Opened, bare
+
+_NOT_A_COORDINATE = "_nc4_non_coord_"  # NetCDF's prefix for a variable that has a dimension's name
+_ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
+
+def _members(group: Any, prefix: str, above: list[Any], broken: list[str]) -> Iterator[tuple[str, Any]]:
+    """Every group and dataset, through soft and external links too, which `visititems` passes over."""
+    import h5py
+
+    for name in group:
+        item = None if name.startswith("#") else group.get(name)  # MATLAB keeps its cells' contents under #refs#
+        if item is None and isinstance(link := group.get(name, getlink=True), h5py.ExternalLink):
+            broken.append(f"{prefix}{name} links to {link.path} in {link.filename}, which cannot be opened")
+        if isinstance(item, h5py.Dataset | h5py.Group) and item not in above:
+            yield prefix + name, item
+            if isinstance(item, h5py.Group):
+                yield from _members(item, f"{prefix}{name}/", [*above, item], broken)
+
+
+def _lacks_a_filter(dataset: Any) -> bool:
+    import h5py
+
+    layout = dataset.id.get_create_plist()
+    return not all(h5py.h5z.filter_avail(layout.get_filter(i)[0]) for i in range(layout.get_nfilters()))
+
+
+def _plain(path: Path, dataset: Any) -> Opened:
+    if _lacks_a_filter(dataset):
+        library("hdf5plugin", "hdf5", "its compression")  # importing it registers the filters
+    return bare(OnDisk(decoded(dataset, dataset.attrs), path))
+
+
+def _check_sources(dataset: Any) -> None:
+    """HDF5 fills in for a virtual dataset's absent source, in silence."""
+    folder = Path(dataset.file.filename).parent
+    for source in dataset.virtual_sources():
+        name = source.file_name
+        if (
+            name != "."
+            and "%" not in name
+            and not any(p.exists() for p in (folder / name, Path(name), folder / Path(name).name))
+        ):
+            raise ValueError(f"{dataset.name} takes its values from {name}, which does not exist")
+
+
+def _datasets(path: Path, members: dict[str, Any], file: Any) -> Entries:
+    datasets = {name: item for name, item in members.items() if getattr(item, "shape", None)}
+    is_netcdf = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in item.attrs for item in datasets.values())
+    aside = auxiliary({"": file.attrs} | {name: item.attrs for name, item in members.items()}) if is_netcdf else set()
+    engine = "netcdf4" if is_netcdf and any(map(_lacks_a_filter, datasets.values())) else "h5netcdf"
+    found, seen = {}, set()
+    for name, item in datasets.items():
+        if is_netcdf and text(item.attrs.get("NAME", "")).startswith(_ONLY_A_DIMENSION):
+            continue
+        entry = Entry(item.shape, item.dtype, partial(_plain, path, item), home=Path(item.file.filename))
+        if is_netcdf:
+            name = name.replace(_NOT_A_COORDINATE, "")
+            entry.open = partial(netcdf.variable, path, engine, name)
+        if name in aside or item in seen or (item.is_scale and item.ndim == 1):
+            entry.role = "aside"
+        entry.virtual = item.is_virtual or bool(item.external)
+        entry.verify = partial(_check_sources, item) if item.is_virtual else None
+        found[name] = entry
+        seen.add(item)
+    return found
+
+
+def hdf5(path: Path) -> Entries:
+    import h5py
+
+    with path.open("rb") as stream:
+        from_matlab = stream.read(10) == b"MATLAB 7.3"
+    file = h5py.File(path, "r")
+    if single_cell.is_anndata(file):
+        return single_cell.annotated(path, file)
+    if found := single_cell.cell_ranger(file):
+        return found
+    broken: list[str] = []
+    members = dict(_members(file, "", [file], broken))
+    for name, item in list(members.items()):
+        stored_by_matlab = "MATLAB_class" in item.attrs or "MATLAB_sparse" in item.parent.attrs
+        if from_matlab or stored_by_matlab or getattr(getattr(item, "dtype", None), "names", None) == ("real", "imag"):
+            del members[name]
+            if entry := matlab.in_version_7_3(path, item):
+                found[name] = entry
+    found |= _datasets(path, members, file)
+    if broken and not any(len(entry.shape) > 1 for entry in found.values()):
+        raise ValueError(broken[0])
+    for fault in broken:
+        warnings.warn(f"in {path}, {fault}", stacklevel=1)
+    return found
+
+
+def mat(path: Path) -> Entries:
+    with path.open("rb") as file:
+        head = file.read(516)
+    return hdf5(path) if b"\x89HDF" in (head[:4], head[512:]) else matlab.up_to_version_7(path)

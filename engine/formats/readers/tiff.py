@@ -1,0 +1,218 @@
+"""TIFF stacks through tifffile, in their own axes and at their full depth. A GeoTIFF goes to rasterio."""
+
+import math
+import struct
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.forms import Form
+from ..errors import check_length
+from . import rasters
+from .entry import Entries, Entry, Opened
+
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # BT.601
+GDAL_METADATA, GDAL_NODATA, TRANSFORM, TIE_POINTS = 42112, 42113, 34264, 33922  # tags
+# Axes have tifffile's letters, with these three for what it calls samples, and for the series of an OME file.
+COLOUR, BAND, POSITION = "S", "B", "R"
+_OF_IMAGEJ = ("spacing", "unit", "finterval", "fps", "mode", "tunit")
+_OF_OME = ("PhysicalSize", "TimeIncrement")
+
+
+class Stack(NamedTuple):
+    values: np.ndarray
+    axes: str  # a letter for each. COLOUR is the last, and holds red, green and blue
+
+
+def grey(values: np.ndarray) -> np.ndarray:
+    """Of pictures with their colours last."""
+    luma = values @ (LUMA if values.dtype.itemsize < 4 or values.dtype.kind == "f" else LUMA.astype(float))
+    return np.rint(luma).astype(values.dtype) if values.dtype.kind in "iu" else luma
+
+
+def _check_whole(path: Path, file: Any) -> None:
+    """tifffile makes the best of a file that was cut short, and says so only in its log."""
+    last, layout, handle = file.pages[len(file.pages) - 1], file.tiff, file.filehandle
+    handle.seek(last.offset)
+    (tags,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+    handle.seek(tags * layout.tagsize, 1)
+    following = handle.read(layout.offsetsize)
+    if len(following) == layout.offsetsize:
+        check_length(path, struct.unpack(layout.offsetformat, following)[0] + layout.tagnosize + layout.tagsize)
+    check_length(path, max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)), default=0))
+    first, series = file.pages.first, file.series
+    planes = sum(each.size // max(1, each.keyframe.size) for each in series)
+    stated = (file.imagej_metadata or {}).get("images", 0) // (first.samplesperpixel if first.planarconfig == 2 else 1)
+    if file.is_shaped and first.shaped_description and first.shaped_description.startswith("{"):
+        stated = math.prod(file.shaped_metadata[0]["shape"]) // max(1, first.size) if file.shaped_metadata else 0
+    planes -= sum(page is None for each in series if each.kind == "ome" for page in each.pages)
+    stated = max(stated, sum(len(each.pages) for each in series if each.kind == "ome"))
+    if planes < stated:
+        raise ValueError(f"{path} is cut short, or lacks a file of its set: it has {planes} of its {stated} pictures")
+    if file.is_ome and all(each.kind != "ome" for each in series):
+        raise ValueError(f"{path} is cut short or damaged: its OME description does not match its pictures")
+    for each in series:
+        if each.dataoffset is not None and not each.is_multifile:
+            check_length(path, each.dataoffset + each.nbytes)
+
+
+def _full_series(file: Any) -> list[Any]:
+    """Those of the size of the largest. The others are thumbnails, and masks."""
+    pictures = [each for each in file.series if not each.keyframe.is_mask] or file.series
+    sizes = [(each.keyframe.imagelength, each.keyframe.imagewidth) for each in pictures]
+    return [each for each, size in zip(pictures, sizes, strict=True) if size == max(sizes, key=math.prod)]
+
+
+def _needs_colour_table(file: Any, page: Any) -> bool:
+    """ImageJ's palette is only a way to show the values."""
+    from tifffile import PHOTOMETRIC
+
+    return page.photometric == PHOTOMETRIC.SEPARATED or (page.photometric == PHOTOMETRIC.PALETTE and not file.is_imagej)
+
+
+def _by_pillow(path: Path) -> Stack:
+    from PIL import Image, ImageSequence
+
+    with Image.open(path) as image:
+        return Stack(np.array([np.asarray(page.convert("RGB")) for page in ImageSequence.Iterator(image)]), "IYXS")
+
+
+def _sorted_samples(values: np.ndarray, axes: str, page: Any) -> Stack:
+    """Interleaved samples are colours, or grey with its transparency, or else bands."""
+    from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+    count = page.samplesperpixel
+    if axes.endswith("S") and page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR):
+        transparent = count == 4 and EXTRASAMPLE.UNSPECIFIED not in page.extrasamples
+        if count == 3 or transparent:
+            return Stack(values[..., :3], axes)
+    if axes.endswith("S") and count == 2 and any(page.extrasamples):
+        return Stack(values[..., 0], axes[:-1])
+    return Stack(values, axes.replace("S", BAND))
+
+
+def _with_gaps(values: np.ndarray, page: Any) -> np.ndarray:
+    stated = page.tags.valueof(GDAL_NODATA)
+    if stated is None:
+        return values
+    out = values.astype(np.result_type(values.dtype, np.float32))
+    with np.errstate(over="ignore"):
+        out[out == out.dtype.type(float(str(stated).replace(",", ".")))] = np.nan
+    return out
+
+
+def _mapped(file: Any, series: list[Any]) -> bool:
+    only = series[0]
+    plain = only.dataoffset is not None and not only.is_multifile and GDAL_NODATA not in only.keyframe.tags
+    return len(series) == 1 and plain and not _needs_colour_table(file, only.keyframe)
+
+
+def _joined(stacks: list[Stack], positions: bool) -> Stack:
+    """Series of one size: an OME file's positions side by side, and any others one after another."""
+    if len(stacks) == 1:
+        return stacks[0]
+    axes = stacks[0].axes
+    picture = len(axes) - axes.index("Y")
+    if positions and len(axes) > picture:
+        return Stack(np.stack([each.values for each in stacks]), POSITION + axes)
+    if "T" in axes and all(each.axes == axes for each in stacks):
+        return Stack(np.concatenate([each.values for each in stacks], axes.index("T")), axes)
+    picture += BAND + "Y" in axes
+    pages = [each.values.reshape(-1, *each.values.shape[-picture:]) for each in stacks]
+    return Stack(np.concatenate(pages), "I" + axes[-picture:])
+
+
+def _stack(path: Path, chosen: list[int] | None = None) -> Stack:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        series: list[Any] = _full_series(file) if chosen is None else [file.series[i] for i in chosen]
+        if _needs_colour_table(file, series[0].keyframe):
+            return _by_pillow(path)
+        if _mapped(file, series):
+            dtype = np.dtype(file.byteorder + series[0].dtype.char)
+            arrays: Any = [np.memmap(path, dtype, "r", series[0].dataoffset, series[0].shape)]
+        else:
+            arrays = (_with_gaps(each.asarray(), each.keyframe) for each in series)
+        stacks = [
+            _sorted_samples(values, each.axes, each.keyframe) for values, each in zip(arrays, series, strict=True)
+        ]
+        return _joined(stacks, file.is_ome)
+
+
+def _header(path: Path, axes: str) -> dict[str, Any]:
+    """What a TIFF of the same kind needs: the axes, and the size of a pixel and of a step."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        page, about = file.pages.first, {}
+        if file.is_ome:
+            images = tifffile.xml2dict(file.ome_metadata or "")["OME"]["Image"]
+            pixels = (images[0] if isinstance(images, list) else images)["Pixels"]
+            about = {name: value for name, value in pixels.items() if name.startswith(_OF_OME)}
+        elif file.is_imagej:
+            about = {name: value for name, value in (file.imagej_metadata or {}).items() if name in _OF_IMAGEJ}
+        kind = "ome" if file.is_ome else "imagej" if file.is_imagej else None
+        size = {"resolution": list(page.resolution), "resolutionunit": int(page.resolutionunit)}
+        return {"axes": axes, "kind": kind, "metadata": about, "size": size if all(page.resolution) else {}}
+
+
+def _opened(path: Path, chosen: list[int] | None) -> Opened:
+    values, axes = _stack(path, chosen)
+    if axes.endswith(COLOUR):
+        values, axes = grey(values), axes[:-1]
+    if len(values) == 1 and values.ndim == 3:  # a single page is a matrix
+        values, axes = values[0], axes[1:]
+    others = [axis for axis, letter in enumerate(axes) if letter not in "YX" + POSITION]
+    samples = axes.index("T") if "T" in axes else others[0] if others else 0
+    axis = samples if values.ndim > 2 else None
+    return values, Form(values.shape, axis, header={"tiff": _header(path, axes)})
+
+
+def _entry(path: Path, file: Any, series: list[Any], chosen: list[int] | None) -> Entry:
+    shape = series[0].shape if len(series) == 1 else (len(series), *max((each.shape for each in series), key=math.prod))
+    files = {Path(page.parent.filehandle.path) for each in series if each.is_multifile for page in each.pages}
+    whole, spread = not _mapped(file, series), bool(files)
+    return Entry(shape, series[0].dtype, lambda: _opened(path, chosen), whole=whole, files=tuple(files), virtual=spread)
+
+
+def _is_geographic(path: Path, file: Any) -> bool:
+    """Whether GDAL knows more of it than its pixels. It reads one page only."""
+    tags = file.pages.first.tags
+    marked = file.is_geotiff or any(code in tags for code in (GDAL_METADATA, GDAL_NODATA, TRANSFORM, TIE_POINTS))
+    return marked or path.with_suffix(".tfw").exists() or path.with_name(path.name + ".aux.xml").exists()
+
+
+def tiff(path: Path) -> Entries:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        _check_whole(path, file)
+        series = _full_series(file)
+        if _is_geographic(path, file):
+            single = len(series) == 1 and series[0].size == series[0].keyframe.size
+            if single and find_spec("rasterio"):
+                return {path.name: rasters.geotiff(path)}
+            if single and (file.is_geotiff or GDAL_METADATA in file.pages.first.tags):
+                warnings.warn(
+                    f"{path} is read as a plain TIFF, without its georeferencing, masks and scale factors, "
+                    "which need rasterio: install splitspcp[geo]",
+                    stacklevel=1,
+                )
+        if file.is_ome and len({each.shape for each in series}) > 1:
+            numbers = [file.series.index(each) for each in series]
+            return {f"series{i}": _entry(path, file, [file.series[i]], [i]) for i in numbers}
+        return {path.name: _entry(path, file, series, None)}
+
+
+def stack(path: Path) -> Stack:
+    """All its pictures, with their colours."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        _check_whole(path, file)
+        _entry(path, file, _full_series(file), None).check(path)
+    return _stack(path)

@@ -1,0 +1,50 @@
+"""One writer for each format of `spcp export`. To add one, name it in WRITERS."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from ..export import Exported
+from ..limits import check_disk
+from . import arrays, fits, netcdf, tables, tiff
+
+Writer = Callable[[Path, Exported], None]
+WRITERS: dict[str, Writer] = {
+    ".nc": netcdf.write,
+    ".tif": tiff.write,
+    ".tiff": tiff.write,
+    ".fits": fits.write,
+    ".fit": fits.write,
+    ".npy": arrays.npy,
+    ".mat": arrays.mat,
+    ".parquet": tables.parquet,
+    ".csv": tables.text,
+    ".tsv": tables.text,
+}
+_COMPLEX, _PICTURES = (arrays.npy, arrays.mat, tiff.write), (tiff.write, fits.write)
+
+
+def stored_type(write: Writer, part: Exported) -> np.dtype:
+    return part.picture_type if write in _PICTURES else part.dtype
+
+
+def _least_bytes(write: Writer, part: Exported) -> int:
+    """Parquet compresses, and text takes at least a separator for each entry."""
+    widths: dict[Writer, int] = {tables.parquet: 0, tables.text: 1}
+    return math.prod(part.form.shape) * widths.get(write, stored_type(write, part).itemsize)
+
+
+def writer(path: Path, part: Exported) -> Writer:
+    """The one for this file's suffix, if it can hold the part and the disk can too."""
+    write = WRITERS.get(path.suffix.lower())
+    if write is None:
+        raise ValueError(f"cannot write {path.suffix or 'a file without a suffix'}; choose from {', '.join(WRITERS)}")
+    if part.dtype.kind == "c" and write not in _COMPLEX:
+        raise ValueError(f"{path.suffix} has no complex numbers; write .npy, .mat or .tif")
+    if part.members() and write is not netcdf.write:
+        names = ", ".join(part.members())
+        raise ValueError(f"only .nc holds several variables; write that, or pick one with --variable: {names}")
+    check_disk(path, _least_bytes(write, part), f"writing {part.name}")
+    return write

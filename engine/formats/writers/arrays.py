@@ -1,0 +1,52 @@
+"""NumPy's and MATLAB's files."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..export import Exported
+
+OLD_MAT_BYTES = 1 << 27  # up to here a .mat is in version 5, which SciPy reads but cannot write in blocks
+ZEROS = 1 << 22  # bytes that are written at once where space cannot be reserved
+
+
+def mapped(path: Path, offset: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Part of a file as an array to fill. Its space is taken first: on a full disk, a write to a map is fatal."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    with path.open("r+b") as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), offset, size)
+        else:
+            file.seek(offset)
+            for done in range(0, size, ZEROS):
+                file.write(bytes(min(ZEROS, size - done)))
+    return np.memmap(path, dtype, "r+", offset, shape)
+
+
+def npy(path: Path, part: Exported) -> None:
+    header = {"descr": np.lib.format.dtype_to_descr(part.dtype), "fortran_order": False, "shape": part.form.shape}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+    part.fill(mapped(path, path.stat().st_size, part.form.shape, part.dtype))
+
+
+def mat(path: Path, part: Exported) -> None:
+    shape, is_complex = part.form.shape, part.dtype.kind == "c"
+    if np.prod(shape) * part.dtype.itemsize <= OLD_MAT_BYTES:
+        from scipy.io import savemat
+
+        part.fill(whole := np.empty(shape, part.dtype))
+        return savemat(path, {part.name: whole}, appendmat=False)
+    import h5py
+
+    dtype = np.dtype([("real", float), ("imag", float)] if is_complex else float)
+    with h5py.File(path, "w", userblock_size=512) as file:
+        target = file.create_dataset(part.name, shape[::-1], dtype)
+        target.attrs["MATLAB_class"] = np.bytes_("double")
+        for box, values in part.boxes():  # MATLAB stores columns first
+            target[box[::-1]] = np.ascontiguousarray(values.T).view(dtype)
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\x00\x02IM")

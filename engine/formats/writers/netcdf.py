@@ -1,0 +1,97 @@
+"""NetCDF-4. xarray writes the coordinates and what stood around them, and the part follows a block at a time."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...data.margins import as_text
+from ..export import Exported, labels_of
+from ..readers.cf import CODING
+
+_NAMING = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")  # other variables
+
+
+def _legal(name: Any) -> str:
+    """A slash would start a group, and lists of names are separated by spaces."""
+    return re.sub(r"[\s/]", "_", str(name)) or "_"
+
+
+def _attribute(value: Any) -> Any:
+    """As numbers, words, or else their JSON."""
+    kinds = {type(each) for each in (value if isinstance(value, list) else [value])}
+    if kinds and (kinds <= {int, float} or kinds == {str}):
+        return value
+    return json.dumps(value, default=str) if not isinstance(value, np.generic | np.ndarray) else value
+
+
+def _attributes(attributes: dict[str, Any], present: Any) -> dict[str, Any]:
+    """Without those that name a variable which is not in the file."""
+    kept = {}
+    for name, value in attributes.items():
+        words = [word for word in str(value).split() if not word.endswith(":")] if name in _NAMING else []
+        if all(word in present for word in words):
+            kept[_legal(name) if "/" in name else name] = _attribute(value)
+    return kept
+
+
+def _storable(name: str, variable: Any) -> dict[str, Any]:
+    """The variable in types that NetCDF has. Intervals become their midpoints, with bounds."""
+    import pandas
+    import xarray
+
+    dims, attributes = tuple(map(_legal, variable.dims)), dict(variable.attrs)
+    attributes |= {key: value for key, value in variable.encoding.items() if key in _NAMING}
+    encoding = {key: value for key, value in variable.encoding.items() if key in ("units", "calendar")}
+    values, found = variable.data, {}
+    if isinstance(values.dtype, pandas.IntervalDtype):
+        intervals = pandas.IntervalIndex(values)
+        found = _storable(f"{name}_bounds", xarray.Variable((*dims, "bounds"), np.c_[intervals.left, intervals.right]))
+        values, attributes["bounds"] = np.asarray(intervals.mid), f"{name}_bounds"
+    elif isinstance(values.dtype, pandas.DatetimeTZDtype):
+        values, attributes["time_zone"] = pandas.DatetimeIndex(values).tz_convert(None), str(values.dtype.tz)
+    elif values.dtype.kind not in "biufmM":
+        values = as_text(np.ravel(values)).reshape(variable.shape)
+    if "_FillValue" not in attributes:
+        encoding["_FillValue"] = None
+    return {name: xarray.Variable(dims, values, attributes, encoding), **found}
+
+
+def _variable_name(part: Exported) -> str:
+    own = part.form.name if getattr(part.form, "template", None) is not None else None
+    return _legal(own) if own else part.name
+
+
+def write(path: Path, part: Exported) -> None:
+    import h5netcdf
+    import xarray
+
+    parts = list(part.members().values()) or [part]
+    labels, context = [labels_of(each.form) for each in parts], getattr(part.form, "context", None)
+    given = {} if context is None else dict(context.variables)
+    for each in labels:
+        given |= each.coords.variables
+    variables: dict[str, Any] = {}
+    for name, variable in given.items():
+        variables |= _storable(_legal(name), variable)
+    names = [name if (name := _variable_name(each)) not in variables else f"{name}_{part.name}" for each in parts]
+    present = {*variables, *names}
+    for variable in variables.values():
+        variable.attrs = _attributes(variable.attrs, present)
+    around = xarray.Dataset(variables, attrs={} if context is None else _attributes(context.attrs, present))
+    around.to_netcdf(path, engine="h5netcdf")
+    with h5netcdf.File(path, "a") as file:
+        for name, each, own in zip(names, parts, labels, strict=True):
+            dims = list(map(_legal, own.dims))
+            for dimension, size in zip(dims, own.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.dimensions[dimension] = size
+            attributes = {key: value for key, value in own.attrs.items() if part.units or key == "grid_mapping"}
+            attributes = _attributes({**attributes, "splitspcp_part": part.name}, present)
+            if beside := [_legal(other) for other in own.coords if other not in own.dims]:
+                attributes["coordinates"] = " ".join(beside)
+            target = file.create_variable(name, dims, part.dtype, fillvalue=np.nan)
+            target.attrs.update({key: value for key, value in attributes.items() if key not in CODING})
+            each.fill(target)

@@ -1,0 +1,108 @@
+"""Parquet and delimited text. A table gets its labels back where they stood; a cube becomes a row for each cell."""
+
+import json
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.margins import Margins, as_arrow, as_cells
+from ..export import Exported, labels_of
+from ..table import Table
+from ..table_output import as_rows, write_text
+
+
+class Layout(NamedTuple):
+    fields: list[str]  # the columns' names in Parquet
+    titles: list[str]  # and in text
+    blocks: Iterator[list[Any]]  # of columns: NumPy arrays for the values, and Arrow arrays for the labels
+    metadata: Any = None
+
+
+def _names(labels: np.ndarray) -> list[str]:
+    return list(map(str, np.datetime_as_string(labels, "auto") if labels.dtype.kind == "M" else labels))
+
+
+def _counts_rows(kept: Margins) -> bool:
+    """Whether its index is pandas' default one, which is no column of the user's."""
+    if kept.index_fields != ["__index_level_0__"]:
+        return False
+    index = kept.beside.column(kept.index_fields[0])
+    return index.type == "int64" and np.array_equal(index.to_numpy(), np.arange(len(index)))
+
+
+def _of_table(part: Exported, kept: Margins) -> Layout:
+    names, beside, about = _names(kept.names), kept.beside, dict(kept.pandas)
+    # Each column is a number: i for the matrix's i-th, and ~i for the i-th of the labels.
+    order = list(range(len(names)))
+    for i, place in enumerate(kept.places):
+        order.insert(place, ~i)
+    index = [~beside.column_names.index(name) for name in kept.index_fields]
+    order = [i for i in order if i not in index]
+    if _counts_rows(kept):
+        about |= {
+            "index_columns": [],
+            "columns": [c for c in about["columns"] if c["field_name"] not in kept.index_fields],
+        }
+    else:
+        order = index + order
+
+    def columns(span: slice, block: np.ndarray) -> list[Any]:
+        values = np.ascontiguousarray(block.T)
+        return [values[i] if i >= 0 else beside.column(~i)[span] for i in order]
+
+    return Layout(
+        [names[i] if i >= 0 else beside.column_names[~i] for i in order],
+        [names[i] if i >= 0 else kept.title(~i) for i in order],
+        (columns(*each) for each in part.blocks()),
+        {"pandas": json.dumps(about)} if about else None,
+    )
+
+
+def _of_array(part: Exported) -> Layout:
+    form, labels = part.form, labels_of(part.shown)
+    if labels.ndim == 1:
+        labels = labels.expand_dims("cell")
+    across = labels.dims[-1 if form.axis is None or len(form.shape) == 1 else form.axis]
+    down = [name for name in labels.dims if name != across]
+    beside = [labels[name] for name in down if name in labels.coords or len(down) > 1]
+    beside += [c for name, c in labels.coords.items() if name not in down and c.ndim and set(c.dims) <= set(down)]
+    whole = [as_arrow(np.ravel(c.data) if isinstance(c.dtype, np.dtype) else c.to_series().array) for c in beside]
+
+    def columns(span: slice, block: np.ndarray) -> list[Any]:
+        cells = np.unravel_index(np.arange(span.start, span.stop), [labels.sizes[name] for name in down])
+        places = [np.ravel_multi_index([cells[down.index(name)] for name in c.dims], c.shape) for c in beside]
+        return [
+            *(values.take(place) for values, place in zip(whole, places, strict=True)),
+            *np.ascontiguousarray(block.T),
+        ]
+
+    names = [*(str(c.name) for c in beside), *_names(labels[across].to_numpy())]
+    return Layout(names, names, (columns(*each) for each in part.blocks()))
+
+
+def _layout(part: Exported) -> Layout:
+    kept = part.form.margins()
+    return _of_array(part) if kept is None else _of_table(part, kept)
+
+
+def parquet(path: Path, part: Exported) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    layout = _layout(part)
+    tables = (pa.table(columns, names=layout.fields, metadata=layout.metadata) for columns in layout.blocks)
+    first = next(tables)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def text(path: Path, part: Exported) -> None:
+    layout, form = _layout(part), part.form
+    labelled = form.axis is not None or form.margins() is not None or form.labels() is not None
+    blocks = ([c if isinstance(c, np.ndarray) else as_cells(c) for c in columns] for columns in layout.blocks)
+    rows = chain([layout.titles] * labelled, (row for columns in blocks for row in as_rows(None, columns)))
+    write_text(path, Table("text", separator="\t" if path.suffix.lower() == ".tsv" else ","), rows, digits="")

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 from importlib import import_module
 from itertools import groupby, islice
 from pathlib import Path
+from typing import IO
 
 from .cells import is_missing, looks_numeric, number
+from .limits import CELL_BYTES, STRING_BYTES, check_table, check_unpacked
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _MARKS = (
@@ -23,6 +25,7 @@ _MARKS = (
 )
 _PACKERS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 GLANCE = 2000  # lines at each end that show where the columns of a printed table lie
+PIECE_BYTES = 1 << 22  # unpacked between two checks of the size
 _LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850", "mac_roman"]
 
 
@@ -38,17 +41,45 @@ def _legacy_encoding(raw: bytes) -> str:
     return best.encoding if best else "latin-1"
 
 
+def _bounded(path: Path, stream: IO[bytes]) -> bytes:
+    pieces, size = [], 0
+    with stream:
+        while piece := stream.read(PIECE_BYTES):
+            pieces.append(piece)
+            size += len(piece)
+            check_unpacked(path, size)
+            check_table(0, 0, size)
+    return b"".join(pieces)
+
+
 def _unpacked(path: Path) -> bytes:
-    raw = path.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
+    with path.open("rb") as file:
+        head = file.read(16)
+    if head.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
             names = [n for n in archive.namelist() if not n.endswith("/") and not re.search(r"(^|/)(\.|__MACOSX)", n)]
             if len(names) != 1:
                 raise ValueError(
                     f"the archive holds {len(names)} files; unpack the one to read: {', '.join(names[:9])}"
                 )
-            return archive.read(names[0])
-    return next((import_module(name).decompress(raw) for start, name in _PACKERS.items() if re.match(start, raw)), raw)
+            return _bounded(path, archive.open(names[0]))
+    packer = next((name for start, name in _PACKERS.items() if re.match(start, head)), None)
+    if packer:
+        return _bounded(path, import_module(packer).open(path))
+    check_table(0, 0, path.stat().st_size)
+    return path.read_bytes()
+
+
+def check_size(text: str, separator: str) -> None:
+    """Before the text is split. Its start shows how long its cells are."""
+    start = text[: PIECE_BYTES // 16]
+    cells = (
+        start.split() if separator == " " else re.split(f"[{re.escape(separator)}\r\n]", start.replace("\r\n", "\n"))
+    )
+    share = max(1, len(start)) / max(1, len(text))
+    strings = sum(len(cell) > 1 for cell in cells) / max(1, len(cells))
+    rows = max(text.count("\n"), text.count("\r"))
+    check_table(rows, round(len(cells) / share), len(text), round(CELL_BYTES + STRING_BYTES * strings))
 
 
 def decode(path: Path, encoding: str | None) -> tuple[str, str, bool]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .cells import blank, is_missing, looks_numeric, mostly_numbers
 from .headers import joined, names_by_number
+from .limits import check_table
 
 Row = list[Any]
 Lines = list[tuple[int, Row]]  # each row with its line number
@@ -86,6 +87,7 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     usual, longest = max(lengths, key=lambda n: (lengths[n], n)), max(lengths)
     if separator == " ":  # as numpy.savetxt marks its header
         kept = [(line, cells[cells[0] == "#" and len(cells) == usual + 1 :]) for line, cells in kept]
+    check_table(0, len(kept) * longest - sum(length * count for length, count in lengths.items()))  # the padding
     rows = [cells + [None] * (longest - len(cells)) for _, cells in kept]
     # Between spaces a sentence falls into any number of cells, so only the usual rows say what the columns are.
     typical = [

@@ -1,10 +1,13 @@
 """A spreadsheet as rows of cells."""
 
+import zipfile
 from pathlib import Path
 from typing import Any
 
 from .cells import looks_numeric
+from .limits import check_table, check_unpacked
 
+XML_CELL_BYTES = 30  # that a workbook spends on a number
 Book = dict[str, list[list[Any]]]
 
 
@@ -40,6 +43,11 @@ def _plain(cell: Any) -> Any:
 
 def read_sheet(path: Path, sheet: str | None, is_xlsx: bool) -> tuple[str, list[list[Any]]]:
     """The named sheet, or the only one with numbers."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        check_unpacked(path, size)
+        check_table(0, size // XML_CELL_BYTES)
     book = _xlsx(path) if is_xlsx else _other(path)
     filled = [name for name, rows in book.items() if sum(any(map(looks_numeric, row)) for row in rows[:200]) > 1]
     if sheet not in book and (sheet is not None or len(filled) > 1):

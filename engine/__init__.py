@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .apps.video.streaming import separate_frames
     from .penalties import Penalty
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 # RobustPCA and RobustImputer are public too. They are left out so that `import *` works without scikit-learn.
 __all__ = [
     "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Penalty", "Result",

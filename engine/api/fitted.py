@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..data.forms import ALL, Form
@@ -21,7 +22,7 @@ _ADVICE = {
     "stopped": "; the callback stopped it early",
     "interrupted": "; it was interrupted",
 }
-IN_UNITS = ("low_rank", "sparse", "cleaned", "noise", "standard_error")
+IN_UNITS = ("low_rank", "sparse", "cleaned", "residual", "noise", "standard_error")
 
 
 def _counted(**counts: int) -> str:
@@ -32,8 +33,8 @@ class Fit:
     """The best estimate of X = L + noise + outliers, with L = U·diag(s)·Vt. Nothing here is proved.
 
     The parts come as the kind of object that X was, in its shape. Given `rows`, they are those rows of the matrix.
-    Under MPI, U and the parts are this rank's rows. On Dask they are lazy. `sparse`, `cleaned` and
-    `outlier_probability` read X, so leave X as it is until then. Fits come from `fit` and `load`.
+    Under MPI, U and the parts are this rank's rows. On Dask they are lazy. `sparse`, `cleaned`, `residual`
+    and `outlier_probability` read X, so leave X as it is until then. Fits come from `fit` and `load`.
     """
 
     shape: tuple[int, int]  # of the whole matrix
@@ -84,12 +85,8 @@ class Fit:
         return picked(self._reader(part), self.U.shape[0], rows)
 
     def _part(self, part: str, rows: Any) -> Any:
-        matrix = self._matrix(part, rows)
-        return (
-            self._form.folded(matrix)
-            if self._X.stored or self._X.sparse
-            else self._form.dressed(matrix, rows, part in IN_UNITS)
-        )
+        shaped = self._form.folded if self._X.stored or self._X.sparse else self._form.dressed
+        return shaped(self._matrix(part, rows), rows, part in IN_UNITS)
 
     def low_rank(self, rows: slice | int = ALL) -> Any:
         """L. It has a value for every missing entry, but is NaN in a row or column where nothing was observed."""
@@ -102,6 +99,10 @@ class Fit:
     def cleaned(self, rows: slice | int = ALL) -> Any:
         """X, with its outliers and its gaps replaced by L."""
         return self._part("cleaned", rows)
+
+    def residual(self, rows: slice | int = ALL) -> Any:
+        """X − L: the noise and the outliers together. It is NaN where X is missing."""
+        return self._part("residual", rows)
 
     def outlier_probability(self, rows: slice | int = ALL) -> Any:
         """Of each entry, judged by what the other entries predict for it. It is zero for a missing one."""
@@ -126,7 +127,10 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a Zarr store that `load` opens. It holds a copy of X. Under MPI every rank must call this."""
-        fits.save(path, force, self._fitted._replace(U=self.U), self._X, self._form, self._comm, self._client)
+        self._save(path, force)
+
+    def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
+        fits.save(path, force, self._fitted._replace(U=self.U), self._X, self._form, self._comm, self._client, annex)
 
     def __repr__(self) -> str:
         return f"<Fit {self.shape[0]}×{self.shape[1]}, {self.message}>"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.cautions import DataWarning as DataWarning
 from ..data.forms import ALL, Form
 from ..formats import store
 from ..runtimes.parts import picked
@@ -26,10 +27,6 @@ _ADVICE = {
 
 class ConvergenceWarning(UserWarning):
     """A solve ended before its gap was proved to be within the tolerance."""
-
-
-class DataWarning(UserWarning):
-    """An answer is of little use as it stands. The message says why, and what to do."""
 
 
 class Result:
@@ -93,19 +90,20 @@ class Result:
             state += "; outliers, an offset or an unsettled λ make that gap look too good"
         return f"not converged ({self.status}; {state}): {_ADVICE[self.status]}"
 
-    def _shaped(self, matrix: Any) -> Any:
-        return matrix if self._form.flat else self._form.folded(matrix)
+    def _shaped(self, part: str, rows: Any) -> Any:
+        matrix = self._matrix(part, rows)
+        return matrix if self._form.flat else self._form.folded(matrix, rows)
 
     def low_rank(self, rows: slice | int = ALL) -> Any:
         """L, or some of its rows, in float64. It has a value for every missing entry."""
-        return self._shaped(self._matrix("low_rank", rows))
+        return self._shaped("low_rank", rows)
 
     def sparse(self, rows: slice | int = ALL) -> Any:
         """S, or some of its rows, in float64. It is zero at every missing entry.
 
         With linear measurements, S is a vector with an entry for each. With unstored="missing" it is a CSR array.
         """
-        return self._shaped(self._matrix("sparse", rows))
+        return self._shaped("sparse", rows)
 
     def _matrix(self, part: str, rows: Any) -> Any:
         if part == "low_rank":
@@ -134,8 +132,7 @@ class Result:
         else:
             shape = (measurements,) if measurements else self.shape
             arrays["S"] = store.ByRows(shape, float, partial(self._matrix, "sparse"), measurements or count, True)
-        kind = store.RESULT, 2 if self._facts.get("scattered") else 1
-        store.save(path, force, kind, {"result": self._facts}, arrays, self._form, self._comm, self._client)
+        store.save(path, force, store.RESULT, {"result": self._facts}, arrays, self._form, self._comm, self._client)
 
     def __repr__(self) -> str:
         return f"<Result {self.shape[0]}×{self.shape[1]}, rank {self.rank}, {self.message}>"

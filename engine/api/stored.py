@@ -3,8 +3,8 @@
 import os
 
 from ..formats import fits
-from ..formats.labels import read_form
 from ..formats.store import FIT, Store
+from ..formats.stored_form import read_form
 from .fitted import Fit
 from .result import Result
 
@@ -13,7 +13,7 @@ def load(path: str | os.PathLike[str]) -> Result | Fit:
     """Open a saved result or fit. It needs no X. The factors are read now, and the rest when it is asked for."""
     store = Store(path)
     facts = dict(store.attributes["fit" if store.kind == FIT else "result"])
-    form = read_form(store.path, store.attributes.get("form"), tuple(facts["shape"]))
+    form = read_form(store, tuple(facts["shape"]))
     if store.kind == FIT:
         return Fit(*fits.load(store), form)
     U, s, Vt = map(store.whole, ("U", "s", "Vt"))

@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except EXPECTED as error:
         if args.debug:
             raise
-        say(f"error: {error}")
+        say(f"error: {str(error) or ('out of memory' if isinstance(error, MemoryError) else type(error).__name__)}")
         return 2
 
 

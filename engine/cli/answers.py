@@ -1,14 +1,10 @@
-"""`spcp info` and `spcp export`, and an answer in a few lines."""
+"""`spcp info`, and an answer in a few lines."""
 
 from argparse import Namespace
 
-from ..api.fitted import IN_UNITS, Fit
+from ..api.fitted import Fit
 from ..api.result import Result
 from ..api.stored import load
-from ..data.forms import Form
-from ..formats.export import Exported, writer
-from ..formats.output import staged_file
-from ..refit.parts import PARTS
 from .context import report
 from .inputs import read_line
 
@@ -38,18 +34,3 @@ def describe(answer: Result | Fit) -> list[str]:
 def info(args: Namespace) -> None:
     answer = load(args.input)
     report(args, answer.summary(), describe(answer))
-
-
-def export(args: Namespace) -> None:
-    answer, name = load(args.input), args.part.replace("-", "_")
-    parts = PARTS if isinstance(answer, Fit) else PARTS[:2]
-    if name not in parts:
-        raise ValueError(f"{args.input} has no part {args.part!r}; choose from {', '.join(parts)}")
-    count = answer._facts.get("measurements") if name == "sparse" else None
-    read = (lambda rows: answer._matrix(name, rows)[:, None]) if count else lambda rows: answer._matrix(name, rows)
-    part = Exported(name, read, Form((count, 1)) if count else answer._form, name in IN_UNITS)
-    write = writer(args.output, part)
-    with staged_file(args.output, args.force, args.input) as path:
-        write(path, part)
-    facts = {"part": name, "shape": list(part.form.shape), "type": part.dtype.name, "file": str(args.output)}
-    report(args, facts, [*describe(answer)[:2], f"wrote {read_line({**facts, 'variable': name})} to {args.output}"])

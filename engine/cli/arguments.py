@@ -7,7 +7,7 @@ from typing import Any
 from .. import __version__
 
 _ALONE = ("info", "export")  # these have no work to share
-_FILES = "NetCDF, Zarr, HDF5, .npy, .npz, .mat, .mtx, TIFF, NIfTI, a table or a video"
+_FILES = "NetCDF, Zarr, HDF5, .npy, .npz, .mat, .mtx, TIFF, GeoTIFF, ENVI, FITS, AnnData, NIfTI, a table or a video"
 
 
 def _command(commands: Any, name: str, run: str, summary: str, source: str | None, out: str | None) -> ArgumentParser:
@@ -57,7 +57,9 @@ def _penalty_flag(command: ArgumentParser) -> Any:
 
 def _file_flags(command: ArgumentParser) -> None:
     group = command.add_argument_group("reading INPUT (all is detected unless given)")
-    group.add_argument("--variable", "--sheet", metavar="NAME", help="which array or sheet, if there are several")
+    group.add_argument(
+        "--variable", "--sheet", metavar="NAME", help="which array or sheet; A,B fits variables together"
+    )
     group.add_argument("--sep", help="a table's separator: one character, tab or space")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
     group.add_argument("--encoding", help="such as cp1250")
@@ -103,12 +105,14 @@ def _fit(commands: Any) -> None:
 
 
 def _export(commands: Any) -> None:
-    out = "a .nc, .tif, .npy, .mat, .parquet or .csv file"
+    out = "a .nc, .tif, .fits, .npy, .mat, .parquet or .csv file"
     command = _command(
-        commands, "export", "answers.export", "write one part in another format", "a saved fit or result", out
+        commands, "export", "export.export", "write one part in another format", "a saved fit or result", out
     )
-    parts = "low_rank or sparse; of a fit also cleaned, outlier_probability, noise or standard_error"
+    parts = "low_rank, sparse or residual; of a fit also cleaned, outlier_probability, noise or standard_error"
     command.add_argument("--part", required=True, metavar="NAME", help=parts)
+    command.add_argument("--variable", metavar="NAME", help="one of several that were fitted together")
+    command.add_argument("--data", type=Path, metavar="FILE", help="X, for a result's residual (default: where it was)")
 
 
 def _decompose(commands: Any) -> None:

@@ -29,7 +29,9 @@ def compare(args: Namespace) -> None:
     job = describe(**{"time_limit": TIME_LIMIT, **options(args)})
     truth = None if args.input else _synthetic(args.synthetic, args.seed or 0)
     with runtime(args) as where:
-        held = placed(args, where["client"], partial(_held, truth)) if truth else read_input(args, where["client"])
+        held = (
+            placed(args, where["client"], partial(_held, truth)) if truth else read_input(args, where["client"], False)
+        )
         outcome = race(held, job, args.solvers, not args.quiet, where["comm"], where["client"], truth)
     facts = outcome.to_dict()
     facts["read"] = what_was_read(held, facts["observed"])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ..formats.output import check_output
@@ -46,6 +47,12 @@ def _check_agreement(args: Namespace) -> None:
         agree(ranks, flags, _SEPARATE)
 
 
+def read_files(args: Namespace) -> list[Path]:
+    """Those that an output must not replace. A warm start may be: the answer is its next state."""
+    names = (*(name for name in _READ if name != "warm_start"), "cluster", "scheduler_file")
+    return [Path(path) for name in names if (path := getattr(args, name, None))]
+
+
 def options(args: Namespace) -> dict[str, Any]:
     """The solver options that were given, checked along with the output before any slow step."""
     names = {field.name for kind in (Job, Settings) for field in fields(kind)}
@@ -54,7 +61,7 @@ def options(args: Namespace) -> dict[str, Any]:
     describe(**given)
     if getattr(args, "checkpoint", None) and args.checkpoint.resolve().is_relative_to(args.output.resolve()):
         raise ValueError("the checkpoint folder must lie outside the output")
-    together(args, lambda: check_output(args.output, args.force, getattr(args, "input", None)))
+    together(args, lambda: check_output(args.output, args.force, read_files(args)))
     return given
 
 

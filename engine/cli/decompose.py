@@ -1,6 +1,7 @@
 """`spcp fit`, `spcp decompose` and `spcp demo`."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,28 +12,27 @@ from ..api.stored import load
 from ..data.door import Held
 from ..penalties.norms import Groups
 from .answers import describe
-from .context import is_first, options, report, runtime, together
+from .context import options, report, runtime, together
 from .inputs import companion, read_input, what_was_read
 
 
-def _save(args: Namespace, answer: Any, held: Held) -> None:
+def _note_input(answer: Any, held: Held) -> None:
     answer._facts["read"] = what_was_read(held, answer._facts["observed"])
-    answer.save(args.output, force=args.force)
 
 
 def fit(args: Namespace) -> int:
     from ..report.fit import fit_page
 
-    def write_page() -> None:
-        saved: Any = load(args.output)
-        (args.output / "report.html").write_text(fit_page(args.input.name, saved), encoding="utf-8")
+    def write_page(folder: Path) -> None:
+        saved: Any = load(folder)
+        (folder / "report.html").write_text(fit_page(args.input.name, saved), encoding="utf-8")
 
     given = options(args)
     with runtime(args) as where:
         held = read_input(args, where["client"])
         answer = fitting.fit(held, progress=not args.quiet, **given, **where)
-        _save(args, answer, held)
-    together(args, write_page if is_first(args) else lambda: None)
+        _note_input(answer, held)
+        answer._save(args.output, args.force, write_page)
     report(args, answer.summary(), [*describe(answer), f"  report       {args.output / 'report.html'}"])
     return 130 if answer.status == "interrupted" else 0
 
@@ -47,7 +47,8 @@ def decompose(args: Namespace) -> int:
             warm = given["warm_start"] = together(args, lambda: load(args.warm_start))
             warm.U = warm.U[getattr(args, "rows", slice(None))]
         result = convex.decompose(held, progress=not args.quiet, **given, **where)
-        _save(args, result, held)
+        _note_input(result, held)
+        result.save(args.output, force=args.force)
     report(args, result.summary(), [*describe(result), f"  saved to     {args.output}"])
     return 130 if result.status == "interrupted" else 0
 

@@ -1,16 +1,19 @@
 """INPUT as the runtime wants it, and the line that says what was read."""
 
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..data.door import Held
-from ..formats.matrix import open_input
+from ..data.door import Held, origins_of
+from ..formats.limits import STORE_COMPRESSION, check_disk, shown
+from ..formats.matrix import open_beside, open_input
 from ..kernels.rows import in_memory, is_sparse
 from ..runtimes.devices import own_share
 from ..runtimes.layout import share
@@ -42,8 +45,8 @@ def read_line(read: dict[str, Any]) -> str:
 
 
 def what_was_read(held: Held, observed: int | None = None) -> dict[str, Any]:
-    form, template = held.form, getattr(held.form, "template", None)
-    samples = None if form.axis is None else f"axis {form.axis}" if template is None else str(template.dims[form.axis])
+    form = held.form
+    samples = None if form.axis is None else form.axes()[form.axis].name or f"axis {form.axis}"
     read = {
         "variable": form.name,
         "shape": list(form.shape),
@@ -53,14 +56,23 @@ def what_was_read(held: Held, observed: int | None = None) -> dict[str, Any]:
     return read if observed is None else {**read, "missing": int(np.prod(form.shape)) - observed}
 
 
-def _read_rows(source: Callable[[], Held], rows: slice) -> Any:
-    part = source().matrix[rows]
+def _read_rows(source: Callable[..., Held], rows: slice) -> Any:
+    part = source(checked=True).matrix[rows]
     return part if is_sparse(part) else np.array(part, order="C")
 
 
-def placed(args: Namespace, client: Any, source: Callable[..., Held]) -> Held:
-    """What `source` opens: whole, this rank's rows, or read by the workers."""
-    held = together(args, partial(source, tell=tell if is_first(args) else None))
+def placed(
+    args: Namespace, client: Any, source: Callable[..., Held], check: Callable[[Held], None] | None = None
+) -> Held:
+    """What `source` opens: whole, this rank's rows, or read by the workers. `check` sees it whole."""
+
+    def opened() -> Held:
+        found = source(tell=tell if is_first(args) else None)
+        if check:
+            check(found)
+        return found
+
+    held = together(args, opened)
     matrix, (m, n) = held.matrix, held.matrix.shape
     if args.comm is not None and m * n:
         if not hasattr(args, "rows"):  # measured once, so that a mask and a warm start get the same rows
@@ -82,20 +94,28 @@ def placed(args: Namespace, client: Any, source: Callable[..., Held]) -> Held:
 
 def companion(path: Path, held: Held) -> Callable[..., Held]:
     """A file with an entry for each of INPUT's."""
-    return partial(_companion, path.resolve(), held.form.axis)
+    return partial(open_beside, path.resolve(), held.form)
 
 
-def _companion(path: Path, axis: int | None, **options: Any) -> Held:
-    held = open_input(path, unstored="zero", **options)
-    return held if held.form.axis in (None, axis) else open_input(path, axis=axis, unstored="zero")
+def _check_room(args: Namespace, held: Held) -> None:
+    """For a store, which holds a compressed array of X's size."""
+    matrix = held.matrix
+    size = (matrix.nnz if is_sparse(matrix) else math.prod(matrix.shape)) * matrix.dtype.itemsize
+    check_disk(args.output, size / STORE_COMPRESSION, f"saving an answer for {shown(held.form.shape)} entries")
 
 
-def read_input(args: Namespace, client: Any) -> Held:
+def read_input(args: Namespace, client: Any, stored: bool = True) -> Held:
+    """`stored` says that the answer will be saved as a store."""
     axis = int(args.axis) if args.axis and args.axis.lstrip("-").isdigit() else args.axis
-    source = partial(open_input, args.input.resolve(), args.variable, axis, getattr(args, "unstored", None))
-    held = placed(args, client, partial(source, **table_options(args)))
+    unstored, mask = getattr(args, "unstored", None), getattr(args, "mask", None)
+    if mask and unstored == "missing":
+        raise ValueError("give --mask or --unstored missing, not both")
+    reading = {"variable": args.variable, "axis": axis, "unstored": unstored, **table_options(args)}
+    check = partial(_check_room, args) if stored and is_first(args) else None
+    held = placed(args, client, partial(open_input, args.input.resolve(), **reading), check)
     if is_first(args) and not args.quiet and sys.stderr.isatty():  # the summary says it too, but only at the end
         print(f"reading: {read_line(what_was_read(held))}", file=sys.stderr)
-    if getattr(args, "mask", None):
-        held = held._replace(mask=placed(args, client, companion(args.mask, held)).matrix)
-    return held
+    # X's own file comes first among the origins, and the mask's last.
+    origins = held.form.origins + origins_of(getattr(args, "groups", None), mask)
+    form = replace(held.form, origins=origins, reading={**reading, "masked": bool(mask)})
+    return Held(held.matrix, form, placed(args, client, companion(mask, held)).matrix if mask else None)

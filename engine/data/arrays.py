@@ -1,6 +1,7 @@
 """Whatever the user passes as X, as a block of rows, or an error that says why not."""
 
 import sys
+import threading
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from ..kernels.limits import format_bytes, free_memory
 from ..kernels.rows import Block, View, is_sparse, on_gpu
 
+TRIFLE = 10**7  # bytes of memory that are not worth asking the system about
+LIBRARY = threading.RLock()  # netCDF-C, GDAL and Astropy read through handles that threads must not share
 _OR_MISSING = "; if its unstored entries were never observed, pass unstored='missing' (--unstored missing)"
 
 
@@ -16,6 +19,8 @@ def is_dask(X: Any) -> bool:
 
 
 def require_memory(needed: float, what: str, free: float | None = None, advice: str = "") -> None:
+    if free is None and needed < TRIFLE:
+        return
     free = free_memory() if free is None else free
     if needed > free:
         raise MemoryError(f"{what} needs {format_bytes(needed)} of memory and {format_bytes(free)} is free{advice}")
@@ -27,6 +32,35 @@ def check_matrix(X: Any, name: str = "X") -> None:
         raise ValueError(f"{name} must be a 2-D matrix, but its shape is {tuple(X.shape)}; {advice}")
     if X.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, but its type is {X.dtype}")
+
+
+def with_nan(values: Any) -> np.ndarray:
+    """A masked array as a plain one, with NaN where it is masked."""
+    return np.ma.filled(np.ma.asanyarray(values).astype(np.result_type(values.dtype, np.float32)), np.nan)
+
+
+class Sliced:
+    """Another library's array on disk, as its own slices give it.
+
+    Its `dtype` may be the stored one, while the slices come unpacked and masked, as a netCDF4.Variable's do.
+    """
+
+    def __init__(self, source: Any) -> None:
+        self.source, self.shape, self.ndim = source, tuple(source.shape), len(source.shape)
+        corner = self._read((slice(0, 1),) * self.ndim)
+        self.masked = np.ma.isMaskedArray(corner) or getattr(source, "mask", False) is True
+        self.dtype = np.result_type(corner.dtype, np.float32) if self.masked else corner.dtype
+
+    def _read(self, index: Any) -> Any:
+        with LIBRARY:
+            return np.asanyarray(self.source[index])
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        values = self._read(index)
+        return np.asarray(with_nan(values) if self.masked else values, self.dtype)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[(slice(None),) * self.ndim], dtype)
 
 
 def as_array(X: Any, name: str = "X", keep_sparse: bool = False) -> Any:

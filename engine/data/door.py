@@ -1,16 +1,19 @@
 """Whatever a user holds, as a matrix and the way back. Nothing past this point asks what it was."""
 
+import os
 import sys
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.rows import View, is_sparse, on_gpu
-from .arrays import as_array, is_dask
-from .forms import Form, FrameForm, PandasForm, TorchForm, XarrayForm, hollow
+from . import datasets, frames
+from .arrays import Sliced, as_array, is_dask
+from .datasets import DatasetForm
+from .forms import AnnDataForm, Form, Origin, TorchForm, XarrayForm, hollow
+from .masks import aligned
 from .unfolding import sample_axis, unfolded
 
 UNSTORED = ("missing", "zero")
@@ -26,34 +29,6 @@ def _package(X: Any) -> set[str]:
     return {kind.__module__.split(".")[0] for kind in type(X).__mro__}
 
 
-def _from_pandas(frame: Any) -> tuple[Any, Form]:
-    numbers, others = [], {}
-    for place in range(frame.shape[1]):
-        column = frame.iloc[:, place]
-        with suppress(ValueError, TypeError):
-            if column.dtype.kind not in "mM" and column.dtype.name != "category":
-                plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufc"
-                numbers.append(column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan))
-                continue
-        others[place] = column.array
-    if not numbers:
-        raise ValueError("X must hold numbers, but none of its columns does")
-    values = np.column_stack(numbers)
-    return values, PandasForm(values.shape, index=frame.index, columns=frame.columns, others=others)
-
-
-def _from_frame(native: Any) -> tuple[Any, Form]:
-    import narwhals
-
-    frame = narwhals.from_native(native)
-    frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
-    numeric = [name for name, kind in frame.schema.items() if kind.is_numeric() or kind == narwhals.Boolean]
-    if not numeric:
-        raise ValueError("X must hold numbers, but none of its columns does")
-    values = np.column_stack([frame[name].cast(narwhals.Float64).to_numpy() for name in numeric])
-    return values, FrameForm(values.shape, frame=frame, numeric=numeric)
-
-
 def _from_torch(tensor: Any) -> tuple[Any, Form]:
     torch, form = __import__("torch"), TorchForm(tuple(tensor.shape), device=tensor.device)
     if tensor.layout != torch.strided:
@@ -64,35 +39,112 @@ def _from_torch(tensor: Any) -> tuple[Any, Form]:
     return tensor.numpy(), form
 
 
-def _from_xarray(array: Any) -> tuple[Any, Form]:
-    if not hasattr(array, "variable"):
-        raise TypeError(f"X is an xarray.Dataset; pick one of its variables: {', '.join(map(str, array.data_vars))}")
+def origins_of(*paths: Any) -> tuple[Origin, ...]:
+    """Of those that are files or folders here."""
+    found = [os.path.realpath(path) for path in paths if isinstance(path, str | os.PathLike) and os.path.exists(path)]
+    return tuple(Origin(path, os.stat(path).st_size, os.stat(path).st_mtime_ns) for path in found)
+
+
+def _from_xarray(array: Any) -> tuple[Any, XarrayForm]:
     template = hollow(array.shape, dims=array.dims, coords=array.coords, attrs=array.attrs, name=array.name)
+    template.encoding = {name: value for name, value in array.encoding.items() if name == "grid_mapping"}
     # What came from a file is read on demand, through xarray's decoding.
     on_disk = array.chunks is None and "source" in array.encoding
-    values = array.variable if on_disk else array.data
-    name = None if array.name is None else str(array.name)
-    return View(values) if on_disk and array.ndim == 2 else values, XarrayForm(
-        array.shape, name=name, template=template
-    )
+    name, dims = None if array.name is None else str(array.name), tuple(map(str, array.dims))
+    form = XarrayForm(array.shape, name=name, dims=dims, template=template)
+    return array.variable if on_disk else array.data, replace(form, origins=origins_of(array.encoding.get("source")))
 
 
-def _unwrapped(X: Any, name: str) -> tuple[Any, Form]:
+def _from_anndata(data: Any) -> tuple[Any, Form]:
+    if data.X is None:
+        raise ValueError("the AnnData has no X; pass one of its layers")
+    values = data.X.to_memory() if hasattr(data.X, "to_memory") else data.X
+    form = AnnDataForm(data.shape, index=data.obs_names, columns=data.var_names, obs=data.obs, var=data.var)
+    return values, form
+
+
+def _from_array(X: Any, name: str) -> tuple[Any, Form]:
+    packages, dims = _package(X), getattr(X, "dimensions", None)
+    origins = origins_of(getattr(getattr(X, "file", X), "filename", None))  # of an HDF5 dataset or a memory map
+    ready = is_dask(X) or is_sparse(X) or on_gpu(X) or isinstance(X, np.ndarray)
+    deep = getattr(X, "ndim", 0) > 2 and hasattr(X, "dtype") and hasattr(X, "__getitem__")
+    if deep and not ready:
+        X = X if packages & {"h5py", "zarr"} else Sliced(X)
+    elif isinstance(dims, tuple) and len(dims) > 1:  # a NetCDF library's variable
+        X = np.asarray(Sliced(X))
+    elif not ready:
+        X = as_array(X, name)
+    return X, Form(tuple(X.shape), dims=tuple(map(str, dims)) if isinstance(dims, tuple) else None, origins=origins)
+
+
+def unwrapped(X: Any, name: str = "X") -> tuple[Any, Form]:
+    """The values of one array or table, in its own dimensions, and its form."""
     packages = _package(X)
     if "pandas" in packages and X.ndim == 2:
-        return _from_pandas(X)
+        return frames.from_pandas(X)
     if packages & {"polars", "pyarrow"} and hasattr(X, "schema"):
-        return _from_frame(X)
-    if "xarray" in packages:
+        return frames.from_other(X)
+    if "xarray" in packages and hasattr(X, "variable"):
         return _from_xarray(X)
+    if "anndata" in packages and hasattr(X, "obs"):
+        return _from_anndata(X)
     if "torch" in packages:
         return _from_torch(X)
-    lazy = getattr(X, "ndim", 0) > 2 and hasattr(X, "dtype") and hasattr(X, "__getitem__")
-    X = X if lazy or is_dask(X) or is_sparse(X) or isinstance(X, np.ndarray) else as_array(X, name)
-    return X, Form(tuple(X.shape))
+    return _from_array(X, name)
 
 
-def _checked_sparse(matrix: Any, unstored: str | None, mask: Any) -> Any:
+def joined(variables: dict[Any, tuple[Any, Any]], context: Any, axis: int | str | None) -> Held:
+    """Labelled variables, fitted together. The samples are those of the one with the most dimensions."""
+    lead = max((form for _, form in variables.values()), key=lambda form: len(form.shape))
+    samples = lead.dims[chosen := sample_axis(lead, axis)]
+    placed = {}
+    for name, (values, form) in variables.items():
+        if samples not in form.dims or form.shape[form.dims.index(samples)] != lead.shape[chosen]:
+            raise ValueError(f"{name} does not have the {lead.shape[chosen]} samples along {samples} that X has")
+        placed[name] = values, replace(form, axis=form.dims.index(samples))
+    matrix, whole = datasets.together(placed, context)
+    origins = dict.fromkeys(origin for _, form in placed.values() for origin in form.origins)
+    return Held(matrix, replace(whole, origins=tuple(origins)))
+
+
+def _from_dataset(dataset: Any, axis: int | str | None) -> Held:
+    """Variables without the samples' dimension pass through."""
+    variables = {name: _from_xarray(dataset[name]) for name in datasets.measured(dataset)}
+    if not variables:
+        raise ValueError("X is an xarray.Dataset with no variable of numbers")
+    forms = sorted((form for _, form in variables.values()), key=lambda form: -len(form.shape))
+    lead = next((form for form in forms if axis in (form.dims or ())), forms[0])
+    samples = (lead.dims or ())[sample_axis(lead, axis)]
+    variables = {name: each for name, each in variables.items() if samples in (each[1].dims or ())}
+    return joined(variables, dataset.drop_vars(list(variables)), samples)
+
+
+def _as_matrix(values: Any) -> Any:
+    """What has two dimensions and stays on disk is read through a View."""
+    on_disk = _package(values) & {"h5py", "zarr", "xarray", "splitspcp"} and not isinstance(values, View)
+    return View(values) if on_disk and values.ndim == 2 else values
+
+
+def beside(values: Any, own: Form, like: Form) -> Any:
+    """An array with an entry for each of X's, such as a mask, as a matrix in the same order. X's form is `like`."""
+    if not isinstance(like, DatasetForm):
+        return _as_matrix(aligned(values, own, like))
+    if own.dims is None and tuple(values.shape) == like.shape:
+        return _as_matrix(values)
+    matrices = [aligned(values, own, member.form) for member in like.members.values()]
+    return datasets.stacked(matrices, [1] * len(matrices))
+
+
+def _mask(mask: Any, like: Form) -> Any:
+    if hasattr(mask, "data_vars") and isinstance(like, DatasetForm):
+        for name in set(like.members) - set(mask.data_vars):
+            raise ValueError(f"the mask has no variable {name!r}")
+        matrices = [aligned(*_from_xarray(mask[name]), member.form) for name, member in like.members.items()]
+        return datasets.stacked(matrices, [1] * len(matrices))
+    return None if mask is None else beside(*unwrapped(mask, "mask"), like)
+
+
+def _checked_sparse(matrix: Any, unstored: str | None) -> Any:
     if unstored is not None and unstored not in UNSTORED:
         raise ValueError(f"unknown unstored {unstored!r}; choose from {', '.join(UNSTORED)}")
     if not is_sparse(sys.modules["dask.array"].utils.meta_from_array(matrix) if is_dask(matrix) else matrix):
@@ -103,29 +155,31 @@ def _checked_sparse(matrix: Any, unstored: str | None, mask: Any) -> Any:
         warnings.warn(
             "X is sparse, and its unstored entries count as zeros. If they were never observed, as with ratings, pass "
             "unstored='missing' (--unstored missing); unstored='zero' confirms the zeros",
-            stacklevel=5,
+            stacklevel=6,
         )
-    if unstored == "missing" and mask is not None:
-        raise ValueError("give a mask or unstored='missing', not both")
     if unstored == "missing":
         return matrix if is_dask(matrix) else as_array(matrix, keep_sparse=True)
     return matrix.map_blocks(as_array, meta=np.empty((0, 0), matrix.dtype)) if is_dask(matrix) else as_array(matrix)
 
 
-def admit(X: Any, mask: Any = None, axis: int | str | None = None, unstored: str | None = None, time: int = 0) -> Held:
-    """`time` is the axis of the samples where nothing in X names one."""
+def held_as(values: Any, form: Form, axis: int | str | None, unstored: str | None, time: int = 0) -> Held:
+    """`time` is the axis of the samples where nothing in the form names one."""
+    chosen = None if axis is None and values.ndim < 3 else sample_axis(form, axis, time)
+    if values.ndim > 2 and chosen is not None:
+        values, form = unfolded(values, chosen), replace(form, axis=chosen)
+    return Held(_checked_sparse(_as_matrix(values), unstored), form)
+
+
+def admit(X: Any, mask: Any = None, axis: int | str | None = None, unstored: str | None = None) -> Held:
     if isinstance(X, Held):
         return X if mask is None else X._replace(mask=mask)
-    values, form = _unwrapped(X, "X")
-    if mask is not None and not on_gpu(mask):
-        mask = mask.transpose(*X.dims) if set(getattr(mask, "coords", ())) and hasattr(X, "coords") else mask
-        mask = _unwrapped(mask, "mask")[0]
-    chosen = (
-        None if axis is None and values.ndim < 3 else sample_axis(X if hasattr(X, "coords") else values, axis, time)
-    )
-    if values.ndim > 2 and chosen is not None:
-        if mask is not None and tuple(mask.shape) != form.shape:
-            raise ValueError(f"mask has shape {tuple(mask.shape)}, but X has shape {form.shape}")
-        values, form = unfolded(values, chosen), replace(form, axis=chosen)
-        mask = None if mask is None else unfolded(mask, chosen)
-    return Held(_checked_sparse(values, unstored, mask), form, mask)
+    if unstored == "missing" and mask is not None:
+        raise ValueError("give a mask or unstored='missing', not both")
+    if hasattr(X, "data_vars"):
+        held = _from_dataset(X, axis)
+        _checked_sparse(held.matrix, unstored)
+    else:
+        values, form = unwrapped(X)
+        counts = isinstance(form, AnnDataForm)  # in which what is not stored is a count of zero
+        held = held_as(values, form, axis, unstored or ("zero" if counts else None))
+    return held._replace(mask=_mask(mask, held.form))

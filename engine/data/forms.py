@@ -5,11 +5,27 @@ A matrix keeps its orientation. An array of more dimensions becomes cells × sam
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import margins
+from .margins import Margins
+
 ALL = slice(None)
+
+
+class Axis(NamedTuple):
+    name: str | None = None
+    labels: Any = None  # a NumPy array or a pandas index
+
+
+class Origin(NamedTuple):
+    """A file that an answer was made from, as it was then."""
+
+    path: str
+    size: int
+    modified: int  # nanoseconds
 
 
 @dataclass
@@ -20,6 +36,10 @@ class Form:
     axis: int | None = None
     name: str | None = None
     flat: bool = False  # whether a `Result` leaves its parts as cells × samples
+    dims: tuple[str, ...] | None = None  # the axes' names
+    header: dict[str, Any] | None = None  # what the file said of itself, under its format's name, as plain JSON
+    origins: tuple[Origin, ...] = ()  # X's own file comes first
+    reading: dict[str, Any] | None = None  # the options with which the command line read it
 
     @property
     def matrix_shape(self) -> tuple[int, ...]:
@@ -29,19 +49,44 @@ class Form:
     def cells(self) -> tuple[int, ...]:
         return tuple(size for i, size in enumerate(self.shape) if i != self.axis)
 
-    def folded(self, matrix: Any) -> Any:
-        """In the input's shape. Anything but the whole matrix stays as it is."""
+    def resolved(self) -> "Form":
+        """Itself, unless its labels have yet to be read from a store."""
+        return self
+
+    def folded(self, matrix: Any, rows: Any = ALL, units: bool = True) -> Any:
+        """These rows of the matrix in the input's shape. Anything but the whole matrix stays a matrix.
+
+        `units` says whether the values are in the input's units.
+        """
         if self.axis is None or tuple(matrix.shape) != self.matrix_shape:
             return matrix
         return np.moveaxis(matrix.reshape(*self.cells, -1), -1, self.axis)
 
     def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
-        """These rows of the matrix as the input's kind. `units` says whether the values are in the input's."""
+        """The same, as the input's kind."""
         return self.folded(array)
+
+    def axes(self) -> list[Axis]:
+        return [Axis(name) for name in self.dims or [None] * len(self.shape)]
+
+    def cell_name(self, row: int) -> str:
+        """Of a row of the matrix, where that is cells × samples."""
+        return f"cell {tuple(map(int, np.unravel_index(row, self.cells)))}"
+
+    def margins(self) -> Margins | None:
+        """Of a table."""
+        return None
 
     def labels(self) -> Any:
         """An xarray.DataArray with the input's dimensions, coordinates and attributes and no data, or None."""
-        return None
+        found = self.margins()
+        if found is None:
+            return None
+        coords: dict[str, Any] = {"column": ("column", found.names, {})}
+        for i, column in enumerate(found.beside.columns):
+            zone = {"time_zone": column.type.tz} if getattr(column.type, "tz", None) else {}
+            coords[f"label {i}"] = ("row", margins.as_coordinate(column), {"title": found.title(i), **zone})
+        return hollow(self.shape, dims=("row", "column"), coords=coords)
 
 
 def hollow(shape: tuple[int, ...], **labels: Any) -> Any:
@@ -50,35 +95,29 @@ def hollow(shape: tuple[int, ...], **labels: Any) -> Any:
     return xarray.DataArray(np.broadcast_to(np.uint8(0), shape), **labels)
 
 
-def table_labels(shape: tuple[int, ...], names: Any, beside: dict[str, Any]) -> Any:
-    """`beside` has the columns of labels that stand beside the numbers."""
-
-    def storable(values: Any) -> np.ndarray:
-        values = np.asarray(values)
-        return (
-            values
-            if values.dtype.kind in "biufM"
-            else np.array(["" if value is None else str(value) for value in values], object)
-        )
-
-    coords = {f"label {i}": ("row", storable(v), {"title": str(name)}) for i, (name, v) in enumerate(beside.items())}
-    return hollow(shape, dims=("row", "column"), coords={"column": storable(list(names)), **coords})
+def table_axes(found: Margins) -> list[Axis]:
+    """The rows go by their first column of labels."""
+    rows = margins.as_coordinate(found.beside.column(0)) if found.beside.num_columns else None
+    return [Axis(None, rows), Axis(None, found.names)]
 
 
 @dataclass
 class TableForm(Form):
-    """A table from a file."""
+    """A table from a file or a store."""
 
-    names: list[str] | None = None
-    beside: dict[str, Any] = field(default_factory=dict)
+    kept: Margins | None = None  # None if it has neither a header nor labels
 
-    def labels(self) -> Any:
-        return None if self.names is None else table_labels(self.shape, self.names, self.beside)
+    def axes(self) -> list[Axis]:
+        return super().axes() if self.kept is None else table_axes(self.kept)
+
+    def margins(self) -> Margins | None:
+        return self.kept
 
 
 @dataclass
 class XarrayForm(Form):
-    template: Any = None
+    template: Any = None  # as `labels` gives it
+    context: Any = None  # an xarray.Dataset of what stood around it in its file: bounds and global attributes
 
     def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
         array = self.folded(array)
@@ -86,8 +125,13 @@ class XarrayForm(Form):
         if tuple(array.shape) != template.shape:
             return array
         out = template.copy(deep=False, data=array)
-        out.attrs, out.encoding = dict(template.attrs) if units else {}, {}
+        out.attrs = {name: value for name, value in template.attrs.items() if units or name == "grid_mapping"}
+        out.encoding = {name: value for name, value in template.encoding.items() if name == "grid_mapping"}
         return out
+
+    def axes(self) -> list[Axis]:
+        coords = self.template.coords
+        return [Axis(str(dim), coords[dim].to_numpy() if dim in coords else None) for dim in self.template.dims]
 
     def labels(self) -> Any:
         return self.template
@@ -110,10 +154,11 @@ class PandasForm(Form):
             frame.insert(place, self.columns[place], values[rows], allow_duplicates=True)
         return frame
 
-    def labels(self) -> Any:
-        levels = {name or f"index {i}": self.index.get_level_values(i) for i, name in enumerate(self.index.names)}
-        others = {self.columns[place]: values for place, values in self.others.items()}
-        return table_labels(self.shape, self.columns.delete(list(self.others)), levels | others)
+    def axes(self) -> list[Axis]:
+        return [Axis(None, self.index), Axis(None, self.columns.delete(list(self.others)))]
+
+    def margins(self) -> Margins:
+        return margins.of_pandas(self.index, self.columns, self.others)
 
 
 @dataclass
@@ -132,9 +177,29 @@ class FrameForm(Form):
         columns = [narwhals.new_series(name, v, backend=backend) for name, v in zip(self.numeric, values, strict=True)]
         return self.frame[np.arange(len(self.frame))[rows].tolist()].with_columns(*columns).to_native()
 
-    def labels(self) -> Any:
-        others = {name: self.frame[name].to_numpy() for name in self.frame.columns if name not in self.numeric}
-        return table_labels(self.shape, self.numeric, others)
+    def axes(self) -> list[Axis]:
+        return [Axis(), Axis(None, margins.plain_names(self.numeric))]
+
+    def margins(self) -> Margins:
+        numeric = set(self.numeric)
+        others = {place: name for place, name in enumerate(self.frame.columns) if name not in numeric}
+        beside = self.frame.select(*others.values()).to_arrow()
+        return Margins(margins.plain_names(self.numeric), beside, list(others))
+
+
+@dataclass
+class AnnDataForm(PandasForm):
+    """Observations × variables. `index` and `columns` are their names."""
+
+    obs: Any = None
+    var: Any = None
+
+    def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
+        import anndata
+
+        if array.ndim == 1:
+            return array
+        return anndata.AnnData(array, obs=self.obs.iloc[rows].copy(), var=self.var.copy())
 
 
 @dataclass

@@ -8,36 +8,38 @@ import numpy as np
 
 from ..kernels.rows import View, in_memory, on_gpu
 from .arrays import is_dask
+from .forms import Form
 
 _TIME = re.compile(r"(?i)t|(.*_)?(time|times|date|frame|frames|volume)s?(_.*|\d+)?")
 
 
-def time_dimension(array: Any) -> int | None:
-    """Of an xarray.DataArray: by its coordinate's type, by the CF conventions, or by its name."""
-
-    def marked(name: Any) -> bool:
-        about = array[name].attrs
-        dated = array[name].dtype.kind == "M" or " since " in str(about.get("units", ""))
-        return dated or about.get("axis") == "T" or about.get("standard_name") == "time"
-
-    for test in (marked, lambda name: _TIME.fullmatch(str(name))):
-        for i, name in enumerate(array.dims):
-            if test(name):
-                return i
-    return None
+def _is_time(coordinate: Any) -> bool:
+    """By its type, or by the CF conventions."""
+    about = coordinate.attrs
+    calendar = coordinate.dtype == object and coordinate.size and hasattr(coordinate.to_numpy().flat[0], "calendar")
+    dated = coordinate.dtype.kind == "M" or calendar or " since " in str(about.get("units", ""))
+    return bool(dated or about.get("axis") == "T" or about.get("standard_name") == "time")
 
 
-def sample_axis(array: Any, axis: int | str | None, default: int = 0) -> int:
-    names = list(getattr(array, "dims", ())) if hasattr(array, "coords") else []
+def _time_axis(form: Form) -> int | None:
+    """By its coordinate, or else by its name."""
+    template = getattr(form, "template", None)
+    marked = [] if template is None else [i for i, name in enumerate(template.dims) if _is_time(template[name])]
+    named = [i for i, name in enumerate(form.dims or ()) if _TIME.fullmatch(name)]
+    return next(iter(marked + named), None)
+
+
+def sample_axis(form: Form, axis: int | str | None, default: int = 0) -> int:
+    names, ndim = list(form.dims or ()), len(form.shape)
     if axis is None:
-        found = time_dimension(array) if names else None
-        return default % array.ndim if found is None else found
+        found = _time_axis(form)
+        return default % ndim if found is None else found
     if axis in names:
         return names.index(axis)
-    if isinstance(axis, int | np.integer) and not isinstance(axis, bool) and -array.ndim <= axis < array.ndim:
-        return int(axis) % array.ndim
-    choices = ", ".join(map(str, [*names, *range(array.ndim)]))
-    raise ValueError(f"axis is {axis!r}, but X has shape {tuple(array.shape)}; choose from {choices}")
+    if isinstance(axis, int | np.integer) and not isinstance(axis, bool) and -ndim <= axis < ndim:
+        return int(axis) % ndim
+    choices = ", ".join(map(str, [*names, *range(ndim)]))
+    raise ValueError(f"axis is {axis!r}, but X has shape {form.shape}; choose from {choices}")
 
 
 def slabs(cells: tuple[int, ...], lo: int, hi: int) -> list[tuple[slice, ...]]:
@@ -73,6 +75,8 @@ class Unfolded:
 
 
 def unfolded(array: Any, axis: int) -> Any:
+    if array.ndim == 1:  # a single cell
+        return (array if is_dask(array) else np.asarray(array))[None]
     order = [*(i for i in range(array.ndim) if i != axis), axis]
     if is_dask(array):
         array = array.transpose(order).rechunk({0: "auto", **dict.fromkeys(range(1, array.ndim), -1)})

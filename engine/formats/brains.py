@@ -1,11 +1,22 @@
 """Brain series in NIfTI, CIFTI and GIFTI, with their masks and atlases."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .errors import readable
+from .errors import check_length, readable
+from .limits import check_declared, check_loading
+from .readers.entry import Entries, ready
+
+
+def _check_size(image: Any, real: np.dtype) -> None:
+    path, count = Path(image.file_map["image"].filename), math.prod(image.shape)
+    check_declared(path, image.shape)
+    if path.suffix == ".nii":
+        check_length(path, image.dataobj.offset + count * image.get_data_dtype().itemsize)
+    check_loading(path, image.shape, count * (real.itemsize + image.get_data_dtype().itemsize))
 
 
 def _values(image: Any) -> np.ndarray:
@@ -18,7 +29,8 @@ def _values(image: Any) -> np.ndarray:
     elif image.get_data_dtype().kind not in "biuf":
         raise ValueError(f"its voxels are of type {image.get_data_dtype()}, not real numbers")
     else:
-        real = np.float64 if image.get_data_dtype().itemsize > 4 else np.float32
+        real = np.result_type(image.get_data_dtype(), np.float32).newbyteorder("=")
+        _check_size(image, real)
         values = np.array(image.get_fdata(caching="unchanged", dtype=real))
         values = values.T if hasattr(image, "nifti_header") else values
     while values.ndim > (3 if hasattr(image, "affine") else 1) and values.shape[-1] == 1:
@@ -137,3 +149,7 @@ def open_series(path: Path) -> Series:
     with readable(path):
         image = nibabel.load(path)
         return {nibabel.Cifti2Image: Cifti, nibabel.GiftiImage: Gifti}.get(type(image), Series)(path, image)
+
+
+def series(path: Path) -> Entries:
+    return {path.name: ready(open_series(path).values, time=-1, flat=True)}

@@ -1,4 +1,4 @@
-"""A fit in a store. It keeps X and a few numbers for each row and column, from which all six parts follow."""
+"""A fit in a store. It keeps X and a few numbers for each row and column, from which all its parts follow."""
 
 import os
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ def _dense(X: Entries, shape: tuple[int, int], gaps: bool, ranks: Any) -> dict[s
 
 
 def save(
-    path: str | os.PathLike[str], force: bool, fit: Fitted, X: Entries, form: Form, comm: Any, client: Any
+    path: str | os.PathLike[str], force: bool, fit: Fitted, X: Entries, form: Form, comm: Any, client: Any, annex: Any
 ) -> None:
     (m, n), judge = fit.facts["shape"], fit.judge
     arrays: dict[str, Any] = {"s": fit.s, "Vt": fit.Vt, "column_traits": judge.traits}
@@ -54,7 +54,7 @@ def save(
         with communicator(comm) as ranks:
             arrays |= _dense(X, (m, n), fit.facts["observed"] < m * n, ranks)
     model = {**judge.law._asdict(), "fill": judge.fill, "transposed": judge.transposed, "sparse": X.sparse}
-    store.save(path, force, (store.FIT, 1), {"fit": fit.facts, "model": model}, arrays, form, comm, client)
+    store.save(path, force, store.FIT, {"fit": fit.facts, "model": model}, arrays, form, comm, client, annex)
 
 
 def load(saved: store.Store) -> tuple[Fitted, Entries]:

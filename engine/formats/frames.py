@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import arrays, stacks
 from .errors import readable
 from .kinds import kind_of
+from .readers import ARRAYS
+from .readers import pictures as stacks
+from .readers.entry import Entries, Entry, Opened, bare, choose
 
 GLANCE = 16  # frames that show the range of the values
 
@@ -122,11 +124,13 @@ def _video(path: Path, size: tuple[int, int] | None, grey: bool) -> Clip:
 
 def _array(path: Path, variable: str | None, size: tuple[int, int] | None) -> Any:
     """Time × height × width (× colour)."""
-    found, matlab = arrays.READERS[kind_of(path)](path), kind_of(path) == ".mat"
-    stack = arrays.choose(path, found, variable)[1].array
+    found, matlab = ARRAYS[kind_of(path)](path), kind_of(path) == ".mat"
+    entry = found[choose(path, found, variable)[0]]
+    entry.check(path)
+    stack = entry.open()[0]
     if stack.ndim == 2:
         if size is None and {"m", "n"} <= set(found):
-            size = tuple(int(np.asarray(arrays.choose(path, found, name)[1].array).item()) for name in "nm")  # type: ignore[assignment]
+            size = tuple(int(np.asarray(found[name].open()[0]).item()) for name in "nm")  # type: ignore[assignment]
         if size is None or size[0] * size[1] not in stack.shape:
             raise ValueError(
                 f"its {stack.shape[0]}×{stack.shape[1]} matrix needs the frames' size: pass --frame-size WxH"
@@ -179,7 +183,7 @@ def open_clip(
         if kind == "folder":
             files = stacks.picture_files(path)
             return _of_pictures(partial(stacks.pictures, files), len(files) * len(stacks.pages(files[0])), size, grey)
-        if kind != ".tif" and kind not in arrays.READERS:
+        if kind != ".tif" and kind not in ARRAYS:
             return _video(path, size, grey)
         stack: Any = stacks.pages(path) if kind == ".tif" else _array(path, variable, frame_size)
         return _of_pictures(
@@ -188,3 +192,13 @@ def open_clip(
             size,
             grey,
         )
+
+
+def grey_video(path: Path) -> Entries:
+    clip = _video(path, None, grey=True)
+    first = next(clip.shots()).pixels()
+
+    def opened() -> Opened:
+        return bare(np.array([shot.pixels()[..., 0] for shot in clip.shots()]))
+
+    return {path.name: Entry((clip.count or 1, *first.shape[:2]), first.dtype, opened, flat=True, whole=True)}

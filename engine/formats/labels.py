@@ -1,75 +1,112 @@
-"""The input's shape and labels, kept in a store beside the answer."""
+"""The input's form, kept in a store beside the answer: its shape, its labels and the files that it came from.
+
+What is small goes into the attribute `form`. Each variable of labels is a flat array in the group `labels`, and
+what NumPy has no plain type for is an Arrow stream's bytes there.
+"""
 
 import json
-import warnings
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..data.forms import ALL, Form, XarrayForm, hollow
+from ..data import margins
+from ..data.cautions import FILTERS
+from ..data.datasets import DatasetForm
+from ..data.forms import Form, XarrayForm
+from ..data.rasters import RasterForm
 
 GROUP = "labels"
-_OF_THE_PACKING = ("valid_range", "valid_min", "valid_max", "actual_range")  # these would not hold for a part
+_OF_THE_VALUES = ("valid_range", "valid_min", "valid_max", "actual_range")  # these would not hold for a part
+_ENCODING = ("units", "calendar", "bounds", "grid_mapping")  # attributes that xarray takes aside as it decodes
 
 
-def _plain(attributes: dict[Any, Any]) -> dict[str, Any]:
-    kept = {str(name): value for name, value in attributes.items() if name not in _OF_THE_PACKING}
-    return json.loads(
-        json.dumps(kept, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
-    )
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def write_form(folder: Path, form: Form) -> dict[str, Any]:
-    """Returns the store's `form` attribute, which is empty for a bare matrix."""
-    about = {"shape": form.shape, "axis": form.axis, "name": form.name, "flat": form.flat}
-    labels = form.labels()
-    if labels is None:
-        return {} if form.axis is None else about
-    coordinates = labels.coords.to_dataset().reset_index(
-        [d for d in labels.indexes if labels.indexes[d].nlevels > 1 and d in labels.dims]
-    )
-    coordinates = coordinates.copy().compute()
-    for variable in coordinates.variables.values():
-        variable.attrs = _plain(variable.attrs)
-        variable.encoding = {name: value for name, value in variable.encoding.items() if name in ("units", "calendar")}
-    with warnings.catch_warnings(action="ignore"):  # of text types that Zarr 3 has not settled yet
-        coordinates.to_zarr(folder / GROUP, consolidated=False, zarr_format=3)
-    return {**about, "dims": list(map(str, labels.dims)), "attrs": _plain(labels.attrs)}
+def _plain(attributes: Any) -> dict[str, Any]:
+    return json.loads(json.dumps({str(k): v for k, v in attributes.items()}, default=_jsonable, skipkeys=True))
 
 
-@dataclass
-class StoredForm(Form):
-    """Its labels are read when they are first needed."""
+class _Packer:
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self.variables: dict[str, Any] = {}
 
-    path: Path = Path()
-    dims: list[str] | None = None
-    attrs: dict[str, Any] | None = None
+    def _added(self, values: np.ndarray) -> str:
+        name = f"{GROUP}/{len(self.arrays)}"
+        self.arrays[name] = values
+        return name
 
-    @cached_property
-    def _template(self) -> Any:
+    def table(self, table: Any) -> str:
+        import pyarrow as pa
+
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+        return self._added(np.frombuffer(sink.getvalue(), np.uint8))
+
+    def values(self, values: Any) -> dict[str, Any]:
+        about = {"shape": list(values.shape)}
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufcmM":
+            flat = np.ravel(values).astype(values.dtype.newbyteorder("="))
+            stored = flat.view(np.int64) if flat.dtype.kind in "mM" else flat
+            return {**about, "type": flat.dtype.str, "array": self._added(stored)}
+        import pandas
+        import pyarrow as pa
+
+        # pandas finds the type of intervals, periods and dates with a zone, which Arrow then keeps.
+        column = margins.as_arrow(pandas.Series(values.ravel()).infer_objects())
+        return {**about, "type": "arrow", "array": self.table(pa.table([column], names=["values"]))}
+
+    def named(self, variables: Any) -> list[str]:
+        """Adds the xarray.Variables of a mapping. The levels of a pandas MultiIndex stand for the index itself."""
         import xarray
 
-        with warnings.catch_warnings(action="ignore"):
-            found = xarray.open_dataset(self.path / GROUP, engine="zarr", consolidated=False, decode_times=False).load()
-            with suppress(ValueError, ImportError):  # an unusual calendar, or units such as months
-                found = xarray.decode_cf(found, decode_timedelta=False)
-        coords = {
-            name: variable for name, variable in found.variables.items() if set(variable.dims) <= set(self.dims or ())
-        }
-        return hollow(self.shape, dims=self.dims, coords=coords, attrs=self.attrs, name=self.name)
+        kept = {str(name): v for name, v in variables.items() if v.dims != (name,) or v.to_index().nlevels == 1}
+        for name, variable in kept.items():
+            if name not in self.variables:
+                variable = variable.to_base_variable().compute()
+                if variable.dtype == object and variable.size and hasattr(variable.values.flat[0], "calendar"):
+                    variable = xarray.coders.CFDatetimeCoder().encode(variable, name)
+                encoding = {key: value for key, value in variable.encoding.items() if key in _ENCODING}
+                about = {"dims": list(map(str, variable.dims)), "attrs": _plain(variable.attrs), "encoding": encoding}
+                self.variables[name] = about | self.values(variable.data)
+        return list(kept)
 
-    def labels(self) -> Any:
-        return None if self.dims is None else self._template
+    def template(self, template: Any) -> dict[str, Any]:
+        attributes = {name: value for name, value in template.attrs.items() if name not in _OF_THE_VALUES}
+        attributes |= {name: value for name, value in template.encoding.items() if name == "grid_mapping"}
+        return {"attrs": _plain(attributes), "coords": self.named(template.coords.variables)}
 
-    def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
-        if self.dims is None:
-            return self.folded(array)
-        return XarrayForm(self.shape, self.axis, template=self._template).dressed(np.asarray(array), rows, units)
+    def context(self, dataset: Any) -> dict[str, Any] | None:
+        if dataset is None:
+            return None
+        coords, others = self.named(dataset.coords.variables), self.named(dataset.data_vars.variables)
+        return {"attrs": _plain(dataset.attrs), "coords": coords, "others": others}
+
+    def form(self, form: Form) -> dict[str, Any]:
+        about = {name: getattr(form, name) for name in ("shape", "axis", "name", "flat", "dims", "header", "reading")}
+        if isinstance(form, DatasetForm):
+            members = {str(name): {**self.form(each.form), "scale": each.scale} for name, each in form.members.items()}
+            return {**about, "kind": "dataset", "members": members, "context": self.context(form.context)}
+        if isinstance(form, XarrayForm):
+            labels = {"dims": list(map(str, form.template.dims)), **self.template(form.template)}
+            return {**about, "kind": "labelled", **labels, "context": self.context(form.context)}
+        if found := form.margins():
+            labels = {"names": self.values(found.names), "beside": self.table(found.beside), "places": found.places}
+            return {**about, "kind": "table", **labels}
+        return {**about, "kind": "raster" if isinstance(form, RasterForm) else "bare"}
 
 
-def read_form(path: Path, about: dict[str, Any] | None, shape: tuple[int, ...]) -> Form:
-    return Form(shape) if about is None else StoredForm(**{**about, "shape": tuple(about["shape"])}, path=path)
+def packed(form: Form, folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The attribute `form` and the arrays of the store in `folder`. Paths are relative, so that they move with it."""
+    packer = _Packer()
+    with FILTERS:
+        about = packer.form(form.resolved())
+    origins = [origin._replace(path=os.path.relpath(origin.path, folder)) for origin in form.origins]
+    return _plain({**about, "variables": packer.variables, "origins": origins}), packer.arrays

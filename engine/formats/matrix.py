@@ -5,52 +5,58 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..data.arrays import check_matrix
-from ..data.door import Held, admit
-from ..data.forms import TableForm
-from . import arrays, cf, stacks
-from .arrays import Arrays, Timed, choose
-from .brains import open_series
+from ..data.door import Held, beside, held_as, joined, origins_of
+from ..data.forms import Form, XarrayForm
+from . import brains, frames
 from .errors import readable
-from .frames import open_clip
 from .kinds import VIDEOS, kind_of
+from .readers import ARRAYS, pictures, tiff
+from .readers.entry import Entries, Entry, Opened, choose
 from .table import Table, read_table
+from .table_labels import table_form
 
-
-def _series(path: Path) -> Arrays:
-    return {path.name: Timed(open_series(path).values, -1, flat=True)}
-
-
-def _video(path: Path) -> Arrays:
-    return {
-        path.name: Timed(np.array([shot.pixels()[..., 0] for shot in open_clip(path, grey=True).shots()]), 0, flat=True)
-    }
-
-
-def _pictures(path: Path) -> Arrays:
-    frames = [stacks.grey(page[None])[0] for page in stacks.pictures(stacks.picture_files(path))]
-    return {path.name: Timed(np.array(frames), 0, flat=True)}
-
-
-READERS: dict[str, Callable[[Path], Arrays]] = {
-    **arrays.READERS,
-    ".cdf": lambda path: cf.variables(path, "scipy"),
-    ".cdf5": arrays.cdf5,
-    ".mtx": arrays.matrix_market,
-    ".tif": lambda path: {path.name: Timed(*stacks.tiff(path))},
-    ".nii": _series,
-    ".gii": _series,
-    "folder": _pictures,
-    **dict.fromkeys(VIDEOS, _video),
+READERS: dict[str, Callable[[Path], Entries]] = {
+    **ARRAYS,
+    ".tif": tiff.tiff,
+    ".nii": brains.series,
+    ".gii": brains.series,
+    "folder": pictures.folder,
+    **dict.fromkeys(VIDEOS, frames.grey_video),
 }
 
 
-def table_form(table: Table, name: str) -> TableForm:
-    beside = {table.names[j]: cells for j, cells in enumerate(table.columns) if j not in table.numeric}
-    names = [table.names[j] for j in table.numeric] if table.header or beside else None
-    return TableForm(table.values.shape, name=name, names=names, beside=beside)
+def _chosen(path: Path, variable: str | None, tell: Callable[[Table], None] | None, **options: Any) -> Entries:
+    with readable(path):
+        reader = READERS.get(kind_of(path))
+        found = reader(path) if reader else {}
+    if reader:
+        return {name: found[name] for name in choose(path, found, variable)}
+    table = read_table(path, variable, **options)
+    if tell:
+        tell(table)
+    return {path.name: Entry(table.values.shape, float, lambda: (table.values, table_form(table)))}
+
+
+def _opened(path: Path, name: str, entry: Entry, checked: bool, like: Form | None = None) -> Opened:
+    with readable(path):
+        if not checked:
+            entry.check(path, may_be_constant=like is not None)
+        values, form = entry.open()
+    files = dict.fromkeys([path, *entry.files, *filter(None, [entry.home])])
+    return values, replace(form, name=form.name or name, flat=entry.flat, origins=origins_of(*files))
+
+
+def _together(path: Path, variables: dict[str, Opened], axis: int | str | None) -> Held:
+    import xarray
+
+    forms = [form for _, form in variables.values() if isinstance(form, XarrayForm) and form.context is not None]
+    if len(forms) < len(variables):
+        raise ValueError(f"the arrays in {path} have no named dimensions to be joined by; pick one with --variable")
+    context = xarray.merge([form.context for form in forms], compat="override", combine_attrs="override")
+    if len({form.name for form in forms}) < len(forms):
+        raise ValueError("variables that are fitted together need distinct names, whichever groups they are in")
+    return joined({form.name: (values, form) for values, form in variables.values()}, context, axis)
 
 
 def open_input(
@@ -59,19 +65,29 @@ def open_input(
     axis: int | str | None = None,
     unstored: str | None = None,
     tell: Callable[[Table], None] | None = None,
+    checked: bool = False,
     **options: Any,
 ) -> Held:
-    """Its rows are read on demand, where the format allows. `options` are a table's, and `tell` hears of one."""
-    with readable(path):
-        reader = READERS.get(kind_of(path))
-        found = reader(path) if reader else {}
-    if reader is None:
-        table = read_table(path, variable, **options)
-        if tell:
-            tell(table)
-        return admit(table.values, None, axis, unstored)._replace(form=table_form(table, path.name))
-    name, (array, time, flat) = choose(path, found, variable)
-    if array.ndim < 2:
-        check_matrix(array, f"the array in {path}")
-    matrix, form, _ = admit(array, None, axis, unstored, time)
-    return Held(matrix, replace(form, name=form.name or name, flat=flat))
+    """Its rows are read on demand, where the format allows.
+
+    `options` are a table's, and `tell` hears of one. `checked` says that another process has checked the file.
+    """
+    entries = _chosen(path, variable, tell, **options)
+    variables = {name: _opened(path, name, entry, checked) for name, entry in entries.items()}
+    if len(variables) > 1:
+        return _together(path, variables, axis)
+    ((values, form),), (entry,) = variables.values(), entries.values()
+    if values.ndim < 2:
+        check_matrix(values, f"the array in {path}")
+    time = entry.time if form.axis is None else form.axis
+    return held_as(values, replace(form, axis=None), axis, unstored or ("zero" if entry.zeros else None), time)
+
+
+def open_beside(path: Path, like: Form, tell: Callable[[Table], None] | None = None, checked: bool = False) -> Held:
+    """A file with an entry for each of X's, such as a mask, in X's order. X's form is `like`."""
+    ((name, entry),) = _chosen(path, None, tell).items()
+    values, form = _opened(path, name, entry, checked, like)
+    values = values.toarray() if hasattr(values, "toarray") else values
+    if like.axis is not None and tuple(values.shape) == like.matrix_shape and form.dims is None:
+        like = Form(like.matrix_shape)  # it is unfolded already
+    return Held(beside(values, form, like), form)

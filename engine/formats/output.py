@@ -1,12 +1,18 @@
 """Output folders that appear whole or not at all, and that replace nothing unasked."""
 
+import errno
 import os
 import re
 import shutil
+import socket
 import uuid
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from ..data.forms import Origin
+from .signals import held_back, unwinding
 
 MARKER = ".splitspcp"  # in folders of reports and videos; it lists the files that we wrote
 _IN_A_STORE = (
@@ -28,11 +34,33 @@ def _ours(path: Path) -> set[str]:
     return {MARKER, *(path / MARKER).read_text().splitlines()} if (path / MARKER).is_file() else set()
 
 
-def check_output(path: Path, force: bool, source: Path | None = None) -> None:
-    """Fail now, before any work, if `path` cannot take the output."""
+def _replaces(path: Path, source: Path) -> bool:
+    """Whether writing `path` would destroy some of `source`. Nothing stops a new file inside a folder that is read."""
+    if source.is_relative_to(path):
+        return True
+    if not (path.exists() and source.exists()):
+        return False
+    if not path.is_relative_to(source):
+        return path.samefile(source)
+    if _is_result(source):
+        return path.relative_to(source).parts[0] in _ours(source)
+    return path.is_file()
+
+
+def check_origins(path: Path, origins: Sequence[Origin]) -> list[Path]:
+    """Refuse a file that an answer was made from under another name. Returns where those files were."""
+    found = path.stat() if path.is_file() else None
+    if found and (found.st_size, found.st_mtime_ns) in [(origin.size, origin.modified) for origin in origins]:
+        raise FileExistsError(f"{path} is the input that this answer was made from; write the output somewhere else")
+    return [Path(origin.path) for origin in origins]
+
+
+def check_output(path: Path, force: bool, sources: Sequence[Path] = ()) -> None:
+    """Fail now, before any work, if `path` cannot take the output. `sources` are the files that must survive."""
     path = path.resolve()
-    if source and source.resolve().is_relative_to(path):
-        raise FileExistsError(f"{path} is or holds the input; write the output somewhere else")
+    for source in sources:
+        if _replaces(path, source.resolve()):
+            raise FileExistsError(f"{path} is or holds the input {source.name}; write the output somewhere else")
     if path.is_file() or (path.is_dir() and any(path.iterdir())):
         if not force:
             raise FileExistsError(f"{path} exists; pass --force (force=True) to replace it")
@@ -43,26 +71,43 @@ def check_output(path: Path, force: bool, source: Path | None = None) -> None:
         raise PermissionError(f"cannot write {path}: {parent} is not a writable folder")
 
 
+def _discard_abandoned(path: Path, machine: str) -> None:
+    """The stages for `path` of processes on this machine that were killed outright."""
+    import psutil
+
+    for name in os.listdir(path.parent):
+        match = re.fullmatch(rf"\.{re.escape(path.name)}\.{machine}-(\d+)-\w+\.partial", name)
+        if match and not psutil.pid_exists(int(match[1])):
+            shutil.rmtree(path.with_name(name), ignore_errors=True)
+
+
 @contextmanager
-def staged(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
-    """Yields a folder beside `path`, which takes its place once the block ends without an error."""
-    path = Path(path).resolve()
-    check_output(path, force)
-    stage = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    stage.mkdir(parents=True)
-    try:
-        yield stage
-        check_output(path, force)
-        if not _is_result(stage):
-            (stage / MARKER).write_text("\n".join(sorted(os.listdir(stage))))
-    except BaseException:
-        shutil.rmtree(stage, ignore_errors=True)
-        raise
+def _stage(path: Path) -> Iterator[Path]:
+    """A hidden folder beside `path`. What is left of it goes when the block ends, be it by an error or a signal."""
+    machine = f"{zlib.crc32(socket.gethostname().encode()):08x}"
+    stage = path.with_name(f".{path.name}.{machine}-{os.getpid()}-{uuid.uuid4().hex[:8]}.partial")
+    with unwinding():
+        try:
+            stage.mkdir(parents=True)
+            _discard_abandoned(path, machine)
+            yield stage
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise OSError(error.errno, f"the disk is full, so {path} was not written") from error
+            raise
+        finally:
+            with held_back():
+                shutil.rmtree(stage, ignore_errors=True)
+
+
+def _move_into(folder: Path, stage: Path) -> None:
+    for entry in list(stage.iterdir()):
+        entry.replace(folder / entry.name)
+
+
+def _swap(path: Path, stage: Path) -> None:
     if path.is_dir() and not any(path.iterdir()) and path == Path.cwd():
-        for entry in list(stage.iterdir()):  # a shell that stands in the folder would lose it
-            entry.rename(path / entry.name)
-        stage.rmdir()
-        return
+        return _move_into(path, stage)  # a shell that stands in the folder would lose it
     old = stage.with_suffix(".replaced")
     if path.exists():
         path.rename(old)
@@ -76,15 +121,26 @@ def staged(path: str | os.PathLike[str], force: bool) -> Iterator[Path]:
 
 
 @contextmanager
-def staged_file(path: Path, force: bool, source: Path) -> Iterator[Path]:
-    """Likewise for one file."""
+def staged(path: str | os.PathLike[str], force: bool, sources: Sequence[Path] = ()) -> Iterator[Path]:
+    """Yields a folder beside `path`, which takes its place once the block ends without an error."""
+    path = Path(path).resolve()
+    check_output(path, force, sources)
+    with _stage(path) as stage:
+        yield stage
+        check_output(path, force)
+        if not _is_result(stage):
+            (stage / MARKER).write_text("\n".join(sorted(os.listdir(stage))))
+        with held_back():
+            _swap(path, stage)
+
+
+@contextmanager
+def staged_file(path: Path, force: bool, sources: Sequence[Path]) -> Iterator[Path]:
+    """Likewise for one file, and any that its library writes beside it."""
     if path.is_dir():
         raise FileExistsError(f"{path} is a folder; name the file to write")
-    check_output(path, force, source)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    stage = path.with_name(f".{uuid.uuid4().hex[:8]}.partial{path.suffix.lower()}")
-    try:
-        yield stage
-        stage.replace(path)
-    finally:
-        stage.unlink(missing_ok=True)
+    check_output(path, force, sources)
+    with _stage(path) as stage:
+        yield stage / path.name
+        with held_back():
+            _move_into(path.parent, stage)

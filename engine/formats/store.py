@@ -1,6 +1,7 @@
 """Answers as Zarr stores: named arrays, and facts in the attributes. docs/formats.md describes each kind."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -12,11 +13,13 @@ import numpy as np
 from ..data.arrays import is_dask
 from ..data.forms import Form
 from ..runtimes.local import communicator
-from .labels import write_form
+from .chunks import cut_chunks
+from .labels import packed
 from .output import staged
+from .signals import held_back
 
 RESULT, FIT = "splitspcp-result", "splitspcp-fit"
-VERSIONS = {RESULT: 2, FIT: 1}  # the newest that we read
+VERSIONS = {RESULT: 3, FIT: 2}  # those that we write, and the newest that we read
 CHUNK_ENTRIES = 1 << 20
 
 
@@ -51,25 +54,38 @@ def scattered(name: str, csr: Any, comm: Any, client: Any) -> dict[str, ByRows]:
 
 def _create(folder: Path, attributes: dict[str, Any], arrays: dict[str, Any]) -> None:
     import zarr
-    from zarr.codecs import BloscCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec
 
     group = zarr.create_group(folder, attributes=attributes)
     for name, array in arrays.items():
         shape, spread = array.shape, isinstance(array, ByRows)
         row = max(1, shape[1]) if len(shape) == 2 else 1
         chunks = (max(1, min(shape[0], CHUNK_ENTRIES // row)), row)[: len(shape)]
-        codec = BloscCodec(cname="lz4", shuffle="noshuffle") if spread and array.compress else None
-        group.create_array(name, shape=shape, chunks=chunks, dtype=array.dtype, compressors=codec)
+        codecs: Any = [BloscCodec(cname="lz4", shuffle="noshuffle")] if spread and array.compress else []
+        group.create_array(name, shape=shape, chunks=chunks, dtype=array.dtype, compressors=[*codecs, Crc32cCodec()])
         if not spread and array.size:
-            _writer(folder, name)[...] = array
+            _Writer(folder, name)[...] = array
 
 
-def _writer(folder: Path, name: str) -> Any:
-    import zarr
+class _Writer:
+    """One array of a store that is being written, on any rank or worker."""
 
-    # Chunks of zeros are written too, so that a missing chunk is damage and never reads as zeros.
-    with zarr.config.set({"array.write_empty_chunks": True}):
-        return zarr.open_array(folder / name, mode="r+")
+    def __init__(self, folder: Path, name: str) -> None:
+        import zarr
+
+        found: Any = zarr.open_array(folder / name, mode="r+")
+        # Chunks of zeros are written too, so that a missing chunk is damage and never reads as zeros.
+        self.array = zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True}))
+        self.folder, self.chunks = folder, found.chunks
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        # Zarr writes from a thread of its own and makes any folder that it lacks, so a write that outlived a
+        # stopped save would bring the discarded folder back.
+        with held_back():
+            self.array[index] = values
+        if not (self.folder / "zarr.json").exists():
+            shutil.rmtree(self.folder, ignore_errors=True)
+            raise OSError(f"{self.folder} was discarded while it was being written")
 
 
 def _checked(folder: Path, name: str, why: str) -> Any:
@@ -83,6 +99,14 @@ def _checked(folder: Path, name: str, why: str) -> Any:
     if missing:
         raise OSError(f"{why}: {missing} of the {array.nchunks} chunks of {name} are missing")
     return array
+
+
+def _values(store: Path, name: str, array: Any, index: Any) -> np.ndarray:
+    try:
+        return array[index]
+    except (ValueError, RuntimeError) as error:
+        cause = "it fails its checksum" if "checksum" in str(error) else error
+        raise OSError(f"{store} is damaged: a chunk of {name} cannot be read, as {cause}") from error
 
 
 def _write_rows(array: Any, read: Callable[[slice], Any], counts: list[int], ranks: Any) -> None:
@@ -106,35 +130,45 @@ def _write_rows(array: Any, read: Callable[[slice], Any], counts: list[int], ran
 def save(
     path: str | os.PathLike[str],
     force: bool,
-    kind: tuple[str, int],
+    kind: str,
     attributes: dict[str, Any],
     arrays: dict[str, np.ndarray | ByRows],
     form: Form,
     comm: Any = None,
     client: Any = None,
+    annex: Callable[[Path], None] | None = None,
 ) -> None:
-    """Under MPI every rank calls this. Plain arrays are the same on all of them."""
+    """Under MPI every rank calls this. Plain arrays are the same on all of them.
+
+    `annex` gets the finished store's folder before that takes its place, and may add files to it.
+    """
     with communicator(comm) as ranks, ExitStack() as stack:
 
         def begin() -> Path:
-            folder = stack.enter_context(staged(path, force))
-            head: dict[str, Any] = {"format": kind[0], "format_version": kind[1], "id": uuid.uuid4().hex}
-            if form.matrix_shape == (arrays["U"].shape[0], arrays["Vt"].shape[1]) and (
-                about := write_form(folder, form)
-            ):
-                head["form"] = about
-            _create(folder, {**head, **attributes}, arrays)
+            shape = arrays["U"].shape[0], arrays["Vt"].shape[1]
+            folder = stack.enter_context(staged(path, force, [Path(origin.path) for origin in form.origins]))
+            # Under MPI a form may describe only this rank's rows.
+            about, labels = packed(form if form.matrix_shape == shape else Form(shape, origins=form.origins), folder)
+            head = {"format": kind, "format_version": VERSIONS[kind], "id": uuid.uuid4().hex, "form": about}
+            with held_back():
+                _create(folder, {**head, **attributes}, arrays | labels)
             return folder
 
         def finish() -> None:
             for name in arrays:
                 _checked(folder, name, f"{path} must be on a file system that all ranks and workers share")
+            try:
+                if annex:
+                    annex(folder)
+            except (ValueError, TypeError, ArithmeticError, LookupError, MemoryError):
+                stack.close()  # the answer is worth keeping without it
+                raise
             stack.close()
 
         folder = ranks.broadcast(ranks.together(begin if ranks.rank == 0 else Path))
         for name, rows in arrays.items():
             if isinstance(rows, ByRows) and all(rows.shape):
-                array = ranks.together(lambda name=name: _writer(folder, name))  # type: ignore[misc]
+                array = ranks.together(lambda name=name: _Writer(folder, name))  # type: ignore[misc]
                 if is_dask(rows.read(slice(0, 0))):
                     rows.read(slice(None)).rechunk(array.chunks).store(array, lock=False, scheduler=client)
                 else:
@@ -165,9 +199,15 @@ class Store:
             raise ValueError(f"{self.path} has format version {found['format_version']}, which needs a newer splitspcp")
         return found
 
-    def whole(self, name: str) -> np.ndarray:
+    def _array(self, name: str) -> Any:
         array = _checked(self.path, name, f"{self.path} is damaged")
-        return array[...] if array.size else np.zeros(array.shape, array.dtype)
+        if cut := cut_chunks(self.path / name, array):
+            raise OSError(f"{self.path} is damaged: {len(cut)} of the {array.nchunks} chunks of {name} are cut short")
+        return array
+
+    def whole(self, name: str) -> np.ndarray:
+        array = self._array(name)
+        return _values(self.path, name, array, ...) if array.size else np.zeros(array.shape, array.dtype)
 
     def scattered(self, name: str, n: int) -> Any:
         from scipy.sparse import csr_array
@@ -176,7 +216,7 @@ class Store:
         return csr_array((values, columns, np.append(0, np.cumsum(counts))), (len(counts), n))
 
     def lazy(self, name: str) -> "Lazy":
-        return Lazy(self, _checked(self.path, name, f"{self.path} is damaged"))
+        return Lazy(self, name, self._array(name))
 
     def check_unchanged(self) -> None:
         if self._attributes()["id"] != self.attributes["id"]:
@@ -186,9 +226,10 @@ class Store:
 class Lazy:
     """An array of a store, read when it is sliced."""
 
-    def __init__(self, store: Store, array: Any) -> None:
-        self.store, self.array, self.shape, self.dtype = store, array, array.shape, array.dtype
+    def __init__(self, store: Store, name: str, array: Any) -> None:
+        self.store, self.name, self.array = store, name, array
+        self.shape, self.dtype = array.shape, array.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
         self.store.check_unchanged()
-        return self.array[index]
+        return _values(self.store.path, self.name, self.array, index)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.marks import GLANCE, identifies
 from . import delimited
 from .cells import bare, blank, censoring, decimal_votes, is_missing, looks_numeric, mostly_numbers, number
 from .codes import find_codes
@@ -16,10 +17,10 @@ from .errors import readable
 from .grid import Lines, find_grid
 from .headers import name_of
 from .kinds import kind_of, parquet_parts
+from .limits import ARROW_CELL_BYTES, check_declared, check_table
+from .readers.pictures import in_order
 from .sheets import read_sheet
-from .stacks import in_order
 
-_ID = re.compile(r"(?i:(?:^|[\W_])(?:id|zip|postcode)$|^(?:id[\W_].*|code|key))$|[a-z]I[Dd]$")
 _GRADE = re.compile(r"\d{1,3}[a-zA-Z]")  # a class or a flat, such as 7b, where no plain number stands beside it
 _ORDER = re.compile(r"(?i)|#|no\.?|nr\.?|index|row|sample|year|date|day|time|timestamp|unnamed: 0|__index_level_0__")
 
@@ -60,6 +61,7 @@ def _text_lines(path: Path, table: Table, separator: str | None, encoding: str |
         f"encoding {table.encoding}" + " (a guess: if names look wrong, pass --encoding)" * guessed,
         f"separated by {delimited.SEPARATORS.get(table.separator, repr(table.separator))}",
     ]
+    delimited.check_size(text, table.separator)
     return (table.separator == " " and delimited.aligned(text)) or list(delimited.split(text, table.separator))
 
 
@@ -98,11 +100,16 @@ def _decimal_marks(table: Table, given: str | None) -> list[str]:
     return ["," if c > p else "." if p > c else table.decimal for p, c, _ in votes]
 
 
+def _exact(table: Table, j: int) -> Any:
+    """A column's first cells. Arrow's integers have become floats in `columns`, if some are missing."""
+    return table.columns[j] if table.arrow is None else table.arrow.column(j).slice(0, GLANCE).to_pylist()
+
+
 def _is_identifier(table: Table, j: int, values: np.ndarray) -> bool:
     """Numbers that name or order the rows, and measure nothing."""
     name = "" if table.header and blank(table.header[j]) else table.names[j]
     steps, whole = np.diff(values), bool((values == np.round(values)).all())
-    if whole and (_ID.search(name) or any(re.fullmatch(r"0\d+", str(cell)) for cell in table.columns[j][:200])):
+    if whole and identifies(name, _exact(table, j)):
         return True
     dates = whole and bool(
         ((values > 19000100) & (values < 21001232) & (values % 100 < 32) & (values % 10000 < 1232)).all()
@@ -182,16 +189,28 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
     table.values = np.column_stack(found)
 
 
+def _check_arrow(path: Path, source: Any) -> None:
+    rows, columns = source.count_rows(), len(source.schema)
+    check_declared(path, (rows, columns))
+    check_table(0, rows * (columns + 1), cell_bytes=ARROW_CELL_BYTES)
+
+
 def _arrow(path: Path, table: Table) -> None:
     import pyarrow as pa
     from pyarrow import dataset, feather
 
     if table.kind == "feather":
+        with path.open("rb") as file:
+            listed = file.read(6) == b"ARROW1"  # the first version of Feather is never compressed
+        if listed:
+            _check_arrow(path, dataset.dataset(path, format="ipc"))
         table.arrow = feather.read_table(path)
     else:
         parts = [str(part) for part in (in_order(parquet_parts(path)) if path.is_dir() else [path])]
         layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
-        table.arrow = dataset.dataset(parts, format="parquet", **layout).to_table()
+        source = dataset.dataset(parts, format="parquet", **layout)
+        _check_arrow(path, source)
+        table.arrow = source.to_table()
     table.header = table.names = list(table.arrow.column_names)
     table.lines = list(range(1, len(table.arrow) + 1))
     table.index = (table.arrow.schema.pandas_metadata or {}).get("index_columns", [])

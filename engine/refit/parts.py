@@ -12,8 +12,8 @@ from .law import Law
 PLAIN, SPOILED, EMPTY = 0, 1, 2  # the state of a row or a column
 NOISE, STATE = 0, 1  # places in a side's traits. The doubt's factors follow
 DOUBT, ORDINARY, TAILS = slice(2, -6), slice(-6, -4), slice(-4, None)  # of the side that was solved as columns
-PARTS = ("low_rank", "sparse", "cleaned", "outlier_probability", "noise", "standard_error")
-NEEDS_X = ("sparse", "cleaned", "outlier_probability", "standardised")
+PARTS = ("low_rank", "sparse", "cleaned", "residual", "outlier_probability", "noise", "standard_error")
+NEEDS_X = ("sparse", "cleaned", "residual", "outlier_probability", "standardised")
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,11 @@ class Judge:
         replaced = (self.outlier_probability(x, U, traits) > 0.5) | np.isnan(x)
         return np.where(replaced, self.low_rank(x, U, traits), x)
 
+    def residual(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        return x - self.low_rank(x, U, traits)
+
     def narrowed(self, columns: np.ndarray) -> "Judge":
         return replace(self, right=self.right[:, columns], traits=self.traits[columns])
 
     def dtype(self, part: str) -> np.dtype:
-        return self.right.dtype if part in PARTS[:3] else np.dtype(float)
+        return self.right.dtype if part in PARTS[:4] else np.dtype(float)

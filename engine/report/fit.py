@@ -83,12 +83,11 @@ def outlier_map(axes: Any, flagged: np.ndarray, observed: np.ndarray, numbers: n
 
 def _names(fit: Fit, side: int, numbers: np.ndarray) -> list[str]:
     """Of rows (side 0) or columns: the number, and the input's own label for it."""
-    form, labels = fit._form, fit._form.labels()
+    form = fit._form
     if side == 0 and form.axis is not None:
-        return [f"cell {tuple(map(int, np.unravel_index(i, form.cells)))}" for i in numbers]
-    dimension = None if labels is None else labels.dims[side if form.axis is None else form.axis]
-    found = [c for c in (() if labels is None else labels.coords.values()) if c.dims == (dimension,)]
-    return [f"{i}: {found[0].to_numpy()[i]}" if found else str(i) for i in numbers]
+        return [form.cell_name(i) for i in numbers]
+    labels = form.axes()[side if form.axis is None else form.axis].labels
+    return [str(i) if labels is None else f"{i}: {labels[i]}" for i in numbers]
 
 
 def _worst(fit: Fit, seen: Examined, side: int) -> str:

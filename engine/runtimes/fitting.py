@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.arrays import require_memory
 from ..kernels.rows import Rows, cut
 from ..model.comm import Communicator
 from ..refit.driver import refit
@@ -17,6 +18,8 @@ from ..solvers.driver import STOPS
 from .devices import on_devices
 from .job import Job
 from .layout import Layout, host_values
+
+BYTES_A_ROW = 32  # the least that a fit holds for each row and each column, at rank 1
 
 
 class Fitted(NamedTuple):
@@ -41,6 +44,9 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
     began, settings, layout = time.perf_counter(), job.settings, Layout.of(rows, comm)
     if (settings.rank or 0) > min(*layout.shape, settings.max_rank or settings.rank or 0):
         raise ValueError(f"rank is {settings.rank}, which exceeds max_rank or a side of X {layout.shape}")
+    held = BYTES_A_ROW * (rows.shape[0] + rows.shape[1])
+    advice = "; free memory is the limit, so spread the rows over more machines"
+    comm.together(partial(require_memory, held, f"fitting {layout.shape[0]}×{layout.shape[1]}", advice=advice))
     ranks = Ranks(settings.rank or 0, settings.rank or settings.max_rank or min(layout.shape))
     history: list[dict[str, Any]] = []
 

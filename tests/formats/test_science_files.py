@@ -121,7 +121,7 @@ def test_a_deep_stack_keeps_its_values(tmp_path, capsys):
     ("name", "content", "cause"),
     [
         ("x.grb", b"GRIB....", "GRIB"),
-        ("x.dat", b"SIMPLE  =  T", "FITS"),
+        ("x.dat", b"SQLite format 3", "SQLite"),
         ("x.pkl", b"\x80\x04K\x01.", "pickle"),
         ("x.json", b"[[1, 2]]", "JSON"),
     ],
@@ -174,7 +174,7 @@ READ_BACK = {
 @pytest.mark.parametrize("kind", READ_BACK)
 def test_export(kind, fitted_ocean, monkeypatch):
     monkeypatch.setattr(export, "BLOCK_ENTRIES", 1000)
-    monkeypatch.setattr(export, "OLD_MAT_BYTES", 0 if kind == "large.mat" else 1e9)
+    monkeypatch.setattr("splitspcp.formats.writers.arrays.OLD_MAT_BYTES", 0 if kind == "large.mat" else 1e9)
     words = f"export {fitted_ocean}/out -o {fitted_ocean}/c.{kind} --part cleaned".split()
     assert main(words) == 0 and main(words) == 2 and main([*words, "--force"]) == 0
     back = READ_BACK[kind](fitted_ocean / f"c.{kind}")

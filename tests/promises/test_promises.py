@@ -10,7 +10,6 @@ from launch import finish, start
 from problems import relative
 
 from splitspcp import decompose, load
-from splitspcp.refit.parts import PARTS
 
 STORED = Path(__file__).parents[1] / "stored"
 X = np.load(STORED / "x.npy")
@@ -48,6 +47,6 @@ def test_result_version_2():
 def test_fit_version_1():
     fitted = load(STORED / "fit-1")
     with np.load(STORED / "fit-1-parts.npz") as parts:
-        for name in PARTS:
+        for name in parts:
             np.testing.assert_allclose(getattr(fitted, name)(), parts[name], rtol=1e-9, atol=1e-12)
     assert fitted.like_input(fitted.noise())["column"][0] == "c0"

@@ -93,7 +93,7 @@ def _stage(path: Path) -> Iterator[Path]:
             yield stage
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise OSError(error.errno, f"the disk is full, so {path} was not written") from error
+                raise OSError(f"the disk is full, so {path} was not written") from error
             raise
         finally:
             with held_back():

@@ -1,29 +1,13 @@
 """NumPy's and MATLAB's files."""
 
-import math
-import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..export import Exported
+from .targets import Hdf5Stream, mapped
 
 OLD_MAT_BYTES = 1 << 27  # up to here a .mat is in version 5, which SciPy reads but cannot write in blocks
-ZEROS = 1 << 22  # bytes that are written at once where space cannot be reserved
-
-
-def mapped(path: Path, offset: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Part of a file as an array to fill. Its space is taken first: on a full disk, a write to a map is fatal."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    with path.open("r+b") as file:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), offset, size)
-        else:
-            file.seek(offset)
-            for done in range(0, size, ZEROS):
-                file.write(bytes(min(ZEROS, size - done)))
-    return np.memmap(path, dtype, "r+", offset, shape)
 
 
 def npy(path: Path, part: Exported) -> None:
@@ -43,10 +27,12 @@ def mat(path: Path, part: Exported) -> None:
     import h5py
 
     dtype = np.dtype([("real", float), ("imag", float)] if is_complex else float)
-    with h5py.File(path, "w", userblock_size=512) as file:
-        target = file.create_dataset(part.name, shape[::-1], dtype)
-        target.attrs["MATLAB_class"] = np.bytes_("double")
-        for box, values in part.boxes():  # MATLAB stores columns first
-            target[box[::-1]] = np.ascontiguousarray(values.T).view(dtype)
-    with path.open("r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\x00\x02IM")
+    with Hdf5Stream(path, "w+") as stream, stream.opened(h5py.File, "w", userblock_size=512) as file:
+        with stream.checked():
+            target = file.create_dataset(part.name, shape[::-1], dtype)
+            target.attrs["MATLAB_class"] = np.bytes_("double")
+        for box, values in part.boxes():
+            with stream.checked():  # MATLAB stores columns first
+                target[box[::-1]] = np.ascontiguousarray(values.T).view(dtype)
+    with path.open("r+b") as header:
+        header.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\x00\x02IM")

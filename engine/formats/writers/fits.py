@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import library
 from ..export import Exported
-from .arrays import mapped
+from .targets import mapped
 
 RECORD_BYTES = 2880  # a FITS file is a whole number of these
 

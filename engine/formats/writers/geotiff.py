@@ -1,6 +1,7 @@
 """GeoTIFF through rasterio, of a raster or of a CF variable on a regular grid. Each sample is a band."""
 
 import math
+import shutil
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -109,32 +110,36 @@ def _placement(rasterio: Any, raster: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in placed.items() if value}
 
 
+def _fill(file: Any, part: Exported, grid: Grid) -> None:
+    file.update_tags(**{**_free(grid.raster["tags"]), "splitspcp_part": part.name})
+    for number, band in enumerate(grid.raster["bands"], 1):
+        file.set_band_description(number, band["name"] or "")
+        file.set_band_unit(number, (part.units and band["units"]) or "")
+        file.update_tags(number, **_free(band["tags"]))
+    for box, values in part.boxes():
+        spans = [range(part.form.shape[axis])[box[axis]] for axis in grid.order]
+        bands, rows, columns = spans if len(spans) == 3 else [range(1), *spans]
+        values = values.transpose(grid.order).astype(file.dtypes[0]).reshape(len(bands), len(rows), len(columns))
+        window = (rows.start, rows.stop), (columns.start, columns.stop)
+        file.write(values, [band + 1 for band in bands], window=window)
+
+
 def write(path: Path, part: Exported, grid: Grid) -> None:
     rasterio, dtype = library("rasterio", "geo", "GeoTIFF"), part.picture_type
-    count, height, width = ([1] + [part.form.shape[axis] for axis in grid.order])[-3:]
+    *bands, height, width = (part.form.shape[axis] for axis in grid.order)
+    profile = {"count": math.prod(bands), "height": height, "width": width, "dtype": dtype, "nodata": math.nan}
     # Programs that know no GeoTIFF then see the axes in the input's order too.
-    layout = {
-        "interleave": "pixel" if grid.order[0] == 2 else "band",
-        "photometric": "minisblack",
-        "bigtiff": "if_safer",
-    }
-    profile = {"count": count, "height": height, "width": width, "dtype": dtype, "nodata": math.nan}
-    with (
-        ignoring(NOT_PLACED),
-        rasterio.open(path, "w", "GTiff", **profile, **layout, **_placement(rasterio, grid.raster)) as file,
-    ):
-        file.update_tags(**{**_free(grid.raster["tags"]), "splitspcp_part": part.name})
-        for number, band in enumerate(grid.raster["bands"], 1):
-            file.set_band_description(number, band["name"] or "")
-            file.set_band_unit(number, (part.units and band["units"]) or "")
-            file.update_tags(number, **_free(band["tags"]))
-        for box, values in part.boxes():
-            bands, rows, columns = ([range(1)] + [range(part.form.shape[axis])[box[axis]] for axis in grid.order])[-3:]
-            values = values.transpose(grid.order).astype(dtype).reshape(len(bands), len(rows), len(columns))
-            window = (rows.start, rows.stop), (columns.start, columns.stop)
-            file.write(values, [band + 1 for band in bands], window=window)
-    if path.stat().st_size < count * height * width * dtype.itemsize:  # GDAL only logs what fails as it closes
-        raise OSError(f"{path.name} could not be written whole; the disk may be full")
+    profile["interleave"] = "pixel" if grid.order[0] == 2 else "band"
+    profile |= {"photometric": "minisblack", "bigtiff": "if_safer", **_placement(rasterio, grid.raster)}
+    failed = OSError(f"{path.name} could not be written whole; the disk may be full")
+    try:
+        with ignoring(NOT_PLACED), rasterio.open(path, "w", "GTiff", **profile) as file:
+            _fill(file, part, grid)
+    except rasterio.RasterioIOError as error:
+        raise failed from error
+    # GDAL only logs what fails as it closes the file.
+    if path.stat().st_size < math.prod(part.form.shape) * dtype.itemsize or not shutil.disk_usage(path).free:
+        raise failed
 
 
 def _free(tags: dict[str, str]) -> dict[str, str]:

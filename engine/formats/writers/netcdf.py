@@ -10,6 +10,7 @@ import numpy as np
 from ...data.margins import as_text
 from ..export import Exported, labels_of
 from ..readers.cf import CODING
+from .targets import Hdf5Stream
 
 _NAMING = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")  # other variables
 
@@ -64,6 +65,21 @@ def _variable_name(part: Exported) -> str:
     return _legal(own) if own else part.name
 
 
+def _created(file: Any, name: str, part: Exported, labels: Any, present: set[str]) -> Any:
+    """The part's variable, with its attributes and no values yet."""
+    dims = list(map(_legal, labels.dims))
+    for dimension, size in zip(dims, labels.shape, strict=True):
+        if dimension not in file.dimensions:
+            file.dimensions[dimension] = size
+    kept = {key: value for key, value in labels.attrs.items() if part.units or key == "grid_mapping"}
+    attributes = _attributes({**kept, "splitspcp_part": part.name}, present)
+    if beside := [_legal(other) for other in labels.coords if other not in labels.dims]:
+        attributes["coordinates"] = " ".join(beside)
+    target = file.create_variable(name, dims, part.dtype, fillvalue=np.nan)
+    target.attrs.update({key: value for key, value in attributes.items() if key not in CODING})
+    return target
+
+
 def write(path: Path, part: Exported) -> None:
     import h5netcdf
     import xarray
@@ -81,17 +97,11 @@ def write(path: Path, part: Exported) -> None:
     for variable in variables.values():
         variable.attrs = _attributes(variable.attrs, present)
     around = xarray.Dataset(variables, attrs={} if context is None else _attributes(context.attrs, present))
-    around.to_netcdf(path, engine="h5netcdf")
-    with h5netcdf.File(path, "a") as file:
+    path.write_bytes(around.to_netcdf(engine="h5netcdf"))
+    with Hdf5Stream(path, "r+") as stream, stream.opened(h5netcdf.File, "a") as file:
         for name, each, own in zip(names, parts, labels, strict=True):
-            dims = list(map(_legal, own.dims))
-            for dimension, size in zip(dims, own.shape, strict=True):
-                if dimension not in file.dimensions:
-                    file.dimensions[dimension] = size
-            attributes = {key: value for key, value in own.attrs.items() if part.units or key == "grid_mapping"}
-            attributes = _attributes({**attributes, "splitspcp_part": part.name}, present)
-            if beside := [_legal(other) for other in own.coords if other not in own.dims]:
-                attributes["coordinates"] = " ".join(beside)
-            target = file.create_variable(name, dims, part.dtype, fillvalue=np.nan)
-            target.attrs.update({key: value for key, value in attributes.items() if key not in CODING})
-            each.fill(target)
+            with stream.checked():
+                target = _created(file, name, each, own, present)
+            for box, values in each.boxes():
+                with stream.checked():
+                    target[box] = values

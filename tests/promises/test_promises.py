@@ -6,10 +6,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
 from launch import finish, start
 from problems import relative
 
 from splitspcp import decompose, load
+from splitspcp.cli import main
 
 STORED = Path(__file__).parents[1] / "stored"
 X = np.load(STORED / "x.npy")
@@ -28,6 +31,11 @@ def test_an_estimator_pickled_by_the_first_release():
     assert model.get_params()["refit"] is False and model.fit(X).converged_
 
 
+def test_estimators_on_fit_pickled_by_the_second_release():
+    for model, transformed in pickle.loads((STORED / "estimators-with-refit-0.1.pickle").read_bytes()):
+        np.testing.assert_allclose(model.transform(X), transformed, atol=1e-5)
+
+
 def test_result_and_checkpoint_version_1(tmp_path):
     r = load(STORED / "result-1")
     assert r.converged and relative(r.low_rank(), decompose(X, r.lam_l, r.lam_s).low_rank()) < 1e-2
@@ -44,9 +52,27 @@ def test_result_version_2():
     np.testing.assert_allclose(r.sparse().toarray(), R - np.clip(R, -r.lam_s, r.lam_s), atol=1e-12)
 
 
-def test_fit_version_1():
-    fitted = load(STORED / "fit-1")
-    with np.load(STORED / "fit-1-parts.npz") as parts:
-        for name in parts:
-            np.testing.assert_allclose(getattr(fitted, name)(), parts[name], rtol=1e-9, atol=1e-12)
+@pytest.mark.parametrize("name", ["result-1-cube", "result-3"])
+def test_the_result_of_a_cube(name, tmp_path):
+    r = load(STORED / name)
+    r.save(tmp_path / "again")
+    for answer in (r, load(tmp_path / "again")):
+        low = answer.like_input(answer.low_rank())
+        R = np.nan_to_num(X.T.reshape(low.shape) - low)
+        np.testing.assert_allclose(answer.sparse(), R - np.clip(R, -r.lam_s, r.lam_s), atol=1e-12)
+        assert (low.name, low.dims, low.attrs) == ("sst", ("time", "y", "x"), {"units": "K"})
+        assert low["time"][1] == np.datetime64("2020-01-02") and low["x"][1] == 0.5
+
+
+@pytest.mark.parametrize("name", ["fit-1", "fit-2"])
+def test_fits(name, tmp_path):
+    fitted = load(STORED / name)
+    with np.load(STORED / f"{name}-parts.npz") as parts:
+        for part in parts:
+            np.testing.assert_allclose(getattr(fitted, part)(), parts[part], rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(fitted.residual(), X - fitted.low_rank(), atol=1e-12)
     assert fitted.like_input(fitted.noise())["column"][0] == "c0"
+    assert main(f"export {STORED / name} -o {tmp_path}/c.parquet --part cleaned".split()) == 0
+    table = pd.read_parquet(tmp_path / "c.parquet")
+    np.testing.assert_array_equal(table.filter(regex="^c"), fitted.cleaned())
+    assert name == "fit-1" or table.iloc[0, 1] == pd.Timestamp("2020", tz="Asia/Tokyo")

@@ -57,9 +57,10 @@ def fit(
 
     X is never modified. The answer is an estimate with standard errors; `decompose` gives a proved optimum.
 
-    X: a real or complex array, data frame, DataArray, tensor or sparse matrix. With `comm`, this rank's rows.
+    X: a real or complex array, data frame, DataArray, Dataset, AnnData, tensor or sparse matrix. With `comm`,
+        this rank's rows.
     rank, max_rank: the rank, if it is known, or a cap on it.
-    mask: True where X is observed. NaN and masked-array entries are missing too.
+    mask: True where X is observed, matched by label if both have labels. NaN and masked-array entries are missing too.
     axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
         time, if X names that, and else the first.
     unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.

@@ -185,7 +185,7 @@ def open_clip(
             return _of_pictures(partial(stacks.pictures, files), len(files) * len(stacks.pages(files[0])), size, grey)
         if kind != ".tif" and kind not in ARRAYS:
             return _video(path, size, grey)
-        stack: Any = stacks.pages(path) if kind == ".tif" else _array(path, variable, frame_size)
+        stack: Any = stacks.pages(path, alone=False) if kind == ".tif" else _array(path, variable, frame_size)
         return _of_pictures(
             lambda: (stack[(i, *[slice(None)] * (stack.ndim - 1))] for i in range(stack.shape[0])),
             stack.shape[0],

@@ -54,7 +54,8 @@ def kind_of(path: Path) -> str:
         head = file.read(132)
     suffix = ".dcm" if head[128:] == b"DICM" else Path(path.name.lower().removesuffix(".gz")).suffix
     # ENVI's values begin at the first byte, and could look like any signature.
-    if suffix in (*ENVI_DATA, ".hdr") and envi_header(path):
+    named = suffix in (*ENVI_DATA, ".hdr") or (suffix not in (".tif", ".tiff") and Path(f"{path}.hdr").exists())
+    if named and envi_header(path):
         return ".envi"
     kind = next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), _ALIASES.get(suffix, suffix))
     if kind in UNREAD:

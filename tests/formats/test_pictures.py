@@ -114,6 +114,7 @@ WHOLE = {
     "ome.tif": lambda p: tifffile.imwrite(p, STACK, ome=True, metadata={"axes": "TYX"}),
     "zlib.tif": lambda p: tifffile.imwrite(p, STACK, compression="zlib"),
     "shaped.tif": lambda p: tifffile.imwrite(p, STACK),
+    "one page.tif": lambda p: tifffile.imwrite(p, STACK, imagej=True, truncate=True, metadata={"axes": "TYX"}),
     "pages.tif": page_by_page,
     "geo.tif": geotiff,
     "cdf5.nc": lambda p: cdf(p, "NETCDF3_64BIT_DATA"),
@@ -146,6 +147,29 @@ def test_a_file_that_is_cut_short_is_an_error(name, tmp_path):
         else:
             assert_same(values.squeeze(), STACK)
     assert refused >= 30
+
+
+def test_frames_that_keep_their_stacks_description(tmp_path):
+    for i, page in enumerate(STACK):
+        tifffile.imwrite(tmp_path / f"{i}.tif", page, description="ImageJ=1.53\nimages=10\nframes=10\n", metadata=None)
+    assert_same(read(tmp_path), STACK)
+
+
+def test_an_ome_set_of_files(tmp_path):
+    names = [f"t{i}.ome.tif" for i in range(10)]
+    planes = "".join(
+        f'<TiffData FirstT="{i}" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{i}</UUID></TiffData>'
+        for i, name in enumerate(names)
+    )
+    sizes = 'DimensionOrder="XYZCT" Type="uint16" SizeX="18" SizeY="16" SizeZ="1" SizeC="1" SizeT="10"'
+    for i, name in enumerate(names):
+        xml = f'<?xml version="1.0"?><OME UUID="urn:uuid:{i}"><Image><Pixels {sizes}>{planes}</Pixels></Image></OME>'
+        tifffile.imwrite(tmp_path / name, STACK[i], description=xml, metadata=None, ome=False)
+    assert_same(read(tmp_path), STACK)
+    assert_same(read(tmp_path / names[0]), STACK)
+    (tmp_path / names[4]).unlink()
+    with pytest.raises(ValueError, match="1 of 10 pictures are absent"):
+        open_input(tmp_path / names[0])
 
 
 def test_fits_tables_and_several_images(tmp_path):

@@ -123,7 +123,7 @@ def opened(path: Path, groups: Callable[[str], Group], variable: str, netcdf: bo
         if set(each.dims) <= set(sizes)
     }
     coordinates = {key: each for key, each in described.items() if set(each.dims) <= set(sizes)}
-    around = [other for each in described.values() for other in _named(each.attrs, [*BOUNDS, "formula_terms"])]
+    around = [other for each in described.values() for other in _named(each.attrs, BOUNDS)]
     others = described | found([*around, *_named(stored.attrs, ["cell_measures"])])
     file_attributes.pop("coordinates", None)
     context = xarray.Dataset({key: v for key, v in others.items() if key not in coordinates}, attrs=file_attributes)

@@ -53,15 +53,15 @@ def _picture(path: Path) -> Stack:
     return Stack(found, "YX") if found.ndim == 2 else Stack(found[..., ::-1], "YXS")
 
 
-def _stack(path: Path) -> Stack:
+def _stack(path: Path, alone: bool = True) -> Stack:
     with readable(path):
         is_tiff = path.suffix.lower() in TIFFS or path.suffix.lower() not in PICTURES
-        return tiff.stack(path) if is_tiff else _picture(path)
+        return tiff.stack(path, alone) if is_tiff else _picture(path)
 
 
-def pages(path: Path) -> np.ndarray:
-    """Frames × height × width (× colour)."""
-    values, axes = _stack(path)
+def pages(path: Path, alone: bool = True) -> np.ndarray:
+    """Frames × height × width (× colour). Unless `alone`, an OME file brings the others of its set."""
+    values, axes = _stack(path, alone)
     for letter in (BAND, "C"):
         if letter in axes:
             alone = set(axes) == {letter, "Y", "X"}  # then its planes are the frames
@@ -113,8 +113,7 @@ def _raster(path: Path) -> Opened | None:
     if path.suffix.lower() not in TIFFS:
         return None
     with readable(path):
-        entry = next(iter(tiff.tiff(path).values()))
-        return entry.open() if entry.home else None
+        return tiff.raster(path)
 
 
 def _scenes(files: list[Path], first: RasterForm) -> Opened:

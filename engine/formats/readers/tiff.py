@@ -1,8 +1,12 @@
 """TIFF stacks through tifffile, in their own axes and at their full depth. A GeoTIFF goes to rasterio."""
 
+import html
+import json
 import math
+import re
 import struct
 import warnings
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +22,9 @@ LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # BT.601
 GDAL_METADATA, GDAL_NODATA, TRANSFORM, TIE_POINTS = 42112, 42113, 34264, 33922  # tags
 # Axes have tifffile's letters, with these three for what it calls samples, and for the series of an OME file.
 COLOUR, BAND, POSITION = "S", "B", "R"
+PADDING = 16  # bytes that a writer may add to align the end of a file
 _OF_IMAGEJ = ("spacing", "unit", "finterval", "fps", "mode", "tunit")
-_OF_OME = ("PhysicalSize", "TimeIncrement")
+_OF_OME = "PhysicalSize|TimeIncrement"
 
 
 class Stack(NamedTuple):
@@ -33,28 +38,59 @@ def grey(values: np.ndarray) -> np.ndarray:
     return np.rint(luma).astype(values.dtype) if values.dtype.kind in "iu" else luma
 
 
-def _check_whole(path: Path, file: Any) -> None:
-    """tifffile makes the best of a file that was cut short, and says so only in its log."""
+def _open(path: Path, alone: bool) -> Any:
+    """`alone` reads just this file, where its OME description would bring in the others of its set."""
+    import tifffile
+
+    file = tifffile.TiffFile(path)
+    if alone and file.is_ome:
+        described = file.ome_metadata or ""
+        if "<BinaryOnly" in described or len(set(re.findall('FileName="(.*?)"', described))) > 1:
+            file.close()
+            return tifffile.TiffFile(path, is_ome=False, is_mmstack=False)
+    return file
+
+
+def _check_chain(path: Path, file: Any) -> None:
+    """The last page that could be found must be whole, and must point to no further one."""
     last, layout, handle = file.pages[len(file.pages) - 1], file.tiff, file.filehandle
+    check_length(path, max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)), default=0))
+    if getattr(last, "is_virtual", False):  # past 2 GB, ScanImage's pages are inferred and have no directory
+        return
     handle.seek(last.offset)
     (tags,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
     handle.seek(tags * layout.tagsize, 1)
     following = handle.read(layout.offsetsize)
     if len(following) == layout.offsetsize:
         check_length(path, struct.unpack(layout.offsetformat, following)[0] + layout.tagnosize + layout.tagsize)
-    check_length(path, max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)), default=0))
-    first, series = file.pages.first, file.series
-    planes = sum(each.size // max(1, each.keyframe.size) for each in series)
-    stated = (file.imagej_metadata or {}).get("images", 0) // (first.samplesperpixel if first.planarconfig == 2 else 1)
-    if file.is_shaped and first.shaped_description and first.shaped_description.startswith("{"):
-        stated = math.prod(file.shaped_metadata[0]["shape"]) // max(1, first.size) if file.shaped_metadata else 0
-    planes -= sum(page is None for each in series if each.kind == "ome" for page in each.pages)
-    stated = max(stated, sum(len(each.pages) for each in series if each.kind == "ome"))
-    if planes < stated:
-        raise ValueError(f"{path} is cut short, or lacks a file of its set: it has {planes} of its {stated} pictures")
-    if file.is_ome and all(each.kind != "ome" for each in series):
-        raise ValueError(f"{path} is cut short or damaged: its OME description does not match its pictures")
-    for each in series:
+
+
+def _check_run(path: Path, file: Any) -> None:
+    """A large stack has one page, and all pictures in a run behind it. Only its description counts them.
+
+    A single picture that was taken out of a stack often keeps that description, but nothing follows it.
+    """
+    page = file.pages.first
+    start = page.dataoffsets[0]
+    if len(file.pages) > 1 or not page.is_contiguous or page.offset > start:
+        return
+    if file.filehandle.size > start + page.nbytes + PADDING:
+        shape = re.search(r'"shape": (\[[\d, ]+\])', page.shaped_description or "")
+        entries = math.prod(json.loads(shape[1])) if shape else 0
+        pictures = (file.imagej_metadata or {}).get("images", 0) * page.imagelength * page.imagewidth
+        check_length(path, start + max(entries, pictures) * page.dtype.itemsize)
+
+
+def _check_whole(path: Path, file: Any) -> None:
+    """tifffile makes the best of a file that was cut short, and says so only in its log."""
+    _check_chain(path, file)
+    _check_run(path, file)
+    pages = [page for each in file.series if each.kind in ("ome", "mmstack") for page in each.pages]
+    if absent := sum(page is None for page in pages):
+        raise ValueError(
+            f"{path} is cut short, or lacks a file of its set: {absent} of {len(pages)} pictures are absent"
+        )
+    for each in file.series:
         if each.dataoffset is not None and not each.is_multifile:
             check_length(path, each.dataoffset + each.nbytes)
 
@@ -125,43 +161,36 @@ def _joined(stacks: list[Stack], positions: bool) -> Stack:
     return Stack(np.concatenate(pages), "I" + axes[-picture:])
 
 
-def _stack(path: Path, chosen: list[int] | None = None) -> Stack:
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        series: list[Any] = _full_series(file) if chosen is None else [file.series[i] for i in chosen]
-        if _needs_colour_table(file, series[0].keyframe):
-            return _by_pillow(path)
-        if _mapped(file, series):
-            dtype = np.dtype(file.byteorder + series[0].dtype.char)
-            arrays: Any = [np.memmap(path, dtype, "r", series[0].dataoffset, series[0].shape)]
-        else:
-            arrays = (_with_gaps(each.asarray(), each.keyframe) for each in series)
-        stacks = [
-            _sorted_samples(values, each.axes, each.keyframe) for values, each in zip(arrays, series, strict=True)
-        ]
-        return _joined(stacks, file.is_ome)
+def _stack(path: Path, file: Any, series: list[Any]) -> Stack:
+    if _needs_colour_table(file, series[0].keyframe):
+        return _by_pillow(path)
+    if _mapped(file, series):
+        dtype = np.dtype(file.byteorder + series[0].dtype.char)
+        arrays: Any = [np.memmap(path, dtype, "r", series[0].dataoffset, series[0].shape)]
+    else:
+        arrays = (_with_gaps(each.asarray(), each.keyframe) for each in series)
+    stacks = [_sorted_samples(values, each.axes, each.keyframe) for values, each in zip(arrays, series, strict=True)]
+    return _joined(stacks, file.is_ome)
 
 
-def _header(path: Path, axes: str) -> dict[str, Any]:
-    """What a TIFF of the same kind needs: the axes, and the size of a pixel and of a step."""
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        page, about = file.pages.first, {}
-        if file.is_ome:
-            images = tifffile.xml2dict(file.ome_metadata or "")["OME"]["Image"]
-            pixels = (images[0] if isinstance(images, list) else images)["Pixels"]
-            about = {name: value for name, value in pixels.items() if name.startswith(_OF_OME)}
-        elif file.is_imagej:
-            about = {name: value for name, value in (file.imagej_metadata or {}).items() if name in _OF_IMAGEJ}
-        kind = "ome" if file.is_ome else "imagej" if file.is_imagej else None
-        size = {"resolution": list(page.resolution), "resolutionunit": int(page.resolutionunit)}
-        return {"axes": axes, "kind": kind, "metadata": about, "size": size if all(page.resolution) else {}}
+def _header(file: Any) -> dict[str, Any]:
+    """What a TIFF of the same kind needs: the size of a pixel and of a step."""
+    page, about = file.pages.first, {}
+    if file.is_ome:
+        stated = re.findall(rf' ((?:{_OF_OME})\w*)="(.*?)"', file.ome_metadata or "")
+        about = {name: html.unescape(value) for name, value in reversed(stated)}  # the first image's
+    elif file.is_imagej:
+        about = {name: value for name, value in (file.imagej_metadata or {}).items() if name in _OF_IMAGEJ}
+    kind = "ome" if file.is_ome else "imagej" if file.is_imagej else None
+    size = {"resolution": list(page.resolution), "resolutionunit": int(page.resolutionunit)}
+    return {"kind": kind, "metadata": about, "size": size if all(page.resolution) else {}}
 
 
-def _opened(path: Path, chosen: list[int] | None) -> Opened:
-    values, axes = _stack(path, chosen)
+def _opened(path: Path, file: Any, series: list[Any]) -> Opened:
+    file.filehandle.open()  # again, with the pages that were listed
+    with file:
+        values, axes = _stack(path, file, series)
+        header = _header(file)
     if axes.endswith(COLOUR):
         values, axes = grey(values), axes[:-1]
     if len(values) == 1 and values.ndim == 3:  # a single page is a matrix
@@ -169,14 +198,15 @@ def _opened(path: Path, chosen: list[int] | None) -> Opened:
     others = [axis for axis, letter in enumerate(axes) if letter not in "YX" + POSITION]
     samples = axes.index("T") if "T" in axes else others[0] if others else 0
     axis = samples if values.ndim > 2 else None
-    return values, Form(values.shape, axis, header={"tiff": _header(path, axes)})
+    return values, Form(values.shape, axis, header={"tiff": {**header, "axes": axes}})
 
 
-def _entry(path: Path, file: Any, series: list[Any], chosen: list[int] | None) -> Entry:
-    shape = series[0].shape if len(series) == 1 else (len(series), *max((each.shape for each in series), key=math.prod))
+def _entry(path: Path, file: Any, series: list[Any]) -> Entry:
+    largest = max((each.shape for each in series), key=math.prod)
+    shape = largest if len(series) == 1 else (len(series), *largest)
     files = {Path(page.parent.filehandle.path) for each in series if each.is_multifile for page in each.pages}
-    whole, spread = not _mapped(file, series), bool(files)
-    return Entry(shape, series[0].dtype, lambda: _opened(path, chosen), whole=whole, files=tuple(files), virtual=spread)
+    opener, whole = partial(_opened, path, file, series), not _mapped(file, series)
+    return Entry(shape, series[0].dtype, opener, whole=whole, files=tuple(files), virtual=bool(files))
 
 
 def _is_geographic(path: Path, file: Any) -> bool:
@@ -186,33 +216,47 @@ def _is_geographic(path: Path, file: Any) -> bool:
     return marked or path.with_suffix(".tfw").exists() or path.with_name(path.name + ".aux.xml").exists()
 
 
-def tiff(path: Path) -> Entries:
-    import tifffile
+def _by_gdal(path: Path, file: Any) -> bool:
+    """Whether it is a GeoTIFF that rasterio can read. Without rasterio it is read as plain, with a warning."""
+    series = _full_series(file)
+    if not _is_geographic(path, file) or len(series) > 1 or series[0].size > series[0].keyframe.size:
+        return False
+    installed = find_spec("rasterio") is not None
+    if not installed and (file.is_geotiff or GDAL_METADATA in file.pages.first.tags):
+        warnings.warn(
+            "a GeoTIFF is read as a plain TIFF, without its georeferencing, masks and scale factors, "
+            "which need rasterio: install splitspcp[geo]",
+            stacklevel=1,
+        )
+    return installed
 
-    with tifffile.TiffFile(path) as file:
+
+def tiff(path: Path) -> Entries:
+    with _open(path, alone=False) as file:
+        _check_whole(path, file)
+        if _by_gdal(path, file):
+            return {path.name: rasters.geotiff(path)}
+        series = _full_series(file)
+        if file.is_ome and len({each.shape for each in series}) > 1:
+            return {f"series{file.series.index(each)}": _entry(path, file, [each]) for each in series}
+        return {path.name: _entry(path, file, series)}
+
+
+def raster(path: Path) -> Opened | None:
+    """Of a GeoTIFF, and None for any other TIFF."""
+    with _open(path, alone=True) as file:
+        _check_whole(path, file)
+        if not _by_gdal(path, file):
+            return None
+    entry = rasters.geotiff(path)
+    entry.check(path)
+    return entry.open()
+
+
+def stack(path: Path, alone: bool) -> Stack:
+    """All its pictures, with their colours."""
+    with _open(path, alone) as file:
         _check_whole(path, file)
         series = _full_series(file)
-        if _is_geographic(path, file):
-            single = len(series) == 1 and series[0].size == series[0].keyframe.size
-            if single and find_spec("rasterio"):
-                return {path.name: rasters.geotiff(path)}
-            if single and (file.is_geotiff or GDAL_METADATA in file.pages.first.tags):
-                warnings.warn(
-                    f"{path} is read as a plain TIFF, without its georeferencing, masks and scale factors, "
-                    "which need rasterio: install splitspcp[geo]",
-                    stacklevel=1,
-                )
-        if file.is_ome and len({each.shape for each in series}) > 1:
-            numbers = [file.series.index(each) for each in series]
-            return {f"series{i}": _entry(path, file, [file.series[i]], [i]) for i in numbers}
-        return {path.name: _entry(path, file, series, None)}
-
-
-def stack(path: Path) -> Stack:
-    """All its pictures, with their colours."""
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        _check_whole(path, file)
-        _entry(path, file, _full_series(file), None).check(path)
-    return _stack(path)
+        _entry(path, file, series).check(path)
+        return _stack(path, file, series)

@@ -12,7 +12,9 @@ from ..export import Exported, labels_of
 from ..readers.cf import CODING
 from .targets import Hdf5Stream
 
-_NAMING = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")  # other variables
+# These attributes name other variables.
+_NAMING = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures", "formula_terms")
+_RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", "_nc3_strict")  # NetCDF-4's own
 
 
 def _legal(name: Any) -> str:
@@ -34,7 +36,7 @@ def _attributes(attributes: dict[str, Any], present: Any) -> dict[str, Any]:
     for name, value in attributes.items():
         words = [word for word in str(value).split() if not word.endswith(":")] if name in _NAMING else []
         if all(word in present for word in words):
-            kept[_legal(name) if "/" in name else name] = _attribute(value)
+            kept[f"original_{name}" if name in _RESERVED else name.replace("/", "_")] = _attribute(value)
     return kept
 
 

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import socket
+import time
 import uuid
 import zlib
 from collections.abc import Iterator, Sequence
@@ -12,9 +13,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..data.forms import Origin
-from .signals import held_back, unwinding
+from .signals import Terminated, held_back, unwinding
 
 MARKER = ".splitspcp"  # in folders of reports and videos; it lists the files that we wrote
+LAST_WRITES = 0.5  # seconds for the other ranks to finish the chunks that they were writing
 _IN_A_STORE = (
     "zarr.json", "U", "s", "Vt", "S", "X", "X_values", "X_columns", "X_counts", "S_values", "S_columns", "S_counts",
     "row_traits", "column_traits", "labels",
@@ -98,6 +100,20 @@ def _stage(path: Path) -> Iterator[Path]:
         finally:
             with held_back():
                 shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextmanager
+def shared_stage(stage: Path) -> Iterator[None]:
+    """For each rank that writes into another's stage. A launcher kills all ranks as soon as one has died, and the
+    stage's owner may be waiting for a message, so whichever rank hears the signal discards the stage."""
+    with unwinding():
+        try:
+            yield
+        except Terminated:
+            shutil.rmtree(stage, ignore_errors=True)
+            time.sleep(LAST_WRITES)
+            shutil.rmtree(stage, ignore_errors=True)
+            raise
 
 
 def _move_into(folder: Path, stage: Path) -> None:

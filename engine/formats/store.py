@@ -15,7 +15,7 @@ from ..data.forms import Form
 from ..runtimes.local import communicator
 from .chunks import cut_chunks
 from .labels import packed
-from .output import staged
+from .output import shared_stage, staged
 from .signals import held_back
 
 RESULT, FIT = "splitspcp-result", "splitspcp-fit"
@@ -166,6 +166,8 @@ def save(
             stack.close()
 
         folder = ranks.broadcast(ranks.together(begin if ranks.rank == 0 else Path))
+        if ranks.size > 1:
+            stack.enter_context(shared_stage(folder))
         for name, rows in arrays.items():
             if isinstance(rows, ByRows) and all(rows.shape):
                 array = ranks.together(lambda name=name: _Writer(folder, name))  # type: ignore[misc]

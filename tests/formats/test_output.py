@@ -148,6 +148,13 @@ def test_a_signal_leaves_the_earlier_output_and_nothing_else(function, number, f
     assert sorted(os.listdir()) == ["out", "x.npy"] and Path("out/zarr.json").read_text() == before
 
 
+def test_a_rank_that_is_terminated_while_saving_leaves_nothing(folder):
+    script = SIGNALLED.replace("    os.kill(", "    os.environ['PMI_RANK'] == '1' and os.kill(")
+    words = "formats.store", "_write_rows", int(signal.SIGTERM), "fit", "x.npy", "-o", "out"
+    finish(start(sys.executable, "-c", script, *words, ranks=2), status=None)
+    assert os.listdir() == ["x.npy"]
+
+
 def test_what_a_killed_export_left_goes_with_the_next(folder):
     fit(X).save("out")
     words = "export", "out", "-o", "c.npy", "--part", "cleaned"

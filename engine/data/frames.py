@@ -6,7 +6,7 @@ or a frame that was read as text throughout. Other digits, such as postcodes, we
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,17 @@ from .forms import Form, FrameForm, PandasForm
 from .marks import GLANCE, identifies, is_missing, too_long_for_floats
 
 NAMED = 10  # columns in a warning
+CODE_DIGITS = 4  # digits of one length, from this length on, look like codes
+
+
+class _Text(NamedTuple):
+    """A column of Python objects that are mostly numbers."""
+
+    values: np.ndarray
+    marks: set[str]  # for its missing cells. An empty cell is none, as no reader keeps a column as text for that
+    digits: bool  # whether its numbers are all written as plain digits
+    codes: bool  # and all of one length
+    words: bool  # whether some cells are neither numbers nor marks
 
 
 def _number(cell: Any) -> float | None:
@@ -26,63 +37,78 @@ def _number(cell: Any) -> float | None:
         return None
 
 
-class _Sorter:
-    """Reads the columns that hold Python objects, and remembers those that a user might expect to see fitted."""
+def _parsed(name: Any, cells: Sequence[Any]) -> _Text | None:
+    """None for a column of labels. A cell that the frame itself calls missing is None."""
+    glanced = [_number(cell) for cell in cells[:: 1 + len(cells) // GLANCE] if not is_missing(cell)]
+    if 2 * glanced.count(None) > len(glanced) or too_long_for_floats(cells):
+        return None
+    parsed = [np.nan if is_missing(cell) else _number(cell) for cell in cells]
+    values, texts = np.array(parsed, float), {cell.strip() for cell in cells if isinstance(cell, str)}
+    marks = set(filter(is_missing, texts))
+    written = [text for text in texts - marks if _number(text) is not None]
+    digits, lengths = bool(written) and all(map(str.isdigit, written)), set(map(len, written))
+    if (texts and np.isnan(values).all()) or (digits and identifies(str(name), cells)):
+        return None
+    return _Text(
+        values, marks - {""}, digits, digits and len(lengths) == 1 and min(lengths) >= CODE_DIGITS, None in parsed
+    )
 
-    def __init__(self, all_text: bool) -> None:
-        self.all_text, self.left_out = all_text, list[str]()
 
-    def numbers(self, name: Any, cells: Sequence[Any]) -> np.ndarray | None:
-        """None for a column of labels. A cell that the frame itself calls missing is None."""
-        glanced = [_number(cell) for cell in cells[:: 1 + len(cells) // GLANCE] if not is_missing(cell)]
-        if 2 * glanced.count(None) > len(glanced) or too_long_for_floats(cells):
-            return None
-        parsed = [np.nan if is_missing(cell) else _number(cell) for cell in cells]
-        values = np.array(parsed, float)
-        texts = [cell for cell in cells if isinstance(cell, str)]
-        written = [text for text in texts if not is_missing(text)]
-        digits = bool(written) and all(text.strip().isdigit() for text in written if _number(text) is not None)
-        if (texts and np.isnan(values).all()) or (digits and identifies(str(name), written)):
-            return None
-        if None in parsed or (digits and len(written) == len(texts) and not self.all_text):
-            self.left_out.append(repr(name))
-            return None
-        return values
-
-    def stacked(self, numbers: list[np.ndarray]) -> np.ndarray:
-        names = ", ".join(self.left_out[:NAMED]) + ", …" * (len(self.left_out) > NAMED)
+def _fitted(columns: dict[int, np.ndarray | _Text | None], names: Sequence[Any]) -> dict[int, np.ndarray]:
+    """The numeric columns by their place. A warning names those that a user might have expected among them."""
+    numbers = {place: column for place, column in columns.items() if isinstance(column, np.ndarray)}
+    texts = {place: column for place, column in columns.items() if isinstance(column, _Text)}
+    all_text = not any(values.dtype.kind != "b" for values in numbers.values())
+    only_codes = all_text and all(text.codes for text in texts.values())
+    known_marks = {mark for text in texts.values() if not text.codes for mark in text.marks}
+    left_out = []
+    for place, text in texts.items():
+        if text.codes:  # a mark explains these only if it stands among other numbers too
+            explained = only_codes or bool(text.marks & known_marks)
+        else:
+            explained = all_text or not text.digits or bool(text.marks)
+        if explained and not text.words:
+            numbers[place] = text.values
+        else:
+            left_out.append(repr(names[place]))
+    listed = ", ".join(left_out[:NAMED]) + ", …" * (len(left_out) > NAMED)
+    if not numbers:
+        raise ValueError("X must hold numbers, but none of its columns does" + f"; {listed} hold text" * bool(listed))
+    if left_out:
         advice = "if they are measurements, convert them to numbers first, with NaN for what is missing"
-        if not numbers:
-            raise ValueError("X must hold numbers, but none of its columns does" + f"; {names} hold text" * bool(names))
-        if names:
-            message = f"{len(self.left_out)} text column(s) are passed through and not fitted: {names}; {advice}"
-            warnings.warn(message, DataWarning, stacklevel=6)
-        return np.column_stack(numbers)
+        message = f"{len(left_out)} text column(s) are passed through and not fitted: {listed}; {advice}"
+        warnings.warn(message, DataWarning, stacklevel=6)
+    return dict(sorted(numbers.items()))
 
 
-def _pandas_numbers(column: Any, sorter: _Sorter) -> np.ndarray | None:
+def _pandas_column(column: Any) -> np.ndarray | _Text | None:
     kind = column.dtype.kind
-    if kind in "iu" and column.dtype.itemsize == 8 and too_long_for_floats(column.iloc[:GLANCE].dropna().tolist()):
+    if kind in "iu" and column.dtype.itemsize == 8 and too_long_for_floats(column.array[:GLANCE].tolist()):
         return None
     if kind in "biufc":
         return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
     if kind in "mM" or column.dtype.name == "category":
         return None
-    return sorter.numbers(column.name, column.to_numpy(object, na_value=None).tolist())
+    return _parsed(column.name, column.to_numpy(object, na_value=None).tolist())
 
 
 def from_pandas(frame: Any) -> tuple[np.ndarray, Form]:
-    sorter = _Sorter(all_text=not any(dtype.kind in "iufc" for dtype in frame.dtypes))
-    numbers, others = [], {}
-    for place in range(frame.shape[1]):
-        column = frame.iloc[:, place]
-        values = _pandas_numbers(column, sorter)
-        if values is None:
-            others[place] = column.array
-        else:
-            numbers.append(values)
-    matrix = sorter.stacked(numbers)
+    places = range(frame.shape[1])
+    numbers = _fitted({place: _pandas_column(frame.iloc[:, place]) for place in places}, frame.columns)
+    others = {place: frame.iloc[:, place].array for place in places if place not in numbers}
+    matrix = np.column_stack(list(numbers.values()))
     return matrix, PandasForm(matrix.shape, index=frame.index, columns=frame.columns, others=others)
+
+
+def _other_column(column: Any) -> np.ndarray | _Text | None:
+    import narwhals
+
+    kind = column.dtype
+    if kind.is_integer() and too_long_for_floats(column.head(GLANCE).to_list()):
+        return None
+    if kind.is_numeric() or kind == narwhals.Boolean:
+        return column.cast(narwhals.Float64).to_numpy()
+    return _parsed(column.name, column.to_list()) if kind == narwhals.String else None
 
 
 def from_other(native: Any) -> tuple[np.ndarray, Form]:
@@ -91,15 +117,7 @@ def from_other(native: Any) -> tuple[np.ndarray, Form]:
 
     frame = narwhals.from_native(native)
     frame = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
-    sorter = _Sorter(all_text=not any(kind.is_numeric() for kind in frame.schema.values()))
-    numbers = {}
-    for name, kind in frame.schema.items():
-        column = frame[name]
-        if kind.is_integer() and too_long_for_floats(column.head(GLANCE).to_list()):
-            continue
-        if kind.is_numeric() or kind == narwhals.Boolean:
-            numbers[name] = column.cast(narwhals.Float64).to_numpy()
-        elif kind == narwhals.String and (values := sorter.numbers(name, column.to_list())) is not None:
-            numbers[name] = values
-    matrix = sorter.stacked(list(numbers.values()))
-    return matrix, FrameForm(matrix.shape, frame=frame, numeric=list(numbers))
+    names = frame.columns
+    numbers = _fitted({place: _other_column(frame[name]) for place, name in enumerate(names)}, names)
+    matrix = np.column_stack(list(numbers.values()))
+    return matrix, FrameForm(matrix.shape, frame=frame, numeric=[names[place] for place in numbers])

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 MISSING = {"", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n", ".", "-", "--"}
@@ -11,8 +10,9 @@ MISSING |= {"–", "—", "..", "...", "#n/a", "#na", "#div/0!", "#value!", "#nu
 MISSING |= {f":{gap}{flag}" for gap in ("", " ") for flag in "bcdnuz"}  # Eurostat's, with its reason
 EXACT_INTEGERS = 2**53  # float64 merges neighbouring integers beyond this
 GLANCE = 200  # cells that show how a column is written
+_WHOLE = re.compile(r"-?\d{1,40}")
 _IDENTIFIER = re.compile(
-    r"(?i:(?:^|[\W_])(?:id|zip|plz|(?:zip|post|postal)[\W_]?code)$|^(?:id[\W_].*|code|key))$|[a-z]I[Dd]$"
+    r"(?i:(?:^|[\W_])(?:id|zip\d?|plz|fips|postal|(?:zip|post|postal)[\W_]?code)$|^(?:id[\W_].*|code|key))$|[a-z]I[Dd]$"
 )
 
 
@@ -24,9 +24,10 @@ def is_missing(cell: Any) -> bool:
 
 def too_long_for_floats(cells: Sequence[Any]) -> bool:
     """Whether these are mostly integers that float64 would merge, as 64-bit keys are."""
-    present = [cell for cell in cells[:GLANCE] if not is_missing(cell)]
-    whole = [int(cell) for cell in present if isinstance(cell, Integral) or re.fullmatch(r"-?\d{1,40}", str(cell))]
-    return 2 * sum(abs(value) > EXACT_INTEGERS for value in whole) > len(present)
+    head = list(cells[:GLANCE])
+    whole = [abs(int(cell)) for cell in head if _WHOLE.fullmatch(str(cell))]
+    long = sum(value > EXACT_INTEGERS for value in whole)
+    return bool(long) and 2 * long > sum(not is_missing(str(cell)) for cell in head)
 
 
 def identifies(name: str, cells: Sequence[Any]) -> bool:

@@ -14,7 +14,7 @@ from ..data.arrays import as_block
 from ..data.door import origins_of
 from ..data.forms import Form
 from ..formats.export import Exported
-from ..formats.matrix import open_beside, open_input
+from ..formats.matrix import open_input
 from ..formats.output import check_origins, staged_file
 from ..formats.writers import stored_type, writer
 from ..kernels.rows import Rows
@@ -22,33 +22,31 @@ from ..refit.parts import PARTS
 from ..runtimes.layout import host_values
 from .answers import describe
 from .context import report
-from .inputs import read_line
+from .inputs import companion, observed, read_line
 
 OF_A_RESULT = ("low_rank", "sparse", "residual")
 SAME_DATA = 1e-6  # relative: how far X − L − S may exceed λ_S by rounding, if X is the one that was solved
 
 
-def _data_file(args: Namespace, form: Form) -> Path:
-    if args.data:
-        return args.data
-    if not form.origins or form.reading is None:
-        raise ValueError(f"{args.input} holds no copy of X and does not say where it is; name its file with --data")
-    origin = form.origins[0]
-    if origins_of(origin.path) != (origin,):
-        raise ValueError(f"the residual needs X, and {origin.path} has moved or changed; name its file with --data")
-    return Path(origin.path)
+def _unchanged(form: Form, role: str, advice: str = "") -> Path | None:
+    """The file that had this role, if the store knows of one."""
+    origin = next((origin for origin in form.origins if origin.role == role), None)
+    if origin and origins_of(origin.path, role=role) != (origin,):
+        raise ValueError(f"the residual needs the {role} in {origin.path}, which has moved or changed{advice}")
+    return Path(origin.path) if origin else None
 
 
 def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
     """A result stores no X, so its file is read again as it was then."""
-    form, path = result._form, _data_file(args, result._form)
-    reading = {"axis": form.axis, **(form.reading or {})}
-    masked = reading.pop("masked", False)
-    scattered = bool(result._facts.get("scattered"))
-    held = open_input(path, **{**reading, "unstored": "missing" if scattered else "zero"})
+    form, scattered, advice = result._form, bool(result._facts.get("scattered")), "; name its file with --data"
+    path = args.data or (form.reading and _unchanged(form, "X", advice))
+    if not path:
+        raise ValueError(f"{args.input} holds no copy of X and does not say where it is{advice}")
+    reading = {"axis": form.axis, **(form.reading or {}), "unstored": "missing" if scattered else "zero"}
+    held, mask_file = open_input(path, **reading), _unchanged(form, "mask")
     if tuple(held.matrix.shape) != result.shape or result._facts["measurements"]:
         raise ValueError(f"{path} is not the X of {args.input}: it is {held.matrix.shape}, and L is {result.shape}")
-    mask = open_beside(Path(form.origins[-1].path), held.form).matrix if masked else None
+    mask = observed(companion(mask_file, held)().matrix) if mask_file else None
     rows, threshold = Rows([as_block(held.matrix, mask, keep_sparse=scattered)]), result._facts.get("threshold")
 
     def read(span: slice) -> np.ndarray:
@@ -82,9 +80,7 @@ def _part(args: Namespace, answer: Fit | Result) -> Exported:
         return part
     if args.variable not in part.members():
         raise ValueError(f"{args.input} has no variable {args.variable!r}; it has: {form.name or 'none by name'}")
-    member = part.members()[args.variable]
-    member.form.context = part.form.context  # type: ignore[attr-defined]
-    return member
+    return part.members()[args.variable]
 
 
 def export(args: Namespace) -> None:
@@ -96,5 +92,8 @@ def export(args: Namespace) -> None:
         write(path, part)
     kind = stored_type(write, part)
     facts = {"part": part.name, "shape": list(part.form.shape), "type": kind.name, "file": str(args.output)}
-    written = read_line({**facts, "variable": part.name})
+    named = {f"{part.name} of {name}": each for name, each in part.members().items()} or {part.name: part}
+    written = "; ".join(
+        read_line({**facts, "variable": name, "shape": each.form.shape}) for name, each in named.items()
+    )
     report(args, facts, [*describe(answer)[:2], f"wrote {written} to {args.output}"])

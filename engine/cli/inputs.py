@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..data.door import Held, origins_of
+from ..data.forms import Form
+from ..data.masks import outlines
 from ..formats.limits import STORE_COMPRESSION, check_disk, shown
 from ..formats.matrix import open_beside, open_input
 from ..kernels.rows import in_memory, is_sparse
@@ -44,9 +46,13 @@ def read_line(read: dict[str, Any]) -> str:
     return line + (f", {read['missing']} missing" if "missing" in read else "")
 
 
+def _axis_name(form: Form, axis: int) -> str:
+    return (form.dims[axis] if form.dims else form.axes()[axis].name) or f"axis {axis}"
+
+
 def what_was_read(held: Held, observed: int | None = None) -> dict[str, Any]:
     form = held.form
-    samples = None if form.axis is None else form.axes()[form.axis].name or f"axis {form.axis}"
+    samples = None if form.axis is None else _axis_name(form, form.axis)
     read = {
         "variable": form.name,
         "shape": list(form.shape),
@@ -94,7 +100,12 @@ def placed(
 
 def companion(path: Path, held: Held) -> Callable[..., Held]:
     """A file with an entry for each of INPUT's."""
-    return partial(open_beside, path.resolve(), held.form)
+    return partial(open_beside, path.resolve(), outlines(held.form))
+
+
+def observed(mask: Any) -> Any:
+    """A mask from a file. Where that file has no data, as a raster's nodata of 0 says, nothing is observed."""
+    return np.nan_to_num(mask) if mask.dtype.kind == "f" else mask
 
 
 def _check_room(args: Namespace, held: Held) -> None:
@@ -115,7 +126,6 @@ def read_input(args: Namespace, client: Any, stored: bool = True) -> Held:
     held = placed(args, client, partial(open_input, args.input.resolve(), **reading), check)
     if is_first(args) and not args.quiet and sys.stderr.isatty():  # the summary says it too, but only at the end
         print(f"reading: {read_line(what_was_read(held))}", file=sys.stderr)
-    # X's own file comes first among the origins, and the mask's last.
-    origins = held.form.origins + origins_of(getattr(args, "groups", None), mask)
-    form = replace(held.form, origins=origins, reading={**reading, "masked": bool(mask)})
-    return Held(held.matrix, form, placed(args, client, companion(mask, held)).matrix if mask else None)
+    origins = held.form.origins + origins_of(getattr(args, "groups", None), role="groups")
+    held = held._replace(form=replace(held.form, origins=origins + origins_of(mask, role="mask"), reading=reading))
+    return held._replace(mask=observed(placed(args, client, companion(mask, held)).matrix)) if mask else held

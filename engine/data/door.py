@@ -1,5 +1,6 @@
 """Whatever a user holds, as a matrix and the way back. Nothing past this point asks what it was."""
 
+import math
 import os
 import sys
 import warnings
@@ -13,7 +14,7 @@ from . import datasets, frames
 from .arrays import Sliced, as_array, is_dask
 from .datasets import DatasetForm
 from .forms import AnnDataForm, Form, Origin, TorchForm, XarrayForm, hollow
-from .masks import aligned
+from .masks import Outline, aligned, outlines
 from .unfolding import sample_axis, unfolded
 
 UNSTORED = ("missing", "zero")
@@ -39,10 +40,22 @@ def _from_torch(tensor: Any) -> tuple[Any, Form]:
     return tensor.numpy(), form
 
 
-def origins_of(*paths: Any) -> tuple[Origin, ...]:
+def origins_of(*paths: Any, role: str = "X") -> tuple[Origin, ...]:
     """Of those that are files or folders here."""
     found = [os.path.realpath(path) for path in paths if isinstance(path, str | os.PathLike) and os.path.exists(path)]
-    return tuple(Origin(path, os.stat(path).st_size, os.stat(path).st_mtime_ns) for path in found)
+    return tuple(Origin(path, os.stat(path).st_size, os.stat(path).st_mtime_ns, role) for path in found)
+
+
+def _without_fill(variable: Any) -> Any:
+    """A fill value is still an attribute if it was never applied, as rioxarray leaves it by default."""
+    import xarray
+
+    fill = variable.attrs.get("_FillValue")
+    if not isinstance(fill, int | float | np.number) or fill != fill or variable.dtype.kind not in "iuf":
+        return variable
+    marked = variable.copy(deep=False)
+    marked.attrs, marked.encoding = {"_FillValue": fill}, {}
+    return xarray.decode_cf(xarray.Dataset({"values": marked}))["values"].variable
 
 
 def _from_xarray(array: Any) -> tuple[Any, XarrayForm]:
@@ -52,7 +65,8 @@ def _from_xarray(array: Any) -> tuple[Any, XarrayForm]:
     on_disk = array.chunks is None and "source" in array.encoding
     name, dims = None if array.name is None else str(array.name), tuple(map(str, array.dims))
     form = XarrayForm(array.shape, name=name, dims=dims, template=template)
-    return array.variable if on_disk else array.data, replace(form, origins=origins_of(array.encoding.get("source")))
+    variable = _without_fill(array.variable)
+    return variable if on_disk else variable.data, replace(form, origins=origins_of(array.encoding.get("source")))
 
 
 def _from_anndata(data: Any) -> tuple[Any, Form]:
@@ -125,23 +139,27 @@ def _as_matrix(values: Any) -> Any:
     return View(values) if on_disk and values.ndim == 2 else values
 
 
-def beside(values: Any, own: Form, like: Form) -> Any:
-    """An array with an entry for each of X's, such as a mask, as a matrix in the same order. X's form is `like`."""
-    if not isinstance(like, DatasetForm):
-        return _as_matrix(aligned(values, own, like))
-    if own.dims is None and tuple(values.shape) == like.shape:
-        return _as_matrix(values)
-    matrices = [aligned(values, own, member.form) for member in like.members.values()]
-    return datasets.stacked(matrices, [1] * len(matrices))
+def beside(values: Any, own: Form, like: list[Outline]) -> Any:
+    """An array with an entry for each of X's, such as a mask, as a matrix in the same order."""
+    axis = like[0].axis
+    samples = None if axis is None else like[0].shape[axis]
+    if (
+        samples
+        and own.dims is None
+        and tuple(values.shape) == (sum(math.prod(o.shape) for o in like) // samples, samples)
+    ):
+        return _as_matrix(values)  # it is unfolded already
+    matrices = [aligned(values, own.axes(), outline) for outline in like]
+    return _as_matrix(matrices[0]) if len(like) == 1 else datasets.stacked(matrices, [1] * len(like))
 
 
 def _mask(mask: Any, like: Form) -> Any:
     if hasattr(mask, "data_vars") and isinstance(like, DatasetForm):
         for name in set(like.members) - set(mask.data_vars):
             raise ValueError(f"the mask has no variable {name!r}")
-        matrices = [aligned(*_from_xarray(mask[name]), member.form) for name, member in like.members.items()]
+        matrices = [beside(*_from_xarray(mask[name]), outlines(each.form)) for name, each in like.members.items()]
         return datasets.stacked(matrices, [1] * len(matrices))
-    return None if mask is None else beside(*unwrapped(mask, "mask"), like)
+    return None if mask is None else beside(*unwrapped(mask, "mask"), outlines(like))
 
 
 def _checked_sparse(matrix: Any, unstored: str | None) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from . import margins
 from .margins import Margins
+from .times import dated, time_units
 
 ALL = slice(None)
 
@@ -18,6 +19,7 @@ ALL = slice(None)
 class Axis(NamedTuple):
     name: str | None = None
     labels: Any = None  # a NumPy array or a pandas index
+    time_units: str | None = None  # if the labels are times that cannot be told as dates
 
 
 class Origin(NamedTuple):
@@ -26,6 +28,7 @@ class Origin(NamedTuple):
     path: str
     size: int
     modified: int  # nanoseconds
+    role: str = "X"  # or "mask" or "groups"
 
 
 @dataclass
@@ -38,7 +41,7 @@ class Form:
     flat: bool = False  # whether a `Result` leaves its parts as cells × samples
     dims: tuple[str, ...] | None = None  # the axes' names
     header: dict[str, Any] | None = None  # what the file said of itself, under its format's name, as plain JSON
-    origins: tuple[Origin, ...] = ()  # X's own file comes first
+    origins: tuple[Origin, ...] = ()
     reading: dict[str, Any] | None = None  # the options with which the command line read it
 
     @property
@@ -95,9 +98,18 @@ def hollow(shape: tuple[int, ...], **labels: Any) -> Any:
     return xarray.DataArray(np.broadcast_to(np.uint8(0), shape), **labels)
 
 
+def grid_mapping(labels: Any) -> str | None:
+    """The name of the coordinate with a DataArray's map projection. Arithmetic drops the reference to it."""
+    marks = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+    stated = str((labels.attrs | labels.encoding).get("grid_mapping", "")).split(":")[0]
+    found = [str(name) for name, each in labels.coords.items() if not each.ndim and marks & set(each.attrs)]
+    return stated if stated in labels.coords else next(iter(found), None)
+
+
 def table_axes(found: Margins) -> list[Axis]:
-    """The rows go by their first column of labels."""
-    rows = margins.as_coordinate(found.beside.column(0)) if found.beside.num_columns else None
+    """The rows go by their index, or else by their first column of labels."""
+    key = next(iter(found.index_fields), 0)
+    rows = margins.as_coordinate(found.beside.column(key)) if found.beside.num_columns else None
     return [Axis(None, rows), Axis(None, found.names)]
 
 
@@ -130,8 +142,11 @@ class XarrayForm(Form):
         return out
 
     def axes(self) -> list[Axis]:
-        coords = self.template.coords
-        return [Axis(str(dim), coords[dim].to_numpy() if dim in coords else None) for dim in self.template.dims]
+        found = []
+        for dim in self.template.dims:
+            labels = dated(self.template[dim].variable) if dim in self.template.coords else None
+            found.append(Axis(str(dim)) if labels is None else Axis(str(dim), labels.to_numpy(), time_units(labels)))
+        return found
 
     def labels(self) -> Any:
         return self.template

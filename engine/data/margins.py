@@ -40,14 +40,31 @@ def plain_names(names: Any) -> np.ndarray:
     return values if values.dtype.kind in "biufM" else as_text(names)
 
 
+def _exactly(cells: Any) -> Any:
+    """A column in the Arrow type that holds it, or None if there is none."""
+    import pyarrow as pa
+
+    try:
+        column = pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):  # cells of several types, or of unknown ones
+        return None
+    # Arrow cannot read back categories of an extension type, such as the intervals of `pandas.cut`.
+    nested = pa.types.is_dictionary(column.type) and isinstance(column.type.value_type, pa.ExtensionType)
+    return None if nested else column
+
+
+def _spelled(cells: Any) -> list[str | None]:
+    import pandas
+
+    return [None if pandas.isna(cell) is True else str(cell) for cell in cells]
+
+
 def as_arrow(cells: Any) -> Any:
     """A column in the Arrow type that holds it exactly, or else as text."""
     import pyarrow as pa
 
-    try:
-        return pa.array(cells, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):  # cells of several types
-        return pa.array([None if cell is None or cell != cell else str(cell) for cell in cells], pa.string())
+    column = _exactly(cells)
+    return pa.array(_spelled(cells), pa.string()) if column is None else column
 
 
 def as_coordinate(column: Any) -> np.ndarray:
@@ -81,8 +98,8 @@ def of_columns(names: Any, titles: Sequence[str], columns: Sequence[Any], places
 
 def _portable(values: Any) -> Any:
     """A pandas array or index level that Arrow takes: itself, or else its text."""
-    converted = as_arrow(values)
-    return converted.to_numpy(zero_copy_only=False) if values.dtype == object and converted.type == "string" else values
+    usable = not values.dtype.name.startswith("Sparse") and _exactly(values) is not None
+    return values if usable else np.array(_spelled(values), object)
 
 
 def _column_levels(columns: Any) -> list[dict[str, Any]]:
@@ -93,7 +110,7 @@ def _column_levels(columns: Any) -> list[dict[str, Any]]:
     levels = [columns.get_level_values(i) for i in range(columns.nlevels)]
     if not all(level.inferred_type in ("string", "integer", "floating", "datetime64") for level in levels):
         return []
-    return pa.Table.from_pandas(pandas.DataFrame(columns=columns[:1])).schema.pandas_metadata["column_indexes"]
+    return pa.Table.from_pandas(pandas.DataFrame(columns=columns.unique()[:1])).schema.pandas_metadata["column_indexes"]
 
 
 def of_pandas(index: Any, columns: Any, others: dict[int, Any]) -> Margins:

@@ -1,15 +1,43 @@
 """A mask, or any other array with an entry for each of X's, in X's own order: by label where both have labels."""
 
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.rows import is_sparse, on_gpu
 from .arrays import is_dask
-from .forms import Axis, Form, FrameForm, PandasForm, TableForm
+from .cautions import DataWarning
+from .datasets import DatasetForm
+from .forms import Axis, Form, PandasForm
 from .unfolding import unfolded
 
 SAME_COORDINATE = 1e-3  # of the smallest step: one grid, stored once in float32 and once in float64
+
+
+class Outline(NamedTuple):
+    """What a mask is matched with. It is small enough to be sent to every worker, which a form is not."""
+
+    shape: tuple[int, ...]
+    axis: int | None
+    axes: list[Axis]
+    text: list[int]  # the places of a table's columns that hold no numbers
+
+
+def outlines(form: Form) -> list[Outline]:
+    """One for each variable that is fitted."""
+    if isinstance(form, DatasetForm):
+        return [outline for member in form.members.values() for outline in outlines(member.form)]
+    if isinstance(form, PandasForm):
+        return [Outline(form.shape, form.axis, form.axes(), list(form.others))]
+    margins = form.margins()
+    return [Outline(form.shape, form.axis, form.axes(), margins.places if margins else [])]
+
+
+def _counts(labels: Any) -> bool:
+    """Whether labels are absent, or only 0, 1, 2 and so on."""
+    return labels is None or (labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels))))
 
 
 def _positions(wanted: Any, given: Any) -> np.ndarray:
@@ -28,26 +56,24 @@ def _matched(wanted: Axis, given: Axis, number: int) -> np.ndarray | None:
         return None
     import pandas
 
+    where = wanted.name or ("its rows", "its columns")[number]
+    if wanted.time_units != given.time_units and not (_counts(wanted.labels) or _counts(given.labels)):
+        units = [axis.time_units or "other units" for axis in (given, wanted)]
+        raise ValueError(f"the mask's {where} is in {units[0]} and X's in {units[1]}, which cannot be compared")
     ours, theirs = (a if isinstance(a, pandas.Index) else pandas.Index(a) for a in (wanted.labels, given.labels))
     if ours.equals(theirs):
         return None
     if theirs.is_unique and (found := _positions(ours, theirs)).min(initial=0) >= 0:
         return found
-    unlabelled = any(labels.equals(pandas.RangeIndex(len(labels))) for labels in (ours, theirs))
+    if _counts(ours) or _counts(theirs):
+        return None
     shared = ours.isin(theirs)
-    if unlabelled or not shared.any():
+    if not shared.any():
+        message = f"the mask and X share no label along {where}, so they are matched by position; check that they agree"
+        warnings.warn(message, DataWarning, stacklevel=2)
         return None
     fault = "repeats labels, and has them in another order" if shared.all() else f"lacks {ours[~shared][0]!r}"
-    where = wanted.name or ("its rows", "its columns")[number]
     raise ValueError(f"the mask is matched with X by label, but along {where} it {fault}")
-
-
-def _label_places(form: Form) -> list[int]:
-    """Of the columns of a table that hold no numbers."""
-    if isinstance(form, PandasForm):
-        return list(form.others)
-    found = form.margins() if isinstance(form, FrameForm | TableForm) else None
-    return [] if found is None else found.places
 
 
 def _whole(values: Any) -> Any:
@@ -56,26 +82,32 @@ def _whole(values: Any) -> Any:
     return values if is_dask(values) or on_gpu(values) else np.asanyarray(values)
 
 
-def aligned(values: Any, own: Form, like: Form) -> Any:
-    """`values`, whose form is `own`, as a matrix with the rows and columns of the one whose form is `like`."""
-    wanted, given = like.axes(), own.axes()
-    ours, theirs = [axis.name for axis in wanted], [axis.name for axis in given]
-    named = None not in theirs and len(set(theirs)) == len(theirs) and set(theirs) <= set(ours)
-    if named and theirs != ours:  # an axis that it lacks is repeated, as a land mask is over time
+def _by_name(values: Any, given: list[Axis], like: Outline) -> tuple[Any, list[Axis]]:
+    """Named axes in X's order. One that is absent or of length 1 is repeated, as a land mask is over time."""
+    ours, theirs = [axis.name for axis in like.axes], [axis.name for axis in given]
+    if None in theirs or len(set(theirs)) < len(theirs) or not set(theirs) <= set(ours):
+        return values, given
+    if theirs != ours:
         values = _whole(values).transpose([theirs.index(name) for name in ours if name in theirs])
         values = values[tuple(slice(None) if name in theirs else None for name in ours)]
         given = [given[theirs.index(name)] if name in theirs else Axis() for name in ours]
-    if values.ndim == len(wanted):
-        for number, pair in enumerate(zip(wanted, given, strict=True)):
+    repeated = [size == 1 < full for size, full in zip(values.shape, like.shape, strict=True)]
+    if any(repeated):
+        values = np.broadcast_to(_whole(values), tuple(np.where(repeated, like.shape, values.shape).tolist()))
+    return values, [Axis() if again else axis for again, axis in zip(repeated, given, strict=True)]
+
+
+def aligned(values: Any, given: Sequence[Axis], like: Outline) -> Any:
+    """`values`, whose axes are `given`, as a matrix with X's rows and columns."""
+    values, given = _by_name(values, list(given), like)
+    # A frame that was made from a bare array counts its rows, and that says nothing of X's index.
+    bare = all(_counts(axis.labels) for axis in given) and not _counts(like.axes[-1].labels)
+    if values.ndim == len(like.axes) and not bare:
+        for number, pair in enumerate(zip(like.axes, given, strict=True)):
             if (order := _matched(*pair, number)) is not None:
                 values = _whole(values)[(*[slice(None)] * number, order)]
-    if named and len(theirs) < len(ours):
-        sizes = zip(ours, values.shape, like.shape, strict=True)
-        values = np.broadcast_to(values, tuple(size if name in theirs else full for name, size, full in sizes))
-    if values.ndim == 2 and values.shape[1] > like.shape[1]:
-        places = _label_places(like)
-        if values.shape[1] == like.shape[1] + len(places):
-            values = _whole(values)[:, np.delete(np.arange(values.shape[1]), places)]
+    if like.text and values.ndim == 2 and values.shape[1] == like.shape[1] + len(like.text):
+        values = _whole(values)[:, np.delete(np.arange(values.shape[1]), like.text)]
     if like.axis is None:
         return values
     if tuple(values.shape) != like.shape:

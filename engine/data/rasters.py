@@ -38,7 +38,7 @@ class RasterForm(Form):
         else:
             about = {name: (f"projection_{name}_coordinate", None) for name in "xy"}
         coords: dict[str, Any] = {}
-        for name, values in self.axes():
+        for name, values, _ in self.axes():
             standard, units = about.get(name or "", (None, None))
             attributes = {"standard_name": standard, "units": units, "axis": standard and str(name).upper()}
             if values is not None:

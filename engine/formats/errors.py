@@ -10,6 +10,8 @@ import numpy as np
 
 
 def _named(path: Path, error: Exception) -> ValueError:
+    if "previous exception" in str(error) and isinstance(error.__cause__, Exception):  # rasterio's wrapping
+        return _named(path, error.__cause__)
     cause = str(error) or type(error).__name__
     return ValueError(cause if str(path) in cause else f"cannot read {path}: {cause}")
 

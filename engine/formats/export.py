@@ -1,6 +1,7 @@
 """One part of an answer on its way into a file, a block at a time, with the input's shape and labels."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..data.unfolding import slabs
 from ..kernels.rows import cut, is_sparse
 
 BLOCK_ENTRIES = 1 << 22
+LEVELS = ("low_rank", "cleaned")  # the parts that an offset applies to; the others are differences
 
 
 class Exported(NamedTuple):
@@ -31,6 +33,13 @@ class Exported(NamedTuple):
         single = np.complex64 if self.dtype.kind == "c" else np.float32
         return np.dtype(single) if self.single else self.dtype
 
+    def attributes(self, labels: Any) -> dict[str, Any]:
+        """Those of the input's that hold for this part. A DataArray that was never unpacked still has its packing."""
+        dropped = {"_FillValue", "missing_value", "_Unsigned", "grid_mapping"}
+        if self.name not in LEVELS:
+            dropped.add("add_offset")
+        return {name: value for name, value in labels.attrs.items() if self.units and name not in dropped}
+
     def members(self) -> dict[str, "Exported"]:
         """Each of the variables that were fitted together, in its own units. Empty if there was only one."""
         if not isinstance(self.form, DatasetForm) or not isinstance(self.shown, DatasetForm):
@@ -42,6 +51,7 @@ class Exported(NamedTuple):
         found = {}
         for name, span in self.form.spans().items():
             form, scale = self.form.members[name]
+            form = replace(form, context=self.form.context)
             read = reader(span.start, scale if self.units else 1.0)
             found[name] = self._replace(read=read, form=form, shown=self.shown.members[name].form)
         return found

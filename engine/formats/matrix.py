@@ -7,7 +7,8 @@ from typing import Any
 
 from ..data.arrays import check_matrix
 from ..data.door import Held, beside, held_as, joined, origins_of
-from ..data.forms import Form, XarrayForm
+from ..data.forms import XarrayForm
+from ..data.masks import Outline
 from . import brains, frames
 from .errors import readable
 from .kinds import VIDEOS, kind_of
@@ -38,10 +39,10 @@ def _chosen(path: Path, variable: str | None, tell: Callable[[Table], None] | No
     return {path.name: Entry(table.values.shape, float, lambda: (table.values, table_form(table)))}
 
 
-def _opened(path: Path, name: str, entry: Entry, checked: bool, like: Form | None = None) -> Opened:
+def _opened(path: Path, name: str, entry: Entry, checked: bool, may_be_constant: bool = False) -> Opened:
     with readable(path):
         if not checked:
-            entry.check(path, may_be_constant=like is not None)
+            entry.check(path, may_be_constant)
         values, form = entry.open()
     files = dict.fromkeys([path, *entry.files, *filter(None, [entry.home])])
     return values, replace(form, name=form.name or name, flat=entry.flat, origins=origins_of(*files))
@@ -53,6 +54,14 @@ def _together(path: Path, variables: dict[str, Opened], axis: int | str | None) 
     forms = [form for _, form in variables.values() if isinstance(form, XarrayForm) and form.context is not None]
     if len(forms) < len(variables):
         raise ValueError(f"the arrays in {path} have no named dimensions to be joined by; pick one with --variable")
+    grids: dict[Any, Any] = {}  # each dimension's size, and each coordinate
+    for form in forms:
+        for name, size in form.template.sizes.items():
+            if grids.setdefault((name, "size"), size) != size:
+                raise ValueError(f"the variables have two dimensions named {name}, so they cannot be fitted together")
+        for name, coordinate in form.template.coords.variables.items():
+            if not grids.setdefault(name, coordinate).identical(coordinate):
+                raise ValueError(f"the variables have two coordinates named {name}, so they cannot be fitted together")
     context = xarray.merge([form.context for form in forms], compat="override", combine_attrs="override")
     if len({form.name for form in forms}) < len(forms):
         raise ValueError("variables that are fitted together need distinct names, whichever groups they are in")
@@ -83,11 +92,10 @@ def open_input(
     return held_as(values, replace(form, axis=None), axis, unstored or ("zero" if entry.zeros else None), time)
 
 
-def open_beside(path: Path, like: Form, tell: Callable[[Table], None] | None = None, checked: bool = False) -> Held:
-    """A file with an entry for each of X's, such as a mask, in X's order. X's form is `like`."""
-    ((name, entry),) = _chosen(path, None, tell).items()
-    values, form = _opened(path, name, entry, checked, like)
-    values = values.toarray() if hasattr(values, "toarray") else values
-    if like.axis is not None and tuple(values.shape) == like.matrix_shape and form.dims is None:
-        like = Form(like.matrix_shape)  # it is unfolded already
-    return Held(beside(values, form, like), form)
+def open_beside(
+    path: Path, like: list[Outline], tell: Callable[[Table], None] | None = None, checked: bool = False
+) -> Held:
+    """A file with an entry for each of X's, such as a mask, in X's order."""
+    ((name, entry),) = _chosen(path, None, tell, flags=True).items()
+    values, form = _opened(path, name, entry, checked, may_be_constant=True)
+    return Held(beside(values.toarray() if hasattr(values, "toarray") else values, form, like), form)

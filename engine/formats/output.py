@@ -16,6 +16,7 @@ from ..data.forms import Origin
 from .signals import Terminated, held_back, unwinding
 
 MARKER = ".splitspcp"  # in folders of reports and videos; it lists the files that we wrote
+GDAL_SIDECARS = (".ovr", ".aux.xml", ".msk")  # overviews, statistics and a mask, which would show the old values
 LAST_WRITES = 0.5  # seconds for the other ranks to finish the chunks that they were writing
 _IN_A_STORE = (
     "zarr.json", "U", "s", "Vt", "S", "X", "X_values", "X_columns", "X_counts", "S_values", "S_columns", "S_counts",
@@ -159,4 +160,6 @@ def staged_file(path: Path, force: bool, sources: Sequence[Path]) -> Iterator[Pa
     with _stage(path) as stage:
         yield stage / path.name
         with held_back():
+            for suffix in GDAL_SIDECARS if path.exists() else ():
+                Path(f"{path}{suffix}").unlink(missing_ok=True)
             _move_into(path.parent, stage)

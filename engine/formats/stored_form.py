@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
@@ -16,25 +15,15 @@ from ..data.datasets import DatasetForm, Member
 from ..data.forms import ALL, Axis, Form, Origin, TableForm, XarrayForm, hollow
 from ..data.margins import Margins
 from ..data.rasters import RasterForm
+from ..data.times import dated
 from .labels import GROUP
-
-
-def _dated(variable: Any) -> Any:
-    """Times as dates, where their calendar and their units allow it. "Months since" do not."""
-    import xarray
-
-    for calendar in (False, True) if " since " in str(variable.attrs.get("units", "")) else ():
-        with suppress(ValueError, TypeError, OverflowError, ImportError), ignoring("Ambiguous reference date"):
-            coder, dataset = xarray.coders.CFDatetimeCoder(use_cftime=calendar), xarray.Dataset({"t": variable})
-            return xarray.decode_cf(dataset, decode_times=coder, decode_timedelta=False)["t"].variable.load()
-    return variable
 
 
 @dataclass
 class _Unpacker:
     read: Callable[[str], np.ndarray]
     variables: dict[str, Any]
-    dated: bool
+    with_dates: bool
 
     def table(self, name: str) -> Any:
         import pyarrow as pa
@@ -60,7 +49,7 @@ class _Unpacker:
         for name in names:
             about = self.variables[name]
             variable = xarray.Variable(about["dims"], self.values(about), about["attrs"], about["encoding"])
-            found[name] = _dated(variable) if self.dated else variable
+            found[name] = dated(variable) if self.with_dates else variable
         return found
 
     def context(self, about: dict[str, Any] | None) -> Any:
@@ -88,7 +77,7 @@ def _basics(about: dict[str, Any]) -> dict[str, Any]:
     return found | {name: tuple(found[name]) for name in ("shape", "dims") if found.get(name)}
 
 
-def _first_version(path: Path, about: dict[str, Any], dated: bool) -> Form:
+def _first_version(path: Path, about: dict[str, Any], with_dates: bool) -> Form:
     """Of a fit of version 1 or a result of version 1 or 2, whose coordinates are a group that xarray wrote."""
     import xarray
 
@@ -100,11 +89,11 @@ def _first_version(path: Path, about: dict[str, Any], dated: bool) -> Form:
     coords = {str(name): v for name, v in found.variables.items() if set(v.dims) <= set(about["dims"])}
     labels = [f"label {i}" for i in range(len(coords) - 1)]
     if about["dims"] == ["row", "column"] and set(coords) == {"column", *labels}:  # a table, with its labels first
-        titles, columns = [coords[name].attrs["title"] for name in labels], [_dated(coords[n]).values for n in labels]
+        titles, columns = [coords[name].attrs["title"] for name in labels], [dated(coords[n]).values for n in labels]
         columns = [column.tolist() if column.dtype.kind == "T" else column for column in columns]
-        names = _dated(coords["column"]).values
+        names = dated(coords["column"]).values
         return TableForm(**basics, kept=margins.of_columns(names, titles, columns, list(range(len(labels)))))
-    coords = {name: _dated(variable) if dated else variable for name, variable in coords.items()}
+    coords = {name: dated(variable) if with_dates else variable for name, variable in coords.items()}
     template = hollow(basics["shape"], dims=about["dims"], coords=coords, attrs=about["attrs"], name=about["name"])
     return XarrayForm(**basics, template=template)
 
@@ -115,22 +104,22 @@ class StoredForm(Form):
 
     store: Any = None
 
-    def _restored(self, dated: bool) -> Form:
+    def _restored(self, with_dates: bool) -> Form:
         about = self.store.attributes["form"]
         self.store.check_unchanged()
         with FILTERS:
             if "kind" in about:
-                return _Unpacker(self.store.whole, about["variables"], dated).form(about)
-            return _first_version(self.store.path, about, dated)
+                return _Unpacker(self.store.whole, about["variables"], with_dates).form(about)
+            return _first_version(self.store.path, about, with_dates)
 
     @cached_property
     def _as_stored(self) -> Form:
-        return self._restored(dated=False)
+        return self._restored(with_dates=False)
 
     @cached_property
     def shown(self) -> Form:
         """With its times as dates."""
-        return self._restored(dated=True)
+        return self._restored(with_dates=True)
 
     def resolved(self) -> Form:
         return self._as_stored

@@ -65,7 +65,12 @@ def _text_lines(path: Path, table: Table, separator: str | None, encoding: str |
     return (table.separator == " " and delimited.aligned(text)) or list(delimited.split(text, table.separator))
 
 
-def _lay_out(table: Table, lines: Lines, header: bool | None) -> None:
+def _as_bits(cells: list[Any]) -> list[Any]:
+    return [{"true": 1, "false": 0}.get(str(cell).strip().lower(), cell) for cell in cells]
+
+
+def _lay_out(table: Table, lines: Lines, header: bool | None, flags: bool) -> None:
+    lines = [(number, _as_bits(cells)) for number, cells in lines] if flags else lines
     grid = find_grid(lines, header, table.separator if table.kind == "text" else None)
     rows = grid.rows + ([grid.header] if grid.header else [])
     used = [j for j in range(len(rows[0])) if not all(blank(row[j]) for row in rows)]
@@ -243,18 +248,20 @@ def read_table(
     header: bool | None = None,
     labels: list[str] | None = None,
     missing: str | None = None,
+    flags: bool = False,
 ) -> Table:
-    """Whatever is left as None is detected, and `findings` says how."""
+    """Whatever is left as None is detected, and `findings` says how. With `flags`, true and false are 1 and 0."""
     with readable(path):
         container = _container(path)
         table = Table("xlsx" if container == "sheet" else container)
         if table.kind == "text":
-            _lay_out(table, _text_lines(path, table, separator, encoding), header)
+            _lay_out(table, _text_lines(path, table, separator, encoding), header, flags)
         elif table.kind == "xlsx":
             sheet, rows = read_sheet(path, sheet, container == "xlsx")
             table.findings.append(f"sheet {sheet!r}")
-            _lay_out(table, list(enumerate(rows, 1)), header)
+            _lay_out(table, list(enumerate(rows, 1)), header, flags)
         else:
             _arrow(path, table)
+            table.columns = [_as_bits(cells) if flags and isinstance(cells, list) else cells for cells in table.columns]
         _find_numbers(table, decimal, labels, missing)
     return table

@@ -2,6 +2,8 @@
 
 import json
 
+import numpy as np
+
 from ..data import margins
 from ..data.forms import TableForm
 from ..data.margins import Margins
@@ -12,6 +14,15 @@ def _of_arrow(table: Table, names: list[str], places: list[int]) -> Margins:
     beside, about = table.arrow.select(places), table.arrow.schema.pandas_metadata
     if about:  # a column of numbers comes back as floats, whatever it was
         about["columns"] = [entry for entry in about["columns"] if entry["field_name"] in beside.column_names]
+        run = next((index for index in about["index_columns"] if isinstance(index, dict)), None)
+        labels = np.arange(run["start"], run["stop"], run["step"]) if run else np.arange(0)
+        if run and len(labels) == len(table.arrow) and (run["name"] or (run["start"], run["step"]) != (0, 1)):
+            # pandas keeps a range, such as of years, in the metadata alone.
+            field = "__index_level_0__" if run["name"] is None else str(run["name"])
+            types = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
+            about["columns"].append({"name": run["name"], "field_name": field, **types})
+            about["index_columns"] = [field]
+            beside, places = beside.append_column(field, [labels]), [*places, len(table.names)]
     beside = beside.replace_schema_metadata(about and {"pandas": json.dumps(about)})
     return Margins(margins.plain_names(names), beside, places)
 

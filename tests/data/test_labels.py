@@ -236,3 +236,62 @@ def test_stacked_dimensions_keep_their_levels(tmp_path):
     array = CUBE.assign_coords(lon=np.arange(12)).stack(cell=("lat", "lon"))
     fit(array).save(tmp_path / "out")
     assert_same(xr.load_dataarray(exported(tmp_path / "out", ".nc"))["lat"], array["lat"])
+
+
+@pytest.mark.parametrize("gap", ["", "n/a", "-", None])
+def test_postcodes_with_a_gap_pass_through(gap):
+    frame = FRAME.assign(district=[gap, *np.resize(["90210", "10001", "60614"], 119)])
+    with pytest.warns(DataWarning, match="not fitted: 'district'"):
+        assert admit(frame).matrix.shape == X.shape
+
+
+def test_a_mask_made_from_a_bare_array_goes_by_position():
+    shuffled = FRAME.reset_index(drop=True).sample(frac=1, random_state=0)
+    assert_same(admit(shuffled, pd.DataFrame(SEEN.to_numpy())).mask, SEEN)
+    assert_same(admit(shuffled, SEEN.reset_index(drop=True)).mask, SEEN.iloc[shuffled.index])
+
+
+def test_a_mask_of_another_place_warns_and_one_of_one_day_is_repeated():
+    seen = CUBE.quantile(0.1).item() < CUBE
+    with pytest.warns(DataWarning, match="share no label along lat"):
+        admit(CUBE, seen.assign_coords(lat=seen["lat"] + 50))
+    assert_same(admit(CUBE, seen[3:4]).mask[:, 7], seen[3].to_numpy().ravel())
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_a_mask_file_of_true_and_false(suffix, tmp_path):
+    write = pd.DataFrame.to_csv if suffix == ".csv" else pd.DataFrame.to_parquet
+    frame = FRAME.assign(site="a").set_axis(pd.RangeIndex(1900, 2020, name="year"))
+    write(frame, tmp_path / f"x{suffix}")
+    write(SEEN.assign(site=True).set_axis(frame.index), tmp_path / f"mask{suffix}")
+    assert spcp("fit", tmp_path / f"x{suffix}", "-o", tmp_path / "out", "--mask", tmp_path / f"mask{suffix}") == 0
+    back = pd.read_csv(exported(tmp_path / "out", ".csv", "residual"), index_col="year")
+    assert back.index.equals(frame.index)
+    assert_same(back[SEEN.columns].notna(), SEEN)
+
+
+AWKWARD = {
+    "bins": pd.cut(np.arange(120), 3),
+    "mixed categories": pd.Categorical([1, "a", 2.5] * 40),
+    "sparse": pd.arrays.SparseArray(["a", None, "b"] * 40),
+    "objects": [range(i) for i in range(120)],
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_labels_that_arrow_cannot_hold_come_back_as_text(name, tmp_path):
+    frame = FRAME.set_axis(list("aabbccdefghi"), axis=1).assign(label=AWKWARD[name])
+    fit(frame).save(tmp_path / "out")
+    back = pd.read_parquet(exported(tmp_path / "out", ".parquet"))
+    assert back["label"].iloc[-1] == str(frame["label"].iloc[-1]) and list(back)[:3] == ["a", "a-1", "b"]
+
+
+def test_a_dataarray_that_was_never_decoded(tmp_path):
+    packed = (100 * CUBE.clip(-300, 300)).round().astype("i2")
+    packed[0, 0, 0] = -32768
+    packed.attrs = {"scale_factor": 0.01, "add_offset": 273.15, "_FillValue": -32768, "serial": 2**70}
+    fitted = fit(packed)
+    assert np.isnan(fitted.residual()[0, 0, 0])
+    fitted.save(tmp_path / "out")
+    assert_same(xr.load_dataarray(exported(tmp_path / "out", ".nc")), 273.15 + 0.01 * fitted.cleaned(), 1e-12)
+    assert_same(xr.load_dataarray(exported(tmp_path / "out", ".nc", "sparse")), 0.01 * fitted.sparse(), 1e-12)

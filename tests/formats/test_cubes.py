@@ -249,3 +249,68 @@ def test_a_zarr_with_half_a_chunk_is_refused(version, tmp_path):
     chunk.write_bytes(chunk.read_bytes()[:900])
     with pytest.raises(ValueError, match="is cut short"):
         open_input(tmp_path / "x.zarr")
+
+
+def test_a_mask_files_times_are_compared_as_dates(tmp_path):
+    days = pd.date_range("2020-01-01", periods=24)
+    cube = xr.DataArray(KELVIN, {"time": days}, ("time", "y", "x"), "sst")
+    seen = xr.ones_like(cube, "i1")
+    seen[12, 1, 2] = 0
+    cube[10:].to_netcdf(tmp_path / "x.nc")  # each file counts its days from its own first one
+    seen.to_netcdf(tmp_path / "mask.nc")
+    launched("fit", tmp_path / "x.nc", "-o", tmp_path / "out", "--mask", tmp_path / "mask.nc", "--workers", 2)
+    assert np.argwhere(np.isnan(load(tmp_path / "out").residual())).tolist() == [[2, 1, 2]]
+
+
+def test_a_rasters_mask_with_nodata_of_zero(tmp_path):
+    geotiff(tmp_path / "x.tif", 100 * KELVIN)
+    with rasterio.open(tmp_path / "mask.tif", "w", "GTiff", 8, 6, 1, "EPSG:32633", UTM, "uint8", 0) as file:
+        file.write(np.arange(48).reshape(1, 6, 8).clip(0, 1))
+    assert spcp("fit", tmp_path / "x.tif", "-o", tmp_path / "out", "--mask", tmp_path / "mask.tif") == 0
+    assert np.argwhere(np.isnan(load(tmp_path / "out").cleaned()[5])).tolist() == [[0, 0]]
+
+
+def test_a_satellites_scan_angles_and_a_projection_that_nothing_refers_to(tmp_path):
+    data = climate().rename(lat="y", lon="x").drop_vars("lat_bnds").set_coords("crs")
+    data["sst"].attrs = {}
+    data["crs"].attrs = {
+        "grid_mapping_name": "geostationary",
+        "perspective_point_height": 35786023.0,
+        "longitude_of_projection_origin": -75.0,
+        "sweep_angle_axis": "x",
+    }
+    data = data.assign_coords({side: (side, data[side].to_numpy() / 1000, {"units": "rad"}) for side in "xy"})
+    data.to_netcdf(tmp_path / "x.nc")
+    store = saved(tmp_path / "x.nc")
+    with rasterio.open(exported(store, ".tif")) as file:
+        assert file.xy(2, 3) == pytest.approx((0.0015 * 35786023, 0.048 * 35786023))
+    assert opened(exported(store, ".nc"))["sst"].attrs["grid_mapping"] == "crs"
+
+
+def test_variables_whose_coordinates_clash_are_not_joined(tmp_path):
+    north = climate()[["sst"]]
+    south = north.rename(sst="sss").assign_coords(lat=-north["lat"])
+    xr.DataTree.from_dict({"north": north, "south": south}).to_netcdf(tmp_path / "x.nc")
+    with pytest.raises(ValueError, match="two coordinates named lat"):
+        open_input(tmp_path / "x.nc", "north/sst,south/sss")
+
+
+def test_a_fourth_band_is_transparency_only_if_it_looks_so(tmp_path):
+    values = (20 * (KELVIN[:4] - 275)).astype("u1")
+    opaque = np.concatenate([values[:3], 255 * (values[3:] > values[3].min())]).astype("u1")
+    for name, bands in {"infrared.tif": values, "alpha.tif": opaque}.items():
+        with rasterio.open(tmp_path / name, "w", "GTiff", 8, 6, 4, "EPSG:32633", UTM, "uint8") as file:
+            file.write(bands)
+    assert_same(read(tmp_path / "infrared.tif"), values)
+    assert_same(read(tmp_path / "alpha.tif"), np.where(opaque[3], values[:3], np.nan))
+
+
+def test_a_replaced_geotiff_takes_its_overviews_with_it(tmp_path):
+    geotiff(tmp_path / "x.tif", 100 * KELVIN)
+    path = exported(store := saved(tmp_path / "x.tif"), ".tif")
+    with rasterio.Env(TIFF_USE_OVR=True), rasterio.open(path, "r+") as file:
+        file.build_overviews([2])
+    assert path.with_suffix(".tif.ovr").exists()
+    assert spcp("export", store, "-o", path, "--part", "sparse", "--force") == 0
+    with rasterio.open(path) as file:
+        assert abs(file.read(out_shape=(24, 3, 4))).mean() < 100

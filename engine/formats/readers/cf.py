@@ -79,8 +79,9 @@ class Decoded:
             # unless the packing could not express it.
             scale, offset = float(self.packing.get("scale_factor", 1)), float(self.packing.get("add_offset", 0))
             limits, packed = np.iinfo(self.packed), np.rint((stated.astype(float) - offset) / scale)
-            whole = (stated % 1 == 0).all() and limits.min <= stated.min() and stated.max() <= limits.max
-            if not whole or limits.min - 1 <= packed.min() and packed.max() <= limits.max + 1:
+            could_be_stored = bool(((stated % 1 == 0) & (stated >= limits.min) & (stated <= limits.max)).all())
+            could_be_real = bool(((packed >= limits.min - 1) & (packed <= limits.max + 1)).all())
+            if could_be_real or not could_be_stored:
                 ends = [None if end is None else np.rint((float(end) - offset) / scale) for end in ends]
                 return ends if scale > 0 else ends[::-1]
         return [None if end is None else self._as_packed(np.array([end]))[0] for end in ends]

@@ -55,16 +55,21 @@ def _classic_length(file: IO[bytes]) -> int:
         return items
 
     def attribute() -> None:
-        skip(_TYPE_BYTES[integer(4)] * count())
+        width = _TYPE_BYTES[integer(4)]
+        skip(width * count())
 
     def extent() -> tuple[bool, int, int]:
         """Whether a variable has records, its bytes or a record's, and where it begins."""
-        sizes = [lengths[count()] for _ in range(count())]
+        ndim = count()
+        sizes = [lengths[count()] for _ in range(ndim)]
         listed(attribute)
-        width, _, begin = _TYPE_BYTES[integer(4)], count(), offset()
+        width = _TYPE_BYTES[integer(4)]
+        count()  # its stated size, which overflows in a large variable
+        begin = offset()
         return sizes[:1] == [0], width * math.prod(size or 1 for size in sizes), begin
 
-    records, lengths = count(), listed(count)
+    records = count()
+    lengths = listed(count)
     listed(attribute)
     extents = listed(extent)
     recorded = [size for has_records, size, _ in extents if has_records]

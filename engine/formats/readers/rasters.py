@@ -14,7 +14,14 @@ from ..errors import OnDisk, check_length, library
 from ..kinds import ENVI_DATA, envi_header
 from .entry import Entries, Entry, Opened
 
+GLANCE = 64  # rows and columns that show what a band holds
 NOT_PLACED = "Dataset has no geotransform|The given matrix is equal"  # rasterio's warnings for a raster with no place
+
+
+def _is_measured(dataset: Any, band: int) -> bool:
+    """Unless told otherwise, GDAL calls the fourth of four bands transparency. That is mostly clear or opaque."""
+    glance = dataset.read(band, out_shape=(min(GLANCE, dataset.height), min(GLANCE, dataset.width)))
+    return bool(np.mean((glance > 0) & (glance < glance.max())) > 0.5)
 
 
 class Bands:
@@ -24,11 +31,12 @@ class Bands:
         from rasterio.enums import ColorInterp, MaskFlags
 
         self.dataset = dataset
-        alpha = [i for i, kind in enumerate(dataset.colorinterp) if kind == ColorInterp.alpha]
-        masking = any(MaskFlags.alpha in flags for flags in dataset.mask_flag_enums)
-        kept = [i for i in range(dataset.count) if not (masking and i in alpha)]
+        flags = {flag for own in dataset.mask_flag_enums for flag in own}
+        alpha = dataset.colorinterp.index(ColorInterp.alpha) if MaskFlags.alpha in flags else None
+        measured = alpha is not None and _is_measured(dataset, alpha + 1)
+        kept = [i for i in range(dataset.count) if measured or i != alpha]
         self.numbers = np.array(kept) + 1
-        self.masked = any(flags != [MaskFlags.all_valid] for flags in dataset.mask_flag_enums)
+        self.masked = flags != {MaskFlags.all_valid} and not measured
         divisor = float(dataset.tags(ns="ENVI").get("reflectance_scale_factor", 1)) or 1.0
         self.scales, self.offsets = np.array(dataset.scales)[kept] / divisor, np.array(dataset.offsets)[kept] / divisor
         self.scaled = bool((self.scales != 1).any() or self.offsets.any())

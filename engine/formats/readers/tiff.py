@@ -22,6 +22,7 @@ LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # BT.601
 GDAL_METADATA, GDAL_NODATA, TRANSFORM, TIE_POINTS = 42112, 42113, 34264, 33922  # tags
 # Axes have tifffile's letters, with these three for what it calls samples, and for the series of an OME file.
 COLOUR, BAND, POSITION = "S", "B", "R"
+_NAMES = {"T": "time", "C": "channel", "Z": "z", "Y": "y", "X": "x", BAND: "band", POSITION: "position"}
 PADDING = 16  # bytes that a writer may add to align the end of a file
 _OF_IMAGEJ = ("spacing", "unit", "finterval", "fps", "mode", "tunit")
 _OF_OME = "PhysicalSize|TimeIncrement"
@@ -103,10 +104,11 @@ def _full_series(file: Any) -> list[Any]:
 
 
 def _needs_colour_table(file: Any, page: Any) -> bool:
-    """ImageJ's palette is only a way to show the values."""
+    """ImageJ's palette, or one of over 256 colours, is only a way to show the values."""
     from tifffile import PHOTOMETRIC
 
-    return page.photometric == PHOTOMETRIC.SEPARATED or (page.photometric == PHOTOMETRIC.PALETTE and not file.is_imagej)
+    palette = page.photometric == PHOTOMETRIC.PALETTE and not file.is_imagej
+    return page.bitspersample <= 8 and (palette or page.photometric == PHOTOMETRIC.SEPARATED)
 
 
 def _by_pillow(path: Path) -> Stack:
@@ -195,10 +197,11 @@ def _opened(path: Path, file: Any, series: list[Any]) -> Opened:
         values, axes = grey(values), axes[:-1]
     if len(values) == 1 and values.ndim == 3:  # a single page is a matrix
         values, axes = values[0], axes[1:]
-    others = [axis for axis, letter in enumerate(axes) if letter not in "YX" + POSITION]
-    samples = axes.index("T") if "T" in axes else others[0] if others else 0
-    axis = samples if values.ndim > 2 else None
-    return values, Form(values.shape, axis, header={"tiff": {**header, "axes": axes}})
+    order = sorted(range(len(axes)), key=lambda i: (axes[i] != "T", axes[i] in "YX" + POSITION, axes[i] == "C"))
+    named = values.ndim > 2 and set(axes) <= set(_NAMES)
+    dims = tuple(_NAMES[letter] for letter in axes) if named else None
+    samples = order[0] if values.ndim > 2 else None  # time, or else pages, slices or bands, or else channels
+    return values, Form(values.shape, samples, dims=dims, header={"tiff": {**header, "axes": axes}})
 
 
 def _entry(path: Path, file: Any, series: list[Any]) -> Entry:

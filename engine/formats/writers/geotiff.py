@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.cautions import ignoring
+from ...data.forms import grid_mapping
 from ...data.rasters import RasterForm
 from ..errors import library
 from ..export import Exported
+from ..readers.cf import PACKING
 from ..readers.rasters import NOT_PLACED
 
 MOST_BANDS = 65535
@@ -21,6 +23,7 @@ _MARKS = {  # how CF, and custom, mark the horizontal coordinates
     "x": {"x", "lon", "longitude", "projection_x_coordinate", "grid_longitude", "degrees_east", "degree_east"},
     "y": {"y", "lat", "latitude", "projection_y_coordinate", "grid_latitude", "degrees_north", "degree_north"},
 }
+_METRES = {"m": 1, "metre": 1, "meter": 1, "km": 1000, "kilometre": 1000, "kilometer": 1000}
 _LONGITUDE = {"lon", "longitude", "degrees_east", "degree_east"}
 
 
@@ -48,6 +51,20 @@ def _crs(mapping: dict[str, Any]) -> str:
     )
 
 
+def _unit(units: str, mapping: dict[str, Any], crs: str) -> float | None:
+    """What takes a coordinate in these units to the projection's own."""
+    from rasterio.crs import CRS
+
+    projection = CRS.from_user_input(crs)
+    if not units or not projection.is_projected:
+        return 1.0 if not units or units.startswith("deg") else None
+    own, metres = projection.linear_units_factor
+    if units.startswith("rad"):  # a geostationary satellite's scan angles
+        return float(mapping["perspective_point_height"]) / metres if "perspective_point_height" in mapping else None
+    stated = _METRES.get(units.removesuffix("s"), metres if units.replace("_", " ") == own.lower() else None)
+    return stated and stated / metres
+
+
 def _band_names(labels: Any, dimension: str) -> list[str | None]:
     if dimension not in labels.coords:
         return [None] * labels.sizes[dimension]
@@ -55,28 +72,32 @@ def _band_names(labels: Any, dimension: str) -> list[str | None]:
     return list(map(str, np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values))
 
 
-def _of_labels(labels: Any) -> Grid | str | None:
+def _of_labels(labels: Any, attributes: dict[str, Any]) -> Grid | str | None:
     """Its grid, why it cannot be a GeoTIFF, or None if it lies on no map."""
     numeric = [dim for dim in labels.dims if dim in labels.coords and labels[dim].dtype.kind in "iuf"]
     x, y = (next((dim for dim in numeric if _marks(labels[dim]) & _MARKS[side]), None) for side in "xy")
-    name = str(labels.attrs.get("grid_mapping", "")).split(":")[0]
-    mapping = labels[name].attrs if name in labels.coords else {}
+    name = grid_mapping(labels)
+    mapping = labels[name].attrs if name else {}
     if x is None or y is None or not (mapping or _marks(labels[x]) & _LONGITUDE):
         return "it has no coordinate for each row and column" if mapping else None
     bands = [dim for dim in labels.dims if dim not in (x, y)]
     if len(bands) > 1 or math.prod(labels.sizes[dim] for dim in bands) > MOST_BANDS:
         return f"it has over one dimension of bands, or over {MOST_BANDS} bands"
-    unit = 1000.0 if str(labels[x].attrs.get("units")).lower() in ("km", "kilometer", "kilometre") else 1.0
+    if not find_spec("rasterio"):
+        return "a GeoTIFF needs rasterio: install splitspcp[geo]"
+    crs, units = _crs(mapping), str(labels[x].attrs.get("units", "")).lower()
+    unit = _unit(units, mapping, crs)
+    if unit is None:
+        return f"its coordinates are in {units!r}, which its projection does not explain"
     across, down = _edge_and_step(labels[x], unit), _edge_and_step(labels[y], unit)
     if not across or not down:
         return "its grid is not regular"
-    if not find_spec("rasterio"):
-        return "a GeoTIFF needs rasterio: install splitspcp[geo]"
     names = _band_names(labels, bands[0]) if bands else [None]
     raster = {
-        "crs": _crs(mapping),
+        "crs": crs,
         "transform": [across[1], 0, across[0], 0, down[1], down[0]],
-        "tags": {key: str(value) for key, value in labels.attrs.items() if key not in ("grid_mapping", "units")},
+        "tags": {key: str(value) for key, value in attributes.items() if key not in ("units", *PACKING)},
+        "packing": [attributes.get(key, plain) for key, plain in zip(PACKING, (1, 0), strict=True)],
         "bands": [{"name": each, "units": labels.attrs.get("units"), "tags": {}} for each in names],
     }
     return Grid([labels.dims.index(dim) for dim in (*bands, y, x)], raster)
@@ -91,7 +112,7 @@ def grid_of(part: Exported) -> Grid | None:
             raster = {**raster, "bands": [{**raster["bands"][0], "name": name} for name in raster["files"]]}
         return Grid(list(range(len(form.shape))), raster)
     if form.margins() is None and (labels := form.labels()) is not None:
-        found = _of_labels(labels)
+        found = _of_labels(labels, part.attributes(labels))
     if isinstance(found, str):
         warnings.warn(f"this TIFF is not georeferenced, as {found}; a .nc file keeps the coordinates", stacklevel=1)
     return found if isinstance(found, Grid) else None
@@ -112,6 +133,9 @@ def _placement(rasterio: Any, raster: dict[str, Any]) -> dict[str, Any]:
 
 def _fill(file: Any, part: Exported, grid: Grid) -> None:
     file.update_tags(**{**_free(grid.raster["tags"]), "splitspcp_part": part.name})
+    scale, offset = grid.raster.get("packing", (1, 0))
+    if (scale, offset) != (1, 0):
+        file.scales, file.offsets = [scale] * file.count, [offset] * file.count
     for number, band in enumerate(grid.raster["bands"], 1):
         file.set_band_description(number, band["name"] or "")
         file.set_band_unit(number, (part.units and band["units"]) or "")

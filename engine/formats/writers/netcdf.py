@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ...data.forms import XarrayForm, grid_mapping
 from ...data.margins import as_text
 from ..export import Exported, labels_of
-from ..readers.cf import CODING
 from .targets import Hdf5Stream
 
 # These attributes name other variables.
@@ -25,7 +25,7 @@ def _legal(name: Any) -> str:
 def _attribute(value: Any) -> Any:
     """As numbers, words, or else their JSON."""
     kinds = {type(each) for each in (value if isinstance(value, list) else [value])}
-    if kinds and (kinds <= {int, float} or kinds == {str}):
+    if kinds == {str} or (kinds and kinds <= {int, float} and np.asarray(value).dtype != object):
         return value
     return json.dumps(value, default=str) if not isinstance(value, np.generic | np.ndarray) else value
 
@@ -63,7 +63,7 @@ def _storable(name: str, variable: Any) -> dict[str, Any]:
 
 
 def _variable_name(part: Exported) -> str:
-    own = part.form.name if getattr(part.form, "template", None) is not None else None
+    own = part.form.name if isinstance(part.form, XarrayForm) else None
     return _legal(own) if own else part.name
 
 
@@ -73,12 +73,12 @@ def _created(file: Any, name: str, part: Exported, labels: Any, present: set[str
     for dimension, size in zip(dims, labels.shape, strict=True):
         if dimension not in file.dimensions:
             file.dimensions[dimension] = size
-    kept = {key: value for key, value in labels.attrs.items() if part.units or key == "grid_mapping"}
-    attributes = _attributes({**kept, "splitspcp_part": part.name}, present)
+    mapping = {"grid_mapping": _legal(found)} if (found := grid_mapping(labels)) else {}
+    attributes = _attributes({**part.attributes(labels), **mapping, "splitspcp_part": part.name}, present)
     if beside := [_legal(other) for other in labels.coords if other not in labels.dims]:
         attributes["coordinates"] = " ".join(beside)
     target = file.create_variable(name, dims, part.dtype, fillvalue=np.nan)
-    target.attrs.update({key: value for key, value in attributes.items() if key not in CODING})
+    target.attrs.update(attributes)
     return target
 
 
@@ -99,8 +99,9 @@ def write(path: Path, part: Exported) -> None:
     for variable in variables.values():
         variable.attrs = _attributes(variable.attrs, present)
     around = xarray.Dataset(variables, attrs={} if context is None else _attributes(context.attrs, present))
-    path.write_bytes(around.to_netcdf(engine="h5netcdf"))
-    with Hdf5Stream(path, "r+") as stream, stream.opened(h5netcdf.File, "a") as file:
+    with Hdf5Stream(path, "w+") as stream, stream.opened(h5netcdf.File, "w") as file:
+        with stream.checked():
+            around.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w", lock=False))
         for name, each, own in zip(names, parts, labels, strict=True):
             with stream.checked():
                 target = _created(file, name, each, own, present)

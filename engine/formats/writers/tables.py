@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,30 +35,25 @@ def _counts_rows(kept: Margins) -> bool:
 
 def _of_table(part: Exported, kept: Margins) -> Layout:
     names, beside, about = _names(kept.names), kept.beside, dict(kept.pandas)
-    # Each column is a number: i for the matrix's i-th, and ~i for the i-th of the labels.
-    order = list(range(len(names)))
+    # The columns are numbered with the matrix's first, and the labels' after them.
+    order, first_label = list(range(len(names))), len(names)
     for i, place in enumerate(kept.places):
-        order.insert(place, ~i)
-    index = [~beside.column_names.index(name) for name in kept.index_fields]
+        order.insert(place, first_label + i)
+    index = [first_label + beside.column_names.index(name) for name in kept.index_fields]
     order = [i for i in order if i not in index]
     if _counts_rows(kept):
-        about |= {
-            "index_columns": [],
-            "columns": [c for c in about["columns"] if c["field_name"] not in kept.index_fields],
-        }
+        about["columns"] = [entry for entry in about["columns"] if entry["field_name"] not in kept.index_fields]
+        about["index_columns"] = []
     else:
         order = index + order
 
     def columns(span: slice, block: np.ndarray) -> list[Any]:
-        values = np.ascontiguousarray(block.T)
-        return [values[i] if i >= 0 else beside.column(~i)[span] for i in order]
+        every = [*np.ascontiguousarray(block.T), *(column[span] for column in beside.columns)]
+        return [every[i] for i in order]
 
-    return Layout(
-        [names[i] if i >= 0 else beside.column_names[~i] for i in order],
-        [names[i] if i >= 0 else kept.title(~i) for i in order],
-        (columns(*each) for each in part.blocks()),
-        {"pandas": json.dumps(about)} if about else None,
-    )
+    fields, titles = names + beside.column_names, names + list(map(kept.title, range(beside.num_columns)))
+    blocks, metadata = (columns(*each) for each in part.blocks()), {"pandas": json.dumps(about)} if about else None
+    return Layout([fields[i] for i in order], [titles[i] for i in order], blocks, metadata)
 
 
 def _of_array(part: Exported) -> Layout:
@@ -88,12 +83,25 @@ def _layout(part: Exported) -> Layout:
     return _of_array(part) if kept is None else _of_table(part, kept)
 
 
+def _unique(names: list[str]) -> list[str]:
+    """Readers of Parquet refuse a repeated name, and the names of genes do repeat. The second gets -1, and so on."""
+    taken, seen, found = set(names), set(), []
+    for name in names:
+        if name in seen:
+            name = next(other for i in count(1) if (other := f"{name}-{i}") not in taken)
+        taken.add(name)
+        seen.add(name)
+        found.append(name)
+    return found
+
+
 def parquet(path: Path, part: Exported) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     layout = _layout(part)
-    tables = (pa.table(columns, names=layout.fields, metadata=layout.metadata) for columns in layout.blocks)
+    names = _unique(layout.fields)
+    tables = (pa.table(columns, names=names, metadata=layout.metadata) for columns in layout.blocks)
     first = next(tables)
     with pq.ParquetWriter(path, first.schema) as writer:
         for table in chain([first], tables):

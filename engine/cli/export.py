@@ -11,8 +11,8 @@ from ..api.fitted import IN_UNITS, Fit
 from ..api.result import Result
 from ..api.stored import load
 from ..data.arrays import as_block
-from ..data.door import origins_of
 from ..data.forms import Form
+from ..data.unwrapping import origins_of
 from ..formats.export import Exported
 from ..formats.matrix import open_input
 from ..formats.output import check_origins, staged_file

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.door import Held, origins_of
+from ..data.door import Held
 from ..data.forms import Form
 from ..data.masks import outlines
+from ..data.unwrapping import origins_of
 from ..formats.limits import STORE_COMPRESSION, check_disk, shown
 from ..formats.matrix import open_beside, open_input
 from ..kernels.rows import in_memory, is_sparse

@@ -1,7 +1,6 @@
 """Whatever a user holds, as a matrix and the way back. Nothing past this point asks what it was."""
 
 import math
-import os
 import sys
 import warnings
 from dataclasses import replace
@@ -9,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.rows import View, is_sparse, on_gpu
-from . import datasets, frames
-from .arrays import Sliced, as_array, is_dask
+from ..kernels.rows import View, is_sparse
+from . import datasets
+from .arrays import as_array, is_dask
 from .datasets import DatasetForm
-from .forms import AnnDataForm, Form, Origin, TorchForm, XarrayForm, hollow
+from .forms import AnnDataForm, Form
 from .masks import Outline, aligned, outlines
 from .unfolding import sample_axis, unfolded
+from .unwrapping import packages_of, unwrapped
 
 UNSTORED = ("missing", "zero")
 
@@ -24,87 +24,6 @@ class Held(NamedTuple):
     matrix: Any  # an array, a View, a Dask array, or a sparse array whose unstored entries are missing
     form: Form
     mask: Any = None
-
-
-def _package(X: Any) -> set[str]:
-    return {kind.__module__.split(".")[0] for kind in type(X).__mro__}
-
-
-def _from_torch(tensor: Any) -> tuple[Any, Form]:
-    torch, form = __import__("torch"), TorchForm(tuple(tensor.shape), device=tensor.device)
-    if tensor.layout != torch.strided:
-        raise ValueError("X is a sparse tensor; pass it as a scipy.sparse array, with unstored='missing' or 'zero'")
-    tensor = tensor.detach().resolve_conj().resolve_neg().cpu()
-    if tensor.is_floating_point() and tensor.element_size() < 4:  # NumPy has no bfloat16 or float8
-        tensor = tensor.float()
-    return tensor.numpy(), form
-
-
-def origins_of(*paths: Any, role: str = "X") -> tuple[Origin, ...]:
-    """Of those that are files or folders here."""
-    found = [os.path.realpath(path) for path in paths if isinstance(path, str | os.PathLike) and os.path.exists(path)]
-    return tuple(Origin(path, os.stat(path).st_size, os.stat(path).st_mtime_ns, role) for path in found)
-
-
-def _without_fill(variable: Any) -> Any:
-    """A fill value is still an attribute if it was never applied, as rioxarray leaves it by default."""
-    import xarray
-
-    fill = variable.attrs.get("_FillValue")
-    if not isinstance(fill, int | float | np.number) or fill != fill or variable.dtype.kind not in "iuf":
-        return variable
-    marked = variable.copy(deep=False)
-    marked.attrs, marked.encoding = {"_FillValue": fill}, {}
-    return xarray.decode_cf(xarray.Dataset({"values": marked}))["values"].variable
-
-
-def _from_xarray(array: Any) -> tuple[Any, XarrayForm]:
-    template = hollow(array.shape, dims=array.dims, coords=array.coords, attrs=array.attrs, name=array.name)
-    template.encoding = {name: value for name, value in array.encoding.items() if name == "grid_mapping"}
-    # What came from a file is read on demand, through xarray's decoding.
-    on_disk = array.chunks is None and "source" in array.encoding
-    name, dims = None if array.name is None else str(array.name), tuple(map(str, array.dims))
-    form = XarrayForm(array.shape, name=name, dims=dims, template=template)
-    variable = _without_fill(array.variable)
-    return variable if on_disk else variable.data, replace(form, origins=origins_of(array.encoding.get("source")))
-
-
-def _from_anndata(data: Any) -> tuple[Any, Form]:
-    if data.X is None:
-        raise ValueError("the AnnData has no X; pass one of its layers")
-    values = data.X.to_memory() if hasattr(data.X, "to_memory") else data.X
-    form = AnnDataForm(data.shape, index=data.obs_names, columns=data.var_names, obs=data.obs, var=data.var)
-    return values, form
-
-
-def _from_array(X: Any, name: str) -> tuple[Any, Form]:
-    packages, dims = _package(X), getattr(X, "dimensions", None)
-    origins = origins_of(getattr(getattr(X, "file", X), "filename", None))  # of an HDF5 dataset or a memory map
-    ready = is_dask(X) or is_sparse(X) or on_gpu(X) or isinstance(X, np.ndarray)
-    deep = getattr(X, "ndim", 0) > 2 and hasattr(X, "dtype") and hasattr(X, "__getitem__")
-    if deep and not ready:
-        X = X if packages & {"h5py", "zarr"} else Sliced(X)
-    elif isinstance(dims, tuple) and len(dims) > 1:  # a NetCDF library's variable
-        X = np.asarray(Sliced(X))
-    elif not ready:
-        X = as_array(X, name)
-    return X, Form(tuple(X.shape), dims=tuple(map(str, dims)) if isinstance(dims, tuple) else None, origins=origins)
-
-
-def unwrapped(X: Any, name: str = "X") -> tuple[Any, Form]:
-    """The values of one array or table, in its own dimensions, and its form."""
-    packages = _package(X)
-    if "pandas" in packages and X.ndim == 2:
-        return frames.from_pandas(X)
-    if packages & {"polars", "pyarrow"} and hasattr(X, "schema"):
-        return frames.from_other(X)
-    if "xarray" in packages and hasattr(X, "variable"):
-        return _from_xarray(X)
-    if "anndata" in packages and hasattr(X, "obs"):
-        return _from_anndata(X)
-    if "torch" in packages:
-        return _from_torch(X)
-    return _from_array(X, name)
 
 
 def joined(variables: dict[Any, tuple[Any, Any]], context: Any, axis: int | str | None) -> Held:
@@ -123,7 +42,7 @@ def joined(variables: dict[Any, tuple[Any, Any]], context: Any, axis: int | str 
 
 def _from_dataset(dataset: Any, axis: int | str | None) -> Held:
     """Variables without the samples' dimension pass through."""
-    variables = {name: _from_xarray(dataset[name]) for name in datasets.measured(dataset)}
+    variables = {name: unwrapped(dataset[name]) for name in datasets.measured(dataset)}
     if not variables:
         raise ValueError("X is an xarray.Dataset with no variable of numbers")
     forms = sorted((form for _, form in variables.values()), key=lambda form: -len(form.shape))
@@ -135,20 +54,16 @@ def _from_dataset(dataset: Any, axis: int | str | None) -> Held:
 
 def _as_matrix(values: Any) -> Any:
     """What has two dimensions and stays on disk is read through a View."""
-    on_disk = _package(values) & {"h5py", "zarr", "xarray", "splitspcp"} and not isinstance(values, View)
+    on_disk = packages_of(values) & {"h5py", "zarr", "xarray", "splitspcp"} and not isinstance(values, View)
     return View(values) if on_disk and values.ndim == 2 else values
 
 
 def beside(values: Any, own: Form, like: list[Outline]) -> Any:
     """An array with an entry for each of X's, such as a mask, as a matrix in the same order."""
-    axis = like[0].axis
-    samples = None if axis is None else like[0].shape[axis]
-    if (
-        samples
-        and own.dims is None
-        and tuple(values.shape) == (sum(math.prod(o.shape) for o in like) // samples, samples)
-    ):
-        return _as_matrix(values)  # it is unfolded already
+    if like[0].axis is not None and own.dims is None:
+        samples, entries = like[0].shape[like[0].axis], sum(math.prod(outline.shape) for outline in like)
+        if samples and tuple(values.shape) == (entries // samples, samples):  # it is unfolded already
+            return _as_matrix(values)
     matrices = [aligned(values, own.axes(), outline) for outline in like]
     return _as_matrix(matrices[0]) if len(like) == 1 else datasets.stacked(matrices, [1] * len(like))
 
@@ -157,7 +72,7 @@ def _mask(mask: Any, like: Form) -> Any:
     if hasattr(mask, "data_vars") and isinstance(like, DatasetForm):
         for name in set(like.members) - set(mask.data_vars):
             raise ValueError(f"the mask has no variable {name!r}")
-        matrices = [beside(*_from_xarray(mask[name]), outlines(each.form)) for name, each in like.members.items()]
+        matrices = [beside(*unwrapped(mask[name]), outlines(each.form)) for name, each in like.members.items()]
         return datasets.stacked(matrices, [1] * len(matrices))
     return None if mask is None else beside(*unwrapped(mask, "mask"), outlines(like))
 

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ..data.arrays import check_matrix
-from ..data.door import Held, beside, held_as, joined, origins_of
+from ..data.door import Held, beside, held_as, joined
 from ..data.forms import XarrayForm
 from ..data.masks import Outline
+from ..data.unwrapping import origins_of
 from . import brains, frames
 from .errors import readable
 from .kinds import VIDEOS, kind_of

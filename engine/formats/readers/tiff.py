@@ -1,10 +1,8 @@
 """TIFF stacks through tifffile, in their own axes and at their full depth. A GeoTIFF goes to rasterio."""
 
 import html
-import json
 import math
 import re
-import struct
 import warnings
 from functools import partial
 from importlib.util import find_spec
@@ -14,16 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.forms import Form
-from ..errors import check_length
 from . import rasters
 from .entry import Entries, Entry, Opened
+from .tiff_damage import check_whole
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # BT.601
 GDAL_METADATA, GDAL_NODATA, TRANSFORM, TIE_POINTS = 42112, 42113, 34264, 33922  # tags
 # Axes have tifffile's letters, with these three for what it calls samples, and for the series of an OME file.
 COLOUR, BAND, POSITION = "S", "B", "R"
 _NAMES = {"T": "time", "C": "channel", "Z": "z", "Y": "y", "X": "x", BAND: "band", POSITION: "position"}
-PADDING = 16  # bytes that a writer may add to align the end of a file
 _OF_IMAGEJ = ("spacing", "unit", "finterval", "fps", "mode", "tunit")
 _OF_OME = "PhysicalSize|TimeIncrement"
 
@@ -50,50 +47,6 @@ def _open(path: Path, alone: bool) -> Any:
             file.close()
             return tifffile.TiffFile(path, is_ome=False, is_mmstack=False)
     return file
-
-
-def _check_chain(path: Path, file: Any) -> None:
-    """The last page that could be found must be whole, and must point to no further one."""
-    last, layout, handle = file.pages[len(file.pages) - 1], file.tiff, file.filehandle
-    check_length(path, max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=False)), default=0))
-    if getattr(last, "is_virtual", False):  # past 2 GB, ScanImage's pages are inferred and have no directory
-        return
-    handle.seek(last.offset)
-    (tags,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
-    handle.seek(tags * layout.tagsize, 1)
-    following = handle.read(layout.offsetsize)
-    if len(following) == layout.offsetsize:
-        check_length(path, struct.unpack(layout.offsetformat, following)[0] + layout.tagnosize + layout.tagsize)
-
-
-def _check_run(path: Path, file: Any) -> None:
-    """A large stack has one page, and all pictures in a run behind it. Only its description counts them.
-
-    A single picture that was taken out of a stack often keeps that description, but nothing follows it.
-    """
-    page = file.pages.first
-    start = page.dataoffsets[0]
-    if len(file.pages) > 1 or not page.is_contiguous or page.offset > start:
-        return
-    if file.filehandle.size > start + page.nbytes + PADDING:
-        shape = re.search(r'"shape": (\[[\d, ]+\])', page.shaped_description or "")
-        entries = math.prod(json.loads(shape[1])) if shape else 0
-        pictures = (file.imagej_metadata or {}).get("images", 0) * page.imagelength * page.imagewidth
-        check_length(path, start + max(entries, pictures) * page.dtype.itemsize)
-
-
-def _check_whole(path: Path, file: Any) -> None:
-    """tifffile makes the best of a file that was cut short, and says so only in its log."""
-    _check_chain(path, file)
-    _check_run(path, file)
-    pages = [page for each in file.series if each.kind in ("ome", "mmstack") for page in each.pages]
-    if absent := sum(page is None for page in pages):
-        raise ValueError(
-            f"{path} is cut short, or lacks a file of its set: {absent} of {len(pages)} pictures are absent"
-        )
-    for each in file.series:
-        if each.dataoffset is not None and not each.is_multifile:
-            check_length(path, each.dataoffset + each.nbytes)
 
 
 def _full_series(file: Any) -> list[Any]:
@@ -236,7 +189,7 @@ def _by_gdal(path: Path, file: Any) -> bool:
 
 def tiff(path: Path) -> Entries:
     with _open(path, alone=False) as file:
-        _check_whole(path, file)
+        check_whole(path, file)
         if _by_gdal(path, file):
             return {path.name: rasters.geotiff(path)}
         series = _full_series(file)
@@ -248,7 +201,7 @@ def tiff(path: Path) -> Entries:
 def raster(path: Path) -> Opened | None:
     """Of a GeoTIFF, and None for any other TIFF."""
     with _open(path, alone=True) as file:
-        _check_whole(path, file)
+        check_whole(path, file)
         if not _by_gdal(path, file):
             return None
     entry = rasters.geotiff(path)
@@ -259,7 +212,7 @@ def raster(path: Path) -> Opened | None:
 def stack(path: Path, alone: bool) -> Stack:
     """All its pictures, with their colours."""
     with _open(path, alone) as file:
-        _check_whole(path, file)
+        check_whole(path, file)
         series = _full_series(file)
         _entry(path, file, series).check(path)
         return _stack(path, file, series)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import as_array, as_block, check_matrix, is_dask
+from ..data.datasets import DatasetForm
 from ..data.door import Held
 from ..kernels.rows import Rows
 from ..model.comm import Communicator
@@ -46,6 +47,9 @@ def own_rows(held: Held, comm: Communicator, job: Job, function: str, **facts: A
     """X is this rank's rows, to be stacked in rank order, or a Dask array that all ranks describe alike."""
     X, mask = held.matrix, held.mask
     agree(comm, {"the function": function, "the Dask array": is_dask(X) and X.chunks, **job_facts(job), **facts})
+    if comm.size > 1 and isinstance(held.form, DatasetForm) and held.form.reading is None:
+        # Its variables' scales and spans describe the whole matrix, and a rank's parts are only some rows of it.
+        raise ValueError("a Dataset cannot be split over ranks; use a Dask client, or `mpirun spcp fit --variable a,b`")
     block = comm.together(
         lambda: as_block(*(_own_chunks(X, mask, comm) if is_dask(X) else (X, mask)), keep_sparse=job.sparse)
     )

@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import REFERENCES, assert_optimal, matrix, planted, relative
+from problems import REFERENCES, assert_optimal, matrix, ocean, planted, relative
 from truths import ratings, truth
 
 import splitspcp
@@ -120,6 +120,8 @@ def variants():
 
 
 def failures():
+    with pytest.raises(ValueError, match="Dataset cannot be split"):
+        splitspcp.fit(ocean().to_dataset(), comm=comm)
     X = planted(90, 14, 2, noise=0.1)[0]
     bad = X.copy()
     bad[70, 2] = np.inf

@@ -26,6 +26,16 @@ class Proof(NamedTuple):
     bound: float  # the optimum is not below this
     tamed_gap: float  # the gap once outliers and offsets are cut to an ordinary size
     norm: float  # of the candidate Z, before scaling
+    scale: float  # the objective once outliers and offsets are cut likewise
+
+    def holds(self, bound: float, tol: float) -> bool:
+        """Whether L is within `tol` of the optimum, tamed or not, given the highest `bound` that any Z has proved.
+
+        Taming only shrinks the terms of the absolute gap. So that gap over `scale` is at least the tamed gap which
+        the other Z would prove for this L.
+        """
+        tamed = self.tamed_gap <= tol or self.objective - bound <= tol * self.scale
+        return tamed and relative_gap(self.objective, bound) <= tol
 
 
 class Glimpse(NamedTuple):
@@ -112,7 +122,19 @@ def prove(problem: Problem, factors: Factors, dual: Implicit | None = None) -> P
     (objective, value), (tamed, tamed_value) = problem.comm.broadcast(problem.score(U, s, V, audit))
     rounding = (error + spectral.EPS * (problem.n + len(s))) * (1 + math.sqrt(zz) / problem.lam.l)
     bound = max(0.0, min(value, objective) - rounding * objective)
-    return Proof(factors, objective, bound, relative_gap(tamed, tamed_value), norm)
+    return Proof(factors, objective, bound, relative_gap(tamed, tamed_value), norm, tamed)
+
+
+def loss_gap(problem: Problem, factors: Factors, Y: Implicit) -> float:
+    """φ(L) − ⟨Y, X − L⟩ + ½‖Y‖² + r*(Y) over the objective, both tamed: the part of the gap that lies in the loss.
+
+    This Fenchel–Young gap is zero when Y is L's own clipped residual. It proves nothing, as ‖Y‖₂ may exceed λ_L.
+    """
+    U, s, V = factors
+    shares = problem.shard.audit(U, s, V, Y, problem.lam.s, problem.reach, None)
+    zz, loss, _, zr, _, conjugate = problem.total(shares[0])[0].tolist()
+    scale = problem.lam.l * math.fsum(problem.tame(s)) + loss
+    return max(0.0, loss + 0.5 * zz + conjugate - zr) / (scale or 1)
 
 
 def prove_by_residual(problem: Problem, factors: Factors) -> Proof:

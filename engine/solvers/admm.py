@@ -6,13 +6,14 @@ thresholds the singular values of M = A + 2Y/ρ at λ_L/ρ, found from the n×n 
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from ..kernels.protocols import AdmmSums, LossSums, Weights
-from ..model.certificate import Proof, prove, repaired
+from ..model.certificate import Proof, loss_gap, prove, repaired
 from ..model.factors import Factors, exact, gram_root
 from ..model.problem import Problem
 from .base import Settings, Step
@@ -92,6 +93,9 @@ class Admm:
         Y = self.problem.shard.multiplier(self.A, self.w)
         return prove(self.problem, exact(self.problem, L), repaired(self.problem, Y))
 
+    def loss_gap(self, L: Factors) -> float:
+        return loss_gap(self.problem, L, self.problem.shard.multiplier(self.A, self.w))
+
 
 def admm_steps(problem: Problem, settings: Settings, start: Factors | None, held: Held | None = None) -> Iterator[Step]:
     precision, timing = Precision(problem, settings.tol), Motion(settings.tol, problem.exact_fit, held is not None)
@@ -99,12 +103,14 @@ def admm_steps(problem: Problem, settings: Settings, start: Factors | None, held
     stride, rho, excess = Stride(problem.exact_fit), admm.w.rho, 0.0
     del start
 
+    @cache  # for one step
     def proof() -> Proof:
         found = admm.prove(L)
         precision.wanting |= not timing.proved(found.tamed_gap, excess)
         return found
 
     while True:
+        proof.cache_clear()
         used, (value, sums, capped) = admm.w.rho, admm.step(rho, stride.relax)
         timing.add(motion := used * math.sqrt(sums.split / sums.yy) if sums.yy else 0.0)
         precision.after_admm(motion, timing.idle)
@@ -114,7 +120,12 @@ def admm_steps(problem: Problem, settings: Settings, start: Factors | None, held
         excess = max(0.0, (held.objective - value) / (held.scale or 1)) if held else 0.0
         if not held or excess > HELD_EXCESS * settings.tol:
             held, L, excess = None, admm.L, 0.0
+        review = stride.spell_is_over(len(timing.history))
+        if review:
+            found = proof()
+            rho = stride.balanced(rho, found.tamed_gap, admm.loss_gap(found.factors))
         at_cap = capped and (timing.idle > CAPPED_IDLE or motion < settings.tol)
         stuck = "max_rank" if at_cap else "stalled" if timing.stalled() else None
         name, value = ("split", held.objective) if held else ("admm", value)
-        yield Step(name, value, len(L.s), lambda L=L: L, proof, at_cap or timing.ripe(excess), stuck)  # type: ignore[misc]
+        ripe = review or at_cap or timing.ripe(excess)
+        yield Step(name, value, len(L.s), lambda L=L: L, proof, ripe, stuck)  # type: ignore[misc]

@@ -31,11 +31,15 @@ class Run:
         return relative_gap(self.best.objective, self.bound) if self.best else None
 
     def take(self, proof: Proof, tol: float) -> None:
+        """Neither L nor the bound improves at every step, so the best of each may come from different proofs."""
         self.bound = max(self.bound, proof.bound)
-        if proof.tamed_gap <= tol and relative_gap(proof.objective, self.bound) <= tol:
-            self.best, self.status = proof, "converged"
-        elif self.best is None or proof.objective <= self.best.objective:
+        if self.best is None or proof.objective <= self.best.objective:
             self.best = proof
+        for candidate in (self.best, proof):  # a huge outlier can hide in rounding which of them is better
+            if candidate.holds(self.bound, tol):
+                self.best = candidate
+                self.status = "converged"
+                return
 
 
 # Called on every rank after each iteration. May communicate. Returns a status to stop with, or None.

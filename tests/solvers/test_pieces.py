@@ -11,18 +11,21 @@ from problems import objective, planted, relative
 from splitspcp import decompose
 from splitspcp.kernels.protocols import Weights
 from splitspcp.kernels.rows import Block, Rows
+from splitspcp.model.certificate import Proof, loss_gap
 from splitspcp.model.comm import Communicator
-from splitspcp.model.factors import zero
+from splitspcp.model.factors import exact, zero
 from splitspcp.model.tuning import Tuner
 from splitspcp.runtimes.job import describe
 from splitspcp.runtimes.program import open_problem
 from splitspcp.solvers import choice, pilot
 from splitspcp.solvers.base import Settings
 from splitspcp.solvers.descent import descend, top_ease
+from splitspcp.solvers.driver import Run
 from splitspcp.solvers.growth import RankSearch
 from splitspcp.solvers.precision import Precision
 from splitspcp.solvers.split import FIRST_STEP, Split
 from splitspcp.solvers.start import first_guess
+from splitspcp.solvers.stride import Stride
 from splitspcp.solvers.timing import Forecast, Motion, Outlook, still_to_come
 
 X, L = planted(400, 60, 4, noise=0.1)
@@ -123,6 +126,36 @@ def test_a_failed_proof_postpones_the_next():
     assert not motion.ripe(0)
     motion.add(5e-5)
     assert motion.ripe(0)
+
+
+@pytest.mark.parametrize(("scale", "status"), [(100.0, "converged"), (1.0, "running")])
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_proofs_bound_serves_anothers_l_unless_outliers_inflate_the_objective(order, scale, status):
+    good_l = Proof(None, objective=100.001, bound=99.9, tamed_gap=0.101 / scale, norm=1.0, scale=scale)
+    good_bound = Proof(None, objective=100.1, bound=99.999, tamed_gap=0.101 / scale, norm=1.0, scale=scale)
+    run = Run()
+    for proof in (good_l, good_bound)[::order]:
+        assert run.status == "running"
+        run.take(proof, 1e-4)
+    assert run.status == status and run.best is good_l and run.gap < 1e-4
+
+
+def test_the_gap_in_the_loss_vanishes_at_the_clipped_residual():
+    with problem_of(X, lam_l=4, lam_s=0.15) as problem:
+        U, s, V = factors = exact(problem, first_guess(problem, Settings(rank=4)))
+        residual = problem.shard.residual(U, V * s, 0.15)
+        assert loss_gap(problem, factors, residual) < 1e-12
+        whole = objective(X, U * s @ V.T, 4, 0.15)
+        assert loss_gap(problem, factors, residual.scaled(0.0)) == pytest.approx(1 - 4 * s.sum() / whole, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("share", "in_loss", "rises"), [(0.6, 1e-7, False), (0.6, 9e-6, True), (0.6, 2e-5, True), (0.99, 1e-7, True)]
+)
+def test_rho_falls_where_y_circles_and_spoils_the_bound(share, in_loss, rises):
+    stride = Stride(False)
+    stride.shares = [share] * 10
+    assert (stride.balanced(1e-3, 1e-5, in_loss) > 1e-3) == rises
 
 
 def test_admm_is_chosen_for_a_high_rank_and_few_columns():

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 DATA = Path(os.environ.get("SPCP_DATA", Path(__file__).parents[2] / "shared" / "data"))
+NUDGE = int(os.environ.get("SPCP_NUDGE", 0))  # a seed for `nudged`, to find tests that pass by the luck of rounding
+ULPS = 3
 
 
 class Reference(NamedTuple):
@@ -37,6 +39,14 @@ def data_file(name):
     return DATA / name
 
 
+def nudged(X, seed=NUDGE):
+    """X with each entry moved by a few units in its last place. Seed 0 leaves it as it is."""
+    if not seed:
+        return X
+    moves = np.random.default_rng(seed).integers(-ULPS, ULPS + 1, X.shape)
+    return X + np.spacing(X) * moves * (X != 0)
+
+
 @cache
 def matrix(name):
     path = REFERENCES[name].file and data_file(REFERENCES[name].file)
@@ -50,17 +60,17 @@ def matrix(name):
         return np.asarray(nibabel.load(path).dataobj).reshape(-1, 40)
     if name == "water":
         X = np.genfromtxt(path, delimiter=",", missing_values="?")[:, 1:]
-        return (X - np.nanmean(X, 0)) / np.nanstd(X, 0)
+        return nudged((X - np.nanmean(X, 0)) / np.nanstd(X, 0))
     if name == "synthetic":
         rs, shape = np.random.RandomState(0), (1000, 1000)
         X = rs.standard_normal((1000, 150)) @ rs.standard_normal((150, 1000))
         X += rs.standard_normal(shape) * (rs.random_sample(shape) < 0.5)
         N = rs.standard_normal(shape)
-        return X + N * 8.12e-5 * np.linalg.norm(X) / np.linalg.norm(N)
+        return nudged(X + N * 8.12e-5 * np.linalg.norm(X) / np.linalg.norm(N))
     rs, shape = np.random.RandomState(1), (12000, 1500)
     X = rs.standard_normal((12000, 10)) @ rs.standard_normal((10, 1500))
     X += 10 * rs.standard_normal(shape) * (rs.random_sample(shape) < 0.05)
-    return X + 0.1 * rs.standard_normal(shape)
+    return nudged(X + 0.1 * rs.standard_normal(shape))
 
 
 def planted(m, n, rank, noise=0.0, outliers=0.05, missing=0.0, seed=0):
@@ -72,7 +82,7 @@ def planted(m, n, rank, noise=0.0, outliers=0.05, missing=0.0, seed=0):
         X += noise * rng.standard_normal((m, n))
     if missing:
         X[rng.random((m, n)) < missing] = np.nan
-    return X, L
+    return nudged(X), L
 
 
 def objective(X, L, lam_l, lam_s):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from problems import nudged
 
 KINDS = {
     "tall": {"m": 4000, "n": 100, "k": 5},
@@ -40,7 +41,7 @@ def truth(seed, m, n, k, share=0.05, signs=(-1, 1), condition=1, uneven=(1, 1), 
     X = L + sigma * rng.normal(size=(m, n))
     X += hit * rng.choice(signs, (m, n)) * rng.uniform(3, 10, (m, n))
     X[rng.random((m, n)) < missing] = np.nan
-    return Truth(X, L, sigma, hit & ~np.isnan(X), k)
+    return Truth(nudged(X), L, sigma, hit & ~np.isnan(X), k)
 
 
 def oracle_error(t):

@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 from oracle import optimum
-from problems import REFERENCES, assert_optimal, matrix, objective, planted, relative
+from problems import REFERENCES, assert_optimal, matrix, nudged, objective, planted, relative
 
 from splitspcp import ConvergenceWarning, certify, decompose
 from splitspcp.model import certificate
@@ -149,17 +149,28 @@ def test_the_float32_gram_bound_is_never_below_the_norm(cap, monkeypatch):
     assert decompose(data, 1e4, 0.15).rank == 0
 
 
-@pytest.mark.parametrize(
-    ("seed", "tol"),
-    [(s, 1e-4) for s in (*range(30), 31, 166, 190, 205, 313, 405, 452, 465)] + [(s, 1e-6) for s in (10, 70, 83, 349)],
-)
-def test_small_problems_of_every_kind_are_proved_without_tuning(seed, tol):
-    """Few columns and no noise take λ to its floor, where single rows can be left far behind.
-
-    The single seeds defeat an ADMM whose ρ never comes to rest, or that gives up early.
-    """
+def small_problem(seed):
+    """Few columns and no noise take λ to its floor, where single rows can be left far behind."""
     rng = np.random.default_rng(seed)
     shape = rng.choice([30, 100, 400]), rng.choice([5, 10, 20, 40]), rng.integers(1, 5)
-    data = planted(*shape, rng.choice([0, 0, 1e-4, 0.3]), rng.choice([0, 0.05, 0.15]), rng.choice([0, 0, 0.3]), seed)[0]
+    return planted(*shape, rng.choice([0, 0, 1e-4, 0.3]), rng.choice([0, 0.05, 0.15]), rng.choice([0, 0, 0.3]), seed)[0]
+
+
+def assert_proved(data, tol):
     r = decompose(data, tol=tol)
     assert r.converged and r.objective == pytest.approx(objective(data, r.low_rank(), r.lam_l, r.lam_s), rel=1e-6)
+
+
+# These defeat an ADMM whose ρ never comes to rest, or rises without end, or that gives up early.
+HARD = [(s, 1e-4) for s in (31, 166, 190, 205, 313, 405, 452, 465)] + [(s, 1e-6) for s in (10, 70, 83, 349)]
+
+
+@pytest.mark.parametrize(("seed", "tol"), [(s, 1e-4) for s in range(30)] + HARD)
+def test_small_problems_of_every_kind_are_proved_without_tuning(seed, tol):
+    assert_proved(small_problem(seed), tol)
+
+
+@pytest.mark.parametrize("nudge", [1, 4])
+@pytest.mark.parametrize(("seed", "tol"), HARD)
+def test_hard_problems_are_proved_whatever_the_rounding(seed, tol, nudge):
+    assert_proved(nudged(small_problem(seed), nudge), tol)

@@ -82,7 +82,7 @@ def planted(m, n, rank, noise=0.0, outliers=0.05, missing=0.0, seed=0):
         X += noise * rng.standard_normal((m, n))
     if missing:
         X[rng.random((m, n)) < missing] = np.nan
-    return nudged(X), L
+    return nudged(X), nudged(L)  # by the same moves, so that X − L stays zero where it was
 
 
 def objective(X, L, lam_l, lam_s):

@@ -75,7 +75,7 @@ def _part(args: Namespace, answer: Fit | Result) -> Exported:
     reader = _residual(args, answer) if name == "residual" and isinstance(answer, Result) else read
     kind = answer._facts.get("read", {}).get("type", "float64")
     single = np.can_cast(kind, np.complex64)
-    part = Exported(name, reader, form.resolved(), getattr(form, "shown", form), name in IN_UNITS, single)
+    part = Exported(name, reader, form, name in IN_UNITS, single)
     if args.variable is None or args.variable == form.name:
         return part
     if args.variable not in part.members():

@@ -29,6 +29,10 @@ class DatasetForm(Form):
     members: dict[Any, Member] = field(default_factory=dict)
     context: Any = None  # an xarray.Dataset of the variables that are not fitted, and the global attributes
 
+    @property
+    def several(self) -> bool:
+        return True
+
     def spans(self) -> dict[Any, slice]:
         """Each member's rows of the matrix."""
         edges = [0, *accumulate(member.form.matrix_shape[0] for member in self.members.values())]

@@ -52,8 +52,13 @@ class Form:
     def cells(self) -> tuple[int, ...]:
         return tuple(size for i, size in enumerate(self.shape) if i != self.axis)
 
+    @property
+    def several(self) -> bool:
+        """Whether the matrix is several variables together."""
+        return False
+
     def resolved(self) -> "Form":
-        """Itself, unless its labels have yet to be read from a store."""
+        """Itself, unless its labels have yet to be read from a store. Its times are then as they came."""
         return self
 
     def folded(self, matrix: Any, rows: Any = ALL, units: bool = True) -> Any:

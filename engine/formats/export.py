@@ -18,8 +18,7 @@ LEVELS = ("low_rank", "cleaned")  # the parts that an offset applies to; the oth
 class Exported(NamedTuple):
     name: str
     read: Callable[[slice], Any]  # rows of the matrix
-    form: Form  # with its times as they came
-    shown: Form  # the same, with its times as dates
+    form: Form  # its labels are read only for a format that holds them
     units: bool  # whether its values are in the input's units
     single: bool = False  # whether float32 holds every value of the input's type
 
@@ -42,18 +41,19 @@ class Exported(NamedTuple):
 
     def members(self) -> dict[str, "Exported"]:
         """Each of the variables that were fitted together, in its own units. Empty if there was only one."""
-        if not isinstance(self.form, DatasetForm) or not isinstance(self.shown, DatasetForm):
+        whole = self.form.resolved() if self.form.several else None
+        if not isinstance(whole, DatasetForm):
             return {}
 
         def reader(first: int, scale: float) -> Callable[[slice], Any]:
             return lambda rows: self.read(slice(first + rows.start, first + rows.stop)) * scale
 
         found = {}
-        for name, span in self.form.spans().items():
-            form, scale = self.form.members[name]
-            form = replace(form, context=self.form.context)
+        for name, span in whole.spans().items():
+            form, scale = whole.members[name]
+            form = replace(form, context=whole.context)
             read = reader(span.start, scale if self.units else 1.0)
-            found[name] = self._replace(read=read, form=form, shown=self.shown.members[name].form)
+            found[name] = self._replace(read=read, form=form)
         return found
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:

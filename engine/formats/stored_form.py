@@ -117,30 +117,33 @@ class StoredForm(Form):
         return self._restored(with_dates=False)
 
     @cached_property
-    def shown(self) -> Form:
+    def _shown(self) -> Form:
         """With its times as dates."""
         return self._restored(with_dates=True)
+
+    @property
+    def several(self) -> bool:
+        return self.store.attributes["form"].get("kind") == "dataset"
 
     def resolved(self) -> Form:
         return self._as_stored
 
     def folded(self, matrix: Any, rows: Any = ALL, units: bool = True) -> Any:
-        several = self.store.attributes["form"].get("kind") == "dataset"
-        return self.shown.folded(matrix, rows, units) if several else super().folded(matrix)
+        return self._shown.folded(matrix, rows, units) if self.several else super().folded(matrix)
 
     def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
-        if isinstance(self.shown, TableForm):
-            return XarrayForm(self.shape, template=self.shown.labels()).dressed(np.asarray(array), rows, units)
-        return self.shown.dressed(array, rows, units)
+        if isinstance(self._shown, TableForm):
+            return XarrayForm(self.shape, template=self._shown.labels()).dressed(np.asarray(array), rows, units)
+        return self._shown.dressed(array, rows, units)
 
     def axes(self) -> list[Axis]:
-        return self.shown.axes()
+        return self._shown.axes()
 
     def cell_name(self, row: int) -> str:
-        return self.shown.cell_name(row)
+        return self._shown.cell_name(row)
 
     def labels(self) -> Any:
-        return self.shown.labels()
+        return self._shown.labels()
 
 
 def read_form(store: Any, shape: tuple[int, ...]) -> Form:

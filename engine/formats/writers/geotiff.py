@@ -12,6 +12,7 @@ import numpy as np
 from ...data.cautions import ignoring
 from ...data.forms import grid_mapping
 from ...data.rasters import RasterForm
+from ...data.times import dated
 from ..errors import library
 from ..export import Exported
 from ..readers.cf import PACKING
@@ -68,7 +69,7 @@ def _unit(units: str, mapping: dict[str, Any], crs: str) -> float | None:
 def _band_names(labels: Any, dimension: str) -> list[str | None]:
     if dimension not in labels.coords:
         return [None] * labels.sizes[dimension]
-    values = labels[dimension].to_numpy()
+    values = dated(labels[dimension].variable).to_numpy()
     return list(map(str, np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values))
 
 
@@ -105,7 +106,7 @@ def _of_labels(labels: Any, attributes: dict[str, Any]) -> Grid | str | None:
 
 def grid_of(part: Exported) -> Grid | None:
     """None for a plain TIFF. That comes with a warning if the part's place on the map is lost."""
-    form, found = part.shown, None
+    form, found = part.form.resolved(), None
     if isinstance(form, RasterForm) and len(form.shape) <= 3:
         raster = form.raster
         if "files" in raster:

@@ -86,6 +86,7 @@ def write(path: Path, part: Exported) -> None:
     import h5netcdf
     import xarray
 
+    part = part._replace(form=part.form.resolved())
     parts = list(part.members().values()) or [part]
     labels, context = [labels_of(each.form) for each in parts], getattr(part.form, "context", None)
     given = {} if context is None else dict(context.variables)

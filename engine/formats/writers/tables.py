@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.margins import Margins, as_arrow, as_cells
+from ...data.times import dated, time_units
 from ..export import Exported, labels_of
 from ..table import Table
 from ..table_output import as_rows, write_text
@@ -57,7 +58,10 @@ def _of_table(part: Exported, kept: Margins) -> Layout:
 
 
 def _of_array(part: Exported) -> Layout:
-    form, labels = part.form, labels_of(part.shown)
+    form, labels = part.form, labels_of(part.form)
+    labels = labels.assign_coords(
+        {name: dated(each.variable) for name, each in labels.coords.items() if time_units(each)}
+    )
     if labels.ndim == 1:
         labels = labels.expand_dims("cell")
     across = labels.dims[-1 if form.axis is None or len(form.shape) == 1 else form.axis]
@@ -99,7 +103,7 @@ def parquet(path: Path, part: Exported) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    layout = _layout(part)
+    layout = _layout(part._replace(form=part.form.resolved()))
     names = _unique(layout.fields)
     tables = (pa.table(columns, names=names, metadata=layout.metadata) for columns in layout.blocks)
     first = next(tables)
@@ -109,7 +113,8 @@ def parquet(path: Path, part: Exported) -> None:
 
 
 def text(path: Path, part: Exported) -> None:
-    layout, form = _layout(part), part.form
+    form = part.form.resolved()
+    layout = _layout(part._replace(form=form))
     labelled = form.axis is not None or form.margins() is not None or form.labels() is not None
     blocks = ([c if isinstance(c, np.ndarray) else as_cells(c) for c in columns] for columns in layout.blocks)
     rows = chain([layout.titles] * labelled, (row for columns in blocks for row in as_rows(None, columns)))

@@ -38,7 +38,7 @@ def check_length(path: Path, needed: int) -> None:
         raise ValueError(f"{path} is cut short: its header describes {needed:,} bytes, and it has {size:,}")
 
 
-def library(module: str, extra: str, what: str) -> Any:
+def extra_module(module: str, extra: str, what: str) -> Any:
     """A module that only an extra installs."""
     try:
         return import_module(module)

@@ -11,7 +11,7 @@ import numpy as np
 from ...data.arrays import Sliced
 from ...data.forms import Form
 from ...data.frames import from_pandas
-from ..errors import OnDisk, check_length, library
+from ..errors import OnDisk, check_length, extra_module
 from .entry import Entries, Entry, Opened, bare
 
 SCIENCE = "SCI"  # the usual name of the extension with the data, beside those with its errors and flags
@@ -74,7 +74,7 @@ def _tabled(name: str, hdu: Any) -> Entries:
 
 
 def fits(path: Path) -> Entries:
-    module = library("astropy.io.fits", "fits", "FITS")
+    module = extra_module("astropy.io.fits", "fits", "FITS")
     hdus, found = module.open(path, mode="readonly"), {}
     for hdu in hdus if _is_plain(path) else ():
         place = hdu.fileinfo()

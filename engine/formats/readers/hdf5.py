@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import OnDisk, library
+from ..errors import OnDisk, extra_module
 from . import matlab, netcdf, single_cell
 from .cf import decoded, text
 from .cf_labels import auxiliary
@@ -39,7 +39,7 @@ def _lacks_a_filter(dataset: Any) -> bool:
 
 def _plain(path: Path, dataset: Any) -> Opened:
     if _lacks_a_filter(dataset):
-        library("hdf5plugin", "hdf5", "its compression")  # importing it registers the filters
+        extra_module("hdf5plugin", "hdf5", "its compression")  # importing it registers the filters
     return bare(OnDisk(decoded(dataset, dataset.attrs), path))
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from ..errors import check_length, library
+from ..errors import check_length, extra_module
 from . import cf_labels
 from .cf_labels import Group, Stored
 from .entry import Entries, Entry, Opened
@@ -19,7 +19,7 @@ def _group(path: Path, engine: str, place: str) -> Group:
     import xarray
 
     if engine == "netcdf4":
-        library("netCDF4", "netcdf", "NetCDF in the CDF-5 variant, or with this compression,")
+        extra_module("netCDF4", "netcdf", "NetCDF in the CDF-5 variant, or with this compression,")
     # Not `open_groups`, which decodes even when it is told not to.
     options: dict[str, Any] = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
     dataset = xarray.open_dataset(

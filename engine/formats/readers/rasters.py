@@ -10,7 +10,7 @@ import numpy as np
 from ...data.arrays import LIBRARY
 from ...data.cautions import ignoring
 from ...data.rasters import RasterForm
-from ..errors import OnDisk, check_length, library
+from ..errors import OnDisk, check_length, extra_module
 from ..kinds import ENVI_DATA, envi_header
 from .entry import Entries, Entry, Opened
 
@@ -83,7 +83,7 @@ def _header(dataset: Any, numbers: Sequence[int]) -> dict[str, Any]:
 
 
 def _entry(path: Path, driver: str) -> tuple[Entry, Any]:
-    rasterio = library("rasterio", "geo", "ENVI" if driver == "ENVI" else "GeoTIFF")
+    rasterio = extra_module("rasterio", "geo", "ENVI" if driver == "ENVI" else "GeoTIFF")
     with ignoring(NOT_PLACED):
         dataset = rasterio.open(path, driver=driver)  # this driver alone: some others would fetch from the network
     bands = Bands(dataset)

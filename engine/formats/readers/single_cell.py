@@ -10,7 +10,7 @@ import numpy as np
 
 from ...data import margins
 from ...data.forms import TableForm
-from ..errors import OnDisk, library
+from ..errors import OnDisk, extra_module
 from .cf import text
 from .entry import Entries, Entry, Opened, bare
 
@@ -36,7 +36,7 @@ def _annotated(path: Path, root: Any, name: str) -> Opened:
             f"the names in {path} are not kept, which needs anndata: install splitspcp[anndata]", stacklevel=1
         )
         return bare(OnDisk(stored, path))
-    read = library("anndata.io", "anndata", "AnnData").read_elem
+    read = extra_module("anndata.io", "anndata", "AnnData").read_elem
     values, cells = OnDisk(stored, path) if dense else read(stored), read(root["obs"]).index
     if name.startswith("obsm/"):
         genes = np.arange(values.shape[1])

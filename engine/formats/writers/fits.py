@@ -4,7 +4,7 @@ import math
 import os
 from pathlib import Path
 
-from ..errors import library
+from ..errors import extra_module
 from ..export import Exported
 from .targets import mapped
 
@@ -12,7 +12,7 @@ RECORD_BYTES = 2880  # a FITS file is a whole number of these
 
 
 def write(path: Path, part: Exported) -> None:
-    fits = library("astropy.io.fits", "fits", "FITS")
+    fits = extra_module("astropy.io.fits", "fits", "FITS")
     shape, dtype = part.form.shape, part.picture_type
     sizes = [(f"NAXIS{i}", size) for i, size in enumerate(reversed(shape), 1)]
     header = fits.Header([("SIMPLE", True), ("BITPIX", -8 * dtype.itemsize), ("NAXIS", len(shape)), *sizes])

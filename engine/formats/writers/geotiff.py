@@ -13,7 +13,7 @@ from ...data.cautions import ignoring
 from ...data.forms import grid_mapping
 from ...data.rasters import RasterForm
 from ...data.times import dated
-from ..errors import library
+from ..errors import extra_module
 from ..export import Exported
 from ..readers.cf import PACKING
 from ..readers.rasters import NOT_PLACED
@@ -48,7 +48,7 @@ def _edge_and_step(coordinate: Any, unit: float) -> tuple[float, float] | None:
 def _crs(mapping: dict[str, Any]) -> str:
     stated = mapping.get("crs_wkt") or mapping.get("spatial_ref")
     return stated or (
-        library("pyproj", "geo", "a CF map projection").CRS.from_cf(mapping).to_wkt() if mapping else "EPSG:4326"
+        extra_module("pyproj", "geo", "a CF map projection").CRS.from_cf(mapping).to_wkt() if mapping else "EPSG:4326"
     )
 
 
@@ -150,7 +150,7 @@ def _fill(file: Any, part: Exported, grid: Grid) -> None:
 
 
 def write(path: Path, part: Exported, grid: Grid) -> None:
-    rasterio, dtype = library("rasterio", "geo", "GeoTIFF"), part.picture_type
+    rasterio, dtype = extra_module("rasterio", "geo", "GeoTIFF"), part.picture_type
     *bands, height, width = (part.form.shape[axis] for axis in grid.order)
     profile = {"count": math.prod(bands), "height": height, "width": width, "dtype": dtype, "nodata": math.nan}
     # Programs that know no GeoTIFF then see the axes in the input's order too.

@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import shutil
@@ -30,3 +31,9 @@ def standin(monkeypatch, tmp_path_factory):
     monkeypatch.undo()  # first, or it could put the stand-in back
     forget()
     sys.modules.update(real)
+
+
+def pytest_collection_finish():
+    """The libraries' millions of objects are here to stay, so the collector need not look them over again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)

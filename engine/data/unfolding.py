@@ -9,7 +9,7 @@ import numpy as np
 from ..kernels.rows import View, in_memory, on_gpu
 from .arrays import is_dask
 from .forms import Form
-from .times import time_units
+from .times import has_calendar, time_units
 
 _TIME = re.compile(r"(?i)t|(.*_)?(time|times|date|frame|frames|volume)s?(_.*|\d+)?")
 
@@ -17,8 +17,7 @@ _TIME = re.compile(r"(?i)t|(.*_)?(time|times|date|frame|frames|volume)s?(_.*|\d+
 def _is_time(coordinate: Any) -> bool:
     """By its type, or by the CF conventions."""
     about = coordinate.attrs
-    calendar = coordinate.dtype == object and coordinate.size and hasattr(coordinate.to_numpy().flat[0], "calendar")
-    dated = coordinate.dtype.kind == "M" or calendar or time_units(coordinate)
+    dated = coordinate.dtype.kind == "M" or has_calendar(coordinate) or time_units(coordinate)
     return bool(dated or about.get("axis") == "T" or about.get("standard_name") == "time")
 
 

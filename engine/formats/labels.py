@@ -16,6 +16,7 @@ from ..data.cautions import FILTERS
 from ..data.datasets import DatasetForm
 from ..data.forms import Form, XarrayForm
 from ..data.rasters import RasterForm
+from ..data.times import has_calendar
 
 GROUP = "labels"
 _OF_THE_VALUES = ("valid_range", "valid_min", "valid_max", "actual_range")  # these would not hold for a part
@@ -71,7 +72,7 @@ class _Packer:
         for name, variable in kept.items():
             if name not in self.variables:
                 variable = variable.to_base_variable().compute()
-                if variable.dtype == object and variable.size and hasattr(variable.values.flat[0], "calendar"):
+                if has_calendar(variable):
                     variable = xarray.coders.CFDatetimeCoder().encode(variable, name)
                 encoding = {key: value for key, value in variable.encoding.items() if key in _ENCODING}
                 about = {"dims": list(map(str, variable.dims)), "attrs": _plain(variable.attrs), "encoding": encoding}

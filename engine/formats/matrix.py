@@ -55,13 +55,14 @@ def _together(path: Path, variables: dict[str, Opened], axis: int | str | None) 
     forms = [form for _, form in variables.values() if isinstance(form, XarrayForm) and form.context is not None]
     if len(forms) < len(variables):
         raise ValueError(f"the arrays in {path} have no named dimensions to be joined by; pick one with --variable")
-    grids: dict[Any, Any] = {}  # each dimension's size, and each coordinate
+    sizes: dict[Any, int] = {}
+    coordinates: dict[Any, Any] = {}
     for form in forms:
         for name, size in form.template.sizes.items():
-            if grids.setdefault((name, "size"), size) != size:
+            if sizes.setdefault(name, size) != size:
                 raise ValueError(f"the variables have two dimensions named {name}, so they cannot be fitted together")
         for name, coordinate in form.template.coords.variables.items():
-            if not grids.setdefault(name, coordinate).identical(coordinate):
+            if not coordinates.setdefault(name, coordinate).identical(coordinate):
                 raise ValueError(f"the variables have two coordinates named {name}, so they cannot be fitted together")
     context = xarray.merge([form.context for form in forms], compat="override", combine_attrs="override")
     if len({form.name for form in forms}) < len(forms):

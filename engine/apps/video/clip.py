@@ -14,6 +14,7 @@ from typing import Any
 import cv2
 import numpy as np
 
+from ...data.cautions import ignoring
 from ...formats.encoding import Encoder, planes
 from ...formats.frames import Clip
 from ...report.video import Log, video_page
@@ -104,7 +105,7 @@ def separate_clip(
     first = next(clip.shots()).pixels()
     deep = first.dtype != np.uint8
     separator = Separator(first, Levels.of(clip.glance() if deep else first), engine, hold * float(rate), threshold)
-    with warnings.catch_warnings(action="ignore"):  # the second reading says it all again
+    with ignoring(".*"):  # the second reading says it all again
         separator.foresee(shot.pixels for shot in islice(clip.shots(), 1 + round(FORESEEN * hold * rate)))
     stacks = (deep or path.suffix.lower() in (".tif", ".tiff")) and clip.stack
     with ExitStack() as stack:

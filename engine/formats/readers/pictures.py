@@ -64,10 +64,10 @@ def pages(path: Path, alone: bool = True) -> np.ndarray:
     values, axes = _stack(path, alone)
     for letter in (BAND, "C"):
         if letter in axes:
-            alone = set(axes) == {letter, "Y", "X"}  # then its planes are the frames
-            if alone or values.shape[axes.index(letter)] == 3:
-                values = np.moveaxis(values, axes.index(letter), 0 if alone else -1)
-                axes = "IYX" if alone else axes.replace(letter, "") + COLOUR
+            as_frames = set(axes) == {letter, "Y", "X"}  # it has no other frames than these planes
+            if as_frames or values.shape[axes.index(letter)] == 3:
+                values = np.moveaxis(values, axes.index(letter), 0 if as_frames else -1)
+                axes = "IYX" if as_frames else axes.replace(letter, "") + COLOUR
     leading = axes.removesuffix(COLOUR).removesuffix("YX")
     if "Y" in leading or (len(leading) > 1 and set(leading) - set("QI")):
         raise ValueError(
@@ -118,7 +118,7 @@ def _raster(path: Path) -> Opened | None:
 
 def _scenes(files: list[Path], first: RasterForm) -> Opened:
     """GeoTIFFs of one grid, each of which is a sample."""
-    header = dict((first.header or {})["raster"])
+    header = dict(first.raster)
     scenes = []
     for file in files:
         opened = _raster(file)

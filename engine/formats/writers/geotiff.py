@@ -12,7 +12,7 @@ import numpy as np
 from ...data.cautions import ignoring
 from ...data.forms import grid_mapping
 from ...data.rasters import RasterForm
-from ...data.times import dated
+from ...data.times import dated, spelled
 from ..errors import extra_module
 from ..export import Exported
 from ..readers.cf import PACKING
@@ -69,8 +69,7 @@ def _unit(units: str, mapping: dict[str, Any], crs: str) -> float | None:
 def _band_names(labels: Any, dimension: str) -> list[str | None]:
     if dimension not in labels.coords:
         return [None] * labels.sizes[dimension]
-    values = dated(labels[dimension].variable).to_numpy()
-    return list(map(str, np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values))
+    return list(spelled(dated(labels[dimension].variable).to_numpy()))
 
 
 def _of_labels(labels: Any, attributes: dict[str, Any]) -> Grid | str | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.margins import Margins, as_arrow, as_cells
-from ...data.times import dated, time_units
+from ...data.times import dated, spelled, time_units
 from ..export import Exported, labels_of
 from ..table import Table
 from ..table_output import as_rows, write_text
@@ -22,10 +22,6 @@ class Layout(NamedTuple):
     metadata: Any = None
 
 
-def _names(labels: np.ndarray) -> list[str]:
-    return list(map(str, np.datetime_as_string(labels, "auto") if labels.dtype.kind == "M" else labels))
-
-
 def _counts_rows(kept: Margins) -> bool:
     """Whether its index is pandas' default one, which is no column of the user's."""
     if kept.index_fields != ["__index_level_0__"]:
@@ -35,7 +31,7 @@ def _counts_rows(kept: Margins) -> bool:
 
 
 def _of_table(part: Exported, kept: Margins) -> Layout:
-    names, beside, about = _names(kept.names), kept.beside, dict(kept.pandas)
+    names, beside, about = spelled(kept.names), kept.beside, dict(kept.pandas)
     # The columns are numbered with the matrix's first, and the labels' after them.
     order, first_label = list(range(len(names))), len(names)
     for i, place in enumerate(kept.places):
@@ -78,11 +74,12 @@ def _of_array(part: Exported) -> Layout:
             *np.ascontiguousarray(block.T),
         ]
 
-    names = [*(str(c.name) for c in beside), *_names(labels[across].to_numpy())]
+    names = [*(str(c.name) for c in beside), *spelled(labels[across].to_numpy())]
     return Layout(names, names, (columns(*each) for each in part.blocks()))
 
 
 def _layout(part: Exported) -> Layout:
+    part = part._replace(form=part.form.resolved())
     kept = part.form.margins()
     return _of_array(part) if kept is None else _of_table(part, kept)
 
@@ -103,7 +100,7 @@ def parquet(path: Path, part: Exported) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    layout = _layout(part._replace(form=part.form.resolved()))
+    layout = _layout(part)
     names = _unique(layout.fields)
     tables = (pa.table(columns, names=names, metadata=layout.metadata) for columns in layout.blocks)
     first = next(tables)
@@ -114,7 +111,7 @@ def parquet(path: Path, part: Exported) -> None:
 
 def text(path: Path, part: Exported) -> None:
     form = part.form.resolved()
-    layout = _layout(part._replace(form=form))
+    layout = _layout(part)
     labelled = form.axis is not None or form.margins() is not None or form.labels() is not None
     blocks = ([c if isinstance(c, np.ndarray) else as_cells(c) for c in columns] for columns in layout.blocks)
     rows = chain([layout.titles] * labelled, (row for columns in blocks for row in as_rows(None, columns)))

@@ -10,8 +10,8 @@ import scipy.linalg
 from common import REFERENCES, has, matrix, planted, proven, timed, verdict, warm_up
 
 from splitspcp import decompose
-from splitspcp.kernels.compiled import CompiledCpu
-from splitspcp.kernels.cuda import count_gpus
+from splitspcp.kernels.devices.compiled import CompiledCpu
+from splitspcp.kernels.devices.cuda import count_gpus
 from splitspcp.kernels.rows import Block, Rows
 from splitspcp.model.factors import Factors
 from splitspcp.solvers.lagqn import LagQN

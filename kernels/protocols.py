@@ -149,3 +149,12 @@ class Device(Protocol):
 
     def sweep(self, work: Callable[[slice], Sums], spans: Sequence[slice]) -> Sums:
         """Run `work` on every span and add up what it returns, in an order that never varies."""
+
+
+class Host(Device, Protocol):
+    """A CPU, whose threads the compiled passes use directly."""
+
+    threads: int
+
+    def deal(self, job: Callable[[int], None], count: int) -> None:
+        """job(0) to job(count − 1), on whichever thread is free."""

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from ..data.door import Held, admit
-from ..formats.fits import Entries
+from ..formats.stores.fits import Entries
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.fitting import Fitted, fit_rows

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..data.forms import ALL, Form
-from ..formats import fits
+from ..formats.stores import fits
 from ..refit.parts import NEEDS_X
 from ..runtimes.fitting import Fitted
 from ..runtimes.parts import Formula, Part, lazy_part, picked

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.cautions import DataWarning as DataWarning
 from ..data.forms import ALL, Form
-from ..formats import store
+from ..formats.stores import store
 from ..runtimes.parts import picked
 
 _ADVICE = {

@@ -2,9 +2,9 @@
 
 import os
 
-from ..formats import fits
-from ..formats.store import FIT, Store
-from ..formats.stored_form import read_form
+from ..formats.stores import fits
+from ..formats.stores.store import FIT, Store
+from ..formats.stores.stored_form import read_form
 from .fitted import Fit
 from .result import Result
 

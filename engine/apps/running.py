@@ -11,7 +11,7 @@ from ..api.fitted import Fit
 from ..api.result import Result
 from ..data.door import admit
 from ..data.forms import Form
-from ..formats.fits import Entries
+from ..formats.stores.fits import Entries
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..runtimes.devices import own_share

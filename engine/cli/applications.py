@@ -38,7 +38,7 @@ def video(args: Namespace) -> int:
     from rich.progress import Progress
 
     from ..apps.video.clip import separate_clip
-    from ..formats.frames import open_clip
+    from ..formats.media.frames import open_clip
 
     size, frame_size = _size("--resize", args.resize), _size("--frame-size", args.frame_size)
     hold, threshold = positive("--hold", args.hold), args.threshold and positive("--threshold", args.threshold)
@@ -78,7 +78,7 @@ def fmri(args: Namespace) -> None:
 
 def table(args: Namespace) -> None:
     from ..apps.table.cleaning import clean_table
-    from ..formats.table import read_table
+    from ..formats.tables.table import read_table
 
     period = None if args.period is None else whole("--period", args.period, 2)
 

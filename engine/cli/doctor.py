@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..kernels.compiled import CompiledCpu
-from ..kernels.cpu import Cpu
-from ..kernels.cuda import Cuda, count_gpus
+from ..kernels.compiler.simd import VECTOR_BYTES
+from ..kernels.devices.compiled import CompiledCpu
+from ..kernels.devices.cpu import Cpu
+from ..kernels.devices.cuda import Cuda, count_gpus
 from ..kernels.limits import format_bytes
 from ..kernels.protocols import Device, Loss, Weights
 from ..kernels.rows import Block, Rows
-from ..kernels.simd import VECTOR_BYTES
 from ..model.loss import PenaltyLoss
 from ..penalties.norms import L1
 from .context import report

@@ -13,10 +13,10 @@ from ..api.stored import load
 from ..data.arrays import as_block
 from ..data.forms import Form
 from ..data.unwrapping import origins_of
-from ..formats.export import Exported
 from ..formats.matrix import open_input
 from ..formats.output import check_origins, staged_file
 from ..formats.writers import stored_type, writer
+from ..formats.writers.export import Exported
 from ..kernels.rows import Rows
 from ..refit.parts import PARTS
 from ..runtimes.layout import host_values

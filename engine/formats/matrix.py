@@ -10,13 +10,13 @@ from ..data.door import Held, beside, held_as, joined
 from ..data.forms import XarrayForm
 from ..data.masks import Outline
 from ..data.unwrapping import origins_of
-from . import brains, frames
 from .errors import readable
 from .kinds import VIDEOS, kind_of
+from .media import brains, frames
 from .readers import ARRAYS, pictures, tiff
 from .readers.entry import Entries, Entry, Opened, choose
-from .table import Table, read_table
-from .table_labels import table_form
+from .tables.labels import table_form
+from .tables.table import Table, read_table
 
 READERS: dict[str, Callable[[Path], Entries]] = {
     **ARRAYS,

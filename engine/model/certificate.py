@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from ..kernels.convex.shard import Implicit
 from ..kernels.protocols import Array, LossSums, Tile
-from ..kernels.shard import Implicit
 from . import spectral
 from .factors import Factors, gram_root
 from .problem import Audit, Problem

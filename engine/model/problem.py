@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..kernels.cpu import Cpu
+from ..kernels.convex.shard import Shard
+from ..kernels.devices.cpu import Cpu
 from ..kernels.protocols import Array
-from ..kernels.shard import Shard
 from .comm import Communicator
 from .survey import Survey
 from .tuning import Lambda as Lambda

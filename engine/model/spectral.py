@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigvalsh, lapack
 
-from ..kernels.shard import Implicit
+from ..kernels.convex.shard import Implicit
 from .problem import Problem
 
 EPS = float(np.finfo(np.float64).eps)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.convex.shard import Shard
 from ..kernels.protocols import Sums, Tile
 from ..kernels.rows import Rows, is_sparse
-from ..kernels.shard import Shard
 from .comm import Communicator
 
 SAMPLE_ENTRIES, SPARSE_ROWS = 60_000, 1000

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.cpu import Cpu
+from ..kernels.devices.cpu import Cpu
 from ..kernels.protocols import Device
 from ..kernels.rows import Rows
 from ..model.comm import Communicator

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.cpu import Cpu
+from ..kernels.devices.cpu import Cpu
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from . import components, local

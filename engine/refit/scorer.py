@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.cpu import Cpu
+from ..kernels.devices.cpu import Cpu
 from ..kernels.entries import Dense
 from ..kernels.rows import cut
 from . import noise

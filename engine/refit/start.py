@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.cpu import Cpu
+from ..kernels.devices.cpu import Cpu
 from ..kernels.entries import Dense, Operand, squared
 from ..kernels.rows import is_sparse
 from ..model.survey import column_medians, stacked

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.cpu import Cpu, default_threads
-from ..kernels.cuda import Cuda, count_gpus, identities
+from ..kernels.devices.cpu import Cpu, default_threads
+from ..kernels.devices.cuda import Cuda, count_gpus, identities
 from ..kernels.limits import cpu_set
 from ..kernels.protocols import Device
 from ..kernels.rows import Block, Rows, View, on_gpu
@@ -46,7 +46,7 @@ def assigned(neighbours: list[Neighbour]) -> list[int | None]:
 def _cpu(entries: float) -> type[Cpu]:
     if entries < SMALL_JOB:
         return Cpu
-    from ..kernels.compiled import CompiledCpu
+    from ..kernels.devices.compiled import CompiledCpu
 
     return CompiledCpu
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from ..kernels.convex.shard import Implicit
 from ..kernels.protocols import Array
-from ..kernels.shard import Implicit
 from ..model.certificate import gram_fits
 from ..model.factors import Factors, gram, gram_root, gram_svd, orthonormal_basis, times
 from ..model.problem import Lambda, Problem

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
+from ..kernels.convex.shard import Implicit
 from ..kernels.protocols import LossSums, Slot, Sums, Tile
-from ..kernels.shard import Implicit
 from ..model.certificate import Proof, prove_by_residual
 from ..model.factors import Factors, exact, times
 from ..model.problem import Problem

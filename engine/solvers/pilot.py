@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.cpu import Cpu
+from ..kernels.devices.cpu import Cpu
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..model.factors import Factors

@@ -12,7 +12,7 @@ from scores import fill_errors, listing_scores
 
 from splitspcp import decompose
 from splitspcp.cli import main
-from splitspcp.formats.table import read_table
+from splitspcp.formats.tables.table import read_table
 
 PLAIN = "site,date,Größe,flow,pH\nKöln,2024-01-02,1.5,1200,7.25\nBonn,2024-01-03,,-30.5,NA\n"
 PLAIN += "Ulm,2024-01-04,2.25,4100.75,6.5\n"

@@ -136,7 +136,7 @@ def signalled_after(function, number, *words):
 @pytest.mark.parametrize(
     ("function", "number"),
     [
-        ("formats.store._write_rows", signal.SIGTERM),
+        ("formats.stores.store._write_rows", signal.SIGTERM),
         ("report.fit.examine", signal.SIGTERM),
         ("report.fit.examine", signal.SIGINT),
     ],
@@ -150,7 +150,7 @@ def test_a_signal_leaves_the_earlier_output_and_nothing_else(function, number, f
 
 def test_a_rank_that_is_terminated_while_saving_leaves_nothing(folder):
     script = SIGNALLED.replace("    os.kill(", "    os.environ['PMI_RANK'] == '1' and os.kill(")
-    words = "formats.store", "_write_rows", int(signal.SIGTERM), "fit", "x.npy", "-o", "out"
+    words = "formats.stores.store", "_write_rows", int(signal.SIGTERM), "fit", "x.npy", "-o", "out"
     finish(start(sys.executable, "-c", script, *words, ranks=2), status=None)
     assert os.listdir() == ["x.npy"]
 

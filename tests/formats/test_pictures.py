@@ -16,8 +16,8 @@ from astropy.io import fits
 from astropy.table import Table
 from files import assert_same, exported, read, saved, spcp, stored
 
-from splitspcp.formats.frames import open_clip
 from splitspcp.formats.matrix import open_input
+from splitspcp.formats.media.frames import open_clip
 
 RNG = np.random.default_rng(0)
 STACK = stored(RNG, (10, 16, 18), "u2")

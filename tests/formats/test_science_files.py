@@ -14,8 +14,8 @@ from problems import ocean
 
 from splitspcp import load
 from splitspcp.cli import main
-from splitspcp.formats import export
 from splitspcp.formats.matrix import open_input
+from splitspcp.formats.writers import export
 
 CUBE = 1000 + np.random.default_rng(0).integers(0, 9, (40, 5, 6)).astype("f4")
 GAPPY = np.where(np.arange(40)[:, None, None] == 7, np.nan, CUBE).astype("f4")

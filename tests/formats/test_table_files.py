@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import xlwt
 
-from splitspcp.formats.table import read_table
+from splitspcp.formats.tables.table import read_table
 
 VALUES = np.random.default_rng(0).normal(20, 3, (30, 4)).round(2)
 FRAME = pd.DataFrame(VALUES, pd.Index([f"site {chr(65 + i)}" for i in range(30)], name="site"), ["a", "b", "c", "d"])

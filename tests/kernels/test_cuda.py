@@ -16,10 +16,11 @@ from truths import truth
 import splitspcp
 from splitspcp import decompose, penalties
 from splitspcp.cli.doctor import disagreement, passes
-from splitspcp.kernels import cuda, cuda_sieve
-from splitspcp.kernels.cpu import Cpu
-from splitspcp.kernels.cuda import Cuda, count_gpus
-from splitspcp.kernels.cuda_huber import C_TYPES, source
+from splitspcp.kernels.convex.cuda_huber import C_TYPES, source
+from splitspcp.kernels.devices import cuda
+from splitspcp.kernels.devices.cpu import Cpu
+from splitspcp.kernels.devices.cuda import Cuda, count_gpus
+from splitspcp.kernels.fitting import cuda_sieve
 from splitspcp.runtimes.devices import Neighbour, assigned
 from splitspcp.solvers import epochs
 

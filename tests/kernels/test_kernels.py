@@ -12,10 +12,10 @@ from problems import planted
 
 from splitspcp import decompose, kernels
 from splitspcp.cli.doctor import disagreement, passes
-from splitspcp.kernels.compiled import CompiledCpu
-from splitspcp.kernels.cpu import Cpu
-from splitspcp.kernels.crew import Crew, tapered
-from splitspcp.kernels.gemm import matmul
+from splitspcp.kernels.compiler.gemm import matmul
+from splitspcp.kernels.devices.compiled import CompiledCpu
+from splitspcp.kernels.devices.cpu import Cpu
+from splitspcp.kernels.threads import Crew, tapered
 from splitspcp.model.loss import PenaltyLoss
 from splitspcp.penalties import L1
 
@@ -105,12 +105,13 @@ def test_other_processors(cpu, features, tmp_path):
 def test_a_read_only_install_shares_a_private_cache(tmp_path):
     """Files stand where the cache folders would go, which stops root too."""
     shutil.copytree(Path(kernels.__file__).parent, tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("kernels/__pycache__", "home"):
+    for name in ("kernels/convex/__pycache__", "home"):
         (tmp_path / name).touch()
     env = {name: value for name, value in os.environ.items() if name not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     env.update(HOME=str(tmp_path / "home"), TMPDIR=str(tmp_path))
     code = (
-        "import sys, numpy as np; from kernels.huber import CpuHuber, Tile; from kernels.jit import compilations\n"
+        "import sys, numpy as np; from kernels.convex.huber import CpuHuber, Tile\n"
+        "from kernels.compiler.jit import compilations\n"
         "for t in sys.argv[1:]:\n"
         "    assert CpuHuber().residual(Tile(np.arange(4, dtype=t), None, None), np.zeros(4), 2, 9)[0] == 9\n"
         "sys.exit(10 + compilations())"

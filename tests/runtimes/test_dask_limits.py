@@ -78,7 +78,7 @@ def test_a_missing_private_name_degrades_safely(monkeypatch):
     assert session.Session(SimpleNamespace(cluster=object()), print).adapts()
     import numba
 
-    from splitspcp.kernels import jit
+    from splitspcp.kernels.compiler import jit
 
     monkeypatch.setattr(jit, "_cached_c_function", lambda *_: __import__("numba.core.gone"))
     assert jit.c_function(lambda x: x + 1, numba.int64(numba.int64)).ctypes(2) == 3

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.jit import compilations
+from ...kernels.compiler.jit import compilations
 from ...kernels.protocols import Sums, Tile
 from ...model.certificate import relative_gap
 from ...model.factors import Factors, exact, from_any, zero

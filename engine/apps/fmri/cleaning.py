@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...formats.brains import Series, open_series
-from ...formats.table import Table
-from ...formats.table_output import write_columns
+from ...formats.media.brains import Series, open_series
+from ...formats.tables.output import write_columns
+from ...formats.tables.table import Table
 from ...model.survey import column_medians
 from ...report.fmri import Scan, fmri_page
 from ..running import OUTLYING, Engine, facts_of

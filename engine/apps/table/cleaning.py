@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.cells import blank, is_missing
-from ...formats.table import Table
-from ...formats.table_output import write_columns, write_like
+from ...formats.tables.cells import blank, is_missing
+from ...formats.tables.output import write_columns, write_like
+from ...formats.tables.table import Table
 from ...report.table import TableFindings, table_page
 from ..running import Engine, facts_of
 from .judging import Verdict, by_convex, by_fit, column_scales

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.cautions import ignoring
-from ...formats.table import Table
+from ...formats.tables.table import Table
 
 FILLED = 0.25  # of the grid of its two keys, a long table holds at least this share
 REPEATED = 0.05  # and at most this share of its pairs of keys come twice

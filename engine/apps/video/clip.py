@@ -15,8 +15,8 @@ import cv2
 import numpy as np
 
 from ...data.cautions import ignoring
-from ...formats.encoding import Encoder, planes
-from ...formats.frames import Clip
+from ...formats.media.encoding import Encoder, planes
+from ...formats.media.frames import Clip
 from ...report.video import Log, video_page
 from ..running import Engine
 from .separator import Held, Levels, Parts, Separator

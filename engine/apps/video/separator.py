@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...kernels.cpu import one_blas_thread
+from ...kernels.devices.cpu import one_blas_thread
 from ..running import Engine
 from .background import FIRST_SAMPLE, MARGIN, Background
 from .images import largest, moved, resized, shaped

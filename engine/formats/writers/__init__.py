@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..export import Exported
 from ..limits import check_disk
 from . import arrays, fits, netcdf, tables, tiff
+from .export import Exported
 
 Writer = Callable[[Path, Exported], None]
 WRITERS: dict[str, Writer] = {

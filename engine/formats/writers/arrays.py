@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..export import Exported
+from .export import Exported
 from .targets import Hdf5Stream, mapped
 
 OLD_MAT_BYTES = 1 << 27  # up to here a .mat is in version 5, which SciPy reads but cannot write in blocks

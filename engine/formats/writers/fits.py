@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from ..errors import extra_module
-from ..export import Exported
+from .export import Exported
 from .targets import mapped
 
 RECORD_BYTES = 2880  # a FITS file is a whole number of these

@@ -14,9 +14,9 @@ from ...data.forms import grid_mapping
 from ...data.rasters import RasterForm
 from ...data.times import dated, spelled
 from ..errors import extra_module
-from ..export import Exported
 from ..readers.cf import PACKING
 from ..readers.rasters import NOT_PLACED
+from .export import Exported
 
 MOST_BANDS = 65535
 REGULAR = 0.01  # of a step: how far a coordinate, often rounded to float32, may lie from an even grid

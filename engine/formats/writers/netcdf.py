@@ -9,7 +9,7 @@ import numpy as np
 
 from ...data.forms import XarrayForm, grid_mapping
 from ...data.margins import as_text
-from ..export import Exported, labels_of
+from .export import Exported, labels_of
 from .targets import Hdf5Stream
 
 # These attributes name other variables.

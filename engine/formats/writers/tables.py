@@ -10,9 +10,9 @@ import numpy as np
 
 from ...data.margins import Margins, as_arrow, as_cells
 from ...data.times import dated, spelled, time_units
-from ..export import Exported, labels_of
-from ..table import Table
-from ..table_output import as_rows, write_text
+from ..tables.output import as_rows, write_text
+from ..tables.table import Table
+from .export import Exported, labels_of
 
 
 class Layout(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..export import Exported
 from ..readers.tiff import BAND, POSITION
 from . import geotiff
+from .export import Exported
 from .targets import mapped
 
 CLASSIC_BYTES = 2**32 - 2**26  # what fits below the 4 GB of a classic TIFF, with room for its directories

@@ -28,7 +28,7 @@ def current_client(client: Any = None) -> Any:
     """The given client, the default one, or one on a new cluster inside this process."""
     from distributed import Client, LocalCluster, get_client
 
-    from ...kernels.cpu import default_threads
+    from ...kernels.devices.cpu import default_threads
 
     if client is not None:
         if not isinstance(client, Client):

@@ -1,0 +1,1 @@
+"""Video frames and brain series, in and out, for the applications."""

@@ -1,0 +1,1 @@
+"""Our own Zarr stores of results and fits."""

@@ -1,0 +1,66 @@
+"""A fit in a store. It keeps X and a few numbers for each row and column, from which all its parts follow."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.arrays import as_block
+from ...data.forms import Form
+from ...kernels.rows import Block, Rows, View
+from ...refit.law import Law
+from ...refit.parts import Judge
+from ...runtimes.fitting import Fitted
+from ...runtimes.layout import host_values
+from ...runtimes.local import communicator
+from . import store
+from .store import ByRows
+
+
+class Entries(NamedTuple):
+    """X as a fit refers to it: this rank's rows, or a Dask array with its mask."""
+
+    rows: Rows | None = None
+    lazy: Any = None
+    mask: Any = None
+    sparse: bool = False  # whether only the stored entries are observed
+    stored: bool = False  # whether it comes from a store
+
+
+def _values(x: Any, mask: Any, dtype: Any) -> np.ndarray:
+    return host_values(Rows([as_block(x, mask)]), slice(0, x.shape[0])).astype(dtype, copy=False)
+
+
+def _dense(X: Entries, shape: tuple[int, int], gaps: bool, ranks: Any) -> dict[str, ByRows]:
+    own = X.rows.dtype if X.rows else X.lazy.dtype
+    dtype = np.result_type(*ranks.gather(own), np.float32 if gaps else np.uint8).newbyteorder("=")
+    if X.rows is None:
+        lazy = X.lazy.map_blocks(_values, X.mask, dtype, meta=np.empty((0, 0), dtype))
+        return {"X": ByRows(shape, dtype, lazy.__getitem__, shape[0], True)}
+    rows = X.rows
+    return {"X": ByRows(shape, dtype, lambda span: host_values(rows, span), rows.shape[0], True)}
+
+
+def save(
+    path: str | os.PathLike[str], force: bool, fit: Fitted, X: Entries, form: Form, comm: Any, client: Any, annex: Any
+) -> None:
+    (m, n), judge = fit.facts["shape"], fit.judge
+    arrays: dict[str, Any] = {"s": fit.s, "Vt": fit.Vt, "column_traits": judge.traits}
+    for name, array in (("U", fit.U), ("row_traits", fit.traits)):
+        arrays[name] = ByRows((m, array.shape[1]), array.dtype, array.__getitem__, array.shape[0])
+    if X.sparse:
+        arrays |= store.scattered("X", X.rows.scattered(slice(0, X.rows.shape[0])) if X.rows else X.lazy, comm, client)
+    else:
+        with communicator(comm) as ranks:
+            arrays |= _dense(X, (m, n), fit.facts["observed"] < m * n, ranks)
+    model = {**judge.law._asdict(), "fill": judge.fill, "transposed": judge.transposed, "sparse": X.sparse}
+    store.save(path, force, store.FIT, {"fit": fit.facts, "model": model}, arrays, form, comm, client, annex)
+
+
+def load(saved: store.Store) -> tuple[Fitted, Entries]:
+    facts, model = dict(saved.attributes["fit"]), saved.attributes["model"]
+    U, traits, s, Vt, columns = map(saved.whole, ("U", "row_traits", "s", "Vt", "column_traits"))
+    law = Law(*(model[name] for name in Law._fields))
+    x = saved.scattered("X", len(columns)) if model["sparse"] else View(saved.lazy("X"))
+    judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"])
+    return Fitted(U, traits, s, Vt, judge, facts), Entries(Rows([Block(0, x)]), sparse=model["sparse"], stored=True)

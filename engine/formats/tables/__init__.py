@@ -1,0 +1,1 @@
+"""Tables in and out: delimited text, spreadsheets, Parquet and Feather."""

@@ -1,0 +1,125 @@
+"""Which of a file's rows are its title, its header, its data and its notes."""
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+from ..limits import check_table
+from .cells import blank, is_missing, looks_numeric, mostly_numbers
+from .headers import joined, names_by_number
+
+Row = list[Any]
+Lines = list[tuple[int, Row]]  # each row with its line number
+COMPARED = 50  # rows of data, against which a header of numbers is judged
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean):?")
+
+
+class Grid(NamedTuple):
+    header: Row | None
+    rows: list[Row]  # all of one length
+    lines: list[int]
+    findings: list[str]
+    problems: list[str]
+
+
+def _filled(row: Row) -> int:
+    return sum(not blank(cell) for cell in row)
+
+
+def _is_note(row: Row, width: int) -> bool:
+    """A comment, or a line of text such as a title or a source."""
+    first = str(next(cell for cell in row if not blank(cell))).strip()
+    if first.startswith(("#", "//")) and not is_missing(first):
+        return _filled(row) < width or not any(map(looks_numeric, row[1:]))
+    lone = _filled(row) == 1 or (_filled(row) == 2 and first.endswith(":"))
+    return lone and _filled(row) < width and not looks_numeric(first) and not is_missing(first)
+
+
+def _is_prose(row: Row, numeric: list[int]) -> bool:
+    numbers = sum(looks_numeric(row[j]) for j in numeric)
+    words = sum(not is_missing(row[j]) for j in numeric) - numbers
+    sentence = any(len(str(row[j]).split()) > 3 for j in numeric)
+    return sentence or words > numbers or (not numbers and _filled(row) == 1 < len(numeric))
+
+
+def _find_header(
+    rows: list[Row], numeric: list[int], width: int, most: int, wanted: bool | None
+) -> tuple[int | None, int, Row | None]:
+    """The header's position, if there is one, that of the first row of data, and the names.
+
+    Rows of data fill up to `width` cells, and a header `most`.
+    """
+
+    def words(row: Row) -> int:
+        return sum(not is_missing(row[j]) and not looks_numeric(row[j]) for j in numeric)
+
+    def is_data(row: Row) -> bool:
+        return sum(looks_numeric(row[j]) for j in numeric) > words(row) and not _is_note(row, width)
+
+    first = next((i for i, row in enumerate(rows) if is_data(row)), 0)
+    for i in range(max(0, first - 3), min(first + 1, len(rows) - 2) if wanted is not False else 0):
+        if names := joined(rows[i], rows[i + 1], rows[i + 2 :][:COMPARED], numeric):
+            return i, max(first, i + 2), names
+    if wanted is None and names_by_number(rows[first], rows[first + 1 :][:COMPARED], numeric):
+        above = (
+            first and 2 * words(rows[first - 1]) >= len(numeric) and _filled(rows[first - 1]) >= _filled(rows[first])
+        )
+        if not above:  # under a whole row of names, it is data
+            return first, first + 1, rows[first]
+    named = [i for i in range(first) if 2 * words(rows[i]) >= len(numeric) and width < 2 * _filled(rows[i]) <= 2 * most]
+    if named and wanted is not False:
+        start = 1 + max(i for i in range(first) if words(rows[i]))  # a row of units may follow the names
+        dashes = all(blank(cell) or not str(cell).strip(" -–—") for cell in rows[start])
+        start += dashes and len(numeric) < width  # "no unit", or a rule: a row of data would have its label
+        at = max(named, key=lambda i: _filled(rows[i]))
+        return at, start, rows[at]
+    while first and not wanted and not words(rows[first - 1]) and not _is_note(rows[first - 1], width):
+        first -= 1  # data, with all its numbers missing
+    return (first, first + 1, rows[first]) if wanted else (None, named[0] if named else first, None)
+
+
+def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
+    """`separator` is None for a spreadsheet, whose rows cannot slip sideways."""
+    kept = [(line, cells) for line, cells in lines if not all(map(blank, cells))]
+    if not kept:
+        raise ValueError("it holds no rows")
+    lengths = Counter(len(cells) for _, cells in kept)
+    usual, longest = max(lengths, key=lambda n: (lengths[n], n)), max(lengths)
+    if separator == " ":  # as numpy.savetxt marks its header
+        kept = [(line, cells[cells[0] == "#" and len(cells) == usual + 1 :]) for line, cells in kept]
+    check_table(0, len(kept) * longest - sum(length * count for length, count in lengths.items()))  # the padding
+    rows = [cells + [None] * (longest - len(cells)) for _, cells in kept]
+    # Between spaces a sentence falls into any number of cells, so only the usual rows say what the columns are.
+    typical = [
+        row for row, (_, cells) in zip(rows, kept, strict=True) if separator != " " or len(cells) == usual
+    ] or rows
+    width = max(map(_filled, typical[len(typical) // 2 :][:200]))
+    sample = typical[len(typical) // 2 :][:: 1 + len(typical) // 200]
+    numeric = [j for j in range(longest) if mostly_numbers([row[j] for row in sample])]
+    at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
+    if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):
+        names = ["", *names[:-1]]  # R gives its column of row names no name
+    body, problems = [], []
+    for i in range(start, len(rows)):
+        (line, cells), row = kept[i], rows[i]
+        wordy = len(cells) < usual or len(str(row[0]).split()) > 2 or str(row[0]).startswith("#")
+        repeated = row == names or (row in rows[:start] and _filled(row) > 1)
+        if repeated or (separator == " " and _is_prose(row, numeric)) or (wordy and _is_note(row, width)):
+            continue  # joined files and printed pages repeat their header
+        shifted = not all(map(blank, cells[max(usual, 0 if at is None else len(kept[at][1])) :]))
+        if separator and (shifted or (separator == " " and len(cells) < usual)):
+            raise ValueError(f"line {line} has {len(cells)} cells where the others have {usual}; fix it, or pass --sep")
+        if separator and len(cells) < width:
+            problems.append(f"line {line} has {len(cells)} of {usual} cells; the last ones count as missing")
+        body.append(i)
+    if len(body) > 1 and any(isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) for cell in rows[body[-1]][:2]):
+        problems.append(f"line {kept[body.pop()][0]} is a row of totals; it is left out")
+    if not body:
+        raise ValueError("it holds no rows of data")
+    findings = ["no header" if at is None else f"header on line {kept[at][0]}"]
+    skipped = [str(kept[i][0]) for i in sorted(set(range(len(rows))) - {at, *body})]
+    if skipped:
+        findings.append(
+            f"skipped titles, units, notes or totals on line {', '.join(skipped[:10])}{', …' * (len(skipped) > 10)}"
+        )
+    return Grid(names, [rows[i] for i in body], [kept[i][0] for i in body], findings, problems)

@@ -1,0 +1,267 @@
+"""A table from delimited text, a spreadsheet, Parquet or Feather: its header, its labels and its numbers."""
+
+import re
+import zipfile
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.marks import GLANCE, identifies
+from ..errors import readable
+from ..kinds import kind_of, parquet_parts
+from ..limits import ARROW_CELL_BYTES, check_declared, check_table
+from ..readers.pictures import in_order
+from . import delimited
+from .cells import bare, blank, censoring, decimal_votes, is_missing, looks_numeric, mostly_numbers, number
+from .codes import find_codes
+from .grid import Lines, find_grid
+from .headers import name_of
+from .sheets import read_sheet
+
+_GRADE = re.compile(r"\d{1,3}[a-zA-Z]")  # a class or a flat, such as 7b, where no plain number stands beside it
+_ORDER = re.compile(r"(?i)|#|no\.?|nr\.?|index|row|sample|year|date|day|time|timestamp|unnamed: 0|__index_level_0__")
+
+
+@dataclass
+class Table:
+    kind: str  # "text", "xlsx" (any spreadsheet), "parquet" or "feather"
+    names: list[str] = field(default_factory=list)
+    columns: list[Any] = field(default_factory=list)  # the cells as they were read
+    lines: list[int] = field(default_factory=list)  # where each row stands in the file
+    header: list[Any] | None = None
+    numeric: list[int] = field(default_factory=list)  # the columns that `values` holds
+    values: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    censored: dict[tuple[int, int], tuple[int, float]] = field(
+        default_factory=dict
+    )  # by place in `values`, as `censoring` gives it
+    separator: str = ","
+    decimal: str = "."
+    encoding: str = "utf-8"
+    arrow: Any = None  # a Parquet file's own table, with its types
+    index: list[Any] = field(default_factory=list)  # its pandas index
+    findings: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    def place(self, row: int, column: int) -> str:
+        return f"{'line' if self.kind == 'text' else 'row'} {self.lines[row]}, column {self.names[column]!r}"
+
+
+def _text_lines(path: Path, table: Table, separator: str | None, encoding: str | None) -> Lines:
+    text, table.encoding, guessed = delimited.decode(path, encoding)
+    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)  # as Excel reads and writes it
+    text = text[declared.end() :] if declared else text
+    separator = {"\\t": "\t", "tab": "\t", "space": " "}.get(separator or "", separator)
+    if separator and len(separator) != 1:
+        raise ValueError(f"--sep must be one character, `tab` or `space`, not {separator!r}")
+    table.separator = separator or (declared[1] if declared else delimited.find_separator(text))
+    table.findings += [
+        f"encoding {table.encoding}" + " (a guess: if names look wrong, pass --encoding)" * guessed,
+        f"separated by {delimited.SEPARATORS.get(table.separator, repr(table.separator))}",
+    ]
+    delimited.check_size(text, table.separator)
+    return (table.separator == " " and delimited.aligned(text)) or list(delimited.split(text, table.separator))
+
+
+def _as_bits(cells: list[Any]) -> list[Any]:
+    return [{"true": 1, "false": 0}.get(str(cell).strip().lower(), cell) for cell in cells]
+
+
+def _lay_out(table: Table, lines: Lines, header: bool | None, flags: bool) -> None:
+    lines = [(number, _as_bits(cells)) for number, cells in lines] if flags else lines
+    grid = find_grid(lines, header, table.separator if table.kind == "text" else None)
+    rows = grid.rows + ([grid.header] if grid.header else [])
+    used = [j for j in range(len(rows[0])) if not all(blank(row[j]) for row in rows)]
+    table.header = grid.header and [grid.header[j] for j in used]
+    table.names = [
+        name_of(grid.header[j]) if grid.header and not blank(grid.header[j]) else f"column {j + 1}" for j in used
+    ]
+    table.columns, table.lines = [[row[j] for row in grid.rows] for j in used], grid.lines
+    table.findings += grid.findings
+    table.problems += grid.problems
+
+
+def _decimal_marks(table: Table, given: str | None) -> list[str]:
+    """One for each column: its own evidence counts first, and then the whole file's."""
+    if given:
+        table.decimal = given
+        return [given] * len(table.columns)
+    votes = [
+        decimal_votes(cells) if isinstance(cells, list) and mostly_numbers(cells) else (0, 0, None)
+        for cells in table.columns
+    ]
+    points, commas = (sum(vote[i] or 0 for vote in votes) for i in (0, 1))
+    table.decimal = "," if commas > points else "."
+    for j, (_, _, doubtful) in enumerate(votes):
+        if doubtful is not None and not points and not commas:
+            cell = table.columns[j][doubtful]
+            raise ValueError(
+                f"{table.place(doubtful, j)}: the comma in {cell!r} may mark decimals or thousands; pass --decimal"
+            )
+    if commas:
+        table.findings.append("decimal commas" if commas > points else "some columns have decimal commas")
+    return ["," if c > p else "." if p > c else table.decimal for p, c, _ in votes]
+
+
+def _exact(table: Table, j: int) -> Any:
+    """A column's first cells. Arrow's integers have become floats in `columns`, if some are missing."""
+    return table.columns[j] if table.arrow is None else table.arrow.column(j).slice(0, GLANCE).to_pylist()
+
+
+def _is_identifier(table: Table, j: int, values: np.ndarray) -> bool:
+    """Numbers that name or order the rows, and measure nothing."""
+    name = "" if table.header and blank(table.header[j]) else table.names[j]
+    steps, whole = np.diff(values), bool((values == np.round(values)).all())
+    if whole and identifies(name, _exact(table, j)):
+        return True
+    dates = whole and bool(
+        ((values > 19000100) & (values < 21001232) & (values % 100 < 32) & (values % 10000 < 1232)).all()
+    )
+    ordered = bool((steps >= 0).all() or (steps <= 0).all()) and bool(steps.any())
+    counter = j == 0 and whole and len(steps) > 3 and bool((steps == 1).all())
+    return dates or counter or (bool(_ORDER.fullmatch(name)) and (ordered or (whole and not name)))
+
+
+class _Column(NamedTuple):
+    values: np.ndarray
+    censored: dict[int, tuple[int, float]]
+    flagged: int
+    words: list[int]  # rows
+
+
+def _read_column(cells: Any, mark: str) -> _Column | None:
+    """None for a column of labels."""
+    values = np.array([number(cell, mark) for cell in cells] if isinstance(cells, list) else cells, float)
+    values[np.isinf(values)] = np.nan
+    odd = [i for i in np.flatnonzero(np.isnan(values)).tolist() if not is_missing(cells[i])]
+    plain = int(np.isfinite(values).sum())
+    censored = {i: found for i in odd if (found := censoring(cells[i], mark))}
+    flagged = {i: value for i in odd if i not in censored and (value := number(bare(cells[i]), mark)) is not None}
+    words = [i for i in odd if i not in censored and i not in flagged]
+    if not plain and (not flagged or all(_GRADE.fullmatch(str(cells[i])) for i in flagged)):
+        return None
+    values[list(flagged)] = list(flagged.values())
+    return _Column(values, censored, len(flagged), words) if plain + len(odd) > 2 * len(words) else None
+
+
+def _drop_codes(table: Table, columns: list[np.ndarray], given: str | None) -> None:
+    listed = [number(word, ".") for word in (given or "").split(",")]
+    codes = find_codes(columns) if given is None else [[code for code in listed if code is not None]] * len(columns)
+    counts = Counter[float]()
+    for values, own in zip(columns, codes, strict=True):
+        counts.update(values[np.isin(values, own)].tolist())
+        values[np.isin(values, own)] = np.nan
+    advice = " (if it is a real value, pass --missing '')" * (given is None)
+    table.findings += [f"{count} missing cells coded {code:g}{advice}" for code, count in counts.items()]
+
+
+def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, missing: str | None) -> None:
+    unknown = [name for name in labels or [] if name and name not in table.names]
+    if unknown:
+        raise ValueError(f"it has no column {unknown[0]!r}; its columns are {', '.join(table.names)}")
+    found: list[Any] = []
+    marks, flagged = Counter[str](), 0
+    words = {word.strip() for word in (missing or "").split(",") if word and not looks_numeric(word)}
+    for j, (cells, mark) in enumerate(zip(table.columns, _decimal_marks(table, decimal), strict=True)):
+        if table.names[j] in (labels or []) or table.names[j] in table.index:
+            continue
+        cells = [None if str(cell).strip() in words else cell for cell in cells] if words else cells
+        column = _read_column(cells, mark)
+        if column is None or (labels is None and _is_identifier(table, j, column.values[~np.isnan(column.values)])):
+            continue
+        table.problems += [
+            f"{table.place(i, j)}: {str(cells[i])!r} is not a number; it counts as missing" for i in column.words
+        ]
+        gaps = set(np.flatnonzero(np.isnan(column.values)).tolist()) - {*column.words, *column.censored}
+        marks.update(cells[i].strip() if isinstance(cells[i], str) else "" for i in gaps)
+        table.censored |= {(i, len(found)): each for i, each in column.censored.items()}
+        table.numeric.append(j)
+        found.append(column.values)
+        flagged += column.flagged
+    if not found:
+        raise ValueError(f"it has no data, or no column of numbers ({'; '.join(table.findings)})")
+    others = [name for j, name in enumerate(table.names) if j not in table.numeric]
+    table.findings.append(f"{len(table.lines)} rows, {len(found)} numeric columns")
+    table.findings += [f"passed through as labels: {', '.join(others)}"] * bool(others)
+    table.findings += [
+        f"{count} missing cells marked {mark!r}" if mark else f"{count} empty cells" for mark, count in marks.items()
+    ]
+    table.findings += [f"{flagged} numbers with a status flag"] * bool(flagged)
+    table.findings += [f"{len(table.censored)} censored cells, known to lie beyond a limit"] * bool(table.censored)
+    _drop_codes(table, found, missing)
+    table.values = np.column_stack(found)
+
+
+def _check_arrow(path: Path, source: Any) -> None:
+    rows, columns = source.count_rows(), len(source.schema)
+    check_declared(path, (rows, columns))
+    check_table(0, rows * (columns + 1), cell_bytes=ARROW_CELL_BYTES)
+
+
+def _arrow(path: Path, table: Table) -> None:
+    import pyarrow as pa
+    from pyarrow import dataset, feather
+
+    if table.kind == "feather":
+        with path.open("rb") as file:
+            listed = file.read(6) == b"ARROW1"  # the first version of Feather is never compressed
+        if listed:
+            _check_arrow(path, dataset.dataset(path, format="ipc"))
+        table.arrow = feather.read_table(path)
+    else:
+        parts = [str(part) for part in (in_order(parquet_parts(path)) if path.is_dir() else [path])]
+        layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
+        source = dataset.dataset(parts, format="parquet", **layout)
+        _check_arrow(path, source)
+        table.arrow = source.to_table()
+    table.header = table.names = list(table.arrow.column_names)
+    table.lines = list(range(1, len(table.arrow) + 1))
+    table.index = (table.arrow.schema.pandas_metadata or {}).get("index_columns", [])
+    for column in table.arrow.columns:
+        plain = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+        table.columns.append(column.to_numpy() if plain else column.to_pylist())
+
+
+def _container(path: Path) -> str:
+    """ "parquet", "feather", "xlsx", "sheet" (any other spreadsheet) or "text"."""
+    if (kind := kind_of(path)) in (".parquet", ".feather"):
+        return kind[1:]
+    with path.open("rb") as file:
+        head = file.read(4)
+    if head != b"PK\x03\x04":
+        return "sheet" if head == b"\xd0\xcf\x11\xe0" else "text"
+    with zipfile.ZipFile(path) as archive:
+        names = set(archive.namelist())
+    return (
+        "sheet" if names & {"content.xml", "xl/workbook.bin"} else "xlsx" if "[Content_Types].xml" in names else "text"
+    )
+
+
+def read_table(
+    path: Path,
+    sheet: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    labels: list[str] | None = None,
+    missing: str | None = None,
+    flags: bool = False,
+) -> Table:
+    """Whatever is left as None is detected, and `findings` says how. With `flags`, true and false are 1 and 0."""
+    with readable(path):
+        container = _container(path)
+        table = Table("xlsx" if container == "sheet" else container)
+        if table.kind == "text":
+            _lay_out(table, _text_lines(path, table, separator, encoding), header, flags)
+        elif table.kind == "xlsx":
+            sheet, rows = read_sheet(path, sheet, container == "xlsx")
+            table.findings.append(f"sheet {sheet!r}")
+            _lay_out(table, list(enumerate(rows, 1)), header, flags)
+        else:
+            _arrow(path, table)
+            table.columns = [_as_bits(cells) if flags and isinstance(cells, list) else cells for cells in table.columns]
+        _find_numbers(table, decimal, labels, missing)
+    return table

@@ -1,0 +1,1 @@
+"""Where the kernels run: the CPU in NumPy, the CPU compiled, and a GPU."""

@@ -44,6 +44,18 @@ def truth(seed, m, n, k, share=0.05, signs=(-1, 1), condition=1, uneven=(1, 1), 
     return Truth(nudged(X), L, sigma, hit & ~np.isnan(X), k)
 
 
+def random_truth(seed):
+    """10 million entries in 20 to 2000 columns, of rank 3 to 60, with 1% to 10% outliers of 30σ to 500σ."""
+    rng = np.random.default_rng([seed, 1])
+    n = round(20 * 100 ** rng.random())
+    k = round(3 * (min(60, n / 5) / 3) ** rng.random())
+    t = truth(seed, 10_000_000 // n, n, k, share=0)
+    hit, smallest = rng.random(t.X.shape) < 0.01 * 10 ** rng.random(), 3 * (500 / 90) ** rng.random()
+    signs = 1 if seed % 3 == 0 else rng.choice([-1, 1], hit.sum())
+    t.X[hit] += signs * rng.uniform(smallest, 3 * smallest, hit.sum())
+    return t._replace(outliers=hit)
+
+
 def oracle_error(t):
     """Of alternating weighted least squares that is told the rank, σ and the outliers, and starts from the truth."""
     weights, values = (np.isfinite(t.X) & ~t.outliers) / t.sigma**2, np.nan_to_num(t.X)

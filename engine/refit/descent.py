@@ -1,0 +1,57 @@
+"""The main loop: propose a model, sweep, and keep it only if the objective falls. So nothing can cycle."""
+
+from collections.abc import Callable
+from functools import partial
+
+from .model import Model
+from .search import Ranks, RankSearch
+from .sweep import State
+from .update import m_step
+
+SHORTEST_STEP = 0.25  # of the M-step. If even that fails, the objective has stopped falling
+LAST_GAIN = 3.0  # a sweep of all rows gains about so many times what is left after it
+
+
+Listener = Callable[[str, State, State], None]  # the move, the state that it led to, and the best one
+
+
+class Descent:
+    def __init__(self, search: RankSearch, listen: Listener, stopped: Callable[[], bool]) -> None:
+        self.search, self.source, self.listen, self.stopped = search, search.source, listen, stopped
+
+    def first(self, move: str, model: Model, last: State | None = None) -> State:
+        """A sweep that there is nothing to compare with."""
+        state = self.source.sweep(model, last)
+        self.listen(move, state, state)
+        return state
+
+    def detour(self, best: State, move: str, ranks: Ranks, route: Callable[["Descent"], State]) -> State:
+        """Several sweeps as one proposal, for a change that only pays once the rest has followed it."""
+        search = RankSearch(self.source, ranks, True, self.search.rng)
+        tried = route(Descent(search, lambda _, state, __: self.listen(move, state, best), self.stopped))
+        return tried if tried.objective < best.objective else best
+
+    def minimise(self, best: State, tolerance: float) -> State:
+        """Until a step gains, or promises, less than `tolerance` nats for each parameter."""
+        source, search, length, converged = self.source, self.search, 1.0, False
+        while not self.stopped():
+            rank = best.model.rank
+            negligible = tolerance * (rank + 1) * (source.m + len(best.model.V))
+            step = source.comm.decide(partial(m_step, best, length))
+            converged |= not search.sampled and length == 1 and step.gain < negligible
+            model = search.propose(best, step.model, converged)
+            change = model.rank - rank
+            if converged and not change:
+                break
+
+            tried = source.sweep(search.with_probe(model), best)
+            gain = best.objective - tried.objective
+            converged = abs(gain) < negligible * (1 if search.sampled else LAST_GAIN)
+            search.learn(rank, change, gain, converged)
+            if gain > 0:
+                best, length = tried, 1.0
+            elif not change:
+                converged |= length <= SHORTEST_STEP
+                length /= 2
+            self.listen("add" if change > 0 else "drop" if change else "step", tried, best)
+        return best

@@ -123,11 +123,11 @@ class Device(Protocol):
     def visit(self, rows: Any) -> Tiles:
         """Like `hold`, for rows that are read only a few times and are not worth a copy."""
 
-    def entries(self, tile: Tile, ordinary: Array | None) -> Any:
+    def entries(self, tile: Tile) -> Any:
         """The tile as an `entries.Dense`."""
 
-    def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
-        """See `entries.solve_packed`. G may be overwritten."""
+    def row_update(self, model: Any) -> Any:
+        """The `RowUpdate` of `fit` that suits this device, for a `RowModel`."""
 
     def upload(self, array: Any, dtype: Any = None) -> Array: ...
 

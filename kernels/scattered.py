@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .entries import Dense, Operand
+from .entries import Dense
 from .protocols import Array, Device
 
 PACKED = 200  # entries of a row or a column from which its median is taken
@@ -38,13 +38,17 @@ def _packed(values: Array, starts: Array) -> Array:
 class Scattered(Dense):
     """`y` is flat."""
 
-    def __init__(self, device: Device, y: Array, ordinary: Array | None, pattern: Pattern) -> None:
-        super().__init__(device, y, ordinary)
+    def __init__(self, device: Device, y: Array, pattern: Pattern) -> None:
+        super().__init__(device, y)
         self.pattern = pattern
 
     @classmethod
-    def of(cls, device: Device, csr: Any, ordinary: Array | None = None) -> "Scattered":
-        return cls(device, csr.data, ordinary, Pattern(csr.indptr, csr.indices, csr.shape[1]))
+    def of(cls, device: Device, csr: Any) -> "Scattered":
+        return cls(device, csr.data, Pattern(csr.indptr, csr.indices, csr.shape[1]))
+
+    @property
+    def height(self) -> int:
+        return self.pattern.shape[0]
 
     def by_row(self, values: Array) -> Array:
         return np.repeat(values, self.pattern.counts, axis=0)
@@ -60,11 +64,14 @@ class Scattered(Dense):
     def row_sums(self, entries: Array) -> Array:
         return self._reduced(np.add, entries)
 
+    def column_sums(self, entries: Array) -> Array:
+        return self.under(np.ones(self.pattern.shape[0], entries.dtype), entries)
+
     def row_maxima(self, entries: Array) -> Array:
         return self._reduced(np.maximum, entries)
 
-    def product(self, A: Array, B: Operand) -> Array:
-        return self.device.sampled(A, B.plain, self.pattern.starts, self.pattern.columns)
+    def product(self, A: Array, B: Array) -> Array:
+        return self.device.sampled(A, B, self.pattern.starts, self.pattern.columns)
 
     def times(self, entries: Array, B: Array) -> Array:
         return self.matrix(entries) @ B
@@ -72,11 +79,15 @@ class Scattered(Dense):
     def under(self, A: Array, entries: Array) -> Array:
         return (self.matrix(entries).T @ A).T
 
-    def take(self, rows: Array) -> "Scattered":
-        return self.of(self.device, self.matrix(self.y)[rows], self.ordinary)
+    def take(self, rows: Array) -> tuple["Scattered", Array]:
+        counts = self.pattern.counts[rows]
+        starts = np.append(0, np.cumsum(counts)).astype(self.pattern.starts.dtype)
+        index = np.repeat(self.pattern.starts[rows] - starts[:-1], counts) + np.arange(starts[-1])
+        pattern = Pattern(starts, self.pattern.columns[index], self.pattern.shape[1])
+        return Scattered(self.device, self.y[index], pattern), index
 
     def having(self, y: Array) -> "Scattered":
-        return Scattered(self.device, y, self.ordinary, self.pattern)
+        return Scattered(self.device, y, self.pattern)
 
     def column_numbers(self) -> Array:
         return self.pattern.columns
@@ -87,6 +98,3 @@ class Scattered(Dense):
     def down(self, entries: Array) -> Array:
         by_column = self.matrix(entries).tocsc()
         return _packed(by_column.data, by_column.indptr)
-
-    def across(self, entries: Array) -> Array:
-        return _packed(entries, self.pattern.starts)

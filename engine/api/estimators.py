@@ -13,16 +13,13 @@ except ImportError as error:
     raise ImportError("this needs scikit-learn 1.6 or later: install splitspcp[sklearn]") from error
 
 from ..data.arrays import is_dask
+from ..model.principal import moments, principal_axes
 from ..model.projection import Projection
 from ..penalties.norms import L1, _resolve
-from ..refit.parts import EMPTY, STATE
-from ..refit.scorer import Scorer
 from ..runtimes.job import whole
 from .convex import decompose
 from .fit import fit
-from .fitted import Fit
-
-SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
+from .fitted import SAMPLED_ROWS, Fit, for_new_rows
 
 
 class _Estimator(TransformerMixin, BaseEstimator):
@@ -47,10 +44,17 @@ class _Estimator(TransformerMixin, BaseEstimator):
         return {"seed": seed, "device": self.device, "max_rank": self.max_rank}
 
 
-def _scorer(fitted: Fit) -> Scorer:
-    some = slice(None, None, 1 + fitted.shape[0] // SAMPLED_ROWS)
-    scores, traits = np.asarray(fitted.U[some]) * fitted.s, np.asarray(fitted._fitted.traits[some])
-    return Scorer.of(fitted.Vt, fitted._fitted.judge, scores, traits)
+def _principal(answer: Any, X: Any) -> tuple[np.ndarray, ...]:
+    """The mean, the loadings, and each one's variance and its share."""
+    if isinstance(answer, Fit):
+        found = answer.pca()
+        return found.mean, found.loadings, found.explained_variance, found.explained_variance_ratio
+    U, some = np.asarray(answer.U), slice(None, None, 1 + answer.shape[0] // SAMPLED_ROWS)
+    left = np.asarray(X[some]) - (U[some] * answer.s) @ answer.Vt
+    noise = np.sqrt(np.nanmean(np.clip(left, -answer.lam_s, answer.lam_s) ** 2) * answer.shape[1])
+    samples = moments(U, np.ones(len(U), bool))
+    axes = principal_axes(samples, answer.s, float(noise))
+    return (samples.mean * answer.s) @ answer.Vt, axes.turn.T @ answer.Vt, axes.variance, axes.ratio
 
 
 def _by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | None) -> Any:
@@ -71,6 +75,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
     on its own.
 
     After `fit`: `components_` (rank × features), `singular_values_`, `n_components_`, `low_rank_`, `sparse_`,
+    `mean_`, `loadings_` (the principal axes about that mean), `explained_variance_`, `explained_variance_ratio_`,
     `converged_`, `n_iter_` and, without `refit`, `lam_l_`, `lam_s_` and `gap_`. With Dask input, `low_rank_`,
     `sparse_` and what the methods return are Dask arrays.
     """
@@ -121,7 +126,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         if self.lam_l is not None or self.lam_s is not None or type(penalty) is not L1:
             raise ValueError("refit=True has no λ and no penalty; leave out lam_l, lam_s and penalty")
         fitted = fit(X, rank=self.n_components, **self._options())
-        self.converged_, self.n_iter_, self._projection = fitted.status == "settled", fitted.passes, _scorer(fitted)
+        self.converged_, self.n_iter_, self._projection = (
+            fitted.status == "settled",
+            fitted.passes,
+            for_new_rows(fitted),
+        )
         return fitted
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
@@ -135,7 +144,20 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         lacking = 0, max(0, k - r.rank)
         self.components_, self.singular_values_ = np.pad(r.Vt[:k], (lacking, (0, 0))), np.pad(r.s[:k], lacking)
         self.low_rank_, self.sparse_ = r.low_rank(), r.sparse()
+        mean, loadings, variance, ratio = _principal(r, X)
+        self.mean_, self.loadings_ = np.nan_to_num(mean), np.pad(np.nan_to_num(loadings[:k]), (lacking, (0, 0)))
+        self.explained_variance_, self.explained_variance_ratio_ = (np.pad(a[:k], lacking) for a in (variance, ratio))
+        # Scores on all of Vt, times this, less the mean's, are the centred ones.
+        self._to_centred = r.Vt @ self.loadings_.T
         return self
+
+    def centred_scores(self, X: Any) -> Any:
+        """Each row's scores on `loadings_`, about `mean_`, as a PCA gives them. They are as robust as `transform`'s."""
+        X = self._checked(X)
+        if not hasattr(self, "loadings_"):
+            raise AttributeError("this estimator was fitted by splitspcp 0.1, which kept no mean; fit it again")
+        scores, turn, centre = self._projection.scores, self._to_centred, self.mean_ @ self.loadings_.T
+        return _by_rows(lambda rows: scores(rows) @ turn - centre, X, self.n_components_)
 
     def transform(self, X: Any) -> Any:
         """Each row's scores on `components_`. A spike or a NaN in the row hardly moves them."""
@@ -178,8 +200,8 @@ class RobustImputer(OneToOneFeatureMixin, _Estimator):
 
     def fit(self, X: Any, y: Any = None) -> "RobustImputer":
         fitted = fit(self._checked(X, reset=True), rank=self.n_components, **self._options())
-        self.components_ = fitted.Vt * (fitted._fitted.judge.traits[:, STATE] != EMPTY)
-        self.n_components_, self._scorer = fitted.rank, _scorer(fitted)
+        self.components_ = fitted.Vt * ~np.isnan(np.asarray(fitted.pca().mean))
+        self.n_components_, self._scorer = fitted.rank, for_new_rows(fitted)
         return self
 
     def transform(self, X: Any) -> Any:

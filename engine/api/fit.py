@@ -1,9 +1,10 @@
 """`fit`: check the arguments, pick the runtime, and wrap the answer."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..data.door import Held, admit
+from ..data.door import Held, admit, with_errors
 from ..formats.stores.fits import Entries
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
@@ -14,6 +15,11 @@ from ..runtimes.watching import Callback, listening
 from .fitted import Fit, warn_of_fit
 
 OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored")
+
+
+def known(held: Held, job: Job, sigma: Any) -> tuple[Held, Job]:
+    """With X's errors, if they are given."""
+    return (held, job) if sigma is None else (with_errors(held, sigma), replace(job, known_errors=True))
 
 
 def _on_worker(job: Job, rows: Any, comm: Any, reporter: Any) -> tuple[Any, Any]:
@@ -43,6 +49,7 @@ def fit(
     rank: int | None = None,
     max_rank: int | None = None,
     mask: Any = None,
+    sigma: Any = None,
     axis: int | str | None = None,
     unstored: str | None = None,
     seed: int | None = 0,
@@ -61,12 +68,16 @@ def fit(
         this rank's rows.
     rank, max_rank: the rank, if it is known, or a cap on it.
     mask: True where X is observed, matched by label if both have labels. NaN and masked-array entries are missing too.
+    sigma: each entry's known error, given like X, or one for each column. The noise is then sigma times a factor for
+        each row and column, which is still estimated. An entry whose sigma is NaN counts as missing.
     axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
         time, if X names that, and else the first.
     unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.
     seed: picks the sample of rows on which the fit starts.
-    callback: gets each new entry of `history`, one a pass; a true return value stops the fit.
+    callback: gets each new entry of `history`, one a sweep. A true return value stops the fit, once all rows have
+        been read.
     progress, device, threads, comm, client: as in `decompose`.
     """
     job = describe(rank=rank, max_rank=max_rank, seed=seed, device=device, threads=threads, unstored=unstored)
-    return warn_of_fit(run_fit(admit(X, mask, axis, unstored), job, callback, progress, comm, client), stacklevel=3)
+    held, job = known(admit(X, mask, axis, unstored), job, sigma)
+    return warn_of_fit(run_fit(held, job, callback, progress, comm, client), stacklevel=3)

@@ -1,15 +1,23 @@
 """The answer of `fit`."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..data.arrays import require_memory
 from ..data.forms import ALL, Form
 from ..formats.stores import fits
-from ..refit.parts import NEEDS_X
+from ..kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
+from ..model.principal import PrincipalComponents, moments, principal_axes
+from ..refit.new_rows import NewRows
+from ..refit.parts import EMPTY, NOISE, PARTS, STATE, UNUSUAL
 from ..runtimes.fitting import Fitted
+from ..runtimes.job import one_of
 from ..runtimes.parts import Formula, Part, lazy_part, picked
 from .result import ConvergenceWarning, DataWarning
 
@@ -17,12 +25,19 @@ _ADVICE = {
     "settled": "",
     "max_rank": "; more components stand above the noise, so raise max_rank",
     "unsettled": (
-        "; it was still moving after its last pass, so give a lower max_rank or check the data for gross faults"
+        "; it was still moving after its last sweep, so this is the best that it saw. "
+        "Give a lower max_rank, or check the data for gross faults"
     ),
     "stopped": "; the callback stopped it early",
     "interrupted": "; it was interrupted",
 }
 IN_UNITS = ("low_rank", "sparse", "cleaned", "residual", "noise", "standard_error")
+NAMED = 5  # rows or columns in a finding
+SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
+
+
+def _listed(names: list[str], count: int) -> str:
+    return ", ".join(names[:NAMED]) + f" and {count - NAMED} more" * (count > NAMED)
 
 
 def _counted(**counts: int) -> str:
@@ -39,9 +54,12 @@ class Fit:
 
     shape: tuple[int, int]  # of the whole matrix
     status: str
-    outlier_share: float  # estimated, of the observed entries
-    passes: int  # over all of X
-    history: list[dict[str, Any]]
+    outlier_share: float  # of the observed entries, that `cleaned` replaces
+    observed: int  # entries
+    passes: int  # sweeps over all of X
+    sample_rows: int  # on which the fit started
+    history: list[dict[str, Any]]  # one entry a sweep
+    spectrum: list[float]  # the whitened singular values over the noise edge: the components', and the next few
     seconds: float
 
     def __init__(self, fitted: Fitted, X: fits.Entries, form: Form, comm: Any = None, client: Any = None) -> None:
@@ -60,6 +78,49 @@ class Fit:
         share = f"about {100 * self.outlier_share:.2g}% of" if self.outlier_share > 1e-4 else "next to none of"
         return f"rank {self.rank}, and {share} the entries are outliers{_ADVICE[self.status]}"
 
+    @property
+    def row_noise(self) -> Any:
+        """Each row's factor in `noise`."""
+        return self._fitted.traits[:, NOISE]
+
+    @property
+    def column_noise(self) -> np.ndarray:
+        return self._fitted.judge.traits[:, NOISE]
+
+    @property
+    def unusual_rows(self) -> Any:
+        """True for a row that is far noisier than the rest. Its entries are judged by its own noise."""
+        return self._fitted.traits[:, STATE] == UNUSUAL
+
+    @property
+    def unusual_columns(self) -> np.ndarray:
+        return self._fitted.judge.traits[:, STATE] == UNUSUAL
+
+    def _names(self, side: int, numbers: list[int]) -> list[str]:
+        """A rank may hold the labels of its own rows alone."""
+        whole = side or self._comm is None or self._form.reading is not None
+        return self._form.names(side, numbers[:NAMED]) if whole else list(map(str, numbers))
+
+    def _unusual(self, side: int) -> list[str]:
+        what = ("row", "column")[side]
+        count, facts = self._facts[f"outlying_{what}s"], self._facts
+        numbers = np.flatnonzero(self.unusual_columns).tolist() if side else facts.get("first_outlying_rows", [])
+        named = f" ({_listed(self._names(side, numbers), count)})" * bool(numbers)
+        fate = "flagged whole" if self._fitted.judge.law.whole_lines else "kept"
+        return [f"far noisier than the rest, and {fate}: {_counted(**{what: count})}{named}"] * bool(count)
+
+    def _copies(self, side: int) -> list[str]:
+        what = ("row", "column")[side]
+        pairs = self._facts.get(f"copied_{what}s", [])
+        copies, originals = (self._names(side, [pair[i] for pair in pairs]) for i in (0, 1))
+        names = [f"{copy} = {original}" for copy, original in zip(copies, originals, strict=True)]
+        return [f"copies, counted once: {_counted(**{what: len(pairs)})} ({_listed(names, len(pairs))})"] * bool(pairs)
+
+    @property
+    def findings(self) -> list[str]:
+        """What holds of whole rows and columns, with their names: those unlike the rest, and those that are copies."""
+        return [*self._unusual(1), *self._unusual(0), *self._copies(1), *self._copies(0)]
+
     def _cautions(self) -> list[str]:
         facts, found = self._facts, []
         if not self.rank:
@@ -67,26 +128,23 @@ class Fit:
         empty = _counted(row=facts["empty_rows"] * (self._form.axis is None), column=facts["empty_columns"])
         if empty:
             found.append(f"nothing was observed in {empty}, so L is NaN there")
-        if facts["outlying_columns"] or facts["outlying_rows"] > 0.5 * self.shape[0]:
-            whole = _counted(row=facts["outlying_rows"], column=facts["outlying_columns"])
-            found.append(
-                f"all of {whole} is flagged, being far noisier than the rest; leave out what is of another kind"
-            )
-        return found
+        return found + [f"{finding}; leave out what is of another kind" for finding in self._unusual(1)]
 
     def _reader(self, part: str) -> Callable[[slice], Any]:
-        judge, X = self._fitted.judge, self._X if part in NEEDS_X else fits.Entries()
+        judge, X = self._fitted.judge, self._X if self._fitted.judge.needs_x(part) else fits.Entries()
         formula, others = Formula(judge, part), (self.U, self._fitted.traits)
         if self._client is None:
             return Part(formula, X.rows, others)
         return lazy_part(formula, X.lazy, X.mask, others, X.sparse).__getitem__
 
-    def _matrix(self, part: str, rows: Any = ALL) -> Any:
+    def matrix(self, part: str, rows: Any = ALL) -> Any:
+        """The part of this name as a bare matrix, whatever X was. That of a cube is cells × samples."""
+        one_of("part", part, (*PARTS, "standardised"))
         return picked(self._reader(part), self.U.shape[0], rows)
 
     def _part(self, part: str, rows: Any) -> Any:
         shaped = self._form.folded if self._X.stored or self._X.sparse else self._form.dressed
-        return shaped(self._matrix(part, rows), rows, part in IN_UNITS)
+        return shaped(self.matrix(part, rows), rows, part in IN_UNITS)
 
     def low_rank(self, rows: slice | int = ALL) -> Any:
         """L. It has a value for every missing entry, but is NaN in a row or column where nothing was observed."""
@@ -116,6 +174,26 @@ class Fit:
         """Of each entry of L, given the rank."""
         return self._part("standard_error", rows)
 
+    def standardised(self, rows: slice | int = ALL) -> Any:
+        """Each entry less what the other entries predict for it, in standard deviations of that prediction."""
+        return self._part("standardised", rows)
+
+    def pca(self) -> PrincipalComponents:
+        """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
+        `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube."""
+        of_rows, live = self._fitted.of_rows, self._fitted.judge.traits[:, STATE] != EMPTY
+        noise = math.sqrt(of_rows.variance) * math.hypot(*self.column_noise[live].tolist())
+        if self._form.axis is None:
+            samples, scores, features = of_rows.moments, self.U, np.where(live, self.Vt, np.nan).T
+            empty = self._fitted.traits[:, STATE] == EMPTY
+        else:
+            samples, scores, empty = moments(self.Vt.T, live), self.Vt.T, ~live
+            features = self.U + np.where(self._fitted.traits[:, [STATE]] == EMPTY, np.nan, 0)
+        axes = principal_axes(samples, self.s, noise / math.sqrt(samples.size))
+        scores = ((scores - samples.mean) * self.s) @ axes.turn + np.where(empty, np.nan, 0)[:, None]
+        mean, loadings = features @ (samples.mean * self.s), (features @ axes.turn.conj()).T
+        return PrincipalComponents(mean, loadings, scores, axes.variance, axes.ratio)
+
     def like_input(self, part: Any) -> Any:
         """A whole part with the input's labels. Those of a loaded fit come as an xarray.DataArray."""
         return self._form.dressed(part)
@@ -123,7 +201,13 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """The scalar fields, as `--json` prints them."""
         facts = {name: value for name, value in self._facts.items() if name not in ("history", "spectrum")}
-        return {**facts, "rank": self.rank, "message": self.message, "warnings": self._cautions()}
+        return {
+            **facts,
+            "rank": self.rank,
+            "message": self.message,
+            "findings": self.findings,
+            "warnings": self._cautions(),
+        }
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a Zarr store that `load` opens. It holds a copy of X. Under MPI every rank must call this."""
@@ -132,8 +216,41 @@ class Fit:
     def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
         fits.save(path, force, self._fitted._replace(U=self.U), self._X, self._form, self._comm, self._client, annex)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds X too, read into memory if it was on disk."""
+        if self._comm is not None or self._client is not None:
+            where = "the ranks of an MPI job" if self._client is None else "the workers of a Dask cluster"
+            raise TypeError(f"this Fit cannot be pickled, as its rows lie on {where}; use save() and splitspcp.load()")
+        assert self._X.rows is not None
+        blocks = [Block(block.start, _loaded(block.x), _loaded(block.mask)) for block in self._X.rows.blocks]
+        return {**self.__dict__, "_X": self._X._replace(rows=Rows(blocks)), "_form": self._form.resolved()}
+
     def __repr__(self) -> str:
         return f"<Fit {self.shape[0]}×{self.shape[1]}, {self.message}>"
+
+
+def _loaded(array: Any) -> Any:
+    if array is None or is_sparse(array) or on_gpu(array) or in_memory(array):
+        return array
+    advice = "; use save() and splitspcp.load() instead"
+    require_memory(2.0 * math.prod(array.shape) * array.dtype.itemsize, "pickling a Fit with its X", advice=advice)
+    return np.array(array)
+
+
+def spread_arrays(fit: Fit) -> list[Any]:
+    """What is spread over the ranks or the workers."""
+    return [fit.U, fit._fitted.traits]
+
+
+def gathered(fit: Fit, X: np.ndarray, U: np.ndarray, traits: np.ndarray) -> Fit:
+    """The same fit in one process, given all of X and of its `spread_arrays`."""
+    return Fit(fit._fitted._replace(U=U, traits=traits), fits.Entries(Rows([Block(0, X)])), Form(X.shape))
+
+
+def for_new_rows(fit: Fit) -> NewRows:
+    U, traits = (np.asarray(array[:: 1 + fit.shape[0] // SAMPLED_ROWS]) for array in spread_arrays(fit))
+    copies = [copy for copy, _ in fit._facts["copied_columns"]]
+    return NewRows.of(fit.Vt, fit._fitted.judge, U * fit.s, traits, copies)
 
 
 def warn_of_fit(fit: Fit, stacklevel: int) -> Fit:

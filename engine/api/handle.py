@@ -13,7 +13,7 @@ from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.job import describe, one_of
 from ..runtimes.watching import Callback, listening
 from .convex import solve_on_cluster
-from .fit import OPTIONS, fit_on_cluster
+from .fit import OPTIONS, fit_on_cluster, known
 from .fitted import Fit, warn_of_fit
 from .result import warn_of_result
 
@@ -81,11 +81,12 @@ def submit(
     It takes that function's options, but for `comm`.
     """
     one_of("method", method, ("decompose", "fit"))
+    sigma = options.pop("sigma", None) if method == "fit" else None
     job, held = describe(lam_l=lam_l, lam_s=lam_s, **options), admit(X, mask, axis, options.get("unstored"))
     task: Any = partial(solve_on_cluster, held, job, warm_start)
     if method == "fit":
         given = {"lam_l": lam_l, "lam_s": lam_s, "warm_start": warm_start, **options}
         for name in sorted(name for name in set(given) - set(OPTIONS) if given[name] is not None):
             raise TypeError(f"fit does not take {name}")
-        task = partial(fit_on_cluster, held, job)
+        task = partial(fit_on_cluster, *known(held, job, sigma))
     return Handle(task, Coordinator(current_client(client), lambda _: None, job.device), callback, progress)

@@ -7,11 +7,9 @@ import numpy as np
 
 from ..api.convex import decompose
 from ..api.fit import OPTIONS, run_fit
-from ..api.fitted import Fit
+from ..api.fitted import Fit, gathered, spread_arrays
 from ..api.result import Result
 from ..data.door import admit
-from ..data.forms import Form
-from ..formats.stores.fits import Entries
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..runtimes.devices import own_share
@@ -42,17 +40,16 @@ def _fit(X: Any, comm: Any = None, client: Any = None, progress: bool = False, *
 def _row_arrays(answer: Any) -> list[Any]:
     """What is spread over the ranks or the workers."""
     if isinstance(answer, Fit):
-        return [answer.U, answer._fitted.traits]
+        return spread_arrays(answer)
     return [answer.U] if answer.penalty == "L1()" else [answer.U, answer.sparse()]
 
 
 def _whole(X: np.ndarray, answer: Any, U: np.ndarray, other: Any = None) -> Any:
     if answer.status == "interrupted":
         raise KeyboardInterrupt
-    rows = Rows([Block(0, X)])
     if isinstance(answer, Fit):
-        return Fit(answer._fitted._replace(U=U, traits=other), Entries(rows), Form(X.shape))
-    lazy = Part(Formula(Shrinkage(answer.s[:, None] * answer.Vt, answer.lam_s), "sparse"), rows, (U,))
+        return gathered(answer, X, U, other)
+    lazy = Part(Formula(Shrinkage(answer.s[:, None] * answer.Vt, answer.lam_s), "sparse"), Rows([Block(0, X)]), (U,))
     return Result(U, answer.s, answer.Vt, answer._facts, lazy if other is None else Stored(other))
 
 

@@ -14,7 +14,9 @@ def describe(answer: Result | Fit) -> list[str]:
     lines = {"read": read_line(facts["read"])} if "read" in facts else {}
     lines |= {"matrix": f"{answer.shape[0]} × {answer.shape[1]}", "rank": str(answer.rank)}
     if isinstance(answer, Fit):
-        lines["work"] = f"{answer.passes} pass(es) over X in {answer.seconds:.2f} s"
+        lines["work"] = (
+            f"{len(answer.history)} sweep(s), {answer.passes} of them over all of X, in {answer.seconds:.2f} s"
+        )
     else:
         lines |= {
             "objective": f"{answer.objective:.10g}",

@@ -98,6 +98,7 @@ def _fit(commands: Any) -> None:
     summary = "find the rank, the low-rank part and the outliers"
     command = _command(commands, "fit", "decompose.fit", summary, _FILES, "folder for the fit and its report")
     _matrix_flags(command)
+    command.add_argument("--sigma", type=Path, metavar="FILE", help="a matrix with each entry's known error")
     command.add_argument("--rank", type=int, help="if it is known")
     command.add_argument("--max-rank", type=int)
     command.add_argument("--seed", type=int)

@@ -13,7 +13,7 @@ from ..data.door import Held
 from ..penalties.norms import Groups
 from .answers import describe
 from .context import options, report, runtime, together
-from .inputs import companion, read_input, what_was_read
+from .inputs import companion, placed, read_input, what_was_read
 
 
 def _note_input(answer: Any, held: Held) -> None:
@@ -30,6 +30,7 @@ def fit(args: Namespace) -> int:
     given = options(args)
     with runtime(args) as where:
         held = read_input(args, where["client"])
+        given["sigma"] = args.sigma and placed(args, where["client"], companion(args.sigma, held))
         answer = fitting.fit(held, progress=not args.quiet, **given, **where)
         _note_input(answer, held)
         answer._save(args.output, args.force, write_page)

@@ -67,7 +67,7 @@ def _part(args: Namespace, answer: Fit | Result) -> Exported:
         raise ValueError(f"{args.input} has no part {args.part!r}; choose from {', '.join(parts)}")
 
     def read(rows: slice) -> Any:
-        values = answer._matrix(name, rows)
+        values = answer.matrix(name, rows) if isinstance(answer, Fit) else answer._matrix(name, rows)
         return values[:, None] if values.ndim == 1 else values
 
     if name == "sparse" and (count := answer._facts.get("measurements")):

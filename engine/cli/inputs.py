@@ -128,5 +128,6 @@ def read_input(args: Namespace, client: Any, stored: bool = True) -> Held:
     if is_first(args) and not args.quiet and sys.stderr.isatty():  # the summary says it too, but only at the end
         print(f"reading: {read_line(what_was_read(held))}", file=sys.stderr)
     origins = held.form.origins + origins_of(getattr(args, "groups", None), role="groups")
+    origins += origins_of(getattr(args, "sigma", None), role="sigma")
     held = held._replace(form=replace(held.form, origins=origins + origins_of(mask, role="mask"), reading=reading))
     return held._replace(mask=observed(placed(args, client, companion(mask, held)).matrix)) if mask else held

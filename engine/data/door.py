@@ -12,6 +12,7 @@ from ..kernels.rows import View, is_sparse
 from . import datasets
 from .arrays import as_array, is_dask
 from .datasets import DatasetForm
+from .errors import paired
 from .forms import AnnDataForm, Form
 from .masks import Outline, aligned, outlines
 from .unfolding import sample_axis, unfolded
@@ -75,6 +76,34 @@ def _mask(mask: Any, like: Form) -> Any:
         matrices = [beside(*unwrapped(mask[name]), outlines(each.form)) for name, each in like.members.items()]
         return datasets.stacked(matrices, [1] * len(matrices))
     return None if mask is None else beside(*unwrapped(mask, "mask"), outlines(like))
+
+
+def _errors(sigma: Any, held: Held) -> Any:
+    """As a matrix like X's, or as one number for all entries or for each column."""
+    like = held.form
+    if isinstance(like, DatasetForm):
+        for name in set(like.members) - set(getattr(sigma, "data_vars", ())):
+            raise ValueError(f"sigma must be a Dataset with the variables of X, but it has no {name!r}")
+        matrices = [beside(*unwrapped(sigma[name]), outlines(each.form)) for name, each in like.members.items()]
+        return datasets.stacked(matrices, [each.scale for each in like.members.values()])
+    if is_sparse(sigma) or np.ndim(sigma) == 0:
+        return sigma
+    if np.ndim(sigma) == 1 and like.axis is None and not hasattr(sigma, "dims"):
+        labels = like.axes()[1].labels
+        if hasattr(sigma, "reindex") and labels is not None:
+            for name in [name for name in labels if name not in sigma.index][:1]:
+                raise ValueError(f"sigma has no entry for the column {name!r}")
+            sigma = sigma.loc[list(labels)]
+        return np.asarray(sigma)
+    try:
+        return beside(*unwrapped(sigma, "sigma"), outlines(like))
+    except ValueError as error:
+        raise ValueError(str(error).replace("the mask", "sigma").replace("mask", "sigma")) from error
+
+
+def with_errors(held: Held, sigma: Any) -> Held:
+    """X paired with each entry's known error. A `Held` sigma is a matrix like X's already."""
+    return held._replace(matrix=paired(held.matrix, sigma.matrix if isinstance(sigma, Held) else _errors(sigma, held)))
 
 
 def _checked_sparse(matrix: Any, unstored: str | None) -> Any:

@@ -28,7 +28,7 @@ class Origin(NamedTuple):
     path: str
     size: int
     modified: int  # nanoseconds
-    role: str = "X"  # or "mask" or "groups"
+    role: str = "X"  # or "mask", "sigma" or "groups"
 
 
 @dataclass
@@ -80,6 +80,13 @@ class Form:
     def cell_name(self, row: int) -> str:
         """Of a row of the matrix, where that is cells × samples."""
         return f"cell {tuple(map(int, np.unravel_index(row, self.cells)))}"
+
+    def names(self, side: int, numbers: Any) -> list[str]:
+        """Of some rows (side 0) or columns of the matrix: the number, and the input's own label for it."""
+        if side == 0 and self.axis is not None:
+            return [self.cell_name(i) for i in numbers]
+        labels = self.axes()[side if self.axis is None else self.axis].labels
+        return [str(i) if labels is None else f"{i}: {labels[i]}" for i in numbers]
 
     def margins(self) -> Margins | None:
         """Of a table."""

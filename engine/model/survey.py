@@ -11,6 +11,7 @@ from ..kernels.rows import Rows, is_sparse
 from .comm import Communicator
 
 SAMPLE_ENTRIES, SPARSE_ROWS = 60_000, 1000
+MAD = 1.4826  # turns a normal law's median deviation into its spread
 LARGEST = 1e150  # squares must stay finite in float64
 
 

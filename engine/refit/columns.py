@@ -1,54 +1,67 @@
-"""What a sample shows of each column before anything is fitted: its centre, its spread and its kind."""
+"""What a sample shows of each column before anything is fitted: its centre, its spread, its ties and its copies."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from ..model.survey import column_medians
-from .model import Columns
-from .noise import MAD
+from ..kernels.entries import Dense
+from ..kernels.protocols import Device
+from ..kernels.rows import is_sparse
+from ..kernels.scattered import Scattered
+from ..model.survey import MAD, column_medians
+from .model import CUT, FEW_GAPS, Columns
 
-FILL = 1e14  # times the typical column's size: beyond it lie the fill values of NetCDF and the like
-KNOWN_FILL, PLAIN_SIZE = 1e30, 1e16  # values above the first beside values below the second are fill, however many
+FILL = 5e19  # files mark gaps by 1e20 and more, beyond any 64-bit integer. That counts if the rest is 1e12 times less
 PRECISION = 1e-8  # of a column's spread: noise-free data is fitted to this
-TIED = 0.35  # a column whose commonest value has this share may be a count, or yes/no
-ON_GRID = 0.7  # it is, if this share of its values lies whole steps from that one
-GLANCE = 100_000  # entries that show the typical size
+TIED = 0.35  # a column whose commonest value has this share may be a count, yes/no, or zero-inflated
+INFLATED_REACH = 20.0  # such a column's other values are ordinary up to this many times their median
 
 
-def _ordinary_range(values: np.ndarray) -> tuple[float, float]:
-    """Of a column with ties: its two values, or the run of counts that goes on from its commonest one."""
-    levels, counts = np.unique(values, return_counts=True)
-    first, second = np.argsort(-counts, kind="stable")[:2] if len(levels) > 1 else (0, 0)
-    if first == second or counts[first] < TIED * len(values) or counts[second] < 2:
-        return math.nan, math.nan
+def _counts_range(levels: np.ndarray, counts: np.ndarray) -> tuple[float, float] | None:
+    """If most values lie whole steps from the commonest: the run of them that goes on from it."""
+    first, second = np.argsort(-counts, kind="stable")[:2]
     steps = (levels - levels[first]) / abs(levels[second] - levels[first])
     whole = np.abs(steps - np.rint(steps)) < 1e-6
-    if counts[whole].sum() < ON_GRID * len(values):
-        return math.nan, math.nan
+    if counts[second] < 2 or 2 * (counts[whole].sum() - counts[first]) < counts.sum() - counts[first]:
+        return None
     levels, steps = levels[whole], steps[whole]
     runs = np.cumsum(np.diff(steps, prepend=steps[0]) > 2.5)  # one count may be absent by chance
     run = levels[runs == runs[np.argmin(np.abs(steps))]]
     return run[0], run[-1]
 
 
+def _ordinary_range(values: np.ndarray) -> tuple[float, float]:
+    """Of a column with ties, given in order: its two values, its run of counts, or what lies above a floor."""
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < 2 or counts.max() < TIED * len(values):
+        return math.nan, math.nan
+    if run := _counts_range(levels, counts):
+        return run
+    tie = levels[counts.argmax()]
+    above = values[values > tie] - tie
+    if len(above) < 2 * np.count_nonzero(values < tie) + 2:
+        return math.nan, math.nan
+    return tie, tie + INFLATED_REACH * float(np.median(above))
+
+
+def _tied(ordered: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Which of the sorted columns may have a run of TIED equal values. It would hold two neighbouring marks."""
+    places = np.linspace(0, 1, math.ceil(2 / TIED) + 1)[:, None] * np.maximum(count - 1, 0)
+    marks = ordered[places.astype(int), np.arange(len(count))]
+    return (marks[1:] == marks[:-1]).any(axis=0) & (count > 3)
+
+
 def _ordinary(ordered: np.ndarray, count: np.ndarray) -> np.ndarray | None:
-    """Counts and yes/no columns have their rarer values by nature. `ordered` has each column sorted."""
-    columns, ranges = np.arange(len(count)), np.full((2, len(count)), np.nan)
-    # A run of TIED of the values holds two neighbours among these.
-    marks = ordered[
-        (np.linspace(0, 1, math.ceil(2 / TIED) + 1)[:, None] * np.maximum(count - 1, 0)).astype(int), columns
-    ]
-    for j in np.flatnonzero((marks[1:] == marks[:-1]).any(axis=0) & (count > 3)):
+    """Some columns have their rarer values by nature. `ordered` has each column sorted."""
+    ranges = np.full((2, len(count)), np.nan)
+    for j in np.flatnonzero(_tied(ordered, count)):
         ranges[:, j] = _ordinary_range(ordered[: count[j], j])
     return ranges if np.isfinite(ranges).any() else None
 
 
-def typical(sizes: np.ndarray) -> np.ndarray:
-    """Each column's median size or, where most are zero, the others' median by the root of their share.
-
-    A column with no size at all takes the typical column's, or 0.
-    """
+def _typical(sizes: np.ndarray) -> np.ndarray:
+    """Each column's median size or, where most are zero, the others' median by the root of their share; else 0."""
     middle = column_medians(sizes)
     flat = np.flatnonzero(middle == 0)
     if len(flat):
@@ -57,24 +70,82 @@ def typical(sizes: np.ndarray) -> np.ndarray:
     return np.nan_to_num(middle)
 
 
-def filled_in(scales: np.ndarray, fallback: float = 1.0) -> np.ndarray:
-    return np.where(scales > 0, scales, np.median(scales[scales > 0]) if (scales > 0).any() else fallback)
+def _mean(values: np.ndarray) -> np.ndarray:
+    return np.nansum(values, axis=0) / np.maximum(np.count_nonzero(values == values, axis=0), 1)
 
 
-def describe(sample: np.ndarray, eps: float) -> tuple[Columns, np.ndarray, np.ndarray]:
-    """The columns, with their centres and spreads. `eps` is the precision in which X is stored."""
-    sizes = np.abs(sample[:: 1 + sample.size // GLANCE])
-    fill = FILL * min(float(np.median(filled_in(typical(sizes)))), 1e290)
-    if fill > KNOWN_FILL and ((sizes > 0) & (sizes < PLAIN_SIZE)).mean() > 0.05 < (sizes > KNOWN_FILL).mean():
-        fill = KNOWN_FILL
-    sample = np.where(np.abs(sample) <= fill, sample, np.nan)
-    if sample.dtype.kind == "c":
-        centre, ordinary = column_medians(sample.real) + 1j * column_medians(sample.imag + 0 * sample.real), None
+def _filled_in(scales: np.ndarray) -> np.ndarray:
+    return np.where(scales > 0, scales, np.median(scales[scales > 0]) if (scales > 0).any() else 1.0)
+
+
+def _fill(sizes: np.ndarray) -> float:
+    """The size above which a value marks a gap: a few huge values, over and over, beside others that are far less."""
+    huge, rest = sizes[(sizes > FILL) & (sizes < np.inf)], sizes[(sizes > 0) & (sizes <= FILL)]
+    least = float(huge.min()) if len(huge) else FILL * 2
+    if 20 * len(rest) > len(huge) and len(np.unique(huge)) <= 2 and len(rest) and least > 1e12 * np.median(rest[:999]):
+        return least / 2
+    return float(np.finfo(float).max)
+
+
+def _originals(sample: np.ndarray, centre: np.ndarray, varies: np.ndarray) -> np.ndarray:
+    """For each column, the first with the same values and gaps. Unless three unlike ones remain, none is a copy:
+    the repeats are then all the structure that there is."""
+    original, first = np.arange(sample.shape[1]), dict[bytes, int]()
+    _, group, sizes = np.unique(centre, return_inverse=True, return_counts=True)
+    for j in np.flatnonzero((sizes[group] > 1) & varies).tolist():
+        original[j] = first.setdefault(np.where(np.isnan(sample[:, j]), np.nan, sample[:, j]).tobytes(), j)
+    return original if len(np.unique(original[varies])) > 3 else np.arange(len(original))
+
+
+def _tied_rows(tile: Dense) -> np.ndarray:
+    """The share of each row's entries that are zero or equal its least one, whichever is more."""
+    seen = tile.y == tile.y
+    least = tile.by_row(tile.row_minima(np.where(seen, tile.y.real, np.inf)))
+    tied = np.maximum(*(tile.row_sums((tile.y == tie).astype(np.float32)) for tie in (0, least)))
+    return np.where(tied > 1, tied / np.maximum(tile.row_sums(seen.astype(np.float32)), 1), 0)
+
+
+def describe(sample: Any, host: Device, eps: float, known_errors: bool) -> Columns:
+    """`eps` is the precision in which X is stored."""
+    tile = Scattered.of(host, sample) if is_sparse(sample) else Dense(host, sample)
+    x, errors = tile.y, None
+    if known_errors:
+        x, errors = x.real, _filled_in(np.nan_to_num(column_medians(tile.down(np.where(x == x, x.imag, np.nan)))))
+    x = x.astype(np.result_type(x.dtype, float))
+    fill = _fill(np.abs(x))
+    tile = tile.having(np.where(np.abs(x) <= fill, x, np.nan))
+    gaps, tied = np.isnan(tile.y), _tied_rows(tile)
+    even = not (known_errors or is_sparse(sample)) and all(
+        ((share < FEW_GAPS) | (share == 1)).all() for share in (gaps.mean(axis=0), gaps.mean(axis=1))
+    )
+    # Rows of one value, such as those outside a mask, would make every column look tied.
+    flat = tied == 1
+    values = tile.down(np.where(tile.by_row(flat), np.nan, tile.y) if flat.any() and not flat.all() else tile.y)
+    if values.dtype.kind == "c":
+        centre, ordinary = column_medians(values.real) + 1j * column_medians(values.imag + 0 * values.real), None
     else:
-        ordered, count = np.sort(np.ascontiguousarray(sample.T)).T, np.count_nonzero(sample == sample, axis=0)
+        ordered, count = np.sort(np.ascontiguousarray(values.T)).T, np.count_nonzero(values == values, axis=0)
         centre, ordinary = ordered[np.maximum(count - 1, 0) // 2, np.arange(len(count))], _ordinary(ordered, count)
     centre = np.nan_to_num(centre)
-    spread = MAD * typical(np.abs(sample - centre))
-    spread = filled_in(np.where(spread > 0, spread, np.abs(centre)))
-    floor = np.maximum(PRECISION * spread, 2 * max(eps, 1e-14) * (np.abs(centre) + spread))
-    return Columns(floor, ordinary, fill, sample.dtype.kind == "c"), centre, spread
+    spread = MAD * _typical(np.abs(values - centre))
+    # Two columns of rare values may well agree in a sample by chance.
+    comparable = (spread > 0) & (True if ordinary is None else np.isnan(ordinary[0])) & (not is_sparse(sample))
+    original = _originals(values, centre, comparable)
+    deviation = np.sqrt(
+        np.nan_to_num(_mean(np.minimum(np.abs(values - centre) / _filled_in(spread), math.sqrt(CUT)) ** 2))
+    )
+    spread = _filled_in(np.where(spread > 0, spread, np.abs(centre)))
+    return Columns(
+        centre=centre,
+        spread=spread,
+        deviation=spread * np.maximum(deviation, 0.5),
+        floor=np.maximum(PRECISION * spread, 2 * max(eps, 1e-14) * (np.abs(centre) + spread)),
+        ordinary=ordinary,
+        typical_error=errors,
+        original=original,
+        fill=fill,
+        complex=values.dtype.kind == "c",
+        even=even,
+        tied_rows=bool(((tied >= TIED) & (~flat | (ordinary is not None))).any()),
+        zeros_count=ordinary is not None,
+    )

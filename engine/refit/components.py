@@ -1,123 +1,110 @@
-"""The rank: a component counts if it stands above the largest singular value of pure noise.
-
-That edge is Marchenko and Pastur's, and it holds once rows and columns are both whitened (Landa, Zhang and Kluger).
-"""
+"""Proposals to change the rank. A sweep then shows whether the objective falls."""
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ..kernels.entries import squared
-from .model import Model
-from .sweep import Totals
-from .update import rebased
+from ..kernels.fitting.problem import LEAST_FREEDOM, TINY
+from .directions import DEEPEST, Directions, residual_shape
+from .model import LEAST_VARIANCE, Model, rebased, triangle
+from .objective import component_cost, energy_of
+from .sweep import KEPT, SEEN, State
+from .update import FASTEST_FALL
 
-MARGIN, CHANCE = 1.07, 0.7  # the edge is raised by this factor for the model's faults, and this term for chance
-DROP = 0.96  # of that level: a component leaves below it
-WHOLE_SPECTRUM = 100  # columns up to which all singular values are computed
-PROBES, POWER_STEPS = 8, 3
-HOLLOW = 0.6  # a median singular value below this share of pure noise's shows that σ still holds signal
-PICKED = 1.15  # rows that were picked for fitting badly must clear the level by this much more
-SHARERS = 10  # so many rows must share a direction before it is structure
+BLOCK = 0.02  # the rows that carry a block of outliers lose at least this much more of their entries than others do
 
 
-class Directions(NamedTuple):
-    values: np.ndarray  # singular values of the normalised residual, largest first
-    vectors: np.ndarray  # n × count: the residual is about left · values · vectorsᵀ
-
-    def only(self, which: Any) -> "Directions":
-        return Directions(self.values[which], self.vectors[:, which])
-
-
-def edge(m: int, n: int, k: int) -> float:
-    return math.sqrt(max(m - k, 1)) + math.sqrt(max(n - k, 1))
-
-
-def level(m: int, n: int, k: int) -> float:
-    """The singular value above which a component joins the k that there are."""
-    return MARGIN * edge(m, n, k) + CHANCE
-
-
-def most_rank(m: int, n: int, observed: float) -> int:
+def most_rank(state: State) -> int:
     """The rank at which the factors would hold four fifths as many numbers as were observed."""
-    root = (m + n) ** 2 - 4 * 0.8 * observed
-    return max(1, min(min(m, n) - 1, int((m + n - math.sqrt(max(root, 0))) / 2)))
+    m, n, observed = state.by_row.count, np.count_nonzero(state.by_column.seen), state.by_column.seen.sum()
+    discriminant = (m + n) ** 2 - 4 * 0.8 * observed
+    return max(1, int(min(min(m, n) - 1, (m + n - math.sqrt(max(discriminant, 0))) / 2)))
 
 
-def spectrum(Z: Any, width: int, rng: np.random.Generator) -> tuple[np.ndarray, Directions]:
-    """The leading left vectors and directions of a dense or a sparse matrix; all directions if it is narrow."""
-    if Z.shape[1] <= max(WHOLE_SPECTRUM, width):
-        Q = np.eye(Z.shape[1], dtype=Z.dtype)
-    else:
-        Q = rng.standard_normal((Z.shape[1], width)).astype(Z.dtype)
-        for _ in range(POWER_STEPS):
-            Q = np.linalg.qr(((Z @ Q).conj().T @ Z).conj().T)[0]
-    B = (Z @ Q).astype(np.result_type(Z.dtype, float))
-    squares, W = np.linalg.eigh(B.conj().T @ B)
-    values, W = np.sqrt(np.maximum(squares[::-1], 0)), W[:, ::-1]
-    return B @ (W[:, :width] / np.maximum(values[:width], 1e-10)), Directions(values, (Q @ W).conj())
+def grown(model: Model, added: Directions) -> Model:
+    """With more components, whose scores start at zero, and without the noise that they explain."""
+    count, (m, n) = len(added.values), added.shape
+    left = max((m * n - float(added.values @ added.values)) / (max(m - count, 1) * max(n - count, 1)), FASTEST_FALL)
+    energy = left * np.maximum(energy_of(added.values / left**0.5, m, n), math.sqrt(m * n))
+    # Each column keeps what its own residual shows, as far as the new directions leave it any freedom to show that.
+    freedom = np.maximum(1 - model.for_rows.leverage - squared(added.vectors).sum(axis=1), 0)
+    explained = squared(added.vectors) @ (added.values**2 / m - 1)
+    own = np.clip(1 - (explained + LEAST_FREEDOM * (1 - left)) / (freedom + LEAST_FREEDOM), left / 2, 1)
+    noise = np.maximum(model.noise * np.sqrt(own), model.columns.floor)
+    loadings = added.vectors * added.unscale[:, None]
+    V = np.hstack([model.V, loadings / (np.linalg.norm(loadings, axis=0) + TINY)]) * (model.noise / noise)[:, None]
+    scatter = block_diag(np.diag(np.sqrt(model.variance)), np.diag(np.sqrt(energy / m / model.share.mean())))
+    gram = block_diag(model.gram_root, np.diag(np.sqrt(energy)))
+    wider = replace(
+        model,
+        turn=np.pad(model.turn, ((0, 0), (0, count))),
+        noise=noise,
+        row_size=model.row_size / left,
+        afresh=left < DEEPEST or added.of_few,
+    )
+    return rebased(wider, V, np.pad(model.mean, (0, count)), scatter, gram)
 
 
-def _extent(vectors: np.ndarray) -> np.ndarray:
-    """The share of its entries that carry each vector: 1 for a normal one, 3p for a block of the share p."""
-    power = squared(vectors)
-    return 3 * power.sum(axis=0) ** 2 / np.maximum((power**2).sum(axis=0), 1e-300) / len(vectors)
+def _projected(model: Model, axes: np.ndarray, rank: int, as_noise: bool = True) -> Model:
+    """With only the first `rank` of these unitary `axes` among the whitened scores B. What the others varied by
+    may become noise."""
+    keep, lost = model.whitener @ axes[:, :rank], model.whitener @ axes[:, rank:]
+    loadings, spread = model.V @ model.gram_root.T @ axes.conj(), np.sqrt(model.variance - LEAST_VARIANCE)[:, None]
+    growth = np.sqrt(1 + as_noise * squared(loadings[:, rank:] @ (spread * lost).T).sum(axis=1))
+    narrower = replace(model, turn=model.turn @ keep, noise=model.noise * growth)
+    scatter = np.sqrt(model.variance)[:, None] * keep
+    return rebased(narrower, loadings[:, :rank] / growth[:, None], model.mean @ keep, scatter, np.eye(rank))
 
 
-def standing_out(Z: Any, k: int, rng: np.random.Generator) -> tuple[Directions, Directions]:
-    """Of the normalised residual Z at rank k: the directions to add now, and all that were found."""
-    m, n = Z.shape
-    left, found = spectrum(Z, max(PROBES, k) + 4, rng)
-    least, free = level(m, n, k), min(m, n) - k
-    if len(found.values) == n and free > 2:
-        # Many components of like size lift σ so far that none stands out. The rest of the spectrum shows it.
-        hollow = found.values[free // 2] / math.sqrt(max(m, n) - k - free / 3)
-        least *= max(hollow / HOLLOW, 0.1) if hollow < HOLLOW else 1
-    above = np.flatnonzero(found.values[: left.shape[1]] > least)
-    return found.only(above), found
+def reduced(model: Model, rank: int) -> Model:
+    """With only its strongest components."""
+    return _projected(model, np.eye(model.rank), rank)
 
 
-def shared_by_few(Z: Any, k: int, rng: np.random.Generator) -> Directions:
-    """Directions that the worst-fitting rows Z have in common. Among all rows they would drown."""
-    m, n = Z.shape
-    left, found = spectrum(Z, PROBES, rng)
-    found = found.only(slice(left.shape[1]))
-    return found.only((found.values > PICKED * level(m + k, n, k)) & (_extent(left) * m >= SHARERS))
+def without_lone_columns(state: State, model: Model, most: int) -> Model | None:
+    """Where a component would not stand without one certain column, the model in which it is that column's own noise,
+    for at most `most` columns. The likelihood is nearly flat between the two, so steps would take long to get there."""
+    if not 0 < model.rank < len(model.V):
+        return None
+    shape, leverage = residual_shape(state), squared(model.V).sum(axis=1)
+    loadings = model.gram_root @ model.V.T
+    suspects = np.flatnonzero(leverage > 0.5)
+    left = np.array([np.linalg.svd(np.delete(loadings, j, axis=1), compute_uv=False)[-1] ** 2 for j in suspects])
+    weakest = 0.5 * model.energies[-1]
+    lone = [
+        j
+        for energy, j in sorted(zip(left, suspects, strict=True))
+        if energy < weakest and component_cost(energy, *shape) > 0
+    ][:most]
+    if not lone:
+        return None
+    axes, values, _ = np.linalg.svd(triangle(np.delete(loadings, lone, axis=1).conj().T).conj().T)
+    return _projected(
+        model, axes, max(int(np.count_nonzero(component_cost(values**2, *shape) < 0)), model.rank - len(lone))
+    )
 
 
-def probed(model: Model, totals: Totals) -> tuple[Directions, np.ndarray]:
-    """What a pass over all rows saw along its probe, from below (Nyström's estimate), and where to look next."""
-    Q, slope = model.probe, totals.slope * np.sqrt(model.share.mean() / model.share)
-    if not Q.shape[1]:
-        return Directions(np.zeros(0), Q), Q
-    # V's own error shows in the residual too, along the scores. V's step takes it out.
-    image = totals.image - (slope @ Q).conj().T @ np.linalg.pinv(totals.gram, 1e-9) @ slope
-    squares, W = np.linalg.eigh(image @ Q)
-    usable = squares > 1e-4 * max(squares.max(), 1e-30)
-    root = (W[:, usable] / np.sqrt(squares[usable])).conj().T @ image
-    _, values, vectors = np.linalg.svd(root, full_matrices=False)
-    # A power step. The noise's own eigenvalues lie about this shift, so that it nearly cancels them.
-    m, n = totals.voters, len(Q)
-    return Directions(values, vectors.T), (image - (m + n - math.sqrt(m * n)) * Q.conj().T).T
+def without_block(state: State) -> Model | None:
+    """A block of outliers is of low rank itself, and may have drawn components. Few rows then carry those, and more
+    of their entries are cut all the same. Returns the model without them, for rows that start afresh."""
+    model, traits = state.model, state.rows.traits
+    if not model.rank:
+        return None
+    B = state.rows.scores @ model.whitener
+    # The eigenvectors of the fourth moments are the directions of most and least kurtosis (Cardoso's FOBI).
+    axes = np.linalg.eigh(B.conj().T @ (B * squared(B).sum(axis=1)[:, None]))[1]
+    carried, cut = squared(B @ axes), 1 - traits[:, KEPT] / np.maximum(traits[:, SEEN], 1)
+    block = cut @ carried > carried.sum(axis=0) * (cut.mean() + BLOCK)
+    if not block.any():
+        return None
+    axes, rank = axes[:, np.argsort(block, kind="stable")], int(np.count_nonzero(~block))
+    unmoved = replace(model, turn=np.eye(model.rank), row_prior=model.row_prior._replace(log_centre=0.0))
+    return replace(_projected(unmoved, axes, rank, as_noise=False), afresh=True)
 
 
-def probing(model: Model, directions: np.ndarray, rng: np.random.Generator) -> Model:
-    """The model with a probe that starts from these directions."""
-    n, k = model.V.shape
-    width = min(max(PROBES, k // 2), n - k)
-    start = np.hstack([directions, rng.standard_normal((n, width))])[:, :width]
-    return replace(model, probe=np.linalg.qr(np.hstack([model.V, start]))[0][:, k:].conj())
-
-
-def grown(model: Model, added: Directions, m: int) -> Model:
-    """With more components, whose scores start at zero under a wide prior."""
-    count, mean_share = len(added.values), model.share.mean()
-    V = np.hstack([model.V, added.vectors * np.sqrt(mean_share / model.share)[:, None]])
-    values = np.maximum(added.values, math.sqrt(m))
-    spread = block_diag(np.diag(np.sqrt(model.variance)), np.diag(values / math.sqrt(m * mean_share)))
-    total = block_diag(np.linalg.inv(model.whitener), np.diag(values))
-    wider = replace(model, turn=np.pad(model.turn, ((0, 0), (0, count))))
-    return rebased(wider, V, np.pad(model.mean, (0, count)), spread, total)
+def supported_rank(state: State, model: Model) -> int:
+    """How many of the model's components lower the objective."""
+    return int(np.count_nonzero(component_cost(model.energies, *residual_shape(state)) < 0))

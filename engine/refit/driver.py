@@ -1,125 +1,171 @@
-"""`fit` as every rank runs it: settle the model on a sample, then read all rows a few times."""
+"""`fit` as every rank runs it: find the model on a sample, then sweep all rows until the objective stops falling."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.devices.cpu import Cpu
 from ..kernels.protocols import Device
-from ..kernels.rows import Rows
+from ..kernels.rows import Block, Rows, is_sparse
 from ..model.comm import Communicator
 from ..model.survey import draw_rows
-from . import components
-from .finish import Finished, finish
-from .mending import mended
-from .model import Model, RowState
-from .passes import Passes
-from .sample import STEADY, Ranks, pilot
-from .source import Source, count_observed
+from ..solvers.pilot import ROWS_A_COMPONENT
+from . import directions
+from .columns import describe
+from .descent import Descent
+from .model import Model
+from .objective import edge
+from .rows import restarted
+from .sample import TIGHT, first_model, searched
+from .search import Ranks, RankSearch
+from .sweep import Source, State
+from .update import m_step
 
-SAMPLE_ENTRIES, FEWEST_ROWS, MOST_ROWS = 200_000, 200, 4000  # the sample's size, counted in wholly observed rows
+SAMPLE_ENTRIES, MOST_ROWS = 200_000, 4000  # the sample's size, counted in wholly observed rows
 LARGEST_SAMPLE = 20_000_000  # entries
-ROWS_A_COMPONENT = 8  # a sample with fewer is drawn again, larger
-SETTLED = 0.01  # of `Passes.remaining`: L's error is then within half a percent of its final value
-MOST_PASSES, LAST_PASSES = 30, 5  # no component is added in the last ones
-MOST_MENDINGS = 2
-RISING = 1.02  # a probe that stands so far above the edge, and above its last value, is followed for another pass
+ON_ALL_ROWS = 0.01  # the tolerance there: L's error is then within 1% of its last value
+MOST_SWEEPS = 150  # of one set of rows
+
+
+class Request(NamedTuple):
+    ranks: Ranks
+    seed: Any
+    known_errors: bool  # whether X comes paired with its errors, as X + iσ
+    check: Callable[[], None]  # raises on every rank if X has an infinite entry
+    listen: Callable[[dict[str, Any]], str | None]  # hears of each sweep, and may return a status to stop with
 
 
 class Outcome(NamedTuple):
-    finished: Finished
+    source: Source
+    state: State
     status: str
-    passes: int
     sample_rows: int
-    observed: int
+    history: list[dict[str, Any]]
     spectrum: list[float]  # of the whitened matrix, over the noise edge: the components, and then the next few
 
 
-def _pilot(rows: Rows, comm: Communicator, host: Cpu, m: int, ranks: Ranks, seed: Any) -> tuple[Any, ...]:
-    n, eps = rows.shape[1], max(comm.gather(float(np.finfo(rows.dtype).eps) if rows.dtype.kind in "fc" else 0.0))
-    wanted = count = max(
-        min(SAMPLE_ENTRIES // n, MOST_ROWS), FEWEST_ROWS // (1 + rows.sparse), ROWS_A_COMPONENT * ranks.least
-    )
+class Log:
+    """The history, and why the fit is to stop."""
+
+    def __init__(self, listen: Callable[[dict[str, Any]], str | None]) -> None:
+        self.listen, self.history = listen, list[dict[str, Any]]()
+        self.status: str | None = None
+
+    def descent(self, search: RankSearch, whole: bool) -> Descent:
+        """A callback's wish to stop waits for the first sweep of the `whole` of X, which an answer needs anyway."""
+        comm, rows, before = search.source.comm, search.source.m, len(self.history)
+
+        def record(move: str, tried: State, best: State) -> None:
+            entry = {"iteration": len(self.history) + 1, "rows": rows, "move": move, "rank": best.model.rank}
+            entry |= {"objective": best.objective, "tried": tried.objective, "solver": "fit"}
+            self.history.append(entry)
+            self.status = next(filter(None, comm.gather(self.listen(entry) or self.status)), None)
+
+        def stopped() -> bool:
+            asked = self.status == "interrupted" or (whole and self.status is not None)
+            return asked or len(self.history) - before >= MOST_SWEEPS
+
+        return Descent(search, record, stopped)
+
+
+class Found(NamedTuple):
+    """What the sample gives."""
+
+    state: State
+    next_model: Model  # after one more step, and with a probe, unless the sample is all of X
+    residual: np.ndarray  # its leading singular values
+    capped: bool
+    settled: bool
+
+
+def _on_sample(sample: Any, host: Cpu, start: Model, request: Request, whole: bool, log: Log) -> Found:
+    source = Source(Rows([Block(0, sample)]), host, Communicator(), np.arange(sample.shape[0]), lambda: None)
+    ranks, rng = request.ranks, np.random.default_rng(request.seed)
+    descent = log.descent(RankSearch(source, Ranks(0, ranks.most + 1), True, rng), whole)
+    state, capped = searched(descent, start, ranks)
+    if whole and not descent.stopped():
+        descent.search.renew(ranks)
+        state = descent.minimise(restarted(source, state), TIGHT)
+    if whole and not descent.stopped():
+        state = restarted(source, state)
+    found = descent.search.found or directions.in_residual(source, state, rng)
+    next_model = state.model if whole else directions.probing(m_step(state).model, found.vectors, rng)
+    return Found(state, next_model, found.values[: directions.PROBES], capped, not descent.stopped())
+
+
+def _drawn(rows: Rows, comm: Communicator, m: int, wanted: int, seed: Any) -> tuple[np.ndarray, Any, float]:
+    """A sample with as many entries as `wanted` whole rows, if there is room: where this rank has its own rows of
+    it, the sample, and the highest rank that it speaks for."""
+    count, n = wanted, rows.shape[1]
     while True:
-        own, sample = draw_rows(
-            rows, comm, np.arange(m) if 2 * count > m else np.random.default_rng(seed).choice(m, count, replace=False)
-        )
-        drawn, observed = sample.shape[0], count_observed(sample)
+        numbers = np.arange(m) if 2 * count > m else np.random.default_rng(seed).choice(m, count, replace=False)
+        own, sample = draw_rows(rows, comm, numbers)
+        drawn, observed = sample.shape[0], np.count_nonzero(np.isfinite(sample.data if is_sparse(sample) else sample))
         width = 1 + observed // drawn if rows.sparse else n
         room = drawn < m and 2 * drawn * width <= LARGEST_SAMPLE
         if drawn < m and (not observed or (room and 2 * observed < wanted * n)):
             count = min(math.ceil(drawn * wanted * n / max(observed, 1)), max(LARGEST_SAMPLE // width, 2 * drawn))
-            continue
-        if not observed:
+        elif not observed:
             raise ValueError("nothing is observed: every entry of X is NaN or masked out (True in mask = observed)")
-        sample, rng = sample.astype(np.result_type(sample.dtype, float)), np.random.default_rng(seed)
-        enough = max(observed / n / ROWS_A_COMPONENT, ranks.least) if room else math.inf
-        model, state = comm.decide(partial(pilot, sample, eps, host, ranks, drawn == m, enough, rng))
-        if model.rank <= enough:
-            return own, drawn, model, state
-        count = min(3 * drawn, LARGEST_SAMPLE // width)
+        else:
+            return own, sample, observed / n / ROWS_A_COMPONENT if room else math.inf
 
 
-def _take_over(fit: Passes, state: RowState, numbers: np.ndarray) -> None:
-    """The sample was all of X, so its rows are fitted already."""
-    for name in ("U", "variance", "freedom", "seen"):
-        setattr(fit.state, name, fit.device.upload(getattr(state, name)[numbers]))
-    fit.cold = False
+def _for_more_rows(model: Model, factor: float) -> Model:
+    return replace(model, whitener=model.whitener / math.sqrt(factor))
 
 
-def refit(
-    rows: Rows,
-    comm: Communicator,
-    host: Cpu,
-    device: Device,
-    ranks: Ranks,
-    seed: Any,
-    listen: Callable[[Model, int], str | None],
-    refuse_infinite: Callable[[], None],
-) -> Outcome:
-    """`listen` hears of each pass, and returns a status to stop with, the same on every rank."""
+def _sampled(rows: Rows, comm: Communicator, host: Cpu, request: Request, log: Log) -> tuple[np.ndarray, int, Found]:
+    """On rank 0, from a sample that is drawn again, larger, for as long as it is too small for the rank."""
     m, n = sum(comm.gather(rows.shape[0])), rows.shape[1]
-    own, drawn, model, state = _pilot(rows, comm, host, m, ranks, seed)
-    model = replace(model, whitener=model.whitener * math.sqrt(drawn / m))
-    fit, rng = Passes(Source(rows, device), comm, model, m, own), np.random.default_rng(seed)
-    if drawn == m:
-        _take_over(fit, state, rows.numbers())
-    status, top, highest, growing, mendings = None, 0.0, -1, drawn < m, 0
-    while not status:
-        totals, progress = fit.step(retry=drawn < m and fit.count < 2, drop=not ranks.least and drawn < m)
-        if totals.infinite:
-            refuse_infinite()
-        (found, ahead), k, before = comm.decide(partial(components.probed, fit.measured, totals)), fit.model.rank, top
-        edge, most = components.edge(m, n, k), min(ranks.most, components.most_rank(m, n, totals.seen.sum()))
-        top = float(found.values.max(initial=0)) / edge
-        fit.model = comm.decide(partial(components.probing, fit.model, ahead, rng))
-        remaining = fit.remaining() if fit.count > 1 or drawn == m else math.inf
-        growing = growing and k < most and fit.count < MOST_PASSES - LAST_PASSES
-        status = listen(fit.model, fit.count)
-        if growing and not status and remaining < 1 and k > highest:
-            added = found.only(found.values > components.level(m, n, k))
-            if not len(added.values):
-                added = fit.shared_by_few(rng)
-            if len(added.values):
-                highest = k
-                fit.add(added.only(slice(most - k)))
-                continue
-        restless = totals.restless and drawn < m and fit.count < MOST_PASSES // 2
-        rising = growing and top > RISING * max(1.0, before)
-        if not status and remaining < SETTLED and progress.drift < STEADY and not (rising or restless):
-            if mendings < MOST_MENDINGS and fit.count < MOST_PASSES - LAST_PASSES and (better := mended(fit)):
-                fit.restart(better, cold=False)
-                mendings += 1
-                continue
-            status = "settled"
-        elif not status and fit.count >= MOST_PASSES:
-            status = "settled" if remaining < 1 else "unsettled"
-    if status == "settled" and top * edge > components.level(m, n, k) and k >= ranks.most > ranks.least:
-        status = "max_rank"
-    spectrum = [*(progress.strengths[:k] / edge).tolist(), *(found.values / edge).tolist()]
-    observed = round(comm.allreduce([float(fit.state.seen.astype(float).sum())])[0])
-    return Outcome(finish(fit, totals), status, fit.count, drawn, observed, spectrum)
+    eps = max(comm.gather(float(np.finfo(rows.dtype).eps) if rows.dtype.kind in "fc" else 0.0))
+    wanted = max(min(SAMPLE_ENTRIES // n, MOST_ROWS), directions.FEWEST_ROWS // (1 + rows.sparse))
+    wanted, found, before = max(wanted, ROWS_A_COMPONENT * request.ranks.least), None, 0
+    while True:
+        own, sample, enough = _drawn(rows, comm, m, wanted, request.seed)
+        drawn = sample.shape[0]
+        if np.isinf(sample.data if rows.sparse else sample).any():
+            request.check()
+
+        def find(sample: Any = sample, found: Found | None = found, before: int = before) -> tuple[Any, ...]:
+            count = sample.shape[0]
+            if found is None:
+                start = first_model(describe(sample, host, eps, request.known_errors), count)
+            else:
+                start = replace(_for_more_rows(found.next_model, count / before), probe=np.zeros((n, 0)))
+            return _on_sample(sample, host, start, request, count == m, log), log.history, log.status
+
+        found, log.history, log.status = comm.decide(find)
+        rank = found.state.model.rank
+        if rank <= max(enough, request.ranks.least) or log.status == "interrupted":
+            return own, drawn, found
+        wanted, before = max(2 * wanted, ROWS_A_COMPONENT * rank), drawn
+
+
+def _own_rows(state: State, source: Source) -> State:
+    """The sample was all of X, so this rank's rows are fitted already."""
+    numbers = source.rows.numbers()
+    return state._replace(rows=type(state.rows)(*(source.device.upload(array[numbers]) for array in state.rows)))
+
+
+def refit(rows: Rows, comm: Communicator, host: Cpu, device: Device, request: Request) -> Outcome:
+    log = Log(request.listen)
+    own, drawn, found = _sampled(rows, comm, host, request, log)
+    source, ranks = Source(rows, device, comm, own, request.check), request.ranks
+    if drawn == source.m:
+        state, residual, capped, settled = _own_rows(found.state, source), found.residual, found.capped, found.settled
+    else:
+        descent = log.descent(RankSearch(source, ranks, False, np.random.default_rng(request.seed)), True)
+        model = replace(_for_more_rows(found.next_model, source.m / drawn), found=True)
+        state = descent.minimise(descent.first("start", model), ON_ALL_ROWS)
+        settled = not descent.stopped()
+        state = restarted(source, state) if settled else state
+        left = comm.decide(lambda: directions.probed(state))
+        residual = left.values
+        capped = state.model.rank == ranks.most and (found.capped or directions.worthwhile(left) > 0)
+    status = log.status or ("max_rank" if capped and not ranks.least else "settled" if settled else "unsettled")
+    spectrum = np.append(directions.singular_values(state), residual) / edge(*directions.residual_shape(state))
+    return Outcome(source, state, status, drawn, log.history, spectrum.tolist())

@@ -1,25 +1,24 @@
-"""From the last pass to the answer: L's thin SVD, and the traits of each row and column."""
+"""From the last sweep to the answer: L's thin SVD, the traits of each row and column, and the residuals' law."""
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.entries import Operand, conjugate, squared
+from ..kernels.entries import conjugate, real_type, squared
+from ..kernels.fitting.entries import whitened
+from ..kernels.fitting.problem import quadratic_form, real_parts, shrunk
 from ..kernels.protocols import Array, Sums
+from ..model.survey import MAD
 from . import law as laws
-from .noise import MAD
-from .parts import EMPTY, NOISE, PLAIN, SPOILED, STATE
-from .passes import Passes
-from .scores import doubt_weights
-from .sweep import Totals, quietly, stores_packed
-from .update import MOST_LEVERAGE
+from .directions import PEERS
+from .model import Model, triangle
+from .parts import DOUBT, EMPTY, NOISE, ORDINARY, PLAIN, SPREAD, STATE, TAILS, UNUSUAL
+from .sweep import FLOOR, FREEDOM, KEPT, RAW, SEEN, Source, State
 
-WILD, WILD_SPREADS = 5.0, 6.0  # a spoiled row or column is so many times as noisy as the rest, and spreads of theirs
-PEERS = 10  # the fewest rows or columns among which one can be called spoiled
-SKEWED = 0.025  # a column with more of its entries in one tail is noisy by nature
-EVIDENT = 4.0  # a row's or a column's L counts only beyond this many times the square that its noise explains
+UNLIKE = 4.0  # an unusual row or column is so many times as noisy as the rest, and so many of their spreads away
+EXPLAINED = 0.5  # of its spread: a tied column with less noise than this is judged like any other
 
 
 class Finished(NamedTuple):
@@ -31,19 +30,20 @@ class Finished(NamedTuple):
     row_traits: np.ndarray
     column_traits: np.ndarray
     law: laws.Law
-    fill: float
+    outlier_share: float
+    observed: int  # entries
 
 
-def _multiply(fit: Passes, A: Array, W: np.ndarray) -> tuple[Array, np.ndarray]:
-    """A·W, in A's place if it has the same shape, and its Gram matrix over all ranks."""
-    device, small = fit.device, fit.device.upload(W, A.dtype)
-    out = A if len(W) == W.shape[1] else device.xp.empty((len(A), W.shape[1]), dtype=A.dtype)
+def _multiplied(source: Source, A: Array, W: np.ndarray) -> tuple[Array, np.ndarray]:
+    """A·W in float64, in A's place if it can be, and its Gram matrix over all ranks."""
+    device, small = source.device, source.device.upload(W, np.result_type(A.dtype, float))
+    out = A if A.dtype == small.dtype else device.xp.empty(A.shape, dtype=small.dtype)
 
     def work(rows: slice) -> Sums:
         out[rows] = B = A[rows] @ small
         return (conjugate(B).T @ B,)
 
-    return out, fit.comm.total(device, *device.sweep(work, device.spans(len(A), max(len(W), 1))))[0]
+    return out, source.comm.total(device, *device.sweep(work, device.spans(len(A), len(W))))[0]
 
 
 def _orthonormalising(G: np.ndarray, V: np.ndarray, last: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -56,92 +56,126 @@ def _orthonormalising(G: np.ndarray, V: np.ndarray, last: bool) -> tuple[np.ndar
     return T @ axes.T, V @ axes.conj().T
 
 
-def _thin_svd(fit: Passes, U: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _thin_svd(source: Source, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Both factors are only ever multiplied by small matrices, so a row or column in tiny units keeps its digits."""
-    model, device = fit.model, fit.device
+    model, U = state.model, state.rows.scores
     if not model.rank:
-        return device.download(U), np.zeros(0), model.V
-    V = np.linalg.solve(model.whitener, (model.V * model.noise[:, None]).T).T
-    U, G = _multiply(fit, U, model.whitener)
+        return source.device.download(U).astype(model.V.dtype), np.zeros(0), model.V
+    V = (model.V * model.noise[:, None] @ model.gram_root.T)[model.columns.original]
+    U, G = _multiplied(source, U, model.whitener)
     for last in (False, True):
-        T, V = fit.comm.decide(partial(_orthonormalising, G, V, last))
-        U, G = _multiply(fit, U, T)
+        T, V = source.comm.decide(partial(_orthonormalising, G, V, last))
+        U, G = _multiplied(source, U, T)
     largest = max(float(np.abs(V).max()), 1e-300)
     s = np.linalg.norm(V / largest, axis=0) * largest
-    return device.download(U), s, V / np.maximum(s, 1e-300)
+    return source.device.download(U), s, V / np.maximum(s, 1e-300)
 
 
-def _limit(log_noise: np.ndarray) -> float:
+def _unlike_limit(log_noise: np.ndarray) -> float:
+    if len(log_noise) < PEERS:
+        return math.inf
     centre = float(np.median(log_noise))
-    return centre + max(math.log(WILD), WILD_SPREADS * MAD * float(np.median(np.abs(log_noise - centre))))
+    return centre + max(math.log(UNLIKE), UNLIKE * MAD * float(np.median(np.abs(log_noise - centre))))
 
 
-def _spoiled_columns(fit: Passes, live: np.ndarray, tails: np.ndarray) -> np.ndarray:
-    """Far noisier than the rest, and yet in their units: its share of L is evident, and is no larger."""
-    model = fit.model
-    if live.sum() < PEERS or not model.rank:
-        return np.zeros(len(live), bool)
-    signal = squared(np.linalg.solve(model.whitener, model.V.T)).sum(axis=0)
-    log_size = np.log(model.noise) + 0.5 * np.log(np.maximum(signal, 1e-300))
-    excess = np.log(model.noise) - np.maximum(log_size - np.quantile(log_size[live], 0.9), 0)
-    natural = tails[:, ::2].max(axis=1) > max(SKEWED, 2 * np.median(tails[:, ::2].max(axis=1)))
-    natural |= False if model.columns.ordinary is None else np.isfinite(model.columns.ordinary[0])
-    evident = signal * model.share / model.share.mean() > EVIDENT * (model.rank + 3)
-    return live & ~natural & evident & (excess > _limit(np.log(model.noise[live])))
-
-
-def _row_traits(fit: Passes, U: Array) -> np.ndarray:
-    xp, state, rows, law = fit.device.xp, fit.state, fit.sweep().rows, fit.model.rows
-    traits = xp.zeros((len(U), 2 + state.doubt.shape[1]), dtype=np.float32)
-    excess = xp.empty(len(U), dtype=np.float32)
+def _row_traits(source: Source, state: State, transposed: bool) -> tuple[np.ndarray, int]:
+    """Also how many entries all rows have, but for those of copies."""
+    device, xp, model, rows = source.device, source.device.xp, state.model, state.rows
+    (m, k), n, real = rows.scores.shape, len(model.V), real_type(rows.scores.dtype)
+    traits = xp.empty((m, DOUBT.start + real_parts(xp, rows.covariance[:0]).shape[1] + 1), dtype=real)
+    excess, ones = xp.empty(m, dtype=real), xp.ones(k, dtype=real)
+    loadings = model.V * (model.noise / np.median(model.noise))[:, None]
+    across = triangle((loadings - loadings.mean(axis=0)) / math.sqrt(n)).T
+    whitener, across = (device.upload(A, rows.scores.dtype) for A in (model.whitener, across))
 
     def work(span: slice) -> Sums:
-        variance = rows.variance(state.variance[span].astype(float) / law.centre, state.freedom[span], U[span])
-        size = rows.size(U[span]) - EVIDENT * fit.model.rank * variance / xp.maximum(state.seen[span], 1)
-        excess[span] = 0.5 * xp.log(variance / xp.maximum(size / law.size, 1))
-        traits[span, NOISE], traits[span, 2:] = xp.sqrt(variance), state.doubt[span]
-        traits[span, -1] = xp.minimum(traits[span, -1], MOST_LEVERAGE * variance)
+        u, own = rows.scores[span], rows.traits[span]
+        variance = xp.maximum(shrunk(xp, own[:, RAW], own[:, FREEDOM], model.row_prior.freedom)[0], own[:, FLOOR])
+        traits[span, NOISE] = xp.sqrt(variance)
+        traits[span, SPREAD] = xp.sqrt(variance + squared(u @ across) @ ones) if transposed else 1.0
+        traits[span, DOUBT.start : -1] = real_parts(xp, rows.covariance[span]) * variance[:, None]
+        traits[span, -1] = xp.minimum(squared(u @ whitener) @ ones, variance)
+        # A row in larger units is noisier too, so only what its L does not account for is unusual.
+        size = (squared(u) @ ones - UNLIKE * k * variance * n / xp.maximum(own[:, SEEN], 1.0)) / n
+        excess[span] = 0.5 * xp.log(variance / xp.maximum(size / model.row_size, 1.0))
         return ()
 
-    fit.device.sweep(work, fit.device.spans(len(U), traits.shape[1]))
-    traits, excess, seen, freedom = map(fit.device.download, (traits, excess, state.seen, state.freedom))
-    usual = np.concatenate(fit.comm.gather(np.log(traits[fit.watched, NOISE][freedom[fit.watched] > 0])))
-    traits[:, STATE] = np.where(seen == 0, EMPTY, SPOILED * (excess > _limit(usual) if len(usual) >= PEERS else 0))
-    return traits
+    device.sweep(work, device.spans(m, traits.shape[1]))
+    traits, excess, seen = map(device.download, (traits, excess, rows.traits[:, SEEN]))
+    watched = source.watched[seen[source.watched] > 0]
+    limit = _unlike_limit(np.concatenate(source.comm.gather(np.log(traits[watched, NOISE]))))
+    traits[:, STATE] = np.where(seen > 0, np.where(excess > limit, UNUSUAL, PLAIN), EMPTY)
+    observed = float(seen.sum(dtype=float))
+    if not model.columns.zeros_count:  # a row of zeros has had no say, but it is not empty
+        blank = np.flatnonzero(seen == 0)
+        counts = source.counts(blank, model.columns.fill)
+        traits[blank[counts > 0], STATE], observed = PLAIN, observed + float(counts.sum())
+    return traits, round(source.comm.allreduce([observed])[0])
 
 
-def _wide_residuals(fit: Passes, U: Array, traits: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
-    """Of the watched rows: the standardised residuals beyond the shoulder, their columns, and each column's count."""
-    model, device, sweep, up = fit.model, fit.device, fit.sweep(), fit.device.upload
-    numbers, real = fit.watched[traits[fit.watched, STATE] == PLAIN], sweep.rows.real
-    tile, own = sweep.tile(numbers)[0], traits[numbers].astype(float)
-    with quietly():
-        residual = tile.y - tile.product(U[up(numbers)].astype(sweep.rows.dtype), sweep.rows.V)
-        residual = residual / tile.by_row(up(own[:, NOISE], real))
-        leverage = tile.product(up(own[:, 2:] / own[:, [NOISE]] ** 2, real), Operand.of(device, weights, real))
-        usable = tile.y == tile.y if tile.ordinary is None else (tile.y == tile.y) & ~tile.is_ordinary()
-        wide = usable & (squared(residual) > (1 - leverage) * laws.SHOULDER**2 / 2)
-    count = tile.under(device.xp.ones((len(own), 1), dtype=real), (tile.y == tile.y).astype(real))[0]
-    column = device.xp.broadcast_to(tile.column_numbers(), usable.shape)
-    residual, leverage, column = (device.download(a[wide]) for a in (residual, leverage, column))
-    z = laws.standardised(residual, leverage, model.cut)
-    parts = zip(*fit.comm.gather([a[np.abs(z) > laws.SHOULDER] for a in (z, column)]), strict=True)
-    return [*map(np.concatenate, parts), fit.comm.allreduce(device.download(count).astype(float))]
+def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: bool) -> np.ndarray:
+    """The tails are still to come."""
+    columns, n = model.columns, len(seen)
+    ordinary = np.full((2, n), np.nan) if columns.ordinary is None else columns.ordinary.copy()
+    ordinary[:, model.noise < EXPLAINED * columns.spread] = np.nan
+    unexplained, live = np.log(model.noise / columns.spread), seen > 0
+    unusual = (unexplained > _unlike_limit(unexplained[live])) & np.isnan(ordinary[0])
+    traits = [
+        model.noise,
+        np.where(live, np.where(unusual, UNUSUAL, PLAIN), EMPTY),
+        np.full(n, np.median(model.noise)) if transposed else columns.deviation,
+        quadratic_form(model.V, packed),
+        model.column_doubt,
+        np.ones(n) if columns.typical_error is None else columns.typical_error,
+        *ordinary,
+        np.zeros((n, 4)),
+    ]
+    return np.column_stack(traits)[columns.original]
 
 
-def finish(fit: Passes, totals: Totals) -> Finished:
-    model, U = fit.model, _multiply(fit, fit.state.U, fit.model.turn)[0]
-    # The doubts are those of the last pass, in its basis.
-    weights, traits = doubt_weights(fit.measured, stores_packed(fit.measured, fit.m)), _row_traits(fit, U)
-    fit.state.forget_doubt(fit.device.xp)
-    z, column, count = _wide_residuals(fit, U, traits, weights)
+def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.ndarray) -> laws.Far:
+    """Of the sample's rows, on all ranks."""
+    model, numbers = state.model, source.watched[rows[source.watched, STATE] != EMPTY]
+    u = source.device.download(state.rows.scores[source.device.upload(numbers)])
+    tile, own = source.on_host(numbers), rows[numbers]
+    everyone = model.for_rows._replace(fill=np.full(len(columns), model.columns.fill), zeros_count=True, dtype=u.dtype)
+    y, precision, _, _ = whitened(tile, everyone._replace(noise=columns[:, NOISE]))
+    precision = precision * tile.by_row(own[:, NOISE] ** -2)
+    residual = y - tile.product(u, model.V[model.columns.original].astype(u.dtype))
+    leverage = tile.product(own[:, DOUBT.start :], columns[:, DOUBT].astype(own.dtype)) * precision
+    with np.errstate(over="ignore", invalid="ignore"):
+        far = np.nonzero((squared(residual) * precision > (1 - leverage) * laws.SHOULDER**2 / 2) & (precision > 0))
+    column, row = (np.broadcast_to(a, y.shape)[far] for a in (tile.column_numbers(), tile.by_row(np.arange(len(u)))))
+    weight, leverage, x = np.sqrt(precision[far], dtype=float), leverage[far].astype(float), tile.y[far].real
+    z = laws.standardised(residual[far] * weight, leverage, everyone.cut)
+    spread = own[row, SPREAD] * columns[column, SPREAD] / columns[column, NOISE] * weight
+    low, high = columns[column, ORDINARY].T
+    entries = z, spread / laws.widening(leverage), column, (x >= low) & (x <= high)
+    parts = zip(*source.comm.gather([a[np.abs(z) > laws.SHOULDER] for a in entries]), strict=True)
+    count = source.comm.allreduce(tile.column_sums((precision > 0).astype(float)))
+    fills = source.comm.allreduce([np.count_nonzero(np.abs(tile.y.real) > np.float64(model.columns.fill))])[0]
+    return laws.Far._make([*map(np.concatenate, parts), count, fills])
 
-    def columns() -> tuple[np.ndarray, laws.Law]:
-        tails, live = laws.long_tails(z, column, count, 1 if model.columns.complex else 2), totals.seen + count > 0
-        state = np.where(live, SPOILED * _spoiled_columns(fit, live, tails), EMPTY)
-        ordinary: Any = np.full((2, fit.n), np.nan) if model.columns.ordinary is None else model.columns.ordinary
-        law = laws.estimated(z, column, count.sum(), tails, model.cut)
-        return np.column_stack([model.noise, state, weights, *ordinary, tails]), law
 
-    column_traits, law = fit.comm.decide(columns)
-    return Finished(*_thin_svd(fit, U), traits, column_traits, law, model.columns.fill)
+def _outlier_share(source: Source, state: State, far: laws.Far, flagged: int) -> float:
+    """Counted on the sample. Beyond it, the sample says how many are flagged for each entry that the sweep cut."""
+    own = source.device.download(state.rows.traits[source.device.upload(source.watched)]).astype(float)
+    seen, kept = source.comm.allreduce(own[:, [SEEN, KEPT]].sum(axis=0))
+    all_seen, all_kept = state.by_column.seen.sum(), state.by_column.kept.sum()
+    sampled = sum(source.comm.gather(len(own))) < source.m
+    cut_share = (1 - all_kept / max(all_seen, 1), 1 - kept / max(seen, 1))
+    count = max(float(far.entries.sum()), 1)
+    beyond = sampled * (flagged + 1) / (seen - kept + 1) * seen * (cut_share[0] - cut_share[1])
+    return max(flagged + far.fills + beyond, 0) / (count + far.fills)
+
+
+def finish(source: Source, state: State, transposed: bool) -> Finished:
+    """It uses up the state's rows. `transposed` says that the user's columns were solved as rows."""
+    model, decide = state.model, source.comm.decide
+    row_model, (rows, observed) = model.for_rows, _row_traits(source, state, transposed)
+    columns = decide(lambda: _column_traits(model, source.keeps_packed(row_model), state.by_column.seen, transposed))
+    far = _far_residuals(source, state, rows, columns)
+    columns[:, TAILS], law, flagged = decide(lambda: laws.estimated(far, row_model.cut))
+    share = _outlier_share(source, state, far, flagged)
+    copied = state.by_column.seen[model.columns.original[model.columns.copies]].sum()
+    return Finished(*_thin_svd(source, state), rows, columns, law, share, observed + round(copied))

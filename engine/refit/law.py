@@ -1,24 +1,50 @@
-"""Which residuals are outliers: a normal core, the long tails that some columns have by nature, and a broad law."""
+"""Which residuals are outliers: a normal core, the long tails that columns have by nature, and two broad laws.
+Saved fits rely on `standardised` and `probability`, so a change there needs a new format version."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.entries import LEAST_FREEDOM
+from ..kernels.fitting.problem import LEAST_FREEDOM
 
-SHOULDER, RATIO = 2.5, 1.8  # a tail shows between SHOULDER and RATIO times that, and its slope in the next such band
-SIGNIFICANT = 4.0  # standard errors by which that band must exceed the normal law's
-STEEPEST, FLATTEST = 4.0, 2.0  # a tail's exponent. The outliers' is 1, so they always win far out
-NEAREST, FARTHEST = 6.0, 100.0  # bounds on the scale of the outliers' law, in σ
-RAREST = 1e-5  # the least share of outliers that is assumed
-ROUNDS = 15
+SHOULDER = 2.5  # in σ: where a tail begins
+TAIL_EXPONENTS = 2.0, 5.0  # the outliers' is 1, so they always win far out
+BORROWED = 5.0  # entries of the tail that all columns have in common, which each column's own estimate starts with
+NEAREST = 6.0  # the least scale of the outliers' law, in σ
+BROAD_SHAPE = 3.0  # of the log-logistic law: most outliers lie within a factor of two of its median
+RAREST = 1e-3  # the least share of outliers that is assumed: the prior belief that any one entry is wrong
+ORDINARY = 0.05  # times the probability of a value that its column has by nature: it is ranked, but never flagged
+ROUNDS = 12  # of EM
 
 
 class Law(NamedTuple):
+    """Some outliers scale with an entry's noise, by Cauchy's law, and some with its column's values, by a
+    log-logistic one. The defaults are those of the stores of versions 1 and 2."""
+
     share: float  # of outliers
-    reach: float  # the scale of their Cauchy law, in σ
+    reach: float  # the scale of the first law, in σ
     cut: float  # the squared residual, in σ², beyond which an entry had no part in the fit
+    broad: float = 0.0  # the second law's part of the share
+    broad_reach: float = 1.0  # its median, in spreads of the column
+    ordinary: float = 0.0  # the factor for a value that its column has by nature
+    whole_lines: bool = True  # whether all of an unusual row or column is flagged
+
+
+class Far(NamedTuple):
+    """The entries of a sample that lie beyond the shoulder."""
+
+    z: np.ndarray
+    spread: np.ndarray  # of each one's column, in the units of z
+    column: np.ndarray
+    ordinary: np.ndarray
+    entries: np.ndarray  # how many each column has in all
+    fills: int  # of values that mark gaps, which are outliers for certain
+
+
+def widening(leverage: np.ndarray) -> np.ndarray:
+    """The spread of an outlier's residual, in σ. It had no part in the fit, so L's error adds to its own."""
+    return np.sqrt(1 + np.maximum(leverage, 0))
 
 
 def standardised(residual: np.ndarray, leverage: np.ndarray, cut: float) -> np.ndarray:
@@ -33,60 +59,70 @@ def standardised(residual: np.ndarray, leverage: np.ndarray, cut: float) -> np.n
     return -ndtri_exp(-(np.minimum(z, 1e15) ** 2) - math.log(2))
 
 
-def _tail(near: Any, far: Any, count: Any, sides: int) -> tuple[np.ndarray, np.ndarray]:
-    """A tail's share beyond the shoulder and its exponent, from the counts in the two bands."""
-    expected = count * (math.erfc(SHOULDER / 2**0.5) - math.erfc(RATIO * SHOULDER / 2**0.5)) / sides
-    excess = near - expected
-    real = (excess > SIGNIFICANT * np.sqrt(expected + 1)) & (excess > far)
-    exponent = np.clip(np.log(np.maximum(excess, 1) / (far + 1)) / math.log(RATIO), FLATTEST, STEEPEST)
-    return real * excess / np.maximum(count, 1) / (1 - RATIO**-exponent), exponent
+def _sizes(z: np.ndarray) -> np.ndarray:
+    return np.minimum(np.abs(z), 1e30, dtype=float)
 
 
-def long_tails(z: np.ndarray, column: np.ndarray, count: np.ndarray, sides: int = 2) -> np.ndarray:
-    """n × 4: share and exponent of each column's lower tail, then of its upper one.
-
-    `z` are the residuals beyond the shoulder, of columns with `count` entries. Outliers stand apart from the
-    noise; a tail goes on from it, thinning out. A column that shows none takes what the others have in common.
-    """
-    n, out = len(count), []
-    for side in (-z, z):
-        bands = ((side > SHOULDER * RATIO**i) & (side <= SHOULDER * RATIO ** (i + 1)) for i in (0, 1))
-        near, far = (np.bincount(column[band], minlength=n) for band in bands)
-        share, exponent = _tail(near, far, count, sides)
-        plain = share == 0 if 2 * np.count_nonzero(share) < n else share >= 0
-        pooled = _tail(near[plain].sum(), far[plain].sum(), count[plain].sum(), sides)
-        out += [np.where(share > 0, share, pooled[0]), np.where(share > 0, exponent, pooled[1])]
-    return np.column_stack(out)
+def _core(size: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * np.minimum(size, 30) ** 2) / math.sqrt(2 * math.pi)
 
 
-def _noise_density(z: np.ndarray, tails: list[np.ndarray]) -> np.ndarray:
-    size = np.minimum(np.abs(z), 1e30, dtype=float)
-    density = np.exp(-0.5 * np.minimum(size, 30) ** 2) / math.sqrt(2 * math.pi)
-    if tails[0].any() or tails[2].any():
-        share, exponent = (np.where(z < 0, lower, upper) for lower, upper in zip(tails[:2], tails[2:], strict=True))
-        density = density + share * exponent / SHOULDER * np.maximum(size / SHOULDER, 1) ** (-1 - exponent)
-    return density
+def _tail(size: np.ndarray, share: np.ndarray, exponent: np.ndarray) -> np.ndarray:
+    """Pareto's density."""
+    return share * exponent / SHOULDER * np.maximum(size / SHOULDER, 1) ** (-1 - exponent)
 
 
-def _posterior(z: np.ndarray, density: np.ndarray, law: Law) -> np.ndarray:
-    outlier = law.share / (math.pi * law.reach * (1 + (np.minimum(np.abs(z), 1e30, dtype=float) / law.reach) ** 2))
-    return outlier / (outlier + (1 - law.share) * density)
+def _outliers(size: np.ndarray, spread: Any, law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """The density of each law, times its share."""
+    near = law.share * (1 - law.broad) / math.pi * law.reach / (law.reach**2 + size**2)
+    median = np.clip(law.broad_reach * spread, NEAREST, 1e30)
+    rising = (size / median) ** (BROAD_SHAPE - 1)
+    return near, law.share * law.broad * BROAD_SHAPE / 2 / median * rising / (1 + rising * size / median) ** 2
 
 
-def probability(z: np.ndarray, tails: list[np.ndarray], law: Law) -> np.ndarray:
-    """Of being an outlier. `tails` are the four columns of `long_tails`, shaped to meet z."""
-    return _posterior(z, _noise_density(z, tails), law)
+def probability(z: np.ndarray, spread: Any, tails: list[np.ndarray], law: Law) -> np.ndarray:
+    """Of being an outlier. `tails` has the share and the exponent of the lower tail, then of the upper one."""
+    size = _sizes(z)
+    share, exponent = (np.where(z < 0, lower, upper) for lower, upper in zip(tails[:2], tails[2:], strict=True))
+    near, broad = _outliers(size, spread, law)
+    return (near + broad) / (near + broad + (1 - law.share) * (_core(size) + _tail(size, share, exponent)))
 
 
-def estimated(z: np.ndarray, column: np.ndarray, count: int, tails: np.ndarray, cut: float) -> Law:
-    """By EM on those of `count` residuals that lie beyond the shoulder."""
-    law, density = Law(0.01, 10.0, cut), _noise_density(z, list(tails[column].T))
+def _tails(weights: np.ndarray, logs: np.ndarray, side: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share and Hill's exponent of each column's two tails, 2×n, from the entries' weights in them."""
+    number, total = (np.bincount(side, w, 2 * len(count)).reshape(2, -1) for w in (weights, weights * logs))
+    pooled = (number.sum(axis=1, keepdims=True) + 0.1) / max(count.sum(), 1)
+    pooled_log = (total.sum(axis=1, keepdims=True) + 1 / TAIL_EXPONENTS[1]) / (number.sum(axis=1, keepdims=True) + 1)
+    exponent = (number + BORROWED) / (total + BORROWED * pooled_log)
+    return (number + BORROWED) / (count + BORROWED / pooled), np.clip(exponent, *TAIL_EXPONENTS)
+
+
+def _median(values: np.ndarray, weights: np.ndarray) -> float:
+    """Of values in rising order."""
+    return float(values[np.searchsorted(np.cumsum(weights), weights.sum() / 2 * (1 - 1e-9))]) if len(values) else 0.0
+
+
+def estimated(far: Far, cut: float) -> tuple[np.ndarray, Law, int]:
+    """By EM: each column's tails, n×4; the outliers' law; and how many of the entries it flags."""
+    z, spread, column = (a[~far.ordinary] for a in far[:3])
+    size, side, entries = _sizes(z), column + len(far.entries) * (z > 0), max(float(far.entries.sum()), 1)
+    core, logs = _core(size), np.log(size / SHOULDER)
+    by_size, by_spread = np.argsort(size), np.argsort(size / spread)
+    law = Law(0.01, 10.0, cut, 0.5, NEAREST, ORDINARY, False)
+    share, exponent = np.full((2, len(far.entries)), RAREST), np.full((2, len(far.entries)), TAIL_EXPONENTS[1])
     for _ in range(ROUNDS):
-        chance, before = _posterior(z, density, law), law.share
-        clear = np.abs(z[chance > 0.5])
-        reach = min(max(float(np.median(clear)) if len(clear) else 0, NEAREST), FARTHEST)
-        visible = 1 - 2 / math.pi * math.atan(SHOULDER / reach)
-        law = Law(min(max(float(chance.sum()) / visible / max(count, 1), RAREST), 0.5), reach, cut)
-        if abs(law.share / before - 1) < 0.01:
-            break
-    return law
+        near, broad = _outliers(size, spread, law)
+        tail = _tail(size, share.ravel()[side], exponent.ravel()[side])
+        total = near + broad + (1 - law.share) * (core + tail)
+        near, broad = near / total, broad / total
+        share, exponent = _tails((1 - law.share) * tail / total, logs, side, far.entries)
+        visible = 1 - 2 / math.pi * math.atan(SHOULDER / law.reach)
+        shares = np.maximum(np.array([near.sum() / visible, broad.sum()]) / entries, RAREST / 2)
+        law = law._replace(
+            share=min(float(shares.sum()), 0.5),
+            reach=max(_median(size[by_size], near[by_size]), NEAREST),
+            broad=float(shares[1] / shares.sum()),
+            broad_reach=max(_median((size / spread)[by_spread], broad[by_spread]), SHOULDER),
+        )
+    tails = np.column_stack([share[0], exponent[0], share[1], exponent[1]])
+    return tails, law, int(np.count_nonzero(probability(z, spread, list(tails[column].T), law) > 0.5))

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.fitting.problem import QUIETEST
 from . import law as laws
 from .law import Law
 
-PLAIN, SPOILED, EMPTY = 0, 1, 2  # the state of a row or a column
-NOISE, STATE = 0, 1  # places in a side's traits. The doubt's factors follow
-DOUBT, ORDINARY, TAILS = slice(2, -6), slice(-6, -4), slice(-4, None)  # of the side that was solved as columns
+PLAIN, UNUSUAL, EMPTY = 0, 1, 2  # the state of a row or a column
+NOISE, STATE, SPREAD = 0, 1, 2  # places in a side's traits. The doubt's factors follow
+DOUBT, TYPICAL_ERROR, ORDINARY, TAILS = slice(3, -7), -7, slice(-6, -4), slice(-4, None)  # of the solved columns
 PARTS = ("low_rank", "sparse", "cleaned", "residual", "outlier_probability", "noise", "standard_error")
 NEEDS_X = ("sparse", "cleaned", "residual", "outlier_probability", "standardised")
 
@@ -25,6 +26,13 @@ class Judge:
     law: Law
     fill: float
     transposed: bool
+    known_errors: bool = False  # whether x comes paired with its errors, as x + iσ
+
+    def needs_x(self, part: str) -> bool:
+        return part in NEEDS_X or (part == "noise" and self.known_errors)
+
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        return x.real if self.known_errors else x
 
     def _sides(self, traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The traits of what was solved as rows, and as columns."""
@@ -42,40 +50,52 @@ class Judge:
         return self._blanked(U @ self.right, traits)
 
     def noise(self, x: Any, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
-        return self._blanked(np.outer(traits[:, NOISE].astype(float), self.traits[:, NOISE]), traits)
+        noise = np.outer(traits[:, NOISE].astype(float), self.traits[:, NOISE])
+        if self.known_errors:
+            relative = self._turned(np.where(np.isnan(x), np.nan, x.imag)) / self._sides(traits)[1][:, TYPICAL_ERROR]
+            noise *= self._turned(np.maximum(np.nan_to_num(relative, nan=1), QUIETEST**0.5))
+        return self._blanked(noise, traits)
 
     def standard_error(self, x: Any, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
         rows, columns = self._sides(traits)
         doubt = np.maximum(rows[:, DOUBT.start :].astype(float) @ columns[:, DOUBT].T, 0)
         return self._blanked(self._turned(np.sqrt(doubt) * columns[:, NOISE]), traits)
 
-    def standardised(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
-        """Each residual as the other entries would predict it, in spreads of that prediction."""
+    def _standardised(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Also the spread that an outlier's residual is measured in."""
         noise = self.noise(x, U, traits)
         with np.errstate(over="ignore", invalid="ignore"):
             leverage = (self.standard_error(x, U, traits) / noise) ** 2
-            return laws.standardised((x - U @ self.right) / noise, leverage, self.law.cut)
+            z = laws.standardised((self._values(x) - U @ self.right) / noise, leverage, self.law.cut)
+        return z, noise * laws.widening(leverage)
+
+    def standardised(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        """Each residual as the other entries would predict it, in spreads of that prediction."""
+        return self._standardised(x, U, traits)[0]
 
     def outlier_probability(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
-        columns, z = self._sides(traits)[1], self._turned(self.standardised(x, U, traits))
-        chance, (low, high) = laws.probability(z, list(columns[:, TAILS].T), self.law), columns[:, ORDINARY].T
-        chance = self._turned(chance)
-        chance[traits[:, STATE] == SPOILED] = chance[:, self.traits[:, STATE] == SPOILED] = 1
+        (z, unit), x, columns = self._standardised(x, U, traits), self._values(x), self._sides(traits)[1]
+        spread = np.outer(traits[:, SPREAD].astype(float), self.traits[:, SPREAD]) / unit
+        tails = list(columns[:, TAILS].T)
+        chance = self._turned(laws.probability(self._turned(z), self._turned(spread), tails, self.law))
+        if self.law.whole_lines:
+            chance[traits[:, STATE] == UNUSUAL] = chance[:, self.traits[:, STATE] == UNUSUAL] = 1
+        low, high = columns[:, ORDINARY].T
         if np.isfinite(low).any():
-            chance[self._turned((self._turned(x) >= low) & (self._turned(x) <= high))] = 0
+            chance[self._turned((self._turned(x) >= low) & (self._turned(x) <= high))] *= self.law.ordinary
         chance[np.abs(x) > np.float64(self.fill)] = 1
         chance[np.isnan(x)] = 0
         return chance
 
     def sparse(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
-        return np.where(self.outlier_probability(x, U, traits) > 0.5, x - U @ self.right, 0)
+        return np.where(self.outlier_probability(x, U, traits) > 0.5, self._values(x) - U @ self.right, 0)
 
     def cleaned(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
         replaced = (self.outlier_probability(x, U, traits) > 0.5) | np.isnan(x)
-        return np.where(replaced, self.low_rank(x, U, traits), x)
+        return np.where(replaced, self.low_rank(x, U, traits), self._values(x))
 
     def residual(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
-        return x - self.low_rank(x, U, traits)
+        return self._values(x) - self.low_rank(x, U, traits)
 
     def narrowed(self, columns: np.ndarray) -> "Judge":
         return replace(self, right=self.right[:, columns], traits=self.traits[columns])

@@ -1,71 +1,114 @@
-"""The pilot: V, the rank and the noise, settled on a sample of rows in one process."""
+"""Where a fit is found: on a sample of rows, in one process."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from ..kernels.devices.cpu import Cpu
-from ..kernels.rows import Block, Rows
-from ..model.comm import Communicator
-from . import components, local
-from .model import Model, RowState
-from .passes import Passes
-from .source import Source, count_observed
-from .start import first_model
+from ..kernels.entries import squared
+from ..kernels.fitting.problem import NARROW_CUT
+from . import components, directions
+from .descent import Descent
+from .model import CUT, Columns, Model, ScalePrior, rebased
+from .objective import best_cut
+from .rows import kept_residual
+from .search import Ranks
+from .sweep import State
+from .update import m_step
 
-LOOSE, TIGHT = 0.3, 0.005  # of `Passes.remaining`: before the rank may grow, and at the end
-STEADY = 0.2  # of a column's log variance in a pass
-PATIENCE, MOST_PASSES = 25, 400  # passes at one rank, and in all
-MOST_UNMASKINGS = 30  # components that may be found to be outliers
-RETRY_EVERY = 4  # passes
-
-
-class Ranks(NamedTuple):
-    least: int
-    most: int
+# Tolerances, in nats for each parameter, whose own error costs 0.5: on a detour, while searching, and at the end.
+ROUGH, LOOSE, TIGHT = 0.3, 0.05, 0.002
+HOLLOW = 0.55  # median |z| over its root mean square, which is 0.67 for normal noise
+MANY_CUT = 0.035  # of the entries
 
 
-def _settle(fit: Passes, ranks: Ranks, tolerance: float, most: int) -> None:
-    for done in range(most):
-        progress = fit.step(retry=done % RETRY_EVERY == 1, drop=not ranks.least)[1]
-        if done and fit.remaining() < tolerance and progress.drift < STEADY:
-            return
-
-
-def pilot(
-    sample: Any, eps: float, host: Cpu, ranks: Ranks, whole: bool, enough: float, rng: np.random.Generator
-) -> tuple[Model, RowState]:
-    """`whole` says that the sample is all of X, so that no later pass will improve on it.
-
-    Above the rank `enough` it gives up, for a larger sample to be drawn.
-    """
-    (m, n), source = sample.shape, Source(Rows([Block(0, sample)]), host)
-    most = min(max(min(ranks.most, components.most_rank(m, n, count_observed(sample))), ranks.least), m, n)
-    fit = Passes(
-        source, Communicator(), first_model(source.read(slice(0, m), None), eps, host, most, rng), m, np.arange(m)
+def first_model(columns: Columns, m: int) -> Model:
+    """Each column is its median, and all the rest is noise."""
+    n, noise = len(columns.centre), np.maximum(columns.spread, columns.floor)
+    V = (~columns.copies * columns.centre / noise)[:, None]
+    size = float(np.linalg.norm(V))
+    k = int(size * size * m > n)
+    nothing = np.zeros(0)
+    model = Model(
+        columns=columns,
+        noise=noise,
+        V=V,
+        mean=nothing,
+        variance=nothing,
+        whitener=nothing,
+        column_doubt=np.ones(n),
+        share=np.ones(n),
+        column_cost=0.0,
+        row_prior=ScalePrior(0.0, 8.0),
+        row_size=max(size * size / n, 1.0),
+        turn=np.eye(k),
+        probe=np.zeros((n, 0)),
+        cut=CUT,
     )
-    highest, setbacks, unmaskings = -1, 0, 0
-    while True:
-        _settle(fit, ranks, LOOSE, PATIENCE)
-        k = fit.model.rank
-        if k > enough:
-            return fit.model, fit.state
-        if unmaskings < MOST_UNMASKINGS and k > ranks.least and (model := local.unmasked(fit)):
-            fit.restart(model, cold=True)
-            unmaskings, highest = unmaskings + 1, min(highest, k - 2)
-            continue
-        setbacks, highest = setbacks + (k <= highest), max(k, highest)
-        added, found = components.standing_out(fit.sweep().residual(slice(0, m)), k, rng)
-        if not len(added.values):
-            added = fit.shared_by_few(rng)
-        if k >= most or setbacks > 1 or fit.count > MOST_PASSES:
-            added = added.only(slice(0))
-        if not len(added.values) and k < ranks.least:
-            vectors = components.probing(fit.model, found.vectors, rng).probe.conj()
-            added = components.Directions(np.zeros(vectors.shape[1]), vectors)
-        if not len(added.values):
+    gram = np.eye(k) * (m * (1 + size * size)) ** 0.5
+    return rebased(model, V[:, :k] / max(size, 1e-300), np.full(k, size, V.dtype), np.eye(k), gram)
+
+
+def _hides_outliers(descent: Descent, state: State) -> bool:
+    """Outliers within the cut show as a few large residuals among small ones, or as rows of unlike noise where many
+    entries are cut already."""
+    sums = state.by_column
+    if sums.kept.sum() < (1 - MANY_CUT) * sums.seen.sum() and state.model.row_prior.freedom < 1 / MANY_CUT:
+        return True
+    z = kept_residual(descent.source, state, slice(0, descent.source.m)).y
+    sizes = np.abs(z[z != 0])
+    return len(sizes) > 0 and np.median(sizes) < HOLLOW * np.sqrt(np.mean(sizes**2))
+
+
+def _narrowed(descent: Descent, best: State) -> State:
+    """Many outliers hold the noise up, and so stay within the cut. A narrow one frees it."""
+
+    def route(detour: Descent) -> State:
+        state = detour.minimise(detour.first("", replace(m_step(best).model, cut=NARROW_CUT)), ROUGH)
+        cut = best_cut(1 - state.by_column.kept.sum() / state.by_column.seen.sum())
+        return detour.first("", replace(m_step(state).model, cut=cut), state)
+
+    return descent.detour(best, "narrow", Ranks(0, 0), route)
+
+
+def _with_fewer(descent: Descent, best: State, simpler: Model) -> State:
+    def route(detour: Descent) -> State:
+        state = detour.first("", simpler, best)
+        return detour.first("", m_step(state).model, state)
+
+    return descent.detour(best, "drop", descent.search.ranks, route)
+
+
+def _simplified(descent: Descent, best: State) -> State:
+    """Without the components that are only one column's noise, or a block of outliers."""
+    most = best.model.rank
+    while most and squared(best.model.V).sum(axis=1).max() > 0.5 and not descent.stopped():
+        simpler = components.without_lone_columns(best, m_step(best).model, most)
+        if simpler is None:
             break
-        fit.add(added.only(slice(most - k)))
-    if whole:
-        _settle(fit, ranks, TIGHT, MOST_PASSES // 4)
-    return components.probing(fit.model, found.vectors, rng), fit.state
+        best, before = _with_fewer(descent, best, simpler), best
+        most = most if best is not before else int(before.model.rank - simpler.rank > 1)
+    simpler = None if descent.stopped() else components.without_block(best)
+    return best if simpler is None else _with_fewer(descent, best, simpler)
+
+
+def _within(descent: Descent, state: State, ranks: Ranks) -> State:
+    """With the rank that the user asks for, whatever it costs."""
+    while not ranks.least <= state.model.rank <= ranks.most:
+        model = m_step(state).model
+        if model.rank > ranks.most:
+            model = components.reduced(model, ranks.most)
+        else:
+            found = directions.in_residual(descent.source, state, descent.search.rng)
+            model = components.grown(model, found.leading(ranks.least - model.rank))
+        state = descent.first("force", model, state)
+    return state
+
+
+def searched(descent: Descent, model: Model, ranks: Ranks) -> tuple[State, bool]:
+    """The rank and the outliers, roughly, and whether the rank is held down. The search has room for one more
+    component, since the medians that it starts from may prove to be none."""
+    state = descent.minimise(descent.first("start", model), LOOSE)
+    if not descent.stopped() and _hides_outliers(descent, state):
+        state = _narrowed(descent, state)
+    state = _simplified(descent, state)
+    return _within(descent, state, ranks), state.model.rank > ranks.most

@@ -1,183 +1,173 @@
-"""One pass over the rows: fit each to V while it is in cache, and add up what V's own step needs."""
+"""One sweep: update every row while it is in cache, and add up the objective and what the next step needs."""
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.entries import LEAST_FREEDOM, Ask, Dense, Operand, conjugate, squared
-from ..kernels.protocols import Array, Sums
+from ..kernels.devices.cpu import Cpu
+from ..kernels.entries import Dense, conjugate, real_type, squared
+from ..kernels.fitting.problem import ColumnSums, RowModel, Solved, Start, unpacked
+from ..kernels.protocols import Array, Device, Sums, Tile
+from ..kernels.rows import Rows, cut
+from ..kernels.scattered import Scattered
 from ..model.comm import Communicator
-from . import noise
-from .model import Model, RowState
-from .scores import Regression, pairs
-from .source import Source
+from .model import Model
+from .objective import objective
 
-TILE_ENTRIES = {True: 2_000_000, False: 400_000}  # by `even`. Large, as each tile costs hundreds of small calls
-PACKED_NUMBERS, PACKED_RANK = 1 << 22, 8  # whole covariances of the scores are stored if either holds
-POOR = 0.8  # a row that keeps less than this share of its entries is tried again
-SUSPECT = 2.5  # and so is one whose log variance is this many spreads above the others'
-LOPSIDED = 0.6  # a row that keeps less than this share of all columns needs a Hessian of its own
-QUIET_LEVERAGE = 0.25  # a row gains no more by seeming quiet, or V would fit it ever better
-DOMINANT = 0.4  # with a row of more leverage, so does each column
+TILE_ENTRIES = 400_000  # enough to outweigh the calls that a tile costs
+PACKED_NUMBERS = 1 << 22  # whole covariances of the scores are kept up to so many numbers, or up to rank 8
 
 
-class Totals(NamedTuple):
-    """Sums over all rows that vote. B is the scores times the model's whitener, and E the kept residuals."""
+class RowState(NamedTuple):
+    """This rank's rows after a sweep, on its device."""
 
-    voters: Any
-    moved: Any  # the squared change of L through the scores, in σ²; no row counts for more than its own error
-    lopsided: Any  # rows
-    restless: Any  # rows that V depends on, and whose noise is still falling
-    infinite: Any  # rows with an infinite entry
-    kurtosis: Any
-    kept: np.ndarray  # each column's entries
-    seen: np.ndarray
-    squares: np.ndarray  # each column's Σ|E|²/row²
-    posterior: np.ndarray  # the variances of the scores, each row by the prior's weight in it
-    slope: np.ndarray  # BᴴE/row²
-    gram: np.ndarray  # BᴴB/row², each row by its kept share
-    strength: np.ndarray  # the same before the prior has shrunk the scores
-    covariance: np.ndarray  # of the scores over row², packed for each column; if even, one diagonal for all
-    hessians: np.ndarray  # packed BᴴB/row² of each column; empty if even
-    image: np.ndarray  # QᴴZᴴZ for the probe Q and the normalised residual Z
+    scores: Array
+    covariance: Array  # of the scores, over the row's variance: packed, or just the diagonal
+    traits: Array  # the columns below
 
 
-_REAL = Totals._fields[: Totals._fields.index("slope")]
+RAW, FREEDOM, FLOOR, SEEN, KEPT, COST = range(6)
 
 
-def stores_packed(model: Model, m: int) -> bool:
-    return not model.even and (model.rank <= PACKED_RANK or m * model.rank**2 <= 2 * PACKED_NUMBERS)
+class RowSums(NamedTuple):
+    """Over all rows. With g a row's trust, ρ its variance, C its covariance, z = (u − μ)/√Λ and B = U·T:"""
+
+    count: Any  # of rows with a say
+    cost: Any
+    trust: Any  # Σ g
+    first: Array  # Σ g·z
+    second: Array  # Σ g·z̄zᵀ
+    posterior: Array  # Σ g·ρ·C
+    gram: Array  # Σ weight·B̄Bᵀ/ρ
+    covariance: Array  # Σ weight·C
 
 
-def quietly() -> Any:
-    """A wild entry's square may overflow. It is then cut."""
-    return np.errstate(over="ignore", invalid="ignore")
+class State(NamedTuple):
+    """A model, the rows as it fits them, and the objective there."""
+
+    model: Model
+    exact: bool
+    objective: float
+    rows: RowState
+    by_row: RowSums
+    by_column: ColumnSums
+    watched: np.ndarray  # of the sample's rows that have a say: the raw variance, its freedom, and |u|²
 
 
-class Sweep:
-    """`cold` ignores the scores that the rows have, and `retry` gives badly fitting rows further starts."""
+class Source:
+    """The rows that are swept: a sample in one process, or all of X on every rank."""
 
-    def __init__(self, source: Source, model: Model, state: RowState, m: int, cold: bool, retry: bool) -> None:
-        self.source, self.model, self.state, self.cold, self.retry = source, model, state, cold, retry
-        self.device, self.xp = source.device, source.device.xp
-        self.rows = rows = Regression(self.device, model)
-        up, ordinary = self.device.upload, model.columns.ordinary
-        self.wide = np.result_type(rows.dtype, np.float64)
-        self.scale, self.turn, self.whitener = up(1 / model.noise), up(model.turn), up(model.whitener)
-        self.ordinary = None if ordinary is None else up(widened(ordinary / model.noise), rows.real)
-        self.balance = np.sqrt(model.share.mean() / model.share)
-        self.probe = Operand.of(self.device, model.probe * self.balance[:, None], rows.dtype)
-        self.packed = stores_packed(model, m)
+    def __init__(
+        self, rows: Rows, device: Device, comm: Communicator, watched: np.ndarray, check: Callable[[], None]
+    ) -> None:
+        """`watched` numbers this rank's rows of the sample, from which the laws of all rows are estimated.
+        `check` raises if X has an infinite entry."""
+        self.rows, self.device, self.comm, self.watched = rows, device, comm, watched
+        self.check, self.tiles = check, device.visit(rows)
+        self.m = sum(comm.gather(rows.shape[0]))
 
-    def tile(self, index: slice | np.ndarray) -> tuple[Dense, Array, Array]:
-        with quietly():
-            return self.source.read(index, self.ordinary).whitened(self.scale, self.model.columns.fill, self.rows.dtype)
+    def read(self, index: slice | np.ndarray) -> Dense:
+        """A run of rows, or those with these numbers."""
+        if self.rows.sparse:
+            return Scattered.of(self.device, self.rows.scattered(index))
+        if isinstance(index, slice):
+            return self.device.entries(self.tiles.read(index))
+        return self.device.entries(Tile(self.device.upload(self.rows.take(index)), None, slice(0)))
 
-    def resumed(self, index: Any) -> tuple[Array, Array, Array]:
-        """Scores, raw variance and its degrees of freedom, as the last pass left them."""
-        state, rows = self.state, self.rows
-        raw, freedom = (a[index].astype(rows.real) for a in (state.variance, state.freedom))
-        return (state.U[index] @ self.turn).astype(rows.dtype), raw / self.model.rows.centre, freedom
+    def on_host(self, numbers: np.ndarray) -> Dense:
+        rows, host = self.rows.take(numbers), self.device if self.device.name == "cpu" else Cpu(1)
+        return Scattered.of(host, rows) if self.rows.sparse else Dense(host, rows)
 
-    def _start(self, tile: Dense, seen: Array, span: slice) -> tuple[Array, Array]:
-        xp, rows, law = self.xp, self.rows, self.model.rows
-        u, raw, freedom = (*rows.afresh(tile, seen), seen - rows.freedom) if self.cold else self.resumed(span)
-        variance = rows.variance(raw, freedom, u)
-        if self.retry:
-            kept = rows.sieve(tile, u, variance, self.model.cut).number
-            chance = law.diversity + (law.kurtosis - 1) / xp.maximum(freedom, 1)
-            poor = xp.flatnonzero((kept < POOR * seen) | (raw > xp.exp(SUSPECT * xp.sqrt(chance))))
-            if len(poor):
-                u[poor], variance[poor] = rows.retried(tile.take(poor), seen[poor], u[poor], variance[poor])
-        return u, variance
+    def counts(self, numbers: np.ndarray, fill: float) -> np.ndarray:
+        """For each of these rows, how many of its entries are observed."""
+        tiles = (self.on_host(numbers[run]) for run in cut(len(numbers), 1 + TILE_ENTRIES // self.rows.stored))
+        return np.concatenate([tile.row_sums((np.abs(tile.y) <= np.float64(fill)) * 1.0) for tile in tiles])
 
-    def _normaliser(self, variance: Array, freedom: Array) -> Array:
-        """The square of the factor that would give a row of pure noise the length of a whole one."""
-        length = (self.rows.n - self.model.rank) / self.rows.retained
-        return (freedom > 0).astype(self.rows.real) * length / self.xp.maximum(freedom, 1) / variance
+    def keeps_packed(self, model: RowModel) -> bool:
+        k = model.V.shape[1]
+        return model.exact and (k <= 8 or self.m * k * k <= 2 * PACKED_NUMBERS)
 
-    def _work(self, span: slice, U: Array) -> Sums:
-        xp, rows, model, state, n = self.xp, self.rows, self.model, self.state, self.rows.n
-        tile, seen, total = self.tile(span)
-        u, variance = self._start(tile, seen, span)
-        # A row of zeros, such as a pixel outside a mask, has no noise and says nothing of the others'.
-        vote = (seen > 0 if self.ordinary is not None else (seen > 0) & (total > 0)).astype(rows.real)
-        of_v = squared((u @ self.whitener).astype(rows.dtype)) @ rows.ones * vote
-        variance = xp.maximum(variance, xp.minimum(of_v / QUIET_LEVERAGE, 1.0))
-        u, step, moved = rows.judged(tile, u, variance)
-        u, weight = u * vote[:, None], 1 / variance
-        shrinkage, b = step.pull * rows.variances(step), (u @ self.whitener).astype(rows.dtype)
-        taken, left = model.rank - shrinkage @ rows.ones, vote * xp.maximum(1 - of_v * weight, LEAST_FREEDOM)
-        normal = self._normaliser(variance, left * xp.maximum(step.sieved.number - taken, 0))
-        ask = Ask(vote, b * weight[:, None], self.probe, normal, entries=not model.even)
-        sieved, tally, both = tile.sums(u, rows.V, variance, model.cut, ask)
-        share, freedom = sieved.number / n, left * xp.maximum(sieved.number - taken, 0)
-        raw, short = sieved.squares / xp.maximum(freedom, 1e-3) / rows.retained, sieved.number < rows.needed(seen)
-        raw = xp.where(short, variance * noise.growth(xp, sieved.number, seen), raw)
-        state.variance[span], state.freedom[span] = xp.minimum(raw, noise.VAST), xp.where(short, vote * seen, freedom)
-        U[span], state.seen[span] = u, seen
-        state.doubt[span] = rows.doubt(step, variance, of_v, self.packed) * vote[:, None]
-
-        heft = (vote * share * weight)[:, None]
-        unshrunk = (u + step.pull * (u - rows.mean) / xp.maximum(share, 1 / n)[:, None]) @ self.whitener
-        if model.even:
-            covariance, hessians = ((vote * share)[None] @ step.inverse).T, b[:0]
-        else:
-            covariance = tile.under(step.inverse * vote[:, None], sieved.kept)
-            hessians = tile.under(pairs(b, rows.index) * weight[:, None], sieved.kept)
-        return Totals(
-            voters=vote.sum(),
-            moved=vote @ xp.minimum(moved, model.rank),
-            lopsided=vote @ ((share < LOPSIDED) | (of_v * weight > DOMINANT)).astype(rows.real),
-            restless=vote @ ((of_v * weight > DOMINANT) & (raw * weight < 0.5)).astype(rows.real),
-            infinite=(total == float("inf")).sum(),
-            kurtosis=vote @ (tally.fourths * sieved.number / xp.maximum((sieved.squares * weight) ** 2, 1e-20)),
-            kept=tally.kept,
-            seen=tally.seen,
-            squares=tally.squares,
-            posterior=vote @ shrinkage * rows.prior_variance,
-            slope=both[: model.rank],
-            gram=conjugate(b).T @ (b * heft),
-            strength=conjugate(unshrunk).T @ (unshrunk * heft),
-            covariance=covariance,
-            hessians=hessians,
-            image=both[model.rank :],
+    def sweep(self, model: Model, last: State | None) -> State:
+        """Without the `last` state, each row starts afresh."""
+        device, xp, (m, n), k = self.device, self.device.xp, self.rows.shape, model.rank
+        row_model = model.for_rows
+        update, packed = device.row_update(row_model), self.keeps_packed(row_model)
+        real = real_type(row_model.dtype)
+        rows = RowState(
+            xp.empty((m, k), dtype=row_model.dtype),
+            xp.empty((m, k * (k + 1) // 2 if packed else k), dtype=row_model.dtype if packed else real),
+            xp.empty((m, 6), dtype=real),
         )
-
-    def run(self, comm: Communicator) -> Totals:
-        xp, model, state, (m, n) = self.xp, self.model, self.state, self.source.shape
-        k, is_complex = model.rank, model.columns.complex
-        width = 1 + (k * (k + 1) // 2 * (1 + is_complex) if self.packed else k)
-        U = state.U if state.U.shape[1] == k else xp.empty((m, k), dtype=self.wide)
-        if state.doubt.shape != (m, width):
-            state.forget_doubt(xp)
-            state.doubt = xp.empty((m, width), dtype=np.float32)
+        turn = device.upload(model.turn, np.result_type(row_model.dtype, last.rows.scores.dtype) if last else None)
 
         def work(span: slice) -> Sums:
-            with quietly():
-                return tuple(a.reshape(1) if not a.ndim else a for a in self._work(span, U))
+            start = None
+            if last and not model.afresh:
+                raw = last.rows.traits[span, RAW] * math.exp(-model.row_prior.log_centre)
+                start = Start(last.rows.scores[span] @ turn, raw, last.rows.traits[span, FREEDOM])
+            solved, by_column = update(self.read(span), start)
+            self.store(rows, span, update, solved)
+            return (*_row_sums(update, solved), *by_column)
 
-        # A tile outweighs the sums that it adds to, and its rows' Hessians count as entries.
-        depth, hessian = (2 * k + 8, 0) if model.even else (k * k, k * k // 2)
-        spans = self.device.spans(m, self.source.stored + hessian + 1, 0, max(TILE_ENTRIES[model.even], 2 * depth * n))
-        totals = Totals(*comm.total(self.device, *self.device.sweep(work, spans)))
-        state.U, real = U, {name: getattr(totals, name).real for name in _REAL}
-        real |= {name: real[name].item() for name in _REAL[: _REAL.index("kept")]}
-        return totals._replace(**real, image=totals.image * self.balance)
+        width = k * k if row_model.exact else 2 * k  # a tile outweighs the sums that it adds to
+        spans = device.spans(
+            m, self.rows.stored + width, 8 * k * update.threaded, max(TILE_ENTRIES, 2 * (width + 8) * n)
+        )
+        sums = self.comm.total(device, *device.sweep(work, spans))
+        by_row, by_column = _unpacked(sums, k, row_model.exact)
+        if by_column.beyond[0].real and not model.double:
+            self.check()
+            return self.sweep(replace(model, double=True), last)
+        value = objective(model, by_row.cost, by_column.seen, by_row.count)
+        return State(model, row_model.exact, value, rows, by_row, by_column, self.watch(rows))
 
-    def residual(self, index: slice | np.ndarray) -> Any:
-        """The kept residuals of some rows, scaled so that pure noise would have unit variance throughout."""
-        rows, tile = self.rows, self.tile(index)[0]
-        with quietly():
-            u, raw, freedom = self.resumed(index if isinstance(index, slice) else self.device.upload(index))
-            variance = rows.variance(raw, freedom, u)
-            E = rows.sieve(tile, u, variance, self.model.cut).residual
-        E *= tile.by_row(self.xp.sqrt(self._normaliser(variance, freedom)))
-        E *= tile.by_column(self.device.upload(self.balance, rows.real))
-        return tile.matrix(E)
+    def store(self, rows: RowState, index: Any, update: Any, solved: Solved) -> None:
+        packed = self.keeps_packed(update.model)
+        rows.scores[index] = solved.scores
+        rows.covariance[index] = solved.covariance if packed else solved.covariance[:, update.diagonal].real
+        traits = solved.raw, solved.freedom, solved.floor, solved.seen, solved.kept, solved.cost
+        rows.traits[index] = self.device.xp.stack(traits, axis=1)
+
+    def watch(self, rows: RowState) -> np.ndarray:
+        index, download = self.device.upload(self.watched), self.device.download
+        traits, scores = download(rows.traits[index]), download(rows.scores[index])
+        own = np.column_stack(
+            [np.maximum(traits[:, RAW], traits[:, FLOOR]), traits[:, FREEDOM], squared(scores).sum(axis=1, dtype=float)]
+        )
+        return np.vstack(self.comm.gather(own[traits[:, FREEDOM] > 0])).astype(float)
 
 
-def widened(ranges: np.ndarray) -> np.ndarray:
-    """By a little, as the data is rounded on its way to the same units."""
-    margin = 1e-6 * np.abs(ranges).max(axis=0)
-    return np.stack([ranges[0] - margin, ranges[1] + margin])
+def _row_sums(update: Any, rows: Solved) -> RowSums:
+    xp = update.xp
+    z = (rows.scores - update.mean) * xp.sqrt(update.prior)
+    precision = rows.trust / rows.variance
+    weighted = z * precision[:, None]
+    B = rows.scores @ update.whitener
+    return RowSums(
+        count=(rows.seen > 0).sum().reshape(1),
+        cost=rows.cost.astype(np.float64).sum().reshape(1),
+        trust=precision.sum().reshape(1),
+        first=precision @ z,
+        second=conjugate(weighted).T @ z,
+        posterior=rows.trust @ rows.covariance,
+        gram=conjugate(B).T @ (B * (rows.weight / rows.variance)[:, None]),
+        covariance=rows.weight @ rows.covariance,
+    )
+
+
+def _unpacked(sums: list[np.ndarray], k: int, exact: bool) -> tuple[RowSums, ColumnSums]:
+    """With what is real as real, and whole covariances. Those are conjugated, to match the Gram matrices."""
+
+    def whole(packed: np.ndarray) -> np.ndarray:
+        return unpacked(packed[None], k)[0].conj() if exact else np.diag(packed.real)
+
+    by_row, by_column = RowSums(*sums[: len(RowSums._fields)]), ColumnSums(*sums[len(RowSums._fields) :])
+    by_row = by_row._replace(
+        **{name: getattr(by_row, name).real.item() for name in ("count", "cost", "trust")},
+        posterior=whole(by_row.posterior),
+        covariance=whole(by_row.covariance),
+    )
+    return by_row, by_column._replace(**{n: getattr(by_column, n).real for n in ("seen", "kept", "weight", "squares")})

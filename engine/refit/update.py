@@ -1,160 +1,138 @@
-"""Between two passes, on one host: V's step, the noise of the columns, the prior, and the new basis."""
+"""The M-step, on one host: V, the columns' noise and the priors, from the sums of a sweep."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.entries import squared, unpacked
-from . import noise
-from .model import Model, RowLaw
-from .scores import STABLE, usual_distance
-from .sweep import Totals
+from ..kernels.entries import squared
+from ..kernels.fitting.problem import LEAST_FREEDOM, NARROW_CUT, shrunk, unpacked
+from . import scales
+from .model import Model, ScalePrior, rebased, root
+from .objective import best_cut
+from .sweep import State
 
-LEAST_PRIOR = 0.1  # the scores' variance, in their noise's, below which a large row could not break free
-MOST_LEVERAGE = 0.9  # of a column on its own fit. Its noise is held that high, or it would become a component
-FALL = 1 / 25  # of a column's sum of squares: what V's step is expected to gain is trusted only so far
-LEAST_SHARE = 0.01  # of the mean share, for a column that is nearly empty
-EXACT_RANK = 32  # beyond it, a Hessian for each row costs more than the further passes that it saves
-EXACT_WORK = 5e6  # entries × rank² below which it costs nothing to speak of
-EVEN_LEVERAGE = 0.2  # no column has more where one Hessian serves
+FASTEST_FALL = 0.04  # of a column's sum of squares in a step: what V's step is expected to gain is trusted so far
+WIDEST_RANGE = 1e-3  # of noise over spread, between two columns: an exact total beside noisy columns stops there
 
 
-class Watched(NamedTuple):
-    """The sample's rows, as the last pass left them."""
-
-    U: np.ndarray
-    variance: np.ndarray
-    freedom: np.ndarray
+class Step(NamedTuple):
+    model: Model
+    gain: float  # in nats, that the step in V and in the columns' noise is expected to bring
 
 
-class Progress(NamedTuple):
-    change: float  # of L in the last pass, squared, over the squared error that noise causes anyway
-    drift: float  # of the noise: the log variance of the column that moved most, beyond chance
-    strengths: np.ndarray  # the singular values of the whitened L
+class Loadings(NamedTuple):
+    """Each column's regression on the scores B = U·T."""
+
+    change: np.ndarray  # n×k, in B's basis
+    gain: np.ndarray  # in the cost
+    saved: np.ndarray  # in the sum of squared residuals
+    spent: np.ndarray  # the degrees of freedom that the scores and the loadings take from the column
+    doubt: np.ndarray  # b
+    gram: np.ndarray  # the mean Hessian, which is the inverse of the loadings' shared covariance
 
 
-def _v_step(model: Model, totals: Totals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """EM's step. Returns it, each column's gain, and the sum of its entries' leverage through the scores."""
-    V, T, k = model.V, model.whitener, model.rank
-    if not k:
-        return V, np.zeros(len(V)), np.zeros(len(V))
-    if model.even:
-        relative = totals.kept / max(totals.kept.mean(), 1)
-        pulled = relative[:, None] * V * totals.covariance[:, 0].real
-        slope = totals.slope.T - pulled @ T.conj()
-        hessian = totals.gram + T.conj().T @ (totals.covariance.real * T)
-        damped = np.maximum(relative, min(1.5, STABLE / model.share.mean()))
-        step = slope @ np.linalg.inv(hessian + 1e-9 * np.eye(k)).T / damped[:, None]
+def _dots(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    return np.einsum("ja,ja->j", A.conj(), B).real
+
+
+def _loadings(state: State, length: float) -> Loadings:
+    model, sums, k = state.model, state.by_column, state.model.rank
+    V, T = model.V, model.whitener
+    in_basis = V @ T.conj() * model.energies
+    live = sums.seen > 0
+    prior = np.count_nonzero(model.column_doubt) / (model.energies + model.column_doubt.sum())
+    if state.exact:
+        covariance = unpacked(sums.covariance.T, k).conj()
+        fitted = unpacked(sums.hessian.T, k)
+        pulled = (covariance @ V[:, :, None])[:, :, 0]
+        hessian = fitted + T.conj().T @ covariance @ T + np.diag(prior)
+        slope = sums.slope.T - pulled @ T.conj() - prior * in_basis
+        trace = np.einsum("jaa->j", hessian).real
+        hessian += 1e-6 * trace[:, None, None] / max(k, 1) * np.eye(k)
+        change = length * np.linalg.solve(hessian, slope[:, :, None])[:, :, 0]
+        curvature = _dots(change, (fitted @ change[:, :, None])[:, :, 0])
+        doubt = live * max(k, 1) / (trace + (k == 0))
+        gram = np.tensordot(doubt, hessian, 1) / live.sum()
     else:
-        covariance = unpacked(totals.covariance.T, k).conj()
-        pulled = np.einsum("jab,jb->ja", covariance, V)
-        # A column with few entries leans on the others: a weak prior, which widens for one that stands out.
-        loadings = np.linalg.solve(T, V.T).T
-        away = loadings - loadings.mean(axis=0)
-        prior = 1 / (squared(away).mean(axis=0) + squared(away) + totals.voters + 1)
-        hessian = unpacked(totals.hessians.T, k) + T.conj().T @ covariance @ T
-        ridge = prior + 1e-6 * np.einsum("jaa->ja", hessian).real
-        slope = totals.slope.T - pulled @ T.conj() - prior * away
-        step = np.linalg.solve(hessian + ridge[:, :, None] * np.eye(k), slope[:, :, None])[:, :, 0]
-    return step @ T.T, np.maximum((step.conj() * slope).sum(axis=1).real, 0), (pulled * V.conj()).sum(axis=1).real
+        share = (sums.weight / sums.weight[live].mean())[:, None]
+        pulled = share * (V @ state.by_row.covariance.T)
+        shared = state.by_row.gram + T.conj().T @ state.by_row.covariance @ T
+        slope = sums.slope.T - pulled @ T.conj() - prior * in_basis
+        # In the basis where both are diagonal, each column has its own mix of that Hessian and the prior.
+        values, W = np.linalg.eigh(shared / np.sqrt(np.outer(prior, prior)))
+        W = W / np.sqrt(prior)[:, None]
+        change = length * (slope @ W.conj() / (share * values + 1)) @ W.T
+        curvature = share[:, 0] * _dots(change, change @ state.by_row.gram.T)
+        doubt = live * max(k, 1) / (share[:, 0] * np.trace(shared).real + prior.sum() + (k == 0))
+        gram = (doubt @ share[:, 0] * shared + doubt.sum() * np.diag(prior)) / live.sum()
+    saved = 2 * _dots(change, sums.slope.T) - curvature
+    spent = _dots(V, pulled) + squared(in_basis) @ prior
+    gauge = float(np.mean(1 / doubt[live]))
+    return Loadings(change, _dots(change, slope), saved, spent, doubt * gauge, gram * gauge)
 
 
-def _column_noise(model: Model, totals: Totals, gain: np.ndarray, leverage: np.ndarray, kurtosis: float) -> np.ndarray:
-    kept, short = totals.kept, totals.kept < 0.5 * totals.seen
-    freedom = np.maximum(kept - leverage, 0) * np.maximum(1 - model.rank / np.maximum(kept, 1), 0)
-    squares = np.maximum(totals.squares - gain, FALL * totals.squares)
-    ratio = squares / np.maximum(freedom, 1e-3) / noise.retained(model.cut, model.columns.complex)
-    ratio = np.where(short, noise.growth(np, kept, totals.seen), np.maximum(ratio, FALL**2))
-    freedom, log = np.where(short, totals.seen, freedom), np.log(ratio) + 2 * np.log(model.noise)
-    centre, diversity = noise.common(log, freedom, kurtosis)
-    scale = np.exp(0.5 * (centre + noise.shrunk(np, log - centre, freedom, diversity, kurtosis)))
-    own = np.clip(leverage / np.maximum(kept, 1), 0, 0.999)
-    odds = own / (1 - own) * (1 - MOST_LEVERAGE) / MOST_LEVERAGE
-    alike = model.noise * min(1.0, float(np.median((scale / model.noise)[freedom > 0])) if freedom.any() else FALL)
-    scale = np.maximum(scale, alike * np.sqrt(np.minimum(odds, 4)))
-    return np.maximum(np.where(freedom > 0, scale, alike), model.columns.floor)
+def _column_noise(state: State, loadings: Loadings, rows: ScalePrior, length: float) -> tuple[np.ndarray, float, float]:
+    """Each column's noise, its cost under the prior, and the cost that the change should save."""
+    model, sums = state.model, state.by_column
+    squares = np.maximum(sums.squares - loadings.saved, FASTEST_FALL * sums.squares)
+    freedom = np.maximum(sums.kept - loadings.spent, LEAST_FREEDOM * sums.kept)
+    short = 2 * sums.kept < sums.seen  # unless most of the entries agree, the cut is too narrow
+    ratio = np.where(short, model.cut, np.maximum(squares / np.maximum(freedom, 1e-9), FASTEST_FALL**2))
+    # The rows' variances have seen the same residuals. What all have in common is counted once, as their centre.
+    common = max(float(sums.squares.sum() / freedom.sum()), FASTEST_FALL**2)
+    ratio, freedom = ratio / common, np.where(short, sums.seen, freedom)
+    unit = 1.0 if model.columns.typical_error is None else model.columns.typical_error
+    before, least = 2 * np.log(model.noise / unit), 2 * np.log(model.columns.floor / unit)
+    before += length * max(rows.log_centre, np.log(FASTEST_FALL))
+    measured, spread = before + np.log(ratio), 2 * np.log(model.columns.spread / unit)
+    noisiest = min(float((measured - spread)[freedom > 0].max()), 0.0)
+    least = np.maximum(least, spread + noisiest + 2 * np.log(WIDEST_RANGE))
+    measured = np.maximum(measured, least)
+    prior = scales.estimated(measured, freedom)
+    raw = scales.relative(measured, prior.log_centre)
+    after = measured + np.log(shrunk(np, raw, freedom, prior.freedom)[0] / raw)
+    after = np.maximum(before + length * (after - before), least)
+    gain = float(0.5 * freedom @ (after - before) ** 2)
+    after = np.where(freedom > 0, after, np.maximum(before, least))
+    return unit * np.exp(after / 2), scales.prior_cost(after, freedom, prior), gain
 
 
-def _prior(model: Model, watched: Watched, posterior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The scores' mean, and a root R of their covariance RᴴR. Rows that lie far out count for less."""
-    U = watched.U[watched.freedom > 0] if (watched.freedom > 0).any() else watched.U
-    distance = squared(U - model.mean) @ (1 / model.variance)
-    usual = max(usual_distance(model.rank), 4 * float(np.median(distance)))
-    weight = usual / np.maximum(distance, usual)
-    mean = weight @ U / weight.sum()
-    root = np.linalg.qr((U - mean) * np.sqrt(weight / len(U))[:, None], mode="r") if model.rank else U[:0]
-    return mean, np.vstack([root, np.diag(np.sqrt(posterior))])
+def m_step(state: State, length: float = 1.0) -> Step:
+    """With a `length` under 1, V and the columns' noise go only part of the way."""
+    model, sums, (n, k) = state.model, state.by_row, state.model.V.shape
+    loadings = _loadings(state, length)
+    raw, freedom, size = state.watched.T
+    row_prior = scales.estimated(np.log(raw), freedom)
+    noise, column_cost, noise_gain = _column_noise(state, loadings, row_prior, length)
+    V = (model.V + loadings.change @ model.whitener.T) * (model.noise / noise)[:, None]
 
-
-def rebased(model: Model, V: np.ndarray, mean: np.ndarray, spread: np.ndarray, total: np.ndarray) -> Model:
-    """The model for whitened loadings V, in the standard basis.
-
-    `spread` and `total` are roots of the scores' covariance and of their weighted Gram matrix. These, `mean`
-    and `model.turn` refer to V's columns.
-    """
-    if not V.shape[1]:
-        return replace(model, V=V, mean=mean, variance=np.zeros(0), whitener=np.zeros((0, 0)))
-    Q, R = np.linalg.qr(V)
-    _, sizes, axes = np.linalg.svd(np.vstack([spread @ R.T, np.zeros_like(R)]), full_matrices=False)
-    turn = R.T @ axes.conj().T
-    _, strengths, principal = np.linalg.svd(np.vstack([total @ turn, np.zeros_like(R)]), full_matrices=False)
-    return replace(
-        model,
-        V=Q @ axes.T,
-        mean=mean @ turn,
-        variance=np.maximum(sizes**2, LEAST_PRIOR),
-        turn=model.turn @ turn,
-        whitener=principal.conj().T / np.maximum(strengths, 1),
+    spread = np.sqrt(model.variance)
+    shift = sums.first / sums.trust
+    scatter = (sums.second + sums.posterior / np.outer(spread, spread)) / sums.count - np.outer(
+        shift.conj(), shift
+    ) * sums.trust / sums.count
+    gram = root(loadings.gram) @ model.gram_root
+    # The rows' variances are about to be divided by their centre, and what scales with them follows.
+    centre = np.exp(row_prior.log_centre / 2)
+    new = rebased(
+        replace(model, turn=np.eye(k), afresh=False),
+        V,
+        model.mean + shift * spread,
+        root(scatter) * spread * centre**0.5,
+        gram * centre,
     )
 
-
-def _root(G: np.ndarray) -> np.ndarray:
-    values, W = np.linalg.eigh(G)
-    return np.sqrt(np.maximum(values, 0))[:, None] * W.conj().T
-
-
-def is_even(V: np.ndarray, share: np.ndarray, entries: float, lopsided: bool) -> bool:
-    """Whether one Hessian serves all rows and one all columns, or must."""
-    k = V.shape[1]
-    if k > EXACT_RANK or entries * k * k < EXACT_WORK:
-        return k > EXACT_RANK
-    return bool(not lopsided and share.min() > STABLE and squared(V).sum(axis=1).max() < EVEN_LEVERAGE)
-
-
-def advance(model: Model, totals: Totals, watched: Watched, m: int, edge: float) -> tuple[Model, Progress]:
-    """`edge` is the singular value below which a component is dropped."""
-    (n, k), voters = model.V.shape, max(totals.voters, 1)
-    kurtosis = max(2.0 if model.columns.complex else 3.0, totals.kurtosis / voters)
-    step, gain, leverage = _v_step(model, totals)
-    scale = _column_noise(model, totals, gain, leverage, kurtosis)
-    V = (model.V + step) * (model.noise / scale)[:, None]
-    share = np.maximum(totals.kept / voters, LEAST_SHARE * max(totals.kept.mean(), 1) / voters)
-
-    mean, spread = _prior(model, watched, totals.posterior / voters)
-    total = _root(totals.strength) @ np.linalg.inv(model.whitener)
-    strengths, keep = np.zeros(0), np.eye(k)
-    if k:
-        R = np.asarray(np.linalg.qr(V * np.sqrt(share / share.mean())[:, None], mode="r"))
-        _, strengths, axes = np.linalg.svd(total @ R.T)
-        if (strengths < edge).any():
-            axes = axes[strengths >= edge]
-            keep, V = R.T @ axes.conj().T, V @ (np.linalg.pinv(R, 1e-15) @ axes.T)
-    new = rebased(replace(model, turn=keep), V, mean @ keep, spread @ keep, total @ keep)
-
-    centre, diversity = noise.common(np.log(watched.variance + noise.TINY, dtype=float), watched.freedom, kurtosis)
-    floor, rested = (float(np.median(model.columns.floor / each)) ** 2 for each in (scale, model.noise))
-    sizes = squared(watched.U @ new.turn).sum(axis=1) / n
-    size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    growth = float(np.median(model.noise / noise)) ** 2
+    weight, kept, seen = state.by_column.weight, state.by_column.kept.sum(), state.by_column.seen.sum()
     new = replace(
         new,
-        noise=scale,
-        share=share,
-        rows=RowLaw(max(math.exp(centre), rested, 1e-12), diversity, kurtosis, max(size, 1e-20), floor),
-        cut=noise.cut_for(1 - totals.kept.sum() / max(totals.seen.sum(), 1), model.columns.complex),
-        even=is_even(new.V, share, totals.seen.sum(), totals.lopsided > 0),
+        noise=noise,
+        column_doubt=loadings.doubt,
+        share=(weight + weight.mean() / sums.count) / sums.count,
+        column_cost=column_cost,
+        cut=model.cut if model.cut == NARROW_CUT else best_cut(1 - kept / max(seen, 1)),
+        row_prior=row_prior,
+        row_size=max(float(np.median(size)) * growth / n, 1.0) if len(size) else model.row_size,
     )
-    chance = np.sqrt((kurtosis - 1) / np.maximum(totals.kept, 1))
-    drift = float(np.maximum(np.abs(2 * np.log(scale / model.noise)) - chance, 0).max())
-    return new, Progress((totals.moved + gain.sum()) / (max(k, 1) * (m + n)), drift, strengths)
+    return Step(new, 0.5 * (float(loadings.gain.sum()) + noise_gain))

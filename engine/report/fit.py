@@ -24,9 +24,9 @@ def examine(fit: Fit) -> Examined:
     height = max(1, EXAMINED // n // RUNS)
     starts = range(0, m, height) if height * RUNS >= m else np.linspace(0, m - height, RUNS).astype(int).tolist()
     runs = [slice(lo, min(m, lo + height)) for lo in starts]
-    chances = (fit._matrix("outlier_probability", run) for run in runs)
+    chances = (fit.matrix("outlier_probability", run) for run in runs)
     flagged = np.vstack([(each.toarray() if is_sparse(each) else each) > 0.5 for each in chances])
-    z = np.vstack([fit._matrix("standardised", run).clip(-1e30, 1e30).astype(np.float32) for run in runs])
+    z = np.vstack([fit.matrix("standardised", run).clip(-1e30, 1e30).astype(np.float32) for run in runs])
     return Examined(np.concatenate([np.arange(run.start, run.stop) for run in runs]), flagged, z)
 
 
@@ -35,10 +35,10 @@ def _finding(fit: Fit, seen: Examined) -> str:
     structure = f"{k} pattern{'s' * (k != 1)} (rank {k})" if k else "no pattern that stands above its noise (rank 0)"
     count, whole = int(seen.flagged.sum()), len(seen.rows) == m
     among = "observed entries" if whole else f"observed entries in the {len(seen.rows):,} rows examined here"
-    noise = np.nanmedian(fit._fitted.traits[:, 0]) * fit._fitted.judge.traits[:, 0]
+    noise = np.nanmedian(fit.row_noise) * fit.column_noise
     low, middle, high = np.percentile(noise, [5, 50, 95])
     size = f"of about {middle:.2g}" if high < 2 * low else f"from {low:.2g} to {high:.2g}, depending on the column"
-    gaps = m * n - fit._facts["observed"]
+    gaps = m * n - fit.observed
     return (
         f"This {m:,} × {n:,} matrix is made of {structure}, with noise {size}. "
         f"Of the {observed:,} {among}, {count:,} ({count / max(observed, 1):.2%}) do not fit, "
@@ -47,7 +47,7 @@ def _finding(fit: Fit, seen: Examined) -> str:
 
 
 def _spectrum(axes: Any, fit: Fit) -> None:
-    values, k = np.maximum(fit._facts["spectrum"], 1e-2), fit.rank
+    values, k = np.maximum(fit.spectrum, 1e-2), fit.rank
     numbers = np.arange(1, len(values) + 1)
     axes.semilogy(numbers[:k], values[:k], "o", label="kept")
     axes.semilogy(numbers[k:], values[k:], "o", color="0.6", label="the next, left out")
@@ -81,20 +81,11 @@ def outlier_map(axes: Any, flagged: np.ndarray, observed: np.ndarray, numbers: n
     axes.figure.colorbar(drawn, ax=axes, label="flagged, % (grey is missing)")
 
 
-def _names(fit: Fit, side: int, numbers: np.ndarray) -> list[str]:
-    """Of rows (side 0) or columns: the number, and the input's own label for it."""
-    form = fit._form
-    if side == 0 and form.axis is not None:
-        return [form.cell_name(i) for i in numbers]
-    labels = form.axes()[side if form.axis is None else form.axis].labels
-    return [str(i) if labels is None else f"{i}: {labels[i]}" for i in numbers]
-
-
 def _worst(fit: Fit, seen: Examined, side: int) -> str:
     counts, observed = seen.flagged.sum(axis=1 - side), np.isfinite(seen.z).sum(axis=1 - side)
     largest = np.where(seen.flagged, np.abs(np.nan_to_num(seen.z)), 0).max(axis=1 - side)
     order = np.lexsort((-largest, -counts))[: min(WORST, np.count_nonzero(counts))]
-    names, what = _names(fit, side, order if side else seen.rows[order]), ("row", "column")[side]
+    names, what = fit._form.names(side, order if side else seen.rows[order]), ("row", "column")[side]
     rows = [
         (name, counts[i], f"{counts[i] / max(observed[i], 1):.1%}", f"{largest[i]:.3g}")
         for name, i in zip(names, order, strict=True)
@@ -111,12 +102,17 @@ def method(answer: Any) -> str:
     """The solver's terms, with which a page ends."""
     if isinstance(answer, Fit):
         text = (
-            f"A fit of rank {answer.rank}. It started on {answer._facts['sample_rows']:,} rows, read all of them "
+            f"A fit of rank {answer.rank}. It started on {answer.sample_rows:,} rows, read all of them "
             f"{answer.passes} time(s), and took {answer.seconds:.2f} s. A fit is an estimate, and has no proof."
         )
     else:
         text = f"Rank {answer.rank}, with lam_l {answer.lam_l:.4g} and lam_s {answer.lam_s:.4g}; {answer.message}."
     return html.heading("How it was found") + html.paragraph(text)
+
+
+def _remarks(fit: Fit) -> list[str]:
+    warnings = fit.summary()["warnings"]
+    return warnings + [finding for finding in fit.findings if not any(finding in warning for warning in warnings)]
 
 
 def fit_page(name: str, fit: Fit) -> str:
@@ -129,7 +125,7 @@ def fit_page(name: str, fit: Fit) -> str:
     return html.document(
         f"What is in {name}",
         html.lead(_finding(fit, seen)),
-        html.bullets(fit.summary()["warnings"] + [fit.message] * (fit.status != "settled")),
+        html.bullets(_remarks(fit) + [fit.message] * (fit.status != "settled")),
         html.image(charts, "The spectrum and the residuals"),
         html.paragraph(
             "A component counts if it stands clear of the red line. If the blue bars follow the black curve, "

@@ -10,15 +10,16 @@ import numpy as np
 from ..data.arrays import require_memory
 from ..kernels.rows import Rows, cut
 from ..model.comm import Communicator
-from ..refit.driver import refit
-from ..refit.model import Model
-from ..refit.parts import EMPTY, SPOILED, STATE, Judge
-from ..refit.sample import Ranks
-from ..solvers.driver import STOPS
+from ..model.principal import Moments, moments
+from ..refit.driver import Request, refit
+from ..refit.finish import finish
+from ..refit.parts import EMPTY, NOISE, STATE, UNUSUAL, Judge
+from ..refit.search import Ranks
 from .devices import on_devices
 from .job import Job
 from .layout import Layout, host_values
 
+NAMED = 20  # unusual rows whose numbers go into the summary
 BYTES_A_ROW = 32  # the least that a fit holds for each row and each column, at rank 1
 
 
@@ -31,6 +32,19 @@ class Fitted(NamedTuple):
     Vt: np.ndarray
     judge: Judge
     facts: dict[str, Any]
+    of_rows: "RowSummary"
+
+
+class RowSummary(NamedTuple):
+    """Of all ranks' rows, what the principal components need."""
+
+    moments: Moments  # of U
+    variance: float  # the sum of the squares of their noise
+
+
+def summarised(U: np.ndarray, traits: np.ndarray, total: Callable[[Any], Any] = np.asarray) -> RowSummary:
+    live, noise = traits[:, STATE] != EMPTY, traits[:, NOISE].astype(float)
+    return RowSummary(moments(U, live, total), float(total([noise[live] @ noise[live]])[0]))
 
 
 def _refuse_infinite(rows: Rows) -> None:
@@ -48,37 +62,42 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
     advice = "; free memory is the limit, so spread the rows over more machines"
     comm.together(partial(require_memory, held, f"fitting {layout.shape[0]}×{layout.shape[1]}", advice=advice))
     ranks = Ranks(settings.rank or 0, settings.rank or settings.max_rank or min(layout.shape))
-    history: list[dict[str, Any]] = []
 
-    def hear(model: Model, count: int) -> str | None:
-        seconds = time.perf_counter() - began
-        history.append({"iteration": count, "seconds": seconds, "rank": model.rank, "solver": "fit"})
-        return STOPS[comm.allreduce([STOPS.index(listen(history[-1]))], np.maximum)[0]]
+    def hear(entry: dict[str, Any]) -> str | None:
+        entry["seconds"] = time.perf_counter() - began
+        return listen(entry)
 
     with on_devices(rows, comm, job, layout) as (solved, host, device):
         seed = comm.decide(lambda: np.random.SeedSequence(job.seed))
-        refuse = partial(comm.together, partial(_refuse_infinite, rows))
-        out = refit(solved, comm, host, device, ranks, seed, hear, refuse)
-    done = out.finished
+        check = partial(comm.together, partial(_refuse_infinite, rows))
+        out = refit(solved, comm, host, device, Request(ranks, seed, job.known_errors, check, hear))
+        done, columns = finish(out.source, out.state, layout.transposed), out.state.model.columns
     U, V = layout.to_user(done.U, done.V)
     traits, column_traits = layout.to_user(done.row_traits, done.column_traits)
     Vt = np.ascontiguousarray(V.T)
-    empty, spoiled = comm.allreduce([np.count_nonzero(traits[:, STATE] == state) for state in (EMPTY, SPOILED)])
+    empty, unusual = comm.allreduce([np.count_nonzero(traits[:, STATE] == state) for state in (EMPTY, UNUSUAL)])
+    named = np.concatenate(
+        comm.gather(rows.numbers()[traits[:, STATE] == UNUSUAL][:NAMED] if unusual else np.zeros(0, int))
+    )
+    copies = [[int(j), int(columns.original[j])] for j in np.flatnonzero(columns.copies)]
     facts = {
         "shape": layout.shape,
         "status": out.status,
-        "observed": out.observed,
-        "outlier_share": done.law.share,
+        "observed": done.observed,
+        "outlier_share": done.outlier_share,
         "empty_rows": int(empty),
         "empty_columns": int(np.count_nonzero(column_traits[:, STATE] == EMPTY)),
-        "outlying_rows": int(spoiled),
-        "outlying_columns": int(np.count_nonzero(column_traits[:, STATE] == SPOILED)),
-        "passes": out.passes,
+        "outlying_rows": int(unusual),
+        "outlying_columns": int(np.count_nonzero(column_traits[:, STATE] == UNUSUAL)),
+        "first_outlying_rows": np.sort(named)[:NAMED].tolist(),
+        "copied_rows": copies if layout.transposed else [],
+        "copied_columns": [] if layout.transposed else copies,
+        "passes": sum(entry["rows"] == out.source.m for entry in out.history),
         "sample_rows": out.sample_rows,
         "spectrum": out.spectrum,
         "devices": comm.gather(device.name),
-        "history": history,
+        "history": out.history,
         "seconds": time.perf_counter() - began,
     }
-    judge = Judge(done.s[:, None] * Vt, column_traits, done.law, done.fill, layout.transposed)
-    return Fitted(U, traits, done.s, Vt, judge, comm.broadcast(facts))
+    judge = Judge(done.s[:, None] * Vt, column_traits, done.law, columns.fill, layout.transposed, job.known_errors)
+    return Fitted(U, traits, done.s, Vt, judge, comm.broadcast(facts), summarised(U, traits, comm.allreduce))

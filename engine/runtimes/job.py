@@ -60,6 +60,7 @@ class Job:
     checkpoint: str | None = None
     checkpoint_interval: float = 60.0
     unstored: str | None = None
+    known_errors: bool = False  # whether X comes paired with them, as X + iσ
     keep_gaps: bool = False  # whether L is NaN in a row where nothing was observed
 
     @property
@@ -70,7 +71,11 @@ class Job:
 def describe(**options: Any) -> Job:
     """A Job from the keyword arguments of `decompose`."""
     names = {f.name for f in fields(Settings)}
-    unknown = set(options) - names - ({f.name for f in fields(Job)} - {"settings", "constraint", "worker", "keep_gaps"})
+    unknown = (
+        set(options)
+        - names
+        - ({f.name for f in fields(Job)} - {"settings", "constraint", "worker", "keep_gaps", "known_errors"})
+    )
     if unknown:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     for name, value in options.items():

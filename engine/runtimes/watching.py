@@ -14,7 +14,8 @@ Listener = Callable[[dict[str, Any] | None], str | None]
 
 def _line(entry: dict[str, Any]) -> str:
     if "gap" not in entry:
-        return f"pass {entry['iteration']}  rank {entry['rank']}"
+        swept = f"sweep {entry['iteration']} ({entry['rows']:,} rows)"
+        return f"{swept}  rank {entry['rank']}  objective {entry['objective']:.8g}"
     gap = "not yet proved" if entry["gap"] is None else f"{entry['gap']:.1e}"
     return f"iteration {entry['iteration']}  rank {entry['rank']}  gap {gap}  ({entry['solver']})"
 

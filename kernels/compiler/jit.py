@@ -33,7 +33,7 @@ helper = _numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 def _edition() -> str:
     """Names this processor and this source. Numba alone would miss a change in a helper's file."""
     digest = hashlib.sha1(repr((llvm.get_host_cpu_name(), sorted(FEATURES))).encode())
-    for name in ("compiler/jit", "compiler/simd", "compiler/gemm", "convex/huber", "entries"):
+    for name in ("compiler/jit", "compiler/simd", "compiler/gemm", "compiler/lanes", "convex/huber", "fitting/problem"):
         digest.update((Path(__file__).parents[1] / f"{name}.py").read_bytes())
     return digest.hexdigest()[:8]
 

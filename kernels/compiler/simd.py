@@ -19,7 +19,7 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-def _splat(builder: Any, value: Any, lanes: int) -> Any:
+def splat(builder: Any, value: Any, lanes: int) -> Any:
     blank = ir.Constant(ir.VectorType(value.type, lanes), None)
     first = builder.insert_element(blank, value, _I32(0))
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_I32, lanes), None))
@@ -38,7 +38,7 @@ class _Vectors:
         self.type = ir.VectorType(real, self.lanes)
         self.zero = ir.Constant(self.type, None)
         lanes = ir.Constant(ir.VectorType(_I32, self.lanes), list(range(self.lanes)))
-        self.mask = builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(columns, _I32), self.lanes))
+        self.mask = builder.icmp_signed("<", lanes, splat(builder, builder.trunc(columns, _I32), self.lanes))
         self.offsets = [_I64(j * self.lanes * self.bytes) for j in range(count)]
         if count > 1:
             self.offsets[-1] = builder.mul(builder.sub(columns, _I64(self.lanes)), _I64(self.bytes))
@@ -89,7 +89,7 @@ def _panel(builder: Any, v: _Vectors, height: int, args: list[Any]) -> None:
             row = builder.gep(b, [builder.mul(loop.index, b_step)])
             right, offset = [v.load(row, j) for j in range(v.count)], builder.mul(loop.index, a_step)
             for start, slots in zip(starts, sums, strict=True):
-                left = _splat(builder, builder.load(v.at(start, offset, v.real), typ=v.real), v.lanes)
+                left = splat(builder, builder.load(v.at(start, offset, v.real), typ=v.real), v.lanes)
                 for value, slot in zip(right, slots, strict=True):
                     builder.store(v.fma(left, value, builder.load(slot)), slot)
         with builder.if_else(builder.icmp_signed("!=", add, _I64(0))) as (adding, setting):

@@ -1,14 +1,17 @@
 """The CPU with its compiled kernels. Only this path imports Numba."""
 
 from ..compiler.gemm import matmul
+from ..compiler.simd import VECTOR_BYTES
 from ..convex.cpu_history import CpuHistory
 from ..convex.cpu_shard import CpuShard
 from ..convex.history import History
 from ..convex.huber import CpuHuber
 from ..convex.shard import Shard
-from ..entries import Dense
-from ..fitting import sieve
-from ..protocols import Array, Loss, Tile
+from ..fitting.cpu import CpuRowUpdate
+from ..fitting.cpu_entries import sampled
+from ..fitting.plain import RowUpdate
+from ..fitting.problem import RowModel
+from ..protocols import Array, Loss
 from ..rows import Rows
 from .cpu import Cpu
 
@@ -19,19 +22,14 @@ class CompiledCpu(Cpu):
     def dense_shard(self, rows: Rows, loss: Loss | None) -> Shard:
         return CpuShard(rows, self, loss)
 
-    def entries(self, tile: Tile, ordinary: Array | None) -> Dense:
-        return (Dense if tile.x.dtype.kind == "c" else sieve.CpuDense)(self, tile.x, ordinary)
+    def row_update(self, model: RowModel) -> RowUpdate:
+        return (CpuRowUpdate if VECTOR_BYTES and model.dtype.kind == "f" else RowUpdate)(self, model)
 
-    def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
-        return (super().solve_packed if G.dtype.kind == "c" else sieve.solve_packed)(G, diagonal, g)
+    def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:
+        return (super().sampled if A.dtype.kind == "c" else sampled)(A, B, starts, columns)
 
     def matmul(self, A: Array, B: Array, out: Array | None = None, symmetric: bool = False) -> Array:
         return matmul(A, B, out, symmetric) if B.dtype.kind == "f" else super().matmul(A, B, out)
-
-    def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:
-        if A.dtype.kind == "c":
-            return super().sampled(A, B, starts, columns)
-        return sieve.sampled(A, B, starts, columns)
 
     def history(self, x: Array, memory: int) -> History:
         return CpuHistory(self, x, memory)

@@ -13,7 +13,9 @@ from ..convex.history import History
 from ..convex.plain_huber import PlainHuber
 from ..convex.shard import Shard, add_up
 from ..convex.sparse_shard import SparseShard
-from ..entries import Dense, solve_packed
+from ..entries import Dense
+from ..fitting.plain import RowUpdate
+from ..fitting.problem import RowModel
 from ..limits import cpu_allowance, free_memory
 from ..protocols import Array, Loss, Slot, Sums, Tile
 from ..rows import Block, Rows, View, cut, in_memory
@@ -152,11 +154,11 @@ class Cpu:
     def shard(self, rows: Rows, loss: Loss | None = None) -> Shard:
         return SparseShard(rows, self) if rows.sparse and loss is None else self.dense_shard(rows, loss)
 
-    def entries(self, tile: Tile, ordinary: Array | None) -> Dense:
-        return Dense(self, tile.x, ordinary)
+    def entries(self, tile: Tile) -> Dense:
+        return Dense(self, tile.x)
 
-    def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
-        return solve_packed(np, G, diagonal, g)
+    def row_update(self, model: RowModel) -> RowUpdate:
+        return RowUpdate(self, model)
 
     def matmul(self, A: Array, B: Array, out: Array | None = None, symmetric: bool = False) -> Array:
         return np.matmul(A, B, out=out)

@@ -10,8 +10,10 @@ import numpy as np
 from ..convex.cuda_huber import CudaHuber
 from ..convex.history import History
 from ..convex.shard import Shard, add_up
-from ..entries import Dense, solve_packed
-from ..fitting.cuda_sieve import CudaDense
+from ..entries import Dense
+from ..fitting.cuda import CudaRowUpdate
+from ..fitting.plain import RowUpdate
+from ..fitting.problem import RowModel
 from ..limits import format_bytes
 from ..protocols import Array, Loss, Slot, Sums, Tile, Tiles
 from ..rows import Rows, cut, on_gpu
@@ -141,12 +143,12 @@ class Cuda:
     def visit(self, rows: Rows) -> Tiles:
         return self.hold(rows, False)
 
-    def entries(self, tile: Tile, ordinary: Array | None) -> Dense:
+    def entries(self, tile: Tile) -> Dense:
         x = tile.x if tile.mask is None else self.xp.where(tile.mask, tile.x, float("nan"))
-        return CudaDense(self, x, ordinary)
+        return Dense(self, x)
 
-    def solve_packed(self, G: Array, diagonal: Array, g: Array) -> tuple[Array, Array]:
-        return solve_packed(self.xp, G, diagonal, g)
+    def row_update(self, model: RowModel) -> RowUpdate:
+        return (CudaRowUpdate if model.dtype.kind == "f" else RowUpdate)(self, model)
 
     def upload(self, array: Any, dtype: Any = None) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array, dtype))

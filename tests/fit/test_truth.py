@@ -1,6 +1,7 @@
 """`fit` with no parameters, judged by the truth."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from problems import relative
 from scores import imputation_errors
@@ -110,13 +111,15 @@ def test_awkward_outliers_and_an_offset(spoil, offset):
 
 
 @pytest.mark.parametrize("axis", [0, 1])
-def test_a_spike_in_a_whole_line_is_no_component(axis):
+def test_a_noisy_line_is_a_finding_and_no_component(axis):
     t = truth(0, 2000, 60, 3)
     line = np.moveaxis(t.X, axis, 0)[17]
     line += 5 * G(1).normal(size=len(line))
-    with pytest.warns(DataWarning) if axis else np.errstate():
-        fitted = fit(t.X)
-    assert fitted.rank == 3 and np.moveaxis(flagged(fitted), axis, 0)[17].mean() > 0.8
+    with pytest.warns(DataWarning, match=r"1 column \(17: c17\)") if axis else np.errstate():
+        fitted = fit(pd.DataFrame(t.X).rename(index="r{}".format, columns="c{}".format))
+    assert fitted.rank == 3 and np.moveaxis(flagged(fitted).to_numpy(), axis, 0)[17].mean() < 0.05
+    assert np.flatnonzero((fitted.unusual_rows, fitted.unusual_columns)[axis]).tolist() == [17]
+    assert len(fitted.findings) == 1 and f"17: {'rc'[axis]}17" in fitted.findings[0]
 
 
 def test_what_a_hundred_rows_in_40000_share_is_structure():

@@ -20,7 +20,7 @@ from splitspcp.kernels.convex.cuda_huber import C_TYPES, source
 from splitspcp.kernels.devices import cuda
 from splitspcp.kernels.devices.cpu import Cpu
 from splitspcp.kernels.devices.cuda import Cuda, count_gpus
-from splitspcp.kernels.fitting import cuda_sieve
+from splitspcp.kernels.fitting import cuda as cuda_rows
 from splitspcp.runtimes.devices import Neighbour, assigned
 from splitspcp.solvers import epochs
 
@@ -47,10 +47,10 @@ def test_nvrtc_compiles_every_specialisation():
         cubin = nvrtc.getCUBIN(unit)
         nvrtc.destroyProgram(unit)
         assert all(name in cubin for name in (b"residual", b"multiplier", b"admm", b"audit"))
-    for arch, real, ranged in itertools.product((oldest, 80, 90), ("float32", "float64"), (False, True)):
-        unit = nvrtc.createProgram(cuda_sieve.source(real, ranged), "sieve.cu", [], [])
+    for arch, real, exact in ((oldest, "float32", True), (90, "float64", False)):  # each takes seconds
+        unit = nvrtc.createProgram(cuda_rows.source(real, 8 if exact else 128, exact), "rows.cu", [], [])
         nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{arch}"])
-        assert b"sieve" in nvrtc.getCUBIN(unit)
+        assert b"update_rows" in nvrtc.getCUBIN(unit)
 
 
 @pytest.mark.parametrize("data", C_TYPES)

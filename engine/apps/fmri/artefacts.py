@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.survey import column_medians
-from ...refit.noise import MAD
+from ...model.survey import MAD, column_medians
 
 REACH = 2  # volumes on each side. Their median follows a step, and ignores a spike of up to this length
 SPIKE = 6.0  # robust spreads by which a slice's or a volume's level, or its roughness, must stand out

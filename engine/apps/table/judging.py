@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.survey import column_medians
+from ...model.survey import MAD, column_medians
 from ...refit import law as laws
-from ...refit.noise import MAD
-from ...refit.parts import SPOILED, STATE
 from ..running import OUTLYING, Engine
 from .kinds import ENOUGH, Kind
 
@@ -62,7 +60,7 @@ def _warped(X: np.ndarray, kinds: list[Kind]) -> np.ndarray:
 
 def _cost(X: np.ndarray, kinds: list[Kind], fit: Any) -> float:
     """Minus the log likelihood of X in its own units, each entry as the others predict it."""
-    z, noise = fit._matrix("standardised"), fit.noise()
+    z, noise = fit.standardised(), fit.noise()
     unexplained = np.maximum(1 - (fit.standard_error() / noise) ** 2, 0.02)
     cost = (
         np.log(noise) - 0.5 * np.log(unexplained) + 3 * np.log1p(np.minimum(z * z, 1e30) / 5)
@@ -86,7 +84,7 @@ def _alone(y: np.ndarray, anchor: float) -> tuple[float, float, np.ndarray]:
     known = np.append(y, anchor)[~np.isnan(np.append(y, anchor))]
     centre = float(np.quantile(known, 0.5, method="lower"))
     spread = max(MAD * float(np.quantile(np.abs(known - centre), 0.5, method="lower")), LOOSE_LOG)
-    chance = laws.probability(np.maximum((y - centre) / spread, 0), [np.zeros(1)] * 4, laws.Law(0.01, 10.0, 0))
+    chance = laws.probability(np.maximum((y - centre) / spread, 0), 1.0, [np.zeros(1)] * 4, laws.Law(0.01, 10.0, 0))
     return centre, spread, np.nan_to_num(chance)
 
 
@@ -118,5 +116,5 @@ def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, engine: Engine)
             bands[0, _at_floor(X[:, j], kind.floor, fit.U), j] = bands[1, :, j] = kind.floor
     listed = (chance > LISTED) & (bands[0] != X)
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
-    whole = (fit._fitted.traits[:, STATE] == SPOILED) | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
+    whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
     return Verdict(bands[0], bands[1], bands[2], chance, listed, np.where(listed, X - bands[0], 0), whole, kinds, fit)

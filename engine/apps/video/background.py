@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from ...refit.noise import MAD
+from ...model.survey import MAD
 from ..running import Engine
 from . import masks, plate
 from .images import largest, quantile, regional, resized, shaped, smoothed, softened

@@ -9,8 +9,8 @@ from ...data.arrays import as_block
 from ...data.forms import Form
 from ...kernels.rows import Block, Rows, View
 from ...refit.law import Law
-from ...refit.parts import Judge
-from ...runtimes.fitting import Fitted
+from ...refit.parts import ORDINARY, SPREAD, Judge
+from ...runtimes.fitting import Fitted, summarised
 from ...runtimes.layout import host_values
 from ...runtimes.local import communicator
 from . import store
@@ -54,13 +54,24 @@ def save(
         with communicator(comm) as ranks:
             arrays |= _dense(X, (m, n), fit.facts["observed"] < m * n, ranks)
     model = {**judge.law._asdict(), "fill": judge.fill, "transposed": judge.transposed, "sparse": X.sparse}
+    model["known_errors"] = judge.known_errors
     store.save(path, force, store.FIT, {"fit": fit.facts, "model": model}, arrays, form, comm, client, annex)
+
+
+def _from_version_2(rows: np.ndarray, columns: np.ndarray, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The traits of versions 1 and 2 lack the spread and the typical error, which their law does not use."""
+    sides = [np.insert(traits, SPREAD, 1, axis=1) for traits in (rows, columns)]
+    sides[not transposed] = np.insert(sides[not transposed], ORDINARY.start, 1, axis=1)
+    return sides[0], sides[1]
 
 
 def load(saved: store.Store) -> tuple[Fitted, Entries]:
     facts, model = dict(saved.attributes["fit"]), saved.attributes["model"]
     U, traits, s, Vt, columns = map(saved.whole, ("U", "row_traits", "s", "Vt", "column_traits"))
-    law = Law(*(model[name] for name in Law._fields))
+    if saved.attributes["format_version"] < 3:
+        traits, columns = _from_version_2(traits, columns, model["transposed"])
+    law = Law(**{name: model[name] for name in Law._fields if name in model})
     x = saved.scattered("X", len(columns)) if model["sparse"] else View(saved.lazy("X"))
-    judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"])
-    return Fitted(U, traits, s, Vt, judge, facts), Entries(Rows([Block(0, x)]), sparse=model["sparse"], stored=True)
+    judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"], model.get("known_errors", False))
+    fitted = Fitted(U, traits, s, Vt, judge, facts, summarised(U, traits))
+    return fitted, Entries(Rows([Block(0, x)]), sparse=model["sparse"], stored=True)

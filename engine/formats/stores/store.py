@@ -19,7 +19,7 @@ from ..signals import held_back
 from .labels import packed
 
 RESULT, FIT = "splitspcp-result", "splitspcp-fit"
-VERSIONS = {RESULT: 3, FIT: 2}  # those that we write, and the newest that we read
+VERSIONS = {RESULT: 3, FIT: 3}  # those that we write, and the newest that we read
 CHUNK_ENTRIES = 1 << 20
 
 

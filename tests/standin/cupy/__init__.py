@@ -13,7 +13,9 @@ _FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cu
 multiply ones sign sort sqrt stack subtract take_along_axis where zeros zeros_like
 ascontiguousarray argmin exp flatnonzero log"""
 globals().update({name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()})
-linalg = SimpleNamespace(qr=on_device(np.linalg.qr), inv=on_device(np.linalg.inv))
+linalg = SimpleNamespace(
+    qr=on_device(np.linalg.qr), inv=on_device(np.linalg.inv), slogdet=on_device(lambda a: tuple(np.linalg.slogdet(a)))
+)
 
 
 def empty(shape, dtype=float):

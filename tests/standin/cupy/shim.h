@@ -2,6 +2,8 @@
 // so a missing barrier gives wrong sums here as it could on a GPU.
 #include <ucontext.h>
 
+#include <math.h>
+
 #include <functional>
 #include <vector>
 

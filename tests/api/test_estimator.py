@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from problems import planted, relative
 from scipy.special import huber
+from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
@@ -86,3 +87,13 @@ def test_newtons_scores_are_as_good_as_admms(noise):
     assert (
         relative(found[solved], admm[solved]) < 1e-3 and (cost(found) <= cost(admm) * (1 + 1e-10) + 1e-20)[solved].all()
     )
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_centred_scores_are_those_of_a_pca(refit):
+    model = RobustPCA(refit=refit, n_components=4).fit(X + 5)
+    theirs, scores = PCA(3).fit(model.low_rank_), model.centred_scores(X + 5)
+    np.testing.assert_allclose(model.mean_, theirs.mean_)
+    np.testing.assert_allclose(model.explained_variance_[:3], theirs.explained_variance_)
+    assert relative(np.abs(scores[:, :3]), np.abs(theirs.transform(model.low_rank_))) < 0.02
+    assert 0.9 < model.explained_variance_ratio_.sum() < 1

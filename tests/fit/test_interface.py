@@ -1,11 +1,17 @@
 """The arguments of `fit`, its store, and `spcp fit`."""
 
 import json
+import pickle
 import re
+import shutil
 
+import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from problems import data_file, relative
+from scipy.sparse import csr_array
+from sklearn.decomposition import PCA
 from truths import truth
 
 from splitspcp import ConvergenceWarning, DataWarning, decompose, fit, load
@@ -61,6 +67,9 @@ def test_a_fit_opens_without_x(data, tmp_path):
         (X[0], {}, "2-D"),
         (X, {"rank": 41}, "exceeds"),
         (X, {"unstored": "missing"}, "needs a sparse matrix"),
+        (X, {"sigma": 0 * X}, "sigma is zero or negative"),
+        (X, {"sigma": np.ones(7)}, r"sigma has shape \(7,\)"),
+        (X * 1j, {"sigma": 1.0}, "needs real numbers"),
         (X[None], {"axis": "time"}, "choose from 0, 1, 2"),
     ],
 )
@@ -99,3 +108,75 @@ def test_the_command_and_its_report(tmp_path, capsys):
 def test_real_files(name, tmp_path):
     assert main(["fit", str(data_file(name)), "-o", str(tmp_path / "out")]) == 0
     assert load(tmp_path / "out").status == "settled" and 0 < load(tmp_path / "out").outlier_share < 0.1
+
+
+def test_history_counts_the_samples_sweeps_too():
+    heard = []
+    fitted = fit(truth(0, 9000, 60, 4).X, callback=heard.append)
+    assert heard == fitted.history and [entry["iteration"] for entry in heard] == list(range(1, len(heard) + 1))
+    assert heard[0]["rows"] == fitted.sample_rows < 9000 and sum(e["rows"] == 9000 for e in heard) == fitted.passes
+
+
+@pytest.mark.parametrize("shape", [(900, 40), (40, 900), (20000, 40)])
+def test_the_share_of_outliers_is_what_cleaned_changes(shape):
+    data = truth(2, *shape, 3, missing=0.05).X
+    fitted = fit(data)
+    changed = np.count_nonzero((fitted.cleaned() != data) & np.isfinite(data)) / fitted.observed
+    assert fitted.outlier_share == pytest.approx(changed, rel=2e-3) and f"{100 * changed:.2g}%" in fitted.message
+
+
+def with_known_errors(m, n):
+    rng, low = np.random.default_rng(3), truth(3, m, n, 3).L
+    sigma = 0.1 * np.exp(rng.normal(size=(m, n)))
+    return low + sigma * rng.normal(size=(m, n)) + 8 * (rng.random((m, n)) < 0.02), sigma, low
+
+
+@pytest.mark.parametrize("shape", [(1500, 100), (100, 1500), (6000, 100)])
+def test_known_errors_cut_the_error_to_a_third(shape, tmp_path):
+    data, sigma, low = with_known_errors(*shape)
+    fitted = fit(data, sigma=sigma)
+    assert fitted.rank == 3 and relative(fitted.low_rank(), low) < relative(fit(data).low_rank(), low) / 3
+    assert np.median(fitted.noise() / sigma) == pytest.approx(1, abs=0.05)
+    assert np.mean(np.abs(fitted.low_rank() - low) < 1.96 * fitted.standard_error()) == pytest.approx(0.95, abs=0.02)
+    fitted.save(tmp_path / "a")
+    for part in PARTS:
+        np.testing.assert_allclose(getattr(load(tmp_path / "a"), part)(), getattr(fitted, part)(), atol=1e-9)
+    np.testing.assert_allclose(fitted.residual(), data - fitted.low_rank(), atol=1e-12)
+
+
+def test_sigma_in_every_form(tmp_path):
+    data, sigma, _ = with_known_errors(300, 20)
+    sigma[5, 6] = np.nan
+    expected = fit(data, sigma=sigma).cleaned()
+    assert expected[5, 6] != data[5, 6]
+    frame, errors = (pd.DataFrame(a).rename(columns="c{}".format) for a in (data, sigma))
+    np.testing.assert_allclose(fit(frame, sigma=errors.iloc[::-1, ::-1]).cleaned(), expected, atol=1e-6)
+    stored = fit(csr_array(data), sigma=csr_array(sigma), unstored="missing")
+    assert relative(stored.cleaned(), expected) < 1e-2
+    assert relative(fit(frame, sigma=errors.median()[::-1]).low_rank().to_numpy(), fit(data).low_rank()) < 0.05
+    np.save(tmp_path / "x.npy", data), np.save(tmp_path / "s.npy", sigma)
+    assert main(f"fit {tmp_path}/x.npy --sigma {tmp_path}/s.npy -o {tmp_path}/out".split()) == 0
+    np.testing.assert_allclose(load(tmp_path / "out").cleaned(), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("cube", [False, True])
+def test_pca_is_that_of_the_low_rank_part(cube):
+    data = truth(0, 60, 48, 3).X + 20
+    fitted = fit(data.reshape(60, 6, 8) if cube else data)
+    found, low = fitted.pca(), fitted.low_rank().reshape(60, 48)
+    theirs = PCA(3).fit(low)
+    np.testing.assert_allclose(found.mean + found.scores @ found.loadings, low, atol=1e-9)
+    np.testing.assert_allclose(found.explained_variance[:3], theirs.explained_variance_)
+    np.testing.assert_allclose(np.abs(found.scores[:, :3]), np.abs(theirs.transform(low)), atol=1e-8)
+    assert found.explained_variance_ratio.sum() == pytest.approx(0.99, abs=0.003)
+
+
+def test_a_fit_is_pickled_with_its_x(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        fits = [fit(pd.DataFrame(X)), fit(file.create_dataset("x", data=X))]
+        fits[0].save(tmp_path / "a")
+        fits.append(load(tmp_path / "a"))
+        expected, pickles = [each.cleaned() for each in fits], [pickle.dumps(each) for each in fits]
+    shutil.rmtree(tmp_path / "a")
+    for raw, cleaned in zip(pickles, expected, strict=True):
+        np.testing.assert_array_equal(pickle.loads(raw).cleaned(), cleaned)

@@ -1,0 +1,128 @@
+"""The objective: that it is the likelihood that docs/method.md states, that it never rises, and its three loops."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+from truths import truth
+
+from splitspcp import ConvergenceWarning, fit
+from splitspcp.kernels.devices.compiled import CompiledCpu
+from splitspcp.kernels.devices.cpu import Cpu
+from splitspcp.kernels.devices.cuda import Cuda
+from splitspcp.kernels.entries import Dense
+from splitspcp.kernels.fitting import problem
+from splitspcp.kernels.fitting.problem import RowModel, Start
+from splitspcp.refit import driver, sweep
+
+G = np.random.default_rng
+pytestmark = pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
+KINDS = [
+    lambda x: x,
+    lambda x: 1e4 * x + 1e7,
+    lambda x: np.exp(x.clip(-5, 5)),
+    lambda x: np.rint(x.clip(0)),
+    lambda x: 1.0 * (x > 1),
+    lambda x: np.maximum(x, 0.5),
+]
+
+
+def any_matrix(rng):
+    m, n = (int(4 * 60 ** rng.random()) for _ in range(2))
+    spectrum = np.arange(1.0, rng.integers(2, 12)) ** -rng.choice([0, 1, 2.0])
+    X = rng.normal(size=(m, len(spectrum))) * spectrum @ rng.normal(size=(len(spectrum), n))
+    X += rng.choice([0.01, 0.3]) * rng.standard_t(rng.choice([3, 50]), (m, n)) + 8 * (rng.random((m, n)) < 0.02)
+    kinds = rng.integers(rng.choice([1, len(KINDS)]), size=n)
+    X = np.column_stack([KINDS[kind](x) for kind, x in zip(kinds, X.T, strict=True)])
+    return np.where(rng.random((m, n)) < rng.choice([0, 0.1, 0.4]), np.nan, X)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_objective_never_rises(seed, monkeypatch):
+    """Also that the history tells of every sweep, and that the answer is the best state of them all."""
+    values, plain = [], sweep.Source.sweep
+
+    def recorded(*args):
+        state = plain(*args)
+        values.append(state.objective)
+        return state
+
+    monkeypatch.setattr(sweep.Source, "sweep", recorded)
+    fitted = fit(any_matrix(G(seed)))
+    best = [entry["objective"] for entry in fitted.history]
+    assert fitted.status == "settled" and np.isfinite(best).all() and (np.diff(best) <= 0).all()
+    np.testing.assert_array_equal([entry["tried"] for entry in fitted.history], values)
+    comparable = [entry["tried"] for entry in fitted.history if entry["move"] in ("start", "step", "add")]
+    assert best[-1] <= np.nanmin(comparable)
+
+
+def test_a_fit_that_is_cut_short_gives_its_best_state(monkeypatch):
+    t = truth(0, 500, 40, 3)
+    monkeypatch.setattr(driver, "MOST_SWEEPS", 3)
+    with pytest.warns(ConvergenceWarning, match="best that it saw"):
+        fitted = fit(t.X)
+    assert fitted.status == "unsettled" and fitted.rank == fitted.history[-1]["rank"]
+    assert np.abs(fitted.low_rank() - t.L).mean() < 0.1
+
+
+def row_model(rng, n, k, **fields):
+    given = {
+        "V": np.linalg.qr(rng.normal(size=(n, k)))[0],
+        "mean": rng.normal(size=k),
+        "variance": np.geomspace(2000, 5, k),
+        "whitener": 1e-3 * rng.normal(size=(k, k)),
+        "column_doubt": rng.uniform(1, 2, n),
+        "probe": rng.normal(size=(n, 3)),
+        "noise": rng.uniform(1, 2, n),
+        "ordinary": None,
+        "typical_error": None,
+        "fill": np.full(n, 1e19),
+        "zeros_count": False,
+        "tied_rows": False,
+        "cut": 16.0,
+        "row_freedom": 8.0,
+        "row_size": 50.0,
+        "resolution": 0.0,
+        "exact": True,
+        "dtype": np.dtype(float),
+    }
+    model = RowModel(**given | fields)
+    scores = model.mean + rng.normal(size=(70, k)) * model.variance**0.5
+    X = (scores @ model.V.T + rng.normal(size=(70, n))) * model.noise
+    return model, np.where(rng.random(X.shape) < 0.1, np.nan, X)
+
+
+def test_a_rows_cost_is_its_marginal_likelihood():
+    model, X = row_model(G(0), 20, 3, whitener=np.zeros((3, 3)), cut=1e6)
+    rows = Cpu().row_update(model).rows(Dense(Cpu(), X), Start(np.zeros((70, 3)), np.ones(70), np.full(70, 9.0)))
+    for x, variance, trust, cost in zip(X / model.noise, rows.variance, rows.trust, rows.cost, strict=True):
+        seen, g, freedom = np.isfinite(x), trust / variance**0.5, problem.SCORE_FREEDOM
+        V, count = model.V[seen], seen.sum()
+        law = multivariate_normal(V @ model.mean, variance * (V * model.variance / trust @ V.T + np.eye(count)))
+        determined = (1 / (1 + 20 / count / model.variance)).sum()
+        priors = freedom * (g - 1 - np.log(g)) + np.log1p(determined / freedom) + np.log1p(9 / 8)
+        assert cost == pytest.approx(-2 * law.logpdf(x[seen]) - count * np.log(2 * np.pi) + priors, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["compiled", "cuda"])
+def test_the_twins_agree_with_the_reference(name, request):
+    if name == "cuda":
+        request.getfixturevalue("standin")
+    device, rng = Cuda() if name == "cuda" else CompiledCpu(), G(1)
+    ranges = np.repeat([[0.0], [3.0]], 37, axis=1)
+    variants = {}, {"ordinary": ranges, "tied_rows": True, "zeros_count": True}, {"typical_error": np.ones(37)}
+    for exact, k, variant in itertools.product((True, False), (0, 5), variants):
+        model, X = row_model(rng, 37, k, exact=exact, **variant)
+        X += 100 * (rng.random(X.shape) < 0.05)
+        X[3], X[4], X[5, 6:], X[6, 0] = np.nan, 0, 0, 1e30
+        X = X + 1j * rng.uniform(0.5, 2, X.shape) if "typical_error" in variant else X
+        start = None
+        for _ in range(2):
+            expected = Cpu().row_update(model)(Dense(Cpu(), X), start)
+            found = device.row_update(model)(
+                Dense(device, device.upload(X)), start and Start(*map(device.upload, start))
+            )
+            for ours, theirs in zip(itertools.chain(*found), itertools.chain(*expected), strict=True):
+                np.testing.assert_allclose(device.download(ours), theirs, rtol=1e-5, atol=1e-6)
+            start = Start(*expected[0][:3])

@@ -3,14 +3,18 @@
 import json
 import sys
 import tempfile
+import warnings
 from functools import partial
 
 import numpy as np
-from common import BIN, has, timed, verdict, watched, write_synthetic
+import real
+from common import BIN, has, matrix, timed, verdict, watched, write_synthetic
 from scores import imputation_errors
-from truths import KINDS, graded, ratings, truth
+from truths import KINDS, graded, random_truth, ratings, truth
 
-from splitspcp import fit
+from splitspcp import DataWarning, fit
+
+warnings.simplefilter("ignore", DataWarning)
 
 
 def accuracy() -> None:
@@ -45,6 +49,57 @@ def against_a_randomized_svd() -> None:
         assert fitted.rank == shape[2]
         verdict(
             f"{shape}: {ours:.2f} s in {fitted.passes} passes, against {theirs:.2f} s; ratio", ours / theirs, most=1
+        )
+
+
+def random_problems() -> None:
+    """Twenty random planted problems of 10 million entries, against randomized_svd told the rank."""
+    from sklearn.utils.extmath import randomized_svd
+
+    ratios = []
+    for seed in range(20):
+        t = random_truth(seed)
+        (ours, fitted), theirs = timed(partial(fit, t.X), 3), timed(partial(randomized_svd, t.X, t.k))[0]
+        ratios.append(ours / theirs)
+        print(f"  {t.X.shape}: rank {fitted.rank} of {t.k}, {ours:.2f} s against {theirs:.2f} s", flush=True)
+    verdict("the median ratio", float(np.median(ratios)), most=0.5)
+    verdict("the largest", max(ratios), most=1)
+
+
+def real_matrices() -> None:
+    """Nine real matrices, hidden and spoiled, beside KNNImputer; and what `cleaned` changes in them untouched."""
+    from sklearn.datasets import load_breast_cancer, load_digits
+    from sklearn.impute import KNNImputer
+
+    if not has("matrices"):
+        return
+    ours = theirs = 0.0
+    for name, mark in real.NAMES.items():
+        X = real.real_matrix(name)
+        (Y, hidden, _), (fitted, error, precision), untouched = real.trial(X), real.scored(name), fit(X)
+        seconds, (rival, filled) = timed(partial(fit, Y), 3)[0], timed(partial(KNNImputer().fit_transform, Y), 3)
+        ours, theirs = ours + seconds, theirs + rival
+        assert fitted.status == untouched.status == "settled"
+        print(f"{name}: rank {fitted.rank}, {seconds:.2f} s; untouched {untouched.seconds:.2f} s")
+        print(f"  KNNImputer: {rival:.2f} s, error {real.fill_error(name, filled, X, hidden):.3g}")
+        verdict("error", error, most=mark.error * (1 if name == "birmingham" else 1.03))
+        verdict("average precision", precision, least=mark.precision)
+        verdict("changed when untouched, %", 100 * untouched.outlier_share, most=1)
+    verdict(f"all nine: {ours:.1f} s against {theirs:.1f} s; ratio", ours / theirs, most=1)
+    for load in (load_breast_cancer, load_digits):
+        verdict(f"{load.__name__}, seconds", timed(partial(fit, load().data), 3)[0], most=2)
+
+
+def escalator() -> None:
+    """The raw escalator clip, whose spectrum has no gap, against one thin SVD."""
+    if has("escalator"):
+        X = matrix("escalator")
+        ours, fitted = timed(partial(fit, X), 3)
+        theirs = timed(partial(np.linalg.svd, X.astype(float), full_matrices=False), 3)[0]
+        verdict(
+            f"rank {fitted.rank}, {fitted.passes} passes, {ours:.2f} s against {theirs:.2f} s; ratio",
+            ours / theirs,
+            most=5,
         )
 
 

@@ -14,6 +14,9 @@ import video
 ALL = {
     "accuracy": fitting.accuracy,
     "fit": fitting.against_a_randomized_svd,
+    "fit-random": fitting.random_problems,
+    "fit-real": fitting.real_matrices,
+    "fit-escalator": fitting.escalator,
     "fit-disk": fitting.disk,
     "sparse": fitting.sparse,
     "kernel": solvers.kernel,

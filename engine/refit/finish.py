@@ -119,7 +119,10 @@ def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: boo
     ordinary = np.full((2, n), np.nan) if columns.ordinary is None else columns.ordinary.copy()
     ordinary[:, model.noise < EXPLAINED * columns.spread] = np.nan
     unexplained, live = np.log(model.noise / columns.spread), seen > 0
-    unusual = (unexplained > _unlike_limit(unexplained[live])) & np.isnan(ordinary[0])
+    # A column in larger units is noisier too, and one that the others hardly predict need not be noisy.
+    unusual = np.isnan(ordinary[0])
+    for log_noise in (unexplained, np.log(model.noise)):
+        unusual &= log_noise > _unlike_limit(log_noise[live])
     traits = [
         model.noise,
         np.where(live, np.where(unusual, UNUSUAL, PLAIN), EMPTY),

@@ -10,6 +10,7 @@ from ..kernels.fitting.problem import LEAST_FREEDOM
 
 SHOULDER = 2.5  # in σ: where a tail begins
 TAIL_EXPONENTS = 2.0, 5.0  # the outliers' is 1, so they always win far out
+SIGNIFICANT = 4.0  # standard errors by which a tail must show
 BORROWED = 5.0  # entries of the tail that all columns have in common, which each column's own estimate starts with
 NEAREST = 6.0  # the least scale of the outliers' law, in σ
 BROAD_SHAPE = 3.0  # of the log-logistic law: most outliers lie within a factor of two of its median
@@ -97,6 +98,17 @@ def _tails(weights: np.ndarray, logs: np.ndarray, side: np.ndarray, count: np.nd
     return (number + BORROWED) / (count + BORROWED / pooled), np.clip(exponent, *TAIL_EXPONENTS)
 
 
+def _has_tail(size: np.ndarray, side: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """2×n. Outliers stand apart from the noise, but a tail goes on from it: just beyond the shoulder there are then
+    more entries than the normal law has, in this column or in all together."""
+    expected = count * (math.erfc(SHOULDER / 2**0.5) - math.erfc(NEAREST * 0.75 / 2**0.5)) / 2
+    excess = np.bincount(side[size < NEAREST * 0.75], minlength=2 * len(count)).reshape(2, -1) - expected
+    own = excess > SIGNIFICANT * np.sqrt(expected + 1)
+    others = ~own | (2 * own.sum(axis=1, keepdims=True) >= len(count))
+    together = (excess * others).sum(axis=1) > SIGNIFICANT * np.sqrt((expected * others).sum(axis=1) + 1)
+    return own | together[:, None]
+
+
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
     """Of values in rising order."""
     return float(values[np.searchsorted(np.cumsum(weights), weights.sum() / 2 * (1 - 1e-9))]) if len(values) else 0.0
@@ -110,12 +122,14 @@ def estimated(far: Far, cut: float) -> tuple[np.ndarray, Law, int]:
     by_size, by_spread = np.argsort(size), np.argsort(size / spread)
     law = Law(0.01, 10.0, cut, 0.5, NEAREST, ORDINARY, False)
     share, exponent = np.full((2, len(far.entries)), RAREST), np.full((2, len(far.entries)), TAIL_EXPONENTS[1])
+    has_tail = _has_tail(np.abs(far.z), far.column + len(far.entries) * (far.z > 0), far.entries)
     for _ in range(ROUNDS):
         near, broad = _outliers(size, spread, law)
         tail = _tail(size, share.ravel()[side], exponent.ravel()[side])
         total = near + broad + (1 - law.share) * (core + tail)
         near, broad = near / total, broad / total
         share, exponent = _tails((1 - law.share) * tail / total, logs, side, far.entries)
+        share = np.where(has_tail, share, 0.1 / entries)  # never none, so that no probability rounds to 1
         visible = 1 - 2 / math.pi * math.atan(SHOULDER / law.reach)
         shares = np.maximum(np.array([near.sum() / visible, broad.sum()]) / entries, RAREST / 2)
         law = law._replace(

@@ -20,7 +20,11 @@ from splitspcp.data.door import admit
 X = truth(0, 120, 12, 2)[0]
 FRAME = pd.DataFrame(X, [f"r{i}" for i in range(120)], [f"c{j}" for j in range(12)])
 SEEN = FRAME.notna() & (np.random.default_rng(0).random(X.shape) > 0.1)
-CUBE = xr.DataArray(X.reshape(10, 12, 12), {"time": np.arange(10), "lat": np.arange(12) / 10}, ("time", "lat", "lon"))
+CUBE = xr.DataArray(
+    truth(0, 10, 144, 2).X.reshape(10, 12, 12),
+    {"time": np.arange(10), "lat": np.arange(12) / 10},
+    ("time", "lat", "lon"),
+)
 
 pytestmark = pytest.mark.filterwarnings("error::splitspcp.DataWarning")
 

@@ -120,7 +120,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: i
     first = np.unique(shape.row[:, 0], return_index=True)  # each matrix row's first line in the table
     row_of = dict(zip(first[0].tolist(), first[1].tolist(), strict=True))
     counts, seen = verdict.listed.sum(axis=1), np.isfinite(X).sum(axis=1)
-    worst = [r for r in np.lexsort((-counts, ~verdict.whole_rows)).tolist() if counts[r]]
+    worst = [r for r in np.lexsort((-counts, ~verdict.whole_rows)).tolist() if counts[r] or verdict.whole_rows[r]]
     by_row = [
         (labels[row_of[r]], table.lines[row_of[r]], int(counts[r]), int(seen[r]), bool(verdict.whole_rows[r]))
         for r in worst

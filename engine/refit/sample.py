@@ -51,7 +51,9 @@ def first_model(columns: Columns, m: int) -> Model:
 def _hides_outliers(descent: Descent, state: State) -> bool:
     """Outliers within the cut show as a few large residuals among small ones, or as rows of unlike noise where many
     entries are cut already."""
-    sums = state.by_column
+    sums, ordinary = state.by_column, state.model.columns.ordinary
+    if ordinary is not None and np.isfinite(ordinary[0]).mean() > 0.5:  # tied columns look like that by nature
+        return False
     if sums.kept.sum() < (1 - MANY_CUT) * sums.seen.sum() and state.model.row_prior.freedom < 1 / MANY_CUT:
         return True
     z = kept_residual(descent.source, state, slice(0, descent.source.m)).y

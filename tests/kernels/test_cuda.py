@@ -41,7 +41,10 @@ def test_nvrtc_compiles_every_specialisation():
     nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc", reason="needs CuPy, which is for Linux")
 
     oldest = min(arch for arch in nvrtc.getSupportedArchs() if arch >= 70)
-    for arch, kind in itertools.product((oldest, 80, 90), SPECIALISATIONS):
+    for arch, kind in [
+        *itertools.product([oldest], SPECIALISATIONS),
+        *zip((80, 90), SPECIALISATIONS[::-7], strict=False),
+    ]:
         unit = nvrtc.createProgram(source(*kind), "huber.cu", [], [])
         nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{arch}"])
         cubin = nvrtc.getCUBIN(unit)

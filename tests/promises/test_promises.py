@@ -64,7 +64,7 @@ def test_the_result_of_a_cube(name, tmp_path):
         assert low["time"][1] == np.datetime64("2020-01-02") and low["x"][1] == 0.5
 
 
-@pytest.mark.parametrize("name", ["fit-1", "fit-2"])
+@pytest.mark.parametrize("name", ["fit-1", "fit-2", "fit-3"])
 def test_fits(name, tmp_path):
     fitted = load(STORED / name)
     with np.load(STORED / f"{name}-parts.npz") as parts:

@@ -167,7 +167,7 @@ class Fit:
         return self._part("outlier_probability", rows)
 
     def noise(self, rows: slice | int = ALL) -> Any:
-        """The σ of each entry: its row's scale times its column's."""
+        """The σ of each entry: its row's scale times its column's, and times its relative `sigma` if that was given."""
         return self._part("noise", rows)
 
     def standard_error(self, rows: slice | int = ALL) -> Any:
@@ -249,8 +249,7 @@ def gathered(fit: Fit, X: np.ndarray, U: np.ndarray, traits: np.ndarray) -> Fit:
 
 def for_new_rows(fit: Fit) -> NewRows:
     U, traits = (np.asarray(array[:: 1 + fit.shape[0] // SAMPLED_ROWS]) for array in spread_arrays(fit))
-    copies = [copy for copy, _ in fit._facts["copied_columns"]]
-    return NewRows.of(fit.Vt, fit._fitted.judge, U * fit.s, traits, copies)
+    return NewRows.of(fit.Vt, fit._fitted.judge, U * fit.s, traits, fit._facts["copied_columns"])
 
 
 def warn_of_fit(fit: Fit, stacklevel: int) -> Fit:

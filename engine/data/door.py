@@ -94,7 +94,7 @@ def _errors(sigma: Any, held: Held) -> Any:
             for name in [name for name in labels if name not in sigma.index][:1]:
                 raise ValueError(f"sigma has no entry for the column {name!r}")
             sigma = sigma.loc[list(labels)]
-        return np.asarray(sigma)
+        return np.asanyarray(sigma)
     try:
         return beside(*unwrapped(sigma, "sigma"), outlines(like))
     except ValueError as error:
@@ -103,7 +103,8 @@ def _errors(sigma: Any, held: Held) -> Any:
 
 def with_errors(held: Held, sigma: Any) -> Held:
     """X paired with each entry's known error. A `Held` sigma is a matrix like X's already."""
-    return held._replace(matrix=paired(held.matrix, sigma.matrix if isinstance(sigma, Held) else _errors(sigma, held)))
+    errors = sigma.matrix if isinstance(sigma, Held) else _errors(sigma, held)
+    return held._replace(matrix=paired(held.matrix, errors, held.mask))
 
 
 def _checked_sparse(matrix: Any, unstored: str | None) -> Any:

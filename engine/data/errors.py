@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.rows import View, in_memory, is_sparse, on_gpu
-from .arrays import as_array, is_dask
+from .arrays import as_array, is_dask, with_nan
 
 
 def _pair(x: Any, sigma: Any) -> Any:
@@ -32,8 +32,9 @@ class Paired:
         return _pair(*(np.asarray(part[rows].T[columns].T) for part in self.parts))
 
 
-def paired(matrix: Any, sigma: Any) -> Any:
+def paired(matrix: Any, sigma: Any, mask: Any = None) -> Any:
     """`sigma` has the matrix's shape, or is a number, or has one for each column."""
+    matrix, sigma = (with_nan(a) if np.ma.isMaskedArray(a) else a for a in (matrix, sigma))
     matrix, sigma = (a if is_dask(a) or is_sparse(a) else as_array(a, "sigma") for a in (matrix, sigma))
     if matrix.dtype.kind == "c" or sigma.dtype.kind not in "iuf":
         raise ValueError(f"sigma needs real numbers in both, but X is {matrix.dtype} and sigma is {sigma.dtype}")
@@ -41,6 +42,8 @@ def paired(matrix: Any, sigma: Any) -> Any:
         sigma = np.broadcast_to(np.asarray(sigma), matrix.shape)
     if tuple(sigma.shape) != tuple(matrix.shape):
         raise ValueError(f"sigma has shape {tuple(sigma.shape)}, but X has shape {tuple(matrix.shape)}")
+    if isinstance(sigma, np.ndarray) and isinstance(mask, np.ndarray) and mask.shape == sigma.shape:
+        sigma = np.where(mask, sigma, np.float32("nan"))  # a masked entry's error is often given as zero
     if is_sparse(matrix):
         at = matrix.tocoo()
         own = (as_array(sigma, keep_sparse=True) if is_sparse(sigma) else np.asarray(sigma))[at.row, at.col]

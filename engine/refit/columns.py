@@ -135,11 +135,20 @@ def describe(sample: Any, host: Device, eps: float, known_errors: bool) -> Colum
         np.nan_to_num(_mean(np.minimum(np.abs(values - centre) / _filled_in(spread), math.sqrt(CUT)) ** 2))
     )
     spread = _filled_in(np.where(spread > 0, spread, np.abs(centre)))
+    floor, steps = (
+        np.maximum(PRECISION * spread, 2 * max(eps, 1e-14) * (np.abs(centre) + spread)),
+        np.zeros(len(spread)),
+    )
+    if ordinary is not None:
+        tied_columns = np.flatnonzero(np.isfinite(ordinary[0]))
+        departures = np.abs(values[:, tied_columns] - centre[tied_columns])
+        steps[tied_columns] = np.nan_to_num(column_medians(np.where(departures > 0, departures, np.nan)))
     return Columns(
         centre=centre,
         spread=spread,
         deviation=spread * np.maximum(deviation, 0.5),
-        floor=np.maximum(PRECISION * spread, 2 * max(eps, 1e-14) * (np.abs(centre) + spread)),
+        floor=floor,
+        least_noise=np.maximum(floor, steps / math.sqrt(CUT)),
         ordinary=ordinary,
         typical_error=errors,
         original=original,
@@ -147,5 +156,5 @@ def describe(sample: Any, host: Device, eps: float, known_errors: bool) -> Colum
         complex=values.dtype.kind == "c",
         even=even,
         tied_rows=bool(((tied >= TIED) & (~flat | (ordinary is not None))).any()),
-        zeros_count=ordinary is not None,
+        zeros_count=ordinary is not None or not np.nan_to_num(tile.y).any(),
     )

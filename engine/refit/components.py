@@ -33,7 +33,7 @@ def grown(model: Model, added: Directions) -> Model:
     freedom = np.maximum(1 - model.for_rows.leverage - squared(added.vectors).sum(axis=1), 0)
     explained = squared(added.vectors) @ (added.values**2 / m - 1)
     own = np.clip(1 - (explained + LEAST_FREEDOM * (1 - left)) / (freedom + LEAST_FREEDOM), left / 2, 1)
-    noise = np.maximum(model.noise * np.sqrt(own), model.columns.floor)
+    noise = np.maximum(model.noise * np.sqrt(own), model.columns.least_noise)
     loadings = added.vectors * added.unscale[:, None]
     V = np.hstack([model.V, loadings / (np.linalg.norm(loadings, axis=0) + TINY)]) * (model.noise / noise)[:, None]
     scatter = block_diag(np.diag(np.sqrt(model.variance)), np.diag(np.sqrt(energy / m / model.share.mean())))

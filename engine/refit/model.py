@@ -31,6 +31,7 @@ class Columns(NamedTuple):
     spread: np.ndarray  # from the median deviation
     deviation: np.ndarray  # the standard deviation, winsorised
     floor: np.ndarray  # the least noise that rounding leaves in each column
+    least_noise: np.ndarray  # that or, in a tied column, enough for its usual other values to lie within the cut
     ordinary: np.ndarray | None  # 2×n: a range of values that are never cut, such as the two of a yes/no column
     typical_error: np.ndarray | None  # of each column, where each entry's error is known
     original: np.ndarray  # the first column with the same values: itself, unless it is a copy

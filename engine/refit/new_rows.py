@@ -27,9 +27,12 @@ class NewRows:
     mean: np.ndarray  # of the scores
     scatter: np.ndarray  # a root of their covariance
     row_freedom: float
+    copies: list[list[int]]  # each copy and its original
 
     @classmethod
-    def of(cls, Vt: np.ndarray, judge: Judge, scores: np.ndarray, traits: np.ndarray, copies: list[int]) -> "NewRows":
+    def of(
+        cls, Vt: np.ndarray, judge: Judge, scores: np.ndarray, traits: np.ndarray, copies: list[list[int]]
+    ) -> "NewRows":
         """`scores` and `traits` are those of some of the fitted rows."""
         live = (traits[:, STATE] != EMPTY) | (traits[:, STATE] == EMPTY).all()
         scores, log_variance = scores[live], 2 * np.log(traits[live, NOISE], dtype=float)
@@ -40,7 +43,7 @@ class NewRows:
         # These variances have been shrunk already, so chance has no part in their spread.
         prior = scales.estimated(log_variance, np.full(len(scores), scales.FREEDOMS[-1]))
         fill = np.where(judge.traits[:, STATE] == EMPTY, -1.0, judge.fill)
-        fill[copies] = -1.0
+        fill[[copy for copy, _ in copies]] = -1.0
         return cls(
             Vt=Vt,
             noise=judge.traits[:, NOISE].astype(float) * np.exp(centre / 2),
@@ -49,6 +52,7 @@ class NewRows:
             mean=mean,
             scatter=triangle(deviations),
             row_freedom=prior.freedom,
+            copies=copies,
         )
 
     def _update(self) -> tuple[RowUpdate, np.ndarray]:
@@ -81,6 +85,9 @@ class NewRows:
     def _solve(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (k, n), (update, back) = self.Vt.shape, self._update()
         scores, costs = np.empty((len(X), k)), np.empty(len(X))
+        X = X.copy() if self.copies else X
+        for copy, original in self.copies:
+            X[:, original] = np.where(np.isnan(X[:, original]), X[:, copy], X[:, original])
         for span in cut(len(X), 1 + TILE_ENTRIES // (n + k * k)):
             tile = Dense(update.device, X[span])
             rows = update.rows(tile, None)

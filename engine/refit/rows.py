@@ -59,7 +59,10 @@ def restarted(source: Source, state: State) -> State:
     device, rows, sums = source.device, state.rows, state.by_column
     raw, freedom, seen, kept = (device.download(rows.traits[:, place]) for place in (RAW, FREEDOM, SEEN, KEPT))
     usual = seen * max(1 - float(sums.kept.sum() / max(sums.seen.sum(), 1)), 0.0)
-    poor = np.flatnonzero(fits_badly(raw, freedom, seen - kept, usual, state.model.row_prior.freedom))
+    # An outlier may also hide in a score that lies far out, which shows only in the row's cost.
+    excess = device.download(rows.traits[:, COST]) - seen * (state.by_row.cost / max(sums.seen.sum(), 1))
+    costly = excess - seen * np.log(np.maximum(raw, 1)) > state.model.cut * (2 * (seen - kept) + np.sqrt(seen))
+    poor = np.flatnonzero(costly | fits_badly(raw, freedom, seen - kept, usual, state.model.row_prior.freedom))
     update, (m, n) = device.row_update(state.model.for_rows), (source.m, len(state.model.V))
     # Where a row has many entries for each score, no few of them can mislead it, so parts of them add nothing.
     tries = RESTARTS if state.exact or n < RESTARTS * update.k else 1

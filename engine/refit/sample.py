@@ -23,7 +23,7 @@ MANY_CUT = 0.035  # of the entries
 
 def first_model(columns: Columns, m: int) -> Model:
     """Each column is its median, and all the rest is noise."""
-    n, noise = len(columns.centre), np.maximum(columns.spread, columns.floor)
+    n, noise = len(columns.centre), np.maximum(columns.spread, columns.least_noise)
     V = (~columns.copies * columns.centre / noise)[:, None]
     size = float(np.linalg.norm(V))
     k = int(size * size * m > n)

@@ -8,6 +8,7 @@ from . import components
 from .directions import Directions, in_residual, probed, probing, shared_by_few, worthwhile
 from .model import Model
 from .sweep import Source, State
+from .update import FASTEST_FALL
 
 
 class Ranks(NamedTuple):
@@ -43,6 +44,8 @@ class RankSearch:
         if supported < k and k not in self.refused:
             return decide(lambda: components.reduced(model, supported))
         if not (self.growing or converged) or (best.model.afresh and not converged):
+            return model
+        if model.for_rows.resolution > FASTEST_FALL:  # what is left is rounding
             return model
         most = components.most_rank(best)
         added = self._addition(best, max(min(self.jump, min(most, self.ranks.most) - k), 0), converged)

@@ -83,7 +83,7 @@ def _column_noise(state: State, loadings: Loadings, rows: ScalePrior, length: fl
     common = max(float(sums.squares.sum() / freedom.sum()), FASTEST_FALL**2)
     ratio, freedom = ratio / common, np.where(short, sums.seen, freedom)
     unit = 1.0 if model.columns.typical_error is None else model.columns.typical_error
-    before, least = 2 * np.log(model.noise / unit), 2 * np.log(model.columns.floor / unit)
+    before, least = 2 * np.log(model.noise / unit), 2 * np.log(model.columns.least_noise / unit)
     before += length * max(rows.log_centre, np.log(FASTEST_FALL))
     measured, spread = before + np.log(ratio), 2 * np.log(model.columns.spread / unit)
     noisiest = min(float((measured - spread)[freedom > 0].max()), 0.0)
@@ -104,6 +104,9 @@ def m_step(state: State, length: float = 1.0) -> Step:
     loadings = _loadings(state, length)
     raw, freedom, size = state.watched.T
     row_prior = scales.estimated(np.log(raw), freedom)
+    # The rows' centre passes to the columns' noise, as far as its floor leaves room.
+    room = 2 * float(np.median(np.log(model.columns.floor / model.noise)))
+    row_prior = row_prior._replace(log_centre=max(row_prior.log_centre, room))
     noise, column_cost, noise_gain = _column_noise(state, loadings, row_prior, length)
     V = (model.V + loadings.change @ model.whitener.T) * (model.noise / noise)[:, None]
 

@@ -12,7 +12,7 @@ from ..kernels.rows import Rows, cut
 from ..model.comm import Communicator
 from ..model.principal import Moments, moments
 from ..refit.driver import Request, refit
-from ..refit.finish import finish
+from ..refit.finish import UNLIKE, finish
 from ..refit.parts import EMPTY, NOISE, STATE, UNUSUAL, Judge
 from ..refit.search import Ranks
 from .devices import on_devices
@@ -44,6 +44,8 @@ class RowSummary(NamedTuple):
 
 def summarised(U: np.ndarray, traits: np.ndarray, total: Callable[[Any], Any] = np.asarray) -> RowSummary:
     live, noise = traits[:, STATE] != EMPTY, traits[:, NOISE].astype(float)
+    # One wild row would outweigh all the others.
+    noise = np.minimum(noise, UNLIKE * np.median(noise[live])) if live.any() else noise
     return RowSummary(moments(U, live, total), float(total([noise[live] @ noise[live]])[0]))
 
 

@@ -91,3 +91,38 @@ def test_real_matrices(name):
     assert untouched.status == fitted.status == "settled"
     assert changed(untouched, X) == pytest.approx(untouched.outlier_share, abs=1e-4) and changed(untouched, X) < 0.015
     assert error < 1.15 * NAMES[name].error and precision > NAMES[name].precision - 0.02
+
+
+@pytest.mark.parametrize(
+    ("X", "rank"),
+    [
+        (truth(0, 100, 100, 5).L, 5),
+        (truth(1, 300, 100, 3).L.astype("f4"), 3),
+        (np.outer(np.arange(1, 51), np.arange(1, 21)), 1),
+        (np.full((200, 20), 7.0), 1),
+        (np.zeros((30, 8)), 0),
+    ],
+)
+def test_rounding_is_no_component(X, rank):
+    fitted = fit(X)
+    assert fitted.rank == rank and np.abs(fitted.low_rank() - X).max() < 1e-5
+
+
+def test_rare_values_do_not_hide_a_rows_outliers():
+    X = truth(0, 1000, 20, 3, share=0).X
+    X[:, 7] = 0
+    X[1:4, 7], X[3, 10] = (1, 2, 5), 20
+    assert fit(X).outlier_probability()[3, 10] > 0.99
+
+
+def test_a_spike_in_a_constant_column():
+    X = truth(0, 300, 20, 3, share=0).X
+    X[:, 3] = 7
+    X[4, 3] = 20
+    assert fit(X).cleaned()[4, 3] == pytest.approx(7, abs=1e-3)
+
+
+def test_a_wild_row_does_not_swamp_the_explained_variance():
+    X = truth(0, 300, 20, 3, share=0).X
+    X[7] += 30 * G(0).normal(size=20)
+    assert fit(X).pca().explained_variance_ratio.sum() > 0.95

@@ -180,3 +180,11 @@ def test_a_fit_is_pickled_with_its_x(tmp_path):
     shutil.rmtree(tmp_path / "a")
     for raw, cleaned in zip(pickles, expected, strict=True):
         np.testing.assert_array_equal(pickle.loads(raw).cleaned(), cleaned)
+
+
+def test_sigma_goes_with_masks():
+    data, sigma, _ = with_known_errors(300, 20)
+    seen = np.random.default_rng(0).random(data.shape) < 0.8
+    assert fit(data, sigma=sigma * seen, mask=seen).observed == seen.sum()
+    assert fit(np.ma.array(data, mask=~seen), sigma=sigma * seen).observed == seen.sum()
+    assert fit(data, sigma=np.ma.array(sigma, mask=~seen)).observed == seen.sum()

@@ -47,6 +47,9 @@ class Descent:
             tried = source.sweep(search.with_probe(model), best)
             gain = best.objective - tried.objective
             converged = abs(gain) < negligible * (1 if search.sampled else LAST_GAIN)
+            converged |= (
+                not change and min(best.model.for_rows.resolution, model.for_rows.resolution) > 0.99
+            )  # no noise
             search.learn(rank, change, gain, converged)
             if gain > 0:
                 best, length = tried, 1.0

@@ -48,7 +48,7 @@ def tie_floors(X: Array, floors: Array, columns: Array) -> None:
                 tied += 1.0 if seen & (departure == 0) else 0.0
                 total += (square if square < 1 / QUIETEST else 1 / QUIETEST) if seen else 0.0
             if tied > 0:
-                floors[i] = max(floors[i], tied / count * (min(total / count, 1.0) if total else 1.0))
+                floors[i] = max(floors[i], tied / count * (min(total / count, 1.0) if total else 1.0 * (tie == 0)))
 
 
 @kernel

@@ -54,5 +54,7 @@ def tie_floor(tile: Dense, y: Array, model: RowModel) -> Array:
         tied = tile.row_sums((x == tile.by_row(tie)).astype(real) * live) - 1
         departure = y - (tile.by_row(tie) * scale).astype(real)
         size = tile.row_sums(xp.minimum(squared(departure), 1 / QUIETEST) * live) / count
-        floor = xp.maximum(floor, tied / count * xp.where(tied < count - 1, xp.minimum(size, 1.0), 1.0))
+        floor = xp.maximum(
+            floor, tied / count * xp.where(tied < count - 1, xp.minimum(size, 1.0), (tie == 0).astype(real))
+        )
     return floor

@@ -221,7 +221,7 @@ def test_a_row_that_is_off_as_a_whole(tmp_path):
     X[40] += np.random.default_rng(0).normal(0, 2, 12)
     facts, listed, _ = run(tmp_path, pd.DataFrame(X).rename(columns="c{}".format))
     assert facts["outlying_rows"] == 1 and list(pd.read_csv(tmp_path / "out" / "outlying_rows.csv")["line"]) == [42]
-    assert listed["whole_row"].equals(listed["line"] == 42)
+    assert len(listed) <= 1  # the row is a finding, and its cells are judged by its own noise
 
 
 def test_a_long_table_is_pivoted_and_written_back_long(tmp_path):

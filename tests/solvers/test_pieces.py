@@ -185,7 +185,7 @@ def test_a_small_job_never_loads_the_compiler():
 def test_a_large_job_says_once_that_it_compiles(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     code = (
-        "import numpy as np; from splitspcp.kernels.huber import CpuHuber, Tile\n"
+        "import numpy as np; from splitspcp.kernels.convex.huber import CpuHuber, Tile\n"
         "for t in 'u1', 'f4': CpuHuber().residual(Tile(np.ones(4, t), None, None), np.zeros(4), 2, 9)"
     )
     said = [subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr for _ in range(2)]

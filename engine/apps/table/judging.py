@@ -107,6 +107,10 @@ def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, engine: Engine)
     L, spread, chance = np.tile(column_medians(Y), (len(X), 1)), np.zeros(X.shape), np.zeros(X.shape)
     L[:, fitted] = np.where(np.isnan(low := fit.low_rank()), L[:, fitted], low)
     spread[:, fitted], chance[:, fitted] = np.hypot(fit.noise(), fit.standard_error()), fit.outlier_probability()
+    # A listed cell that was within the cut has pulled L its way. What the others predict lies further off.
+    residual, alone = fit.residual(), (fit.standardised() * fit.noise()) ** 2
+    pulled = (chance[:, fitted] > LISTED) & (alone > residual**2) & (residual != 0)
+    L[:, fitted] = np.where(pulled, Y[:, fitted] - alone / np.where(pulled, residual, 1), L[:, fitted])
     for j in np.flatnonzero(few).tolist():
         L[:, j], spread[:, j], chance[:, j] = _alone(Y[:, j], _warped(limits[None], kinds)[0, j])
     bands = np.stack([L, L - RANGE * spread, L + RANGE * spread])

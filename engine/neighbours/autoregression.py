@@ -1,0 +1,42 @@
+"""Autoregressions on a lattice. One is held as the covariance of a site and its neighbours, so that a site which
+lacks some of them is regressed on the others (Vecchia's approximation)."""
+
+from typing import Any
+
+import numpy as np
+
+from .lattice import Stencil
+
+JITTER = 1e-7  # of the variance: keeps the regression of an exactly predictable series solvable
+
+
+def covariance(series: np.ndarray, stencil: Stencil, weights: np.ndarray, pooled: bool = False) -> np.ndarray:
+    """For each column of `series` (sites × series), or for their sum: series × (1 + lags) × (1 + lags)."""
+    complete = stencil.complete
+    sites, roots = stencil.sites[complete], np.sqrt(weights[complete] / complete.sum())
+    lagged = series[sites.T]
+    lagged *= roots[:, None]
+    lagged = lagged.reshape(1, len(lagged), -1) if pooled else np.ascontiguousarray(lagged.transpose(2, 0, 1))
+    return lagged @ lagged.transpose(0, 2, 1)
+
+
+def whitening(covariances: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """patterns × (1 + lags) × series: the weights of a site and its neighbours in an innovation of unit variance."""
+    size = covariances.shape[1]
+    used = np.column_stack([np.ones(len(patterns), bool), patterns])
+    variance = np.maximum(covariances[:, :1, :1], JITTER)
+    steadied = covariances + JITTER * variance * np.eye(size)
+    joint = np.where((used[:, :, None] & used[:, None, :])[:, None], steadied, np.eye(size))
+    first = np.linalg.solve(joint, np.broadcast_to(np.eye(size, 1), (*joint.shape[:-1], 1)))[..., 0]
+    return np.ascontiguousarray((first / np.sqrt(first[..., :1])).transpose(0, 2, 1))
+
+
+def as_matrix(weights: np.ndarray, stencil: Stencil, scale: np.ndarray) -> Any:
+    """The filter as a sparse matrix on a flattened sites × series array, with each site's innovation over its scale."""
+    from scipy.sparse import csr_array
+
+    (m, size), count = stencil.sites.shape, weights.shape[2]
+    values = weights.transpose(0, 2, 1)[stencil.pattern] / scale[:, None, None]
+    columns = stencil.sites[:, None, :] * count + np.arange(count, dtype=np.int32)[:, None]
+    starts = np.arange(m * count + 1, dtype=np.int32) * size
+    return csr_array((values.ravel(), columns.ravel(), starts), shape=(m * count, m * count))

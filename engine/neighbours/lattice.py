@@ -1,0 +1,114 @@
+"""Where the rows, or the columns, of a matrix lie: in a sequence, at dates, or on a grid."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+ABSENT = -1  # in place of a line at a missing date, and of a neighbour that is not there
+REACH = 2  # steps along an axis of a grid within which cells are neighbours
+SHORT_OUTAGE = 48  # steps. A longer run of empty lines is bridged only if a period reaches across it
+SPARSEST_DATES = 0.4  # of the rows must be followed at the next step, or the dates give only the order
+OFF_STEP = 0.25  # of a step: how far a date may lie from a regular grid. Months are within a tenth
+IRREGULAR = 0.05  # of the dates may be off that grid, or repeat
+DAY = 86_400 * 10**9  # nanoseconds
+
+
+class Lattice(NamedTuple):
+    """Sites at rising whole positions. A neighbour at lag h is the site at position − h."""
+
+    positions: np.ndarray
+    lines: np.ndarray  # the matrix's row or column at each site
+    strides: tuple[int, ...] = ()  # of the axes of a grid. A sequence has none
+
+    def part(self, sites: np.ndarray | slice) -> "Lattice":
+        return Lattice(self.positions[sites], self.lines[sites], self.strides)
+
+
+def sequence(count: int) -> Lattice:
+    return Lattice(np.arange(count), np.arange(count))
+
+
+def grids(shapes: list[tuple[int, ...]]) -> Lattice:
+    """The cells of some grids, one after the other. Margins keep a lag from wrapping round an edge."""
+    shapes = [tuple(size for size in shape if size > 1) for shape in shapes]
+    ndim = max(map(len, shapes))
+    if ndim < 2:
+        return sequence(sum(map(math.prod, shapes)))
+    shapes = [(1,) * (ndim - len(shape)) + shape for shape in shapes]
+    padded = np.max(shapes, axis=0) + REACH
+    strides = tuple(int(padded[axis + 1 :].prod()) for axis in range(ndim))
+    cells = [np.indices(shape).reshape(ndim, -1).T @ strides for shape in shapes]
+    positions = np.concatenate([own + number * padded.prod() for number, own in enumerate(cells)])
+    return Lattice(positions, np.arange(len(positions)), strides)
+
+
+def _without_closed_hours(steps: np.ndarray, step: float) -> np.ndarray:
+    """Steps renumbered without the times of the week, or of the day, at which there is never a row."""
+    for span in (7 * DAY, DAY):
+        period = round(span / step)
+        if period > 1 and abs(period * step - span) < step / period and steps[-1] >= 4 * period:
+            open_times = np.unique(steps % period)
+            return steps // period * len(open_times) + np.searchsorted(open_times, steps % period)
+    return steps
+
+
+def dates(nanoseconds: np.ndarray) -> Lattice:
+    """Rows in the order of their dates, with room for those that are missing."""
+    lines = np.argsort(nanoseconds, kind="stable")
+    intervals = np.diff(nanoseconds[lines]).astype(float)
+    ranked = Lattice(np.arange(len(lines)), lines)
+    if not len(intervals) or np.mean(intervals == 0) > IRREGULAR:  # several series in one table
+        return sequence(len(lines))
+    shortest = np.quantile(intervals[intervals > 0], 0.25, method="lower")
+    step = float(np.median(intervals[np.abs(intervals / shortest - 1) < OFF_STEP]))
+    counts = np.rint(intervals / step)
+    if np.mean((np.abs(intervals / step - counts) > OFF_STEP) | (counts == 0)) > IRREGULAR:
+        return ranked
+    steps = _without_closed_hours(np.append(0, np.cumsum(np.maximum(counts, 1).astype(np.int64))), step)
+    return Lattice(steps, lines) if np.mean(np.diff(steps) == 1) >= SPARSEST_DATES else ranked
+
+
+def bridged(lattice: Lattice, live: np.ndarray, lags: tuple[int, ...]) -> Lattice:
+    """The sites that are solved for: the lines that are `live`, and every step of a short outage between two of them.
+
+    On a grid an empty cell is land, and is left out.
+    """
+    kept = lattice.part(live[lattice.lines])
+    if lattice.strides or not lags or len(kept.lines) < 2:
+        return kept
+    holes = np.diff(kept.positions) - 1
+    short = np.flatnonzero((holes > 0) & (holes <= max(SHORT_OUTAGE, *lags)))
+    if not len(short):
+        return kept
+    steps = np.repeat(kept.positions[short] + 1 - np.cumsum(holes[short]) + holes[short], holes[short])
+    positions = np.union1d(kept.positions, steps + np.arange(len(steps)))
+    sites = np.searchsorted(lattice.positions, positions)
+    return Lattice(positions, np.where(lattice.positions[sites] == positions, lattice.lines[sites], ABSENT))
+
+
+class Stencil(NamedTuple):
+    """Each site's earlier neighbours. Sites that lack the same ones, as at an edge or a coast, share a pattern."""
+
+    sites: np.ndarray  # sites × (1 + lags): the site itself and its neighbours, with itself again for an absent one
+    pattern: np.ndarray  # each site's
+    patterns: np.ndarray  # patterns × lags: whether that neighbour is there
+
+    @classmethod
+    def of(cls, positions: np.ndarray, lags: tuple[int, ...]) -> "Stencil":
+        own = np.arange(len(positions), dtype=np.int32)
+        sites, codes = np.empty((len(own), 1 + len(lags)), np.int32), np.zeros(len(own), np.int64)
+        unbroken = len(own) and positions[-1] - positions[0] == len(own) - 1
+        sites[:, 0] = own
+        for number, lag in enumerate(lags):
+            found = np.maximum(own - lag, 0) if unbroken else np.searchsorted(positions, positions - lag)
+            there = positions[found] == positions - lag
+            sites[:, 1 + number] = np.where(there, found, own)
+            codes += there.astype(np.int64) << number
+        kinds, pattern = np.unique(codes, return_inverse=True)
+        return cls(sites, pattern.astype(np.int32), (kinds[:, None] >> np.arange(len(lags))) & 1 == 1)
+
+    @property
+    def complete(self) -> np.ndarray:
+        """Whether each site has all its neighbours."""
+        return np.all(self.patterns[self.pattern], axis=1)

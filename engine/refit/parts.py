@@ -73,6 +73,14 @@ class Judge:
         """Each residual as the other entries would predict it, in spreads of that prediction."""
         return self._standardised(x, U, traits)[0]
 
+    def left_out(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """L as it would be without each entry, and the variance of the entry about that."""
+        low, noise = self.low_rank(x, U, traits), self.noise(x, U, traits)
+        leverage, residual = (self.standard_error(x, U, traits) / noise) ** 2, self._values(x) - low
+        kept = np.abs(residual) < self.law.cut**0.5 * noise
+        factor = np.where(kept, 1 / np.maximum(1 - leverage, laws.LEAST_FREEDOM), 1 + leverage)
+        return np.where(kept, self._values(x) - residual * factor, low), noise**2 * factor
+
     def outlier_probability(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
         (z, unit), x, columns = self._standardised(x, U, traits), self._values(x), self._sides(traits)[1]
         spread = np.outer(traits[:, SPREAD].astype(float), self.traits[:, SPREAD]) / unit

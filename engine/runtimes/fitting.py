@@ -11,6 +11,7 @@ from ..data.arrays import require_memory
 from ..kernels.rows import Rows, cut
 from ..model.comm import Communicator
 from ..model.principal import Moments, moments
+from ..neighbours.learning import Model
 from ..refit.driver import Request, refit
 from ..refit.finish import UNLIKE, finish
 from ..refit.parts import EMPTY, NOISE, STATE, UNUSUAL, Judge
@@ -33,6 +34,9 @@ class Fitted(NamedTuple):
     judge: Judge
     facts: dict[str, Any]
     of_rows: "RowSummary"
+    ordered: bool = True  # whether the second stage may use an order
+    threads: int | None = None  # that it may use
+    second_stage: Model | None = None  # once it has been learnt
 
 
 class RowSummary(NamedTuple):
@@ -102,4 +106,5 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
         "seconds": time.perf_counter() - began,
     }
     judge = Judge(done.s[:, None] * Vt, column_traits, done.law, columns.fill, layout.transposed, job.known_errors)
-    return Fitted(U, traits, done.s, Vt, judge, comm.broadcast(facts), summarised(U, traits, comm.allreduce))
+    facts, of_rows = comm.broadcast(facts), summarised(U, traits, comm.allreduce)
+    return Fitted(U, traits, done.s, Vt, judge, facts, of_rows, job.order is None or bool(job.order), job.threads)

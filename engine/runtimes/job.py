@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..data.door import UNSTORED
 from ..penalties.norms import L1, Penalty, _resolve
 from ..solvers.base import Settings
@@ -60,6 +62,7 @@ class Job:
     checkpoint: str | None = None
     checkpoint_interval: float = 60.0
     unstored: str | None = None
+    order: bool = True  # whether a fit may use the order of the rows and the columns
     known_errors: bool = False  # whether X comes paired with them, as X + iσ
     keep_gaps: bool = False  # whether L is NaN in a row where nothing was observed
 
@@ -85,6 +88,8 @@ def describe(**options: Any) -> Job:
             options[name] = positive(name, value, zero=name == "checkpoint_interval")
         elif name in ("rank", "max_rank", "max_iter", "threads", "memory", "seed"):
             options[name] = whole(name, value, 0 if name in ("memory", "seed") else 1)
+        elif name == "order" and not isinstance(value, bool | np.bool_):
+            raise TypeError(f"order must be True or False, not {value!r}")
         elif name == "checkpoint":
             options[name] = os.path.abspath(value)  # workers may stand in another folder
         elif name == "penalty":

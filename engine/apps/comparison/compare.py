@@ -66,7 +66,7 @@ def _truth_error(truth: Synthetic, rows: Rows, comm: Communicator, U: np.ndarray
 
 def _fit(job: Job, rows: Rows, comm: Communicator, truth: Synthetic | None) -> dict[str, Any]:
     for _ in range(2):  # the first run loads its kernels
-        U, _, s, Vt, _, facts, _ = fit_rows(rows, comm, job, lambda _: None)
+        U, _, s, Vt, _, facts, *_ = fit_rows(rows, comm, job, lambda _: None)
     error = truth and _truth_error(truth, rows, comm, U, s[:, None] * Vt)
     return {
         **{name: facts[name] for name in ("seconds", "passes", "outlier_share")},

@@ -14,7 +14,7 @@ from ..runtimes.local import communicator, own_rows
 from ..runtimes.watching import Callback, listening
 from .fitted import Fit, warn_of_fit
 
-OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored")
+OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored", "order")
 
 
 def known(held: Held, job: Job, sigma: Any) -> tuple[Held, Job]:
@@ -52,6 +52,7 @@ def fit(
     sigma: Any = None,
     axis: int | str | None = None,
     unstored: str | None = None,
+    order: bool = True,
     seed: int | None = 0,
     callback: Callback | None = None,
     progress: bool = False,
@@ -73,11 +74,14 @@ def fit(
     axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
         time, if X names that, and else the first.
     unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.
+    order: whether `expected`, `interval`, `filled` and `events` look for an order in the rows and the columns.
     seed: picks the sample of rows on which the fit starts.
     callback: gets each new entry of `history`, one a sweep. A true return value stops the fit, once all rows have
         been read.
     progress, device, threads, comm, client: as in `decompose`.
     """
-    job = describe(rank=rank, max_rank=max_rank, seed=seed, device=device, threads=threads, unstored=unstored)
+    job = describe(
+        rank=rank, max_rank=max_rank, seed=seed, device=device, threads=threads, unstored=unstored, order=order
+    )
     held, job = known(admit(X, mask, axis, unstored), job, sigma)
     return warn_of_fit(run_fit(held, job, callback, progress, comm, client), stacklevel=3)

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,15 @@ from ..data.forms import ALL, Form
 from ..formats.stores import fits
 from ..kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
 from ..model.principal import PrincipalComponents, moments, principal_axes
+from ..neighbours.learning import Model
 from ..refit.new_rows import NewRows
 from ..refit.parts import EMPTY, NOISE, PARTS, STATE, UNUSUAL
 from ..runtimes.fitting import Fitted
-from ..runtimes.job import one_of
+from ..runtimes.job import one_of, positive, whole
 from ..runtimes.parts import Formula, Part, lazy_part, picked
+from ..runtimes.second_stage import SecondStage
+from ..runtimes.sheets import Lazy, Resident
+from .ordering import Sides, events_frame, order_in_words, sides_of
 from .result import ConvergenceWarning, DataWarning
 
 _ADVICE = {
@@ -31,7 +36,9 @@ _ADVICE = {
     "stopped": "; the callback stopped it early",
     "interrupted": "; it was interrupted",
 }
-IN_UNITS = ("low_rank", "sparse", "cleaned", "residual", "noise", "standard_error")
+PREDICTIONS = ("expected", "filled", "below", "above")  # the parts of the second stage
+IN_UNITS = ("low_rank", "sparse", "cleaned", "residual", "noise", "standard_error", *PREDICTIONS)
+LEVEL = 0.95  # of an interval, unless another is asked for
 NAMED = 5  # rows or columns in a finding
 SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
 
@@ -50,6 +57,9 @@ class Fit:
     The parts come as the kind of object that X was, in its shape. Given `rows`, they are those rows of the matrix.
     Under MPI, U and the parts are this rank's rows. On Dask they are lazy. `sparse`, `cleaned`, `residual`
     and `outlier_probability` read X, so leave X as it is until then. Fits come from `fit` and `load`.
+
+    `expected`, `interval`, `filled`, `events`, `order` and `fill_error` come from a second stage, which is learnt from
+    a sample when one of them is first called. They read X, and under MPI every rank must call them.
     """
 
     shape: tuple[int, int]  # of the whole matrix
@@ -98,8 +108,8 @@ class Fit:
 
     def _names(self, side: int, numbers: list[int]) -> list[str]:
         """A rank may hold the labels of its own rows alone."""
-        whole = side or self._comm is None or self._form.reading is not None
-        return self._form.names(side, numbers[:NAMED]) if whole else list(map(str, numbers))
+        known = side or self._comm is None or self._form.reading is not None
+        return self._form.names(side, numbers[:NAMED]) if known else list(map(str, numbers))
 
     def _unusual(self, side: int) -> list[str]:
         what = ("row", "column")[side]
@@ -130,7 +140,31 @@ class Fit:
             found.append(f"nothing was observed in {empty}, so L is NaN there")
         return found + [f"{finding}; leave out what is of another kind" for finding in self._unusual(1)]
 
+    @cached_property
+    def _sides(self) -> Sides:
+        return sides_of(self._form, self.shape, self._comm, self._fitted.ordered)
+
+    @cached_property
+    def _stage(self) -> SecondStage:
+        if self.Vt.dtype.kind == "c":
+            raise TypeError("X is complex, and this needs real data; `cleaned()` fills its gaps from L")
+        fitted, X, turned = self._fitted, self._X, self._fitted.judge.transposed
+        if X.rows is None:
+            sheet: Resident | Lazy = Lazy(fitted, X.lazy, X.mask, X.sparse, self._client, turned)
+        else:
+            sheet = Resident(fitted, X.rows, self._comm, turned)
+        own = np.result_type(X.rows.dtype if X.rows else X.lazy.dtype, np.float32)
+        dtype = np.result_type(np.finfo(own).dtype, fitted.judge.right.dtype)
+        return SecondStage(sheet, self._sides.geometry(turned, fitted.ordered), dtype, fitted.second_stage)
+
+    def _learnt(self) -> Model | None:
+        return self._stage.learnt if "_stage" in self.__dict__ else self._fitted.second_stage
+
     def _reader(self, part: str) -> Callable[[slice], Any]:
+        if part in ("below", "above"):
+            return lambda span: self._stage.interval(LEVEL, span)[int(part == "above")]
+        if part in PREDICTIONS:
+            return self._stage.expected if part == "expected" else partial(self._stage.filled, False, None)
         judge, X = self._fitted.judge, self._X if self._fitted.judge.needs_x(part) else fits.Entries()
         formula, others = Formula(judge, part), (self.U, self._fitted.traits)
         if self._client is None:
@@ -139,12 +173,15 @@ class Fit:
 
     def matrix(self, part: str, rows: Any = ALL) -> Any:
         """The part of this name as a bare matrix, whatever X was. That of a cube is cells × samples."""
-        one_of("part", part, (*PARTS, "standardised"))
+        one_of("part", part, (*PARTS, "standardised", *PREDICTIONS))
         return picked(self._reader(part), self.U.shape[0], rows)
 
-    def _part(self, part: str, rows: Any) -> Any:
+    def _shaped(self, matrix: Any, rows: Any, units: bool = True) -> Any:
         shaped = self._form.folded if self._X.stored or self._X.sparse else self._form.dressed
-        return shaped(self.matrix(part, rows), rows, part in IN_UNITS)
+        return shaped(matrix, rows, units)
+
+    def _part(self, part: str, rows: Any) -> Any:
+        return self._shaped(self.matrix(part, rows), rows, part in IN_UNITS)
 
     def low_rank(self, rows: slice | int = ALL) -> Any:
         """L. It has a value for every missing entry, but is NaN in a row or column where nothing was observed."""
@@ -178,6 +215,47 @@ class Fit:
         """Each entry less what the other entries predict for it, in standard deviations of that prediction."""
         return self._part("standardised", rows)
 
+    def expected(self, rows: slice | int = ALL) -> Any:
+        """What all the other entries predict for each one: through L, the weaker directions, and its neighbours."""
+        return self._part("expected", rows)
+
+    def interval(self, level: float = LEVEL, rows: slice | int = ALL) -> tuple[Any, Any]:
+        """Below and above `expected`. That share of the entries lie between them, outliers aside."""
+        if positive("level", level) >= 1:
+            raise ValueError(f"level is {level}; it must lie between 0 and 1, as 0.95 does")
+        both = picked(lambda span: np.moveaxis(self._stage.interval(float(level), span), 0, -1), self.U.shape[0], rows)
+        return self._shaped(both[..., 0], rows), self._shaped(both[..., 1], rows)
+
+    def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
+        """X with its gaps replaced by `expected`, and nothing else changed. Land, and a row with no neighbours to go
+        by, stay NaN. A column that is never negative gets no negative fill.
+
+        outliers: also replace the entries whose `outlier_probability` exceeds a half.
+        max_gap: leave empty any run of more missing steps than this.
+        """
+        if not isinstance(outliers, bool | np.bool_):
+            raise TypeError(f"outliers must be True or False, not {outliers!r}; name the rows, as in rows=slice(0, 9)")
+        longest = None if max_gap is None else whole("max_gap", max_gap, 0)
+        return self._shaped(picked(partial(self._stage.filled, bool(outliers), longest), self.U.shape[0], rows), rows)
+
+    def events(self) -> Any:
+        """A pandas data frame of faults, the worst first: `column`, `start`, `end` (exclusive), `kind` and `size`.
+
+        The kind is "spike", "offset", "drift" or "stuck". The size is the reading less what was expected: its mean
+        for an offset, and else its largest. The column of a cube's event is a cell.
+        """
+        return events_frame(self._stage.events(self.observed), self._sides, self._form)
+
+    def order(self) -> list[str]:
+        """The order that was found, such as "rows follow a period of 24". Empty if there is none."""
+        model = self._learnt() or self._stage.model
+        return order_in_words(model, self._fitted.judge.transposed, self._form.axis is not None)
+
+    def fill_error(self) -> dict[str, float]:
+        """The root mean square error of fills, in their columns' standard deviations, on entries that were hidden
+        while the second stage was learnt: "scattered" ones, and those in "runs". NaN if X is too small to hide any."""
+        return dict(zip(("scattered", "runs"), (self._learnt() or self._stage.model).errors, strict=True))
+
     def pca(self) -> PrincipalComponents:
         """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
         `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube."""
@@ -207,6 +285,7 @@ class Fit:
             "message": self.message,
             "findings": self.findings,
             "warnings": self._cautions(),
+            **({"order": self.order()} if self._learnt() else {}),
         }
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
@@ -214,7 +293,8 @@ class Fit:
         self._save(path, force)
 
     def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
-        fits.save(path, force, self._fitted._replace(U=self.U), self._X, self._form, self._comm, self._client, annex)
+        fitted = self._fitted._replace(U=self.U, second_stage=self._learnt())
+        fits.save(path, force, fitted, self._X, self._form, self._comm, self._client, annex)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds X too, read into memory if it was on disk."""
@@ -223,7 +303,9 @@ class Fit:
             raise TypeError(f"this Fit cannot be pickled, as its rows lie on {where}; use save() and splitspcp.load()")
         assert self._X.rows is not None
         blocks = [Block(block.start, _loaded(block.x), _loaded(block.mask)) for block in self._X.rows.blocks]
-        return {**self.__dict__, "_X": self._X._replace(rows=Rows(blocks)), "_form": self._form.resolved()}
+        state = {name: value for name, value in self.__dict__.items() if name not in ("_stage", "_sides")}
+        state["_fitted"] = self._fitted._replace(second_stage=self._learnt())
+        return {**state, "_X": self._X._replace(rows=Rows(blocks)), "_form": self._form.resolved()}
 
     def __repr__(self) -> str:
         return f"<Fit {self.shape[0]}×{self.shape[1]}, {self.message}>"

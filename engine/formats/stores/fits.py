@@ -13,7 +13,7 @@ from ...refit.parts import ORDINARY, SPREAD, Judge
 from ...runtimes.fitting import Fitted, summarised
 from ...runtimes.layout import host_values
 from ...runtimes.local import communicator
-from . import store
+from . import fields, store
 from .store import ByRows
 
 
@@ -55,7 +55,11 @@ def save(
             arrays |= _dense(X, (m, n), fit.facts["observed"] < m * n, ranks)
     model = {**judge.law._asdict(), "fill": judge.fill, "transposed": judge.transposed, "sparse": X.sparse}
     model["known_errors"] = judge.known_errors
-    store.save(path, force, store.FIT, {"fit": fit.facts, "model": model}, arrays, form, comm, client, annex)
+    model["ordered"] = fit.ordered
+    attributes = {"fit": fit.facts, "model": model}
+    if fit.second_stage:
+        attributes[fields.ARRAY], arrays[fields.ARRAY] = fields.packed(fit.second_stage)
+    store.save(path, force, store.FIT, attributes, arrays, form, comm, client, annex)
 
 
 def _from_version_2(rows: np.ndarray, columns: np.ndarray, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -73,5 +77,7 @@ def load(saved: store.Store) -> tuple[Fitted, Entries]:
     law = Law(**{name: model[name] for name in Law._fields if name in model})
     x = saved.scattered("X", len(columns)) if model["sparse"] else View(saved.lazy("X"))
     judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"], model.get("known_errors", False))
-    fitted = Fitted(U, traits, s, Vt, judge, facts, summarised(U, traits))
+    fitted = Fitted(U, traits, s, Vt, judge, facts, summarised(U, traits), model.get("ordered", True))
+    if about := saved.attributes.get(fields.ARRAY):
+        fitted = fitted._replace(second_stage=fields.unpacked(about, saved.whole(fields.ARRAY)))
     return fitted, Entries(Rows([Block(0, x)]), sparse=model["sparse"], stored=True)

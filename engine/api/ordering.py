@@ -1,0 +1,114 @@
+"""Between the user's labels and the second stage: what they say of the order, and its findings in their terms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.calendars import nanoseconds
+from ..data.datasets import DatasetForm
+from ..data.forms import Form
+from ..neighbours import lattice
+from ..neighbours.events import KINDS
+from ..neighbours.lattice import Lattice
+from ..neighbours.learning import Model
+from ..neighbours.order import Order
+from ..runtimes.local import communicator
+from ..runtimes.second_stage import Geometry
+
+
+class Sides(NamedTuple):
+    """Of the user's matrix, for its rows and for its columns."""
+
+    labels: tuple[Any, Any]
+    lattices: tuple[Lattice, Lattice]
+    time: int  # the side along which time runs
+    cube: bool
+
+    def geometry(self, turned: bool, ordered: bool) -> Geometry:
+        rows, columns = self.lattices[:: -1 if turned else 1]
+        return Geometry(rows, columns, ordered, time_down=self.time == turned, sign_down=self.cube == turned)
+
+
+def _labels(form: Form, shape: tuple[int, int], comm: Any) -> tuple[Any, Any]:
+    """Under MPI a form may describe only this rank's rows."""
+    axes = form.axes()
+    if form.axis is not None:
+        return None, axes[form.axis].labels
+    rows = axes[0].labels
+    with communicator(comm) as ranks:
+        if ranks.size > 1 and not all(ranks.gather(form.matrix_shape == shape)):
+            parts = ranks.gather(rows)
+            whole = all(part is not None for part in parts)
+            rows = (
+                None if not whole else parts[0].append(parts[1:]) if hasattr(rows, "append") else np.concatenate(parts)
+            )
+    return rows, axes[1].labels
+
+
+def sides_of(form: Form, shape: tuple[int, int], comm: Any, ordered: bool) -> Sides:
+    labels, cube = _labels(form, shape, comm), form.axis is not None
+    stamps = [nanoseconds(each) for each in labels]
+    rows, columns = (
+        lattice.dates(own) if ordered and own is not None else lattice.sequence(count)
+        for own, count in zip(stamps, shape, strict=True)
+    )
+    with communicator(comm) as ranks:
+        whole = all(ranks.gather(form.matrix_shape == shape))
+    if ordered and cube and whole:
+        several = form.resolved() if form.several else None
+        forms = [member.form for member in several.members.values()] if isinstance(several, DatasetForm) else [form]
+        rows = lattice.grids([each.cells for each in forms])
+    return Sides(labels, (rows, columns), int(cube or (stamps[0] is None and stamps[1] is not None)), cube)
+
+
+def _finding(name: str, order: Order) -> list[str]:
+    if order.periods:
+        *others, last = map(str, sorted(order.periods))
+        return [f"{name} follow " + (f"periods of {', '.join(others)} and {last}" if others else f"a period of {last}")]
+    return [f"{name} resemble their neighbours" + " on the grid" * order.on_grid] * bool(order.lags)
+
+
+def order_in_words(model: Model, turned: bool, cube: bool) -> list[str]:
+    names, orders = ("cells", "samples") if cube else ("rows", "columns"), model.orders[:: -1 if turned else 1]
+    return [finding for name, order in zip(names, orders, strict=True) for finding in _finding(name, order)]
+
+
+def _with_one_more(labels: Any, times: Lattice) -> Any:
+    """In the order of time, and then what follows the last: a step on for numbers and dates, else nothing."""
+    import pandas
+
+    index = pandas.Index(labels, tupleize_cols=False)[times.lines]
+    index = index.to_flat_index() if index.nlevels > 1 else index
+    try:
+        step = (
+            (index[-1] - index[-2]) // int(times.positions[-1] - times.positions[-2])
+            if index.dtype.kind in "iuMm"
+            else index[-1] - index[-2]
+        )
+        return index.append(pandas.Index([index[-1] + step]))
+    except (TypeError, IndexError, OverflowError, ValueError):
+        return index.astype(object).append(pandas.Index([None], dtype=object))
+
+
+def events_frame(events: np.ndarray, sides: Sides, form: Form) -> Any:
+    import pandas
+
+    times, series, size = sides.lattices[sides.time], events["series"], events["size"]
+    start, end = (np.searchsorted(times.positions, events[name]) for name in ("start", "end"))
+    if sides.labels[sides.time] is not None:
+        labels = _with_one_more(sides.labels[sides.time], times)
+        start, end = labels[start], labels[end]
+    column: Any = series
+    if sides.cube and form.matrix_shape[0] == len(sides.lattices[0].lines):
+        cells, which = np.unique(series, return_inverse=True)
+        column = np.array([form.cell_name(cell) for cell in cells.tolist()], object)[which]
+    elif sides.labels[1 - sides.time] is not None:
+        column = pandas.Index(sides.labels[1 - sides.time]).to_flat_index()[series]
+    if form.several and isinstance(several := form.resolved(), DatasetForm):
+        ends = [span.stop for span in several.spans().values()]
+        size = (
+            size
+            * np.array([member.scale for member in several.members.values()])[np.searchsorted(ends, series, "right")]
+        )
+    kind = np.array(KINDS, object)[events["kind"]]
+    return pandas.DataFrame({"column": column, "start": start, "end": end, "kind": kind, "size": size})

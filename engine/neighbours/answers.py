@@ -16,6 +16,8 @@ from .signs import Signs, signs
 
 def _floor(model: Model, tile: Tile, own: slice, down: bool) -> np.ndarray:
     """Zero for a series that is never negative, else −∞. One that is empty goes by all the others."""
+    if down and model.negative.all():
+        return np.array(-np.inf)
     least = np.fmin.reduce(tile.x, axis=0 if down else 1)
     negative = (least < 0) | (model.negative if down else False)
     negative |= np.isnan(least) & (negative.any() | model.negative.any())
@@ -39,7 +41,9 @@ def filled(model: Model, down: bool, outliers: bool, tile: Tile, own: slice) -> 
     if not replaced.any():
         return x[None]
     fills = (prediction.expected if outliers else prediction.at_gaps)(model, tile)[own]
-    return np.where(replaced, np.maximum(fills, _floor(model, tile, own, down)), x)[None]
+    np.maximum(fills, _floor(model, tile, own, down), out=fills)
+    np.copyto(fills, x, where=~replaced)
+    return fills[None]
 
 
 def _series(tile: Tile, columns: Lattice, down: bool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

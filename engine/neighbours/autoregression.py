@@ -1,6 +1,7 @@
 """Autoregressions on a lattice. One is held as the covariance of a site and its neighbours, so that a site which
 lacks some of them is regressed on the others (Vecchia's approximation)."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,3 +41,49 @@ def as_matrix(weights: np.ndarray, stencil: Stencil, scale: np.ndarray) -> Any:
     columns = stencil.sites[:, None, :] * count + np.arange(count, dtype=np.int32)[:, None]
     starts = np.arange(m * count + 1, dtype=np.int32) * size
     return csr_array((values.ravel(), columns.ravel(), starts), shape=(m * count, m * count))
+
+
+class Filter:
+    """R takes sites × series to their innovations, each over its site's scale. `weights` are as `whitening` gives
+    them, for each series or for all alike."""
+
+    def __init__(self, weights: np.ndarray, stencil: Stencil, scale: np.ndarray) -> None:
+        self.weights, self.stencil, self.scale = weights, stencil, scale
+        self.precision = 1 / (scale * scale)
+
+    @cached_property
+    def _matrices(self) -> tuple[Any, Any]:
+        R = as_matrix(self.weights, self.stencil, self.scale)
+        return R, R.T
+
+    def _flat(self, Y: np.ndarray) -> np.ndarray:
+        return Y if self.weights.shape[2] == 1 else Y.ravel()
+
+    def adjoint(self, innovations: np.ndarray) -> np.ndarray:
+        return (self._matrices[1] @ self._flat(innovations)).reshape(innovations.shape)
+
+    def normal(self, Y: np.ndarray, gain: np.ndarray | float = 1.0, onto: np.ndarray | None = None) -> np.ndarray:
+        """RᵀR·Y, with each series times the square of its gain. It is added to `onto`, in place, if that is given."""
+        stencil = self.stencil
+        if not Y.size:
+            return np.zeros(Y.shape)
+        if not stencil.compiled:
+            image = self.adjoint((self._matrices[0] @ self._flat(Y)).reshape(Y.shape))
+            image *= gain**2
+            return image if onto is None else np.add(onto, image, out=onto)
+        from ..kernels.filters import add_normal
+
+        out, row = np.zeros(Y.shape) if onto is None else onto, np.ones(Y.shape[1])
+        weights = np.ascontiguousarray(self.weights * (gain * row))
+        add_normal(np.require(Y, float, "CW"), weights, stencil.sites, stencil.pattern, self.precision, out, row)
+        return out
+
+    def diagonal(self) -> np.ndarray:
+        """Of RᵀR, as sites × series."""
+        from scipy.sparse import coo_array
+
+        (m, size), (patterns, _, count) = self.stencil.sites.shape, self.weights.shape
+        roles = self.stencil.pattern[:, None] * size + np.arange(size, dtype=np.int32)
+        places = self.stencil.sites.ravel(), roles.ravel()
+        uses = coo_array((np.repeat(self.precision, size), places), shape=(m, patterns * size))
+        return (uses @ self.weights.reshape(patterns * size, count) ** 2).reshape(m, count)

@@ -93,6 +93,7 @@ class Stencil(NamedTuple):
     sites: np.ndarray  # sites × (1 + lags): the site itself and its neighbours, with itself again for an absent one
     pattern: np.ndarray  # each site's
     patterns: np.ndarray  # patterns × lags: whether that neighbour is there
+    compiled: bool = False  # whether filters on it use the compiled kernel
 
     @classmethod
     def of(cls, positions: np.ndarray, lags: tuple[int, ...]) -> "Stencil":

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..refit.parts import EMPTY, NOISE, STATE
 from . import survey
 from .field import Field, estimated
+from .gaussian import Gaussian
 from .lattice import Lattice, Stencil
 from .patch import Tile, Units, across_thin_columns, start
 from .posterior import CUT, ROUGH, State, completed, drawn_error, inferred, reweighted
@@ -18,7 +20,8 @@ START_NOISE = 0.2  # spreads. EM lowers a noise that is too high in a few steps,
 LEAST_STEPS, MOST_STEPS = 3, 8  # of EM
 GAIN = 0.02  # the fall in the hidden entries' squared error that is worth another step; the same for the sweeps
 SWEEPS = 2  # in which a tile's outliers and row scales are revised
-SIGNIFICANT = 2.0  # standard errors by which a blend of the field and L must be better
+MOST_LEVERAGE = 0.5  # of a row on the loadings. A larger one is a row of its own kind, and its correction is noise
+SIGNIFICANT = 3.0  # standard errors by which a blend of the field and L must be better
 
 
 class Hidden(NamedTuple):
@@ -43,9 +46,9 @@ class Model(NamedTuple):
     negative: np.ndarray  # whether each of X's columns has a negative entry in the sample
 
 
-def hidden_entries(tile: Tile) -> Hidden:
+def hidden_entries(tile: Tile, seed: int = 0) -> Hidden:
     """Like `tile.x`. None is an outlier of the fit."""
-    (m, n), rng = tile.x.shape, np.random.default_rng(0)
+    (m, n), rng = tile.x.shape, np.random.default_rng(seed)
     length = max(1, min(RUN, m // 10))
     run = (np.arange(m)[:, None] + rng.integers(length, size=n)) // length
     runs = (rng.random((m // length + 2, n)) < HIDDEN)[run, np.arange(n)]
@@ -67,6 +70,30 @@ def left_out(tile: Tile, units: Units) -> tuple[np.ndarray, np.ndarray]:
     """What the fit predicts for each site without it, and the variance, on the field's scale."""
     mean, variance = (tile.on_sites(part, units.columns) for part in tile.judge.left_out(*tile.patch))
     return units.scaled(mean), variance / units.spread**2
+
+
+def low_rank_without(tile: Tile, hidden: np.ndarray) -> np.ndarray:
+    """Like `tile.x`: what L would be had the fit not seen the hidden entries. Their rows are scored again without
+    them, and each one's pull on its column's loadings is taken out."""
+    judge, (_, U, traits) = tile.judge, tile.patch
+    low = judge.left_out(*tile.patch)[0]
+    if judge.known_errors or not U.shape[1]:
+        return low
+    rows, columns = traits[:, STATE] != EMPTY, np.flatnonzero(judge.traits[:, STATE] != EMPTY)
+    row_noise = traits[rows, NOISE].astype(float)
+    typical = float(np.median(row_noise))
+    weighted = U[rows] / np.maximum(row_noise / typical, 1)[:, None]
+    left, values, turn = np.linalg.svd(weighted, full_matrices=False)
+    noise = typical * judge.traits[columns, NOISE].astype(float)
+    W = ((values[:, None] * turn) @ judge.right[:, columns] / noise).T / len(weighted) ** 0.5
+    gaussian = Gaussian(columns, np.zeros(len(columns)), noise, W)
+    Z = gaussian.whitened(tile.x[rows])
+    left_out = np.isnan(tile.x) | hidden | (judge.outlier_probability(*tile.patch) > 0.5)
+    mean = gaussian.conditioned(Z, left_out[np.ix_(rows, columns)])[0]
+    leverage = np.minimum((left**2).sum(axis=1, keepdims=True), MOST_LEVERAGE)
+    at = np.ix_(rows, columns)
+    low[at] = np.where(hidden[at], (Z + (mean - Z) / (1 - leverage)) * noise, low[at])
+    return low
 
 
 def _loss(errors: np.ndarray) -> float:
@@ -128,8 +155,8 @@ def _weight(of_field: np.ndarray, of_fit: np.ndarray, ordered: bool) -> float:
 def learn(tile: Tile, columns: Lattice, orders: survey.Orders) -> Model:
     """`tile` is the sample."""
     row_lags, column_lags = orders.rows.lags, orders.columns.lags
-    stencil, hidden = Stencil.of(tile.rows.positions, row_lags), hidden_entries(tile)
-    low = tile.judge.left_out(*tile.patch)[0]
+    stencil, hidden = tile.stencil(row_lags), hidden_entries(tile)
+    low = low_rank_without(tile, hidden.all)
     # With many rows the components hold all that the columns' order says, and a filter along them may only blur it.
     starts = [survey.with_column_order(tile, columns, row_lags, column_lags)] if column_lags else []
     if not (starts and starts[0][0].thin.any()):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..refit.parts import NOISE, Judge
 from .field import Field
-from .lattice import ABSENT, Lattice
+from .lattice import ABSENT, Lattice, Stencil
 from .posterior import CUT, State
 
 LARGEST = 1e15  # spreads. An entry further out is moved here, so that its square stays finite
@@ -30,7 +30,11 @@ class Tile(NamedTuple):
     judge: Judge
     patch: Patch
     rows: Lattice
+    compiled: bool = False  # whether X is large enough for compiled kernels
     number: int = 0
+
+    def stencil(self, lags: tuple[int, ...]) -> Stencil:
+        return Stencil.of(self.rows.positions, lags)._replace(compiled=self.compiled)
 
     @property
     def x(self) -> np.ndarray:

@@ -79,7 +79,7 @@ def learn_peers(model: Model, tile: Tile) -> Peers | None:
     units, real = model.units, ~model.units.thin
     if not 1 < real.sum() <= min(MOST_SENSORS, len(tile.x) / ROWS_A_SENSOR) or len(tile.x) < BLOCKS * WINDOW:
         return None
-    stencil = Stencil.of(tile.rows.positions, model.field.row_lags)
+    stencil = tile.stencil(model.field.row_lags)
     Q, state = inferred(model.field, stencil, start(tile, units, model.field), model.sweeps)
     live = ~np.isnan(state.X).all(axis=1)
     F, repaired = _repaired((state.F + drawn_error(Q, state.free, np.random.default_rng(0))[0])[live][:, real])

@@ -11,8 +11,8 @@ from .precision import Precision
 CUT = 16.0  # squared standard deviations beyond which an entry is left out, as if it were missing
 PRIOR_ENTRIES = 4.0  # a row's scale is shrunk as if it had this many more entries of the usual size
 NEIGHBOURLY = 0.5  # the weight in it of the rows before and after
-TOLERANCE = 0.005  # conditional standard deviations: far below a fill's own error
-ROUGH = 0.03  # the same, for a solve that only picks the outliers or draws an error
+TOLERANCE = 0.02  # conditional standard deviations: far below a fill's own error
+ROUGH = 0.04  # the same, for a solve that only picks the outliers or draws an error
 
 
 class State(NamedTuple):
@@ -73,9 +73,7 @@ def inferred(field: Field, stencil: Stencil, state: State, sweeps: int) -> tuple
 
 def drawn_error(Q: Precision, free: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A draw e of the posterior mean's error, and the draw u from N(0, Q) for which Q[free, free]·e = u[free]."""
-    (m, n), places = free.shape, np.flatnonzero(free)
-    u = Q.adjoint(rng.standard_normal((m, Q.V.shape[1])), rng.standard_normal((m, n)))
-    error = np.zeros((m, n))
+    places, u, error = np.flatnonzero(free), Q.drawn(rng), np.zeros(free.shape)
     error.put(places, Q.solve(places, u.take(places), ROUGH))
     return error, u
 
@@ -85,7 +83,6 @@ class Prediction(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
-    least: np.ndarray  # what the variance would be if no other entry were free
 
 
 def predicted(Q: Precision, state: State, stencil: Stencil, draws: int, rng: np.random.Generator) -> Prediction:
@@ -108,4 +105,4 @@ def predicted(Q: Precision, state: State, stencil: Stencil, draws: int, rng: np.
     own = np.minimum(residual**2 / variance, CUT) * scale[:, None] ** 2
     total, count = row_variance(own.sum(axis=1), (~free).sum(axis=1).astype(float), stencil)
     others = (total[:, None] - own) / (count[:, None] - ~free) / scale[:, None] ** 2
-    return Prediction(F - residual, variance * others, least * others)
+    return Prediction(F - residual, variance * others)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from . import autoregression
+from .autoregression import Filter
 from .field import Field
 from .lattice import Stencil
 
@@ -10,39 +11,35 @@ MOST_STEPS = 300  # of conjugate gradients. Scattered gaps take ten, and an outa
 
 
 class Precision:
-    """Q = RᵀR, where R takes a tile to its innovations, and divides each row's by that row's scale."""
+    """Q = RᵀR, where R takes a tile to its innovations, and divides each row's by that row's scale.
+
+    The noise's filter is the same for every column, so it commutes with V. With N and B for the normal operators of
+    the noise's and the components' filters, and W = CᵀV, that gives Q·X = N·X·CᵀC + (B − N)·(X·W)·Wᵀ.
+    """
 
     def __init__(self, field: Field, stencil: Stencil, scale: np.ndarray) -> None:
         weights = autoregression.whitening(field.down, stencil.patterns)
+        self.components, self.noise = (Filter(own, stencil, scale) for own in (weights[:, :, :-1], weights[:, :, -1:]))
         self.V, self.C = field.V, field.column_filter()
         self.gain = None if field.column_lags else self.C.diagonal()
-        self.of_components = autoregression.as_matrix(weights[:, :, :-1], stencil, scale)
-        self.of_noise = autoregression.as_matrix(weights[:, :, -1:], stencil, scale)
-        own = [
-            np.bincount(R.indices, R.data**2, R.shape[0]).reshape(len(scale), -1)
-            for R in (self.of_components, self.of_noise)
-        ]
-        loadings = (self.C.T @ self.V) ** 2
-        outside = np.maximum((self.C * self.C).sum(axis=0) - loadings.sum(axis=1), 0)
-        self.diagonal = np.hstack(own) @ np.column_stack([loadings, outside]).T
+        self.W = self.C.T @ self.V
+        outside = np.maximum(np.bincount(self.C.indices, self.C.data**2) - (self.W**2).sum(axis=1), 0)
+        self.diagonal = Filter(weights, stencil, scale).diagonal() @ np.column_stack([self.W**2, outside]).T
 
-    def _along_rows(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        if self.gain is not None:
-            return X * self.gain
-        return np.ascontiguousarray(((self.C.T if adjoint else self.C) @ X.T).T)
-
-    def adjoint(self, of_components: np.ndarray, of_noise: np.ndarray) -> np.ndarray:
-        """Rᵀ of some innovations."""
-        T = (self.of_components.T @ of_components.ravel()).reshape(of_components.shape)
-        E = self.of_noise.T @ of_noise
-        E += (T - E @ self.V) @ self.V.T
-        return self._along_rows(E, adjoint=True)
+    def drawn(self, rng: np.random.Generator) -> np.ndarray:
+        """From N(0, Q)."""
+        (m, n), V = self.diagonal.shape, self.V
+        T = self.components.adjoint(rng.standard_normal((m, V.shape[1])))
+        E = self.noise.adjoint(rng.standard_normal((m, n)))
+        E += (T - E @ V) @ V.T
+        return E * self.gain if self.gain is not None else np.ascontiguousarray((self.C.T @ E.T).T)
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
-        Z = self._along_rows(X)
-        T = Z @ self.V
-        Z -= T @ self.V.T
-        return self.adjoint((self.of_components @ T.ravel()).reshape(T.shape), self.of_noise @ Z)
+        T = X @ self.W
+        image = self.components.normal(T, onto=-self.noise.normal(T)) @ self.W.T
+        if self.gain is not None:
+            return self.noise.normal(X, self.gain, onto=image)
+        return self.noise.normal((self.C.T @ (self.C @ X.T)).T, onto=image)
 
     def solve(self, free: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray:
         """Q[free, free]⁻¹·target by conjugate gradients. `free` holds flat indices, and `tolerance` is the root mean

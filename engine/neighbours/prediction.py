@@ -4,14 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lattice import Stencil
-from .learning import Model, hidden_entries, hiding, left_out, on_field
+from .learning import Model, hidden_entries, hiding, left_out, low_rank_without, on_field
 from .patch import Tile, start
 from .posterior import Prediction, State, inferred, predicted
 
 DRAWS = 12  # for the variances. They give a width to within a tenth where gaps are scattered, and a fifth in an outage
 TAILS = np.geomspace(1, 1e-4, 81)  # the shares of the entries, outside an interval, for which its width is tabled
 LEAST_BEYOND = 10  # residuals beyond a quantile for it to be read off. Further out, the tail is extrapolated
+OWN_TAIL = 0.15  # of the entries outside an interval, at most, are taken to be among those that were called outliers
+RUN_REACH = 3  # steps either way, in which other gaps make a gap part of a run
+RUN_ENTRIES, MOST_REPEATS = 100_000, 16  # a smaller sample has too few hidden runs, so others are hidden in turn
+TALL = 25  # rows a column, from which it hardly matters that the field has seen those others
+UNDERSTATED = 1.5  # a power on the factor in runs, since EM started from a fit that had seen them
+RUN_TAIL = 0.04  # at which the width in runs is set. Runs are few and their errors alike, so it errs on the wide side
 PRIOR_RESIDUALS = 30.0  # a column's width is shrunk to the common one as if it had so many more that agreed
 
 
@@ -20,8 +25,7 @@ class Widths(NamedTuple):
 
     quantiles: np.ndarray  # at TAILS
     columns: np.ndarray
-    in_runs: float  # a further factor for a gap that is as deep in a run as `depth`
-    depth: float
+    in_runs: float  # a further factor for a gap in a run of gaps
 
 
 def _trust(model: Model, state: State) -> np.ndarray:
@@ -37,10 +41,6 @@ def _blend(of_field: np.ndarray, of_fit: np.ndarray, trust: np.ndarray) -> np.nd
     return np.where(trust > 0, of_field + trust * (of_fit - of_field), of_field)
 
 
-def _stencil(model: Model, tile: Tile) -> Stencil:
-    return Stencil.of(tile.rows.positions, model.field.row_lags)
-
-
 def _needs_field(model: Model) -> bool:
     return bool(model.weight or model.field.row_lags or model.field.column_lags)
 
@@ -50,20 +50,20 @@ def at_gaps(model: Model, tile: Tile) -> np.ndarray:
     if not _needs_field(model):
         return tile.judge.low_rank(*tile.patch)
     units, first = model.units, start(tile, model.units, model.field)
-    mean = inferred(model.field, _stencil(model, tile), first, model.sweeps)[1].F
+    mean = inferred(model.field, tile.stencil(model.field.row_lags), first, model.sweeps)[1].F
     if model.weight < 1:  # at a gap, the start is L
         mean += _trust(model, first) * (first.F - mean)
     return tile.off_sites(units.restored(mean), units.columns)
 
 
-def _predicted(model: Model, tile: Tile, state: State) -> Prediction:
-    """On the field's sites and scale."""
+def _predicted(model: Model, tile: Tile, state: State, low: np.ndarray | None = None) -> Prediction:
+    """On the field's sites and scale. `low` stands in for what the fit predicts."""
     mean, variance = left_out(tile, model.units)
-    stencil, trust, rng = _stencil(model, tile), _trust(model, state), np.random.default_rng(tile.number)
+    stencil, trust, rng = tile.stencil(model.field.row_lags), _trust(model, state), np.random.default_rng(tile.number)
     found = predicted(*inferred(model.field, stencil, state, model.sweeps), stencil, DRAWS, rng)
-    found = found._replace(mean=_blend(found.mean, mean, trust))
+    found = found._replace(mean=_blend(found.mean, mean if low is None else low, trust))
     if tile.judge.known_errors:  # of which the field knows nothing
-        return Prediction(found.mean, _blend(found.variance, variance, trust), _blend(found.least, variance, trust))
+        return Prediction(found.mean, _blend(found.variance, variance, trust))
     return found
 
 
@@ -73,27 +73,32 @@ def expected(model: Model, tile: Tile) -> np.ndarray:
     return tile.off_sites(units.restored(mean), units.columns)
 
 
-def _depth(prediction: Prediction) -> np.ndarray:
-    """The share of an entry's variance that is due to other gaps."""
-    return 1 - prediction.least / prediction.variance
+def _depth(X: np.ndarray) -> np.ndarray:
+    """From 0 for an entry that is there or a gap that stands alone, to 1 for a gap well inside a run."""
+    gaps = np.isnan(X)
+    total = np.cumsum(np.pad(gaps, ((RUN_REACH + 1, RUN_REACH), (0, 0))), axis=0, dtype=np.int32)
+    others = total[2 * RUN_REACH + 1 :] - total[: len(X)] - 1
+    return gaps * np.clip((others - 1) / RUN_REACH, 0, 1)
 
 
-def _deviation(prediction: Prediction, widths: Widths) -> np.ndarray:
-    deep = np.minimum(_depth(prediction) / widths.depth, 1)
-    return np.sqrt(prediction.variance) * widths.columns * widths.in_runs**deep
+def _deviation(prediction: Prediction, X: np.ndarray, widths: Widths) -> np.ndarray:
+    return np.sqrt(prediction.variance) * widths.columns * (1 + (widths.in_runs - 1) * _depth(X))
 
 
 def interval(model: Model, tile: Tile, widths: Widths, level: float) -> np.ndarray:
     """Below and above, stacked."""
-    units, prediction = model.units, _predicted(model, tile, start(tile, model.units, model.field))
+    units, state = model.units, start(tile, model.units, model.field)
+    prediction = _predicted(model, tile, state)
     slope = np.diff(widths.quantiles[-2:])[0] / np.diff(np.log(TAILS[-2:]))[0]
     quantile = np.interp(-np.log1p(-level), -np.log(TAILS), widths.quantiles)
-    half = (quantile + slope * min(np.log((1 - level) / TAILS[-1]), 0)) * _deviation(prediction, widths)
+    half = (quantile + slope * min(np.log((1 - level) / TAILS[-1]), 0)) * _deviation(prediction, state.X, widths)
     return np.stack([tile.off_sites(units.restored(prediction.mean + sign * half), units.columns) for sign in (-1, 1)])
 
 
-def _quantiles(sizes: np.ndarray) -> np.ndarray:
-    """At TAILS. Beyond the data they go on as an exponential tail does, and with too few data they are the normal's."""
+def _quantiles(sizes: np.ndarray, outliers: float = 0.0) -> np.ndarray:
+    """At TAILS. Beyond the data they go on as an exponential tail does, and with too few data they are the normal's.
+
+    `sizes` lack this share of outliers, some of which are the law's own tail."""
     from scipy.special import ndtri
 
     if len(sizes) < 4 * LEAST_BEYOND:
@@ -101,7 +106,24 @@ def _quantiles(sizes: np.ndarray) -> np.ndarray:
     last = LEAST_BEYOND / len(sizes)
     edge = np.quantile(sizes, 1 - last)
     excess = np.sort(sizes)[-LEAST_BEYOND:].mean() - edge
-    return np.where(last < TAILS, np.quantile(sizes, 1 - TAILS), edge + excess * np.log(last / TAILS))
+    tails = TAILS - np.minimum(outliers / 2, OWN_TAIL * TAILS * (1 - TAILS))
+    return np.where(last < tails, np.quantile(sizes, 1 - tails), edge + excess * np.log(last / tails))
+
+
+def _factor_in_runs(model: Model, tile: Tile, whole: State, quantiles: np.ndarray, columns: np.ndarray) -> float:
+    """An autoregression forgets sooner than real series do. The field is tried alone, since L has seen each run."""
+    units, alone, sizes = model.units, model._replace(field=model.tested, weight=1.0), []
+    m, n = whole.X.shape
+    for seed in range(min(MOST_REPEATS, 1 + RUN_ENTRIES // (m * n)) if m >= TALL * n else 1):
+        hidden = hidden_entries(tile, seed)
+        found = _predicted(alone, tile, hiding(whole, on_field(tile, units, hidden.all), left_out(tile, units)[0]))
+        sizes.append(
+            (np.abs(whole.X - found.mean) / np.sqrt(found.variance) / columns)[on_field(tile, units, hidden.runs)]
+        )
+    if sum(map(len, sizes)) < LEAST_BEYOND / RUN_TAIL:
+        return 1.0
+    usual = np.interp(-np.log(RUN_TAIL), -np.log(TAILS), quantiles)
+    return max(float(np.quantile(np.concatenate(sizes), 1 - RUN_TAIL) / usual), 1.0) ** UNDERSTATED
 
 
 def calibrated(model: Model, tile: Tile) -> Widths:
@@ -110,26 +132,22 @@ def calibrated(model: Model, tile: Tile) -> Widths:
     units, hidden = model.units, hidden_entries(tile)
     whole = start(tile, units, model.field)
     usable = on_field(tile, units, ~np.isnan(tile.x) & (tile.judge.outlier_probability(*tile.patch) <= 0.5))
-    scattered, runs = (on_field(tile, units, mask) for mask in hidden)
-    blind = hiding(whole, scattered | runs, left_out(tile, units)[0])
-    seen, unseen = _predicted(model, tile, whole), _predicted(model._replace(field=model.tested), tile, blind)
+    scattered = on_field(tile, units, hidden.scattered)
+    low = units.scaled(tile.on_sites(low_rank_without(tile, hidden.all), units.columns))
+    blind = hiding(whole, on_field(tile, units, hidden.all), low)
+    seen, unseen = _predicted(model, tile, whole), _predicted(model._replace(field=model.tested), tile, blind, low)
     inside, outside = (np.abs(whole.X - each.mean) / np.sqrt(each.variance) for each in (seen, unseen))
     if not usable.any() or not inside[usable].any():
-        return Widths(_quantiles(np.zeros(0)), np.ones(len(units.columns)), 1.0, 1.0)
+        return Widths(_quantiles(np.zeros(0)), np.ones(len(units.columns)), 1.0)
     cap = 2 * float(np.quantile(inside[usable], 0.95)) or np.inf
     squares = np.where(usable, np.minimum(inside, cap), 0) ** 2
     common = squares.sum() / usable.sum()
     columns = np.sqrt((squares.sum(axis=0) / common + PRIOR_RESIDUALS) / (usable.sum(axis=0) + PRIOR_RESIDUALS))
     inside, outside = inside / columns, outside / columns
 
-    def optimism(at: np.ndarray) -> float:
-        new, old = (
-            float((np.minimum(sizes[at], cap) ** 2).sum()) + PRIOR_RESIDUALS * common for sizes in (outside, inside)
-        )
-        return (new / old) ** 0.5
-
-    alone, deep = optimism(scattered), float(_depth(unseen)[runs].mean()) if runs.any() else 0.0
-    in_runs = max(optimism(runs) / alone, 1) if model.field.row_lags and deep > 0 else 1.0
-    widths = Widths(np.zeros(0), columns, in_runs, deep or 1.0)
-    sizes = np.abs(whole.X - seen.mean) / _deviation(seen, widths)
-    return widths._replace(quantiles=alone * _quantiles(sizes[usable]))
+    new, old = (
+        float((np.minimum(sizes[scattered], cap) ** 2).sum()) + PRIOR_RESIDUALS * common for sizes in (outside, inside)
+    )
+    quantiles = _quantiles(inside[usable], np.mean(~usable[~np.isnan(whole.X) & ~units.thin])) * (new / old) ** 0.5
+    in_runs = _factor_in_runs(model, tile, whole, quantiles, columns) if model.field.row_lags else 1.0
+    return Widths(quantiles, columns, in_runs)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .lattice import ABSENT, SHORT_OUTAGE, Lattice
 
-TILE_ENTRIES = 1 << 17  # a tile's few arrays stay in cache
+TILE_ENTRIES = 1 << 18  # smaller tiles spend their time in Python, and larger ones leave the cache
 HALOS = 6  # a tile is at least so many halos long, which bounds the work that is done twice
 BATCH_ENTRIES = 1 << 22  # read at once, and given to one rank or one task
 WHOLE_ENTRIES = 1 << 18  # a matrix up to this size is one tile, and its own sample
@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     rows: Lattice
     spans: list[Span]  # on `rows`
     lines: np.ndarray  # those that it answers for in the order of time, with the empty ones that have no site
+    compiled: bool  # as in `Tile`
 
     @property
     def read(self) -> np.ndarray:
@@ -51,7 +52,7 @@ def halo(lags: tuple[int, ...]) -> int:
     return max(SHORT_OUTAGE, *lags) + 2 * max(8, *lags) if lags else 0
 
 
-def batches(every: Lattice, solved: Lattice, width: int, margin: int) -> list[Batch]:
+def batches(every: Lattice, solved: Lattice, width: int, margin: int, compiled: bool) -> list[Batch]:
     """`every` has all the lines, and `solved` the sites. `margin` is the halo."""
     count, positions = len(solved.lines), solved.positions
     height = count if count * width <= WHOLE_ENTRIES else max(TILE_ENTRIES // width, HALOS * margin, 16)
@@ -67,7 +68,7 @@ def batches(every: Lattice, solved: Lattice, width: int, margin: int) -> list[Ba
             for i in numbers
         ]
         lines = every.lines[ranks[first] : ranks[numbers.stop]]
-        found.append(Batch(solved.part(slice(base, highs[numbers[-1]])), spans, lines))
+        found.append(Batch(solved.part(slice(base, highs[numbers[-1]])), spans, lines, compiled))
     return found
 
 

@@ -14,6 +14,7 @@ from ..neighbours.learning import Model, learn
 from ..neighbours.patch import Patch, Tile
 from ..neighbours.peers import Peers, learn_peers
 from ..neighbours.prediction import Widths, calibrated
+from .devices import SMALL_JOB
 from .sheets import Lazy, Resident, Work
 
 T = TypeVar("T")
@@ -35,14 +36,15 @@ class SecondStage:
     def __init__(self, sheet: Resident | Lazy, geometry: Geometry, dtype: np.dtype, model: Model | None) -> None:
         self.sheet, self.geometry, self.dtype, self.learnt = sheet, geometry, dtype, model
         self.width = len(geometry.columns.lines)
+        self.compiled = self.width * len(geometry.rows.lines) >= SMALL_JOB
         self._kept: tuple[Any, Any] = None, None
 
     def _on_sites(self, function: Callable[[Tile], T], sites: Lattice) -> T:
         lines = sites.lines[sites.lines != ABSENT]
-        rising = np.sort(lines)
+        rising, compiled = np.sort(lines), self.compiled
 
         def of_patch(patch: Patch) -> T:
-            return function(Tile(self.sheet.judge, patch.take(np.searchsorted(rising, lines)), sites))
+            return function(Tile(self.sheet.judge, patch.take(np.searchsorted(rising, lines)), sites, compiled))
 
         return self.sheet.on_sample(of_patch, rising)
 
@@ -84,7 +86,7 @@ class SecondStage:
         return np.flatnonzero(lines)
 
     def _tiled(self, halo: int) -> list[tiling.Batch]:
-        return tiling.batches(self.geometry.rows, self._solved, self.width, halo)
+        return tiling.batches(self.geometry.rows, self._solved, self.width, halo, self.compiled)
 
     @cached_property
     def _batches(self) -> list[tiling.Batch]:

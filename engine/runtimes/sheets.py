@@ -53,7 +53,10 @@ def _solve(work: Work, judge: Judge, batch: Batch, patch: Patch, host: Cpu, keep
         real = rows.lines != ABSENT
         own, lines = slice(int(real[: span.own.start].sum()), int(real[: span.own.stop].sum())), rows.lines[real]
         if own.stop > own.start:
-            keep(lines[own], work(Tile(judge, patch.take(np.searchsorted(read, lines)), rows, span.number), own))
+            keep(
+                lines[own],
+                work(Tile(judge, patch.take(np.searchsorted(read, lines)), rows, batch.compiled, span.number), own),
+            )
 
     host.deal(solve, len(batch.spans))
 

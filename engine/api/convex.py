@@ -167,7 +167,7 @@ def pcp(X: Any, lam: float | None = None, epsilon: float = 0, **options: Any) ->
     lam_l = 1 and lam_s = lam. The options are those of `decompose`, but for the λs, penalty, operator
     and solver: ADMM solves it.
     """
-    for name in ("lam_l", "lam_s", "penalty", "operator", "shape", "solver"):
+    for name in ("lam_l", "lam_s", "penalty", "operator", "shape", "solver", "order"):
         if name in options and options[name] not in ("auto", "admm"):
             raise TypeError(f"pcp does not take {name}={options[name]!r}; use decompose")
     runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS if name in options}

@@ -15,11 +15,12 @@ except ImportError as error:
 from ..data.arrays import is_dask
 from ..model.principal import moments, principal_axes
 from ..model.projection import Projection
+from ..neighbours.gaussian import Gaussian
 from ..penalties.norms import L1, _resolve
 from ..runtimes.job import whole
 from .convex import decompose
 from .fit import fit
-from .fitted import SAMPLED_ROWS, Fit, for_new_rows
+from .fitted import SAMPLED_ROWS, Fit, for_new_rows, without_order
 
 
 class _Estimator(TransformerMixin, BaseEstimator):
@@ -179,11 +180,15 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
 class RobustImputer(OneToOneFeatureMixin, _Estimator):
     """Fills each NaN with what the row's other entries predict for it, undisturbed by the outliers among them.
 
+    It uses the weak directions too, as `Fit.expected` does, but no order: rows stay independent.
     Columns need no scaling. One that was all NaN in `fit` is filled with zero.
 
     n_components, max_rank: the rank, if it is known, or a cap on it.
     After `fit`: `components_` and `n_components_`.
     """
+
+    _weight = 0.0  # of the weak directions, which pickles of release 0.1 lack
+    _gaussian: Gaussian | None = None
 
     def __init__(
         self,
@@ -202,15 +207,21 @@ class RobustImputer(OneToOneFeatureMixin, _Estimator):
         fitted = fit(self._checked(X, reset=True), rank=self.n_components, **self._options())
         self.components_ = fitted.Vt * ~np.isnan(np.asarray(fitted.pca().mean))
         self.n_components_, self._scorer = fitted.rank, for_new_rows(fitted)
+        model = without_order(fitted)
+        self._weight, self._gaussian = model.weight, Gaussian.of(model.units, model.field)
         return self
 
     def transform(self, X: Any) -> Any:
         X = self._checked(X)
-        scores, components = self._scorer.scores, self.components_
+        scores, components, weight, gaussian = self._scorer.scores, self.components_, self._weight, self._gaussian
 
         def filled(rows: np.ndarray) -> np.ndarray:
             out, gappy = rows.astype(float), np.isnan(rows).any(axis=1)
-            out[gappy] = np.where(np.isnan(out[gappy]), scores(out[gappy]) @ components, out[gappy])
+            x = out[gappy]
+            fills = scores(x) @ components
+            if weight and gaussian and len(x):
+                fills[:, gaussian.columns] += weight * (gaussian.expected(x) - fills[:, gaussian.columns])
+            out[gappy] = np.where(np.isnan(x), fills, x)
             return out
 
         return _by_rows(filled, X, X.shape[1])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import require_memory
-from ..data.forms import ALL, Form
+from ..data.forms import ALL, Form, LabelledForm
 from ..formats.stores import fits
 from ..kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
 from ..model.principal import PrincipalComponents, moments, principal_axes
@@ -20,8 +20,9 @@ from ..refit.new_rows import NewRows
 from ..refit.parts import EMPTY, NOISE, PARTS, STATE, UNUSUAL
 from ..runtimes.fitting import Fitted
 from ..runtimes.job import one_of, positive, whole
+from ..runtimes.layout import host_values
 from ..runtimes.parts import Formula, Part, lazy_part, picked
-from ..runtimes.second_stage import SecondStage
+from ..runtimes.second_stage import LEVEL, SecondStage
 from ..runtimes.sheets import Lazy, Resident
 from .ordering import Sides, events_frame, order_in_words, sides_of
 from .result import ConvergenceWarning, DataWarning
@@ -38,7 +39,6 @@ _ADVICE = {
 }
 PREDICTIONS = ("expected", "filled", "below", "above")  # the parts of the second stage
 IN_UNITS = ("low_rank", "sparse", "cleaned", "residual", "noise", "standard_error", *PREDICTIONS)
-LEVEL = 0.95  # of an interval, unless another is asked for
 NAMED = 5  # rows or columns in a finding
 SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
 
@@ -144,25 +144,29 @@ class Fit:
     def _sides(self) -> Sides:
         return sides_of(self._form, self.shape, self._comm, self._fitted.ordered)
 
-    @cached_property
-    def _stage(self) -> SecondStage:
+    def _sheet(self, turned: bool) -> Resident | Lazy:
         if self.Vt.dtype.kind == "c":
             raise TypeError("X is complex, and this needs real data; `cleaned()` fills its gaps from L")
-        fitted, X, turned = self._fitted, self._X, self._fitted.judge.transposed
+        fitted, X = self._fitted, self._X
         if X.rows is None:
-            sheet: Resident | Lazy = Lazy(fitted, X.lazy, X.mask, X.sparse, self._client, turned)
-        else:
-            sheet = Resident(fitted, X.rows, self._comm, turned)
+            return Lazy(fitted, X.lazy, X.mask, X.sparse, self._client, turned)
+        return Resident(fitted, X.rows, self._comm, turned)
+
+    @cached_property
+    def _stage(self) -> SecondStage:
+        fitted, X, turned = self._fitted, self._X, self._fitted.judge.transposed
         own = np.result_type(X.rows.dtype if X.rows else X.lazy.dtype, np.float32)
         dtype = np.result_type(np.finfo(own).dtype, fitted.judge.right.dtype)
-        return SecondStage(sheet, self._sides.geometry(turned, fitted.ordered), dtype, fitted.second_stage)
+        return SecondStage(
+            self._sheet(turned), self._sides.geometry(turned, fitted.ordered), dtype, fitted.second_stage
+        )
 
     def _learnt(self) -> Model | None:
         return self._stage.learnt if "_stage" in self.__dict__ else self._fitted.second_stage
 
     def _reader(self, part: str) -> Callable[[slice], Any]:
         if part in ("below", "above"):
-            return lambda span: self._stage.interval(LEVEL, span)[int(part == "above")]
+            return lambda span: self._stage.band(span, LEVEL, 2)[int(part == "above")]
         if part in PREDICTIONS:
             return self._stage.expected if part == "expected" else partial(self._stage.filled, False, None)
         judge, X = self._fitted.judge, self._X if self._fitted.judge.needs_x(part) else fits.Entries()
@@ -221,10 +225,13 @@ class Fit:
 
     def interval(self, level: float = LEVEL, rows: slice | int = ALL) -> tuple[Any, Any]:
         """Below and above `expected`. That share of the entries lie between them, outliers aside."""
+        both = self._interval(level, rows)
+        return self._shaped(both[..., 0], rows), self._shaped(both[..., 1], rows)
+
+    def _interval(self, level: float, rows: Any) -> Any:
         if positive("level", level) >= 1:
             raise ValueError(f"level is {level}; it must lie between 0 and 1, as 0.95 does")
-        both = picked(lambda span: np.moveaxis(self._stage.interval(float(level), span), 0, -1), self.U.shape[0], rows)
-        return self._shaped(both[..., 0], rows), self._shaped(both[..., 1], rows)
+        return picked(lambda span: np.moveaxis(self._stage.band(span, float(level), 2), 0, -1), self.U.shape[0], rows)
 
     def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
         """X with its gaps replaced by `expected`, and nothing else changed. Land, and a row with no neighbours to go
@@ -233,10 +240,13 @@ class Fit:
         outliers: also replace the entries whose `outlier_probability` exceeds a half.
         max_gap: leave empty any run of more missing steps than this.
         """
+        return self._shaped(self._filled(outliers, max_gap, rows), rows)
+
+    def _filled(self, outliers: bool, max_gap: int | None, rows: Any) -> Any:
         if not isinstance(outliers, bool | np.bool_):
             raise TypeError(f"outliers must be True or False, not {outliers!r}; name the rows, as in rows=slice(0, 9)")
         longest = None if max_gap is None else whole("max_gap", max_gap, 0)
-        return self._shaped(picked(partial(self._stage.filled, bool(outliers), longest), self.U.shape[0], rows), rows)
+        return picked(partial(self._stage.filled, bool(outliers), longest), self.U.shape[0], rows)
 
     def events(self) -> Any:
         """A pandas data frame of faults, the worst first: `column`, `start`, `end` (exclusive), `kind` and `size`.
@@ -319,6 +329,18 @@ def _loaded(array: Any) -> Any:
     return np.array(array)
 
 
+def entries_of(fit: Fit, rows: slice) -> np.ndarray:
+    """These rows of X, where it is in this process, with NaN for a missing entry."""
+    assert fit._X.rows is not None
+    return host_values(fit._X.rows, rows).real.astype(float)
+
+
+def without_order(fit: Fit) -> Model:
+    """The second stage for the user's rows, each on its own."""
+    geometry = sides_of(Form(fit.shape), fit.shape, None, ordered=False).geometry(turned=False, ordered=False)
+    return SecondStage(fit._sheet(turned=False), geometry, np.dtype(float), None).model
+
+
 def spread_arrays(fit: Fit) -> list[Any]:
     """What is spread over the ranks or the workers."""
     return [fit.U, fit._fitted.traits]
@@ -327,6 +349,11 @@ def spread_arrays(fit: Fit) -> list[Any]:
 def gathered(fit: Fit, X: np.ndarray, U: np.ndarray, traits: np.ndarray) -> Fit:
     """The same fit in one process, given all of X and of its `spread_arrays`."""
     return Fit(fit._fitted._replace(U=U, traits=traits), fits.Entries(Rows([Block(0, X)])), Form(X.shape))
+
+
+def with_row_labels(fit: Fit, labels: Any) -> Fit:
+    """A gathered fit, whose second stage is to go by these dates, if they are any."""
+    return Fit(fit._fitted, fit._X, LabelledForm(fit.shape, rows=labels))
 
 
 def for_new_rows(fit: Fit) -> NewRows:

@@ -83,6 +83,8 @@ def submit(
     one_of("method", method, ("decompose", "fit"))
     sigma = options.pop("sigma", None) if method == "fit" else None
     job, held = describe(lam_l=lam_l, lam_s=lam_s, **options), admit(X, mask, axis, options.get("unstored"))
+    if method != "fit" and "order" in options:
+        raise TypeError("decompose does not take order")
     task: Any = partial(solve_on_cluster, held, job, warm_start)
     if method == "fit":
         given = {"lam_l": lam_l, "lam_s": lam_s, "warm_start": warm_start, **options}

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..data.calendars import nanoseconds
 from ..data.datasets import DatasetForm
-from ..data.forms import Form
+from ..data.forms import Form, PandasForm
+from ..data.margins import as_coordinate
 from ..neighbours import lattice
 from ..neighbours.events import KINDS
 from ..neighbours.lattice import Lattice
@@ -29,12 +30,37 @@ class Sides(NamedTuple):
         return Geometry(rows, columns, ordered, time_down=self.time == turned, sign_down=self.cube == turned)
 
 
+def _as_index(column: Any) -> Any:
+    import pandas
+
+    return pandas.Index(column, tupleize_cols=False)
+
+
+def _row_labels(form: Form) -> Any:
+    """The first column of dates, be it the index or one beside the numbers. Without one, the index."""
+    index = form.axes()[0].labels
+    if isinstance(form, PandasForm):
+        beside = [_as_index(column) for column in form.others.values()]
+    else:
+        found = form.margins()
+        beside = [as_coordinate(column) for column in found.beside.columns] if found else []
+    return next((labels for labels in (index, *beside) if nanoseconds(labels) is not None), index)
+
+
+def grid_shapes(form: Form) -> list[tuple[int, ...]]:
+    """Of the cells of a cube, or of each of the variables that were fitted together."""
+    several = form.resolved() if form.several else None
+    forms = [member.form for member in several.members.values()] if isinstance(several, DatasetForm) else [form]
+    return [each.cells for each in forms]
+
+
 def _labels(form: Form, shape: tuple[int, int], comm: Any) -> tuple[Any, Any]:
     """Under MPI a form may describe only this rank's rows."""
+    form = form.resolved()
     axes = form.axes()
     if form.axis is not None:
         return None, axes[form.axis].labels
-    rows = axes[0].labels
+    rows = _row_labels(form)
     with communicator(comm) as ranks:
         if ranks.size > 1 and not all(ranks.gather(form.matrix_shape == shape)):
             parts = ranks.gather(rows)
@@ -55,9 +81,7 @@ def sides_of(form: Form, shape: tuple[int, int], comm: Any, ordered: bool) -> Si
     with communicator(comm) as ranks:
         whole = all(ranks.gather(form.matrix_shape == shape))
     if ordered and cube and whole:
-        several = form.resolved() if form.several else None
-        forms = [member.form for member in several.members.values()] if isinstance(several, DatasetForm) else [form]
-        rows = lattice.grids([each.cells for each in forms])
+        rows = lattice.grids(grid_shapes(form))
     return Sides(labels, (rows, columns), int(cube or (stamps[0] is None and stamps[1] is not None)), cube)
 
 

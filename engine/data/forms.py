@@ -126,6 +126,16 @@ def table_axes(found: Margins) -> list[Axis]:
 
 
 @dataclass
+class LabelledForm(Form):
+    """A bare matrix whose rows have labels."""
+
+    rows: Any = None
+
+    def axes(self) -> list[Axis]:
+        return [Axis(None, self.rows), Axis()]
+
+
+@dataclass
 class TableForm(Form):
     """A table from a file or a store."""
 

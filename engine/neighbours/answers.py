@@ -29,8 +29,8 @@ def expected(model: Model, down: bool, tile: Tile, own: slice) -> np.ndarray:
     return np.maximum(prediction.expected(model, tile)[None, own], _floor(model, tile, own, down))
 
 
-def interval(model: Model, down: bool, widths: Widths, level: float, tile: Tile, own: slice) -> np.ndarray:
-    return np.maximum(prediction.interval(model, tile, widths, level)[:, own], _floor(model, tile, own, down))
+def band(model: Model, down: bool, widths: Widths, level: float, layers: int, tile: Tile, own: slice) -> np.ndarray:
+    return np.maximum(prediction.interval(model, tile, widths, level)[:layers, own], _floor(model, tile, own, down))
 
 
 def filled(model: Model, down: bool, outliers: bool, tile: Tile, own: slice) -> np.ndarray:
@@ -40,7 +40,7 @@ def filled(model: Model, down: bool, outliers: bool, tile: Tile, own: slice) -> 
         replaced |= tile.judge.outlier_probability(*(array[own] for array in tile.patch)) > 0.5
     if not replaced.any():
         return x[None]
-    fills = (prediction.expected if outliers else prediction.at_gaps)(model, tile)[own]
+    fills = (prediction.expected(model, tile, clean=True) if outliers else prediction.at_gaps(model, tile))[own]
     np.maximum(fills, _floor(model, tile, own, down), out=fills)
     np.copyto(fills, x, where=~replaced)
     return fills[None]

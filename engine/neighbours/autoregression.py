@@ -75,7 +75,7 @@ class Filter:
 
         out, row = np.zeros(Y.shape) if onto is None else onto, np.ones(Y.shape[1])
         weights = np.ascontiguousarray(self.weights * (gain * row))
-        add_normal(np.require(Y, float, "CW"), weights, stencil.sites, stencil.pattern, self.precision, out, row)
+        add_normal(np.require(Y, float, ["C", "W"]), weights, stencil.sites, stencil.pattern, self.precision, out, row)
         return out
 
     def diagonal(self) -> np.ndarray:

@@ -68,3 +68,7 @@ class Gaussian:
             free[rows] = now_free[changed]
             mean[rows], variance[rows] = self.conditioned(Z[rows], free[rows])
         return mean, variance
+
+    def expected(self, x: np.ndarray) -> np.ndarray:
+        """For `columns`, in X's units."""
+        return self.centre + self.noise * self.robustly(self.whitened(x))[0]

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .lattice import SHORT_OUTAGE
 from .learning import Model, hidden_entries, hiding, left_out, low_rank_without, on_field
 from .patch import Tile, start
 from .posterior import Prediction, State, inferred, predicted
@@ -45,31 +46,58 @@ def _needs_field(model: Model) -> bool:
     return bool(model.weight or model.field.row_lags or model.field.column_lags)
 
 
+def _carry_departures(X: np.ndarray, mean: np.ndarray, free: np.ndarray) -> None:
+    """A gap amid three like outliers of its column lies in a lasting departure, so it gets that too. In place.
+
+    Two may meet by chance."""
+    row, column = np.divmod(np.flatnonzero(free & ~np.isnan(X)), X.shape[1])
+    order = np.argsort(column, kind="stable")
+    row, column = row[order], column[order]
+    departure, between = X[row, column] - mean[row, column], np.diff(row) - 1
+    alike = np.abs(np.diff(departure)) < np.minimum(np.abs(departure[1:]), np.abs(departure[:-1]))
+    follows = (between == 0) | np.isnan(X[np.minimum(row[:-1] + 1, len(X) - 1), column[:-1]])
+    linked = np.pad((np.diff(column) == 0) & (between <= SHORT_OUTAGE) & alike & follows, 1)
+    pairs = np.flatnonzero(linked[1:-1] & (linked[:-2] | linked[2:]) & (between > 0))
+    pair = np.repeat(pairs, between[pairs])
+    step = 1 + np.arange(len(pair)) - np.searchsorted(pair, pair)
+    unbroken = ~np.isin(pair, pair[~np.isnan(X[row[pair] + step, column[pair]])])
+    pair, step = pair[unbroken], step[unbroken]
+    mean[row[pair] + step, column[pair]] += departure[pair] + np.diff(departure)[pair] * step / (between[pair] + 1)
+
+
 def at_gaps(model: Model, tile: Tile) -> np.ndarray:
     """Like `tile.x`, and right where that is missing. It needs no draws."""
     if not _needs_field(model):
         return tile.judge.low_rank(*tile.patch)
     units, first = model.units, start(tile, model.units, model.field)
-    mean = inferred(model.field, tile.stencil(model.field.row_lags), first, model.sweeps)[1].F
+    X, mean, free, _ = inferred(model.field, tile.stencil(model.field.row_lags), first, model.sweeps)[1]
     if model.weight < 1:  # at a gap, the start is L
         mean += _trust(model, first) * (first.F - mean)
+    if model.field.row_lags:
+        _carry_departures(X, mean, free)
     return tile.off_sites(units.restored(mean), units.columns)
 
 
-def _predicted(model: Model, tile: Tile, state: State, low: np.ndarray | None = None) -> Prediction:
-    """On the field's sites and scale. `low` stands in for what the fit predicts."""
+def _predicted(
+    model: Model, tile: Tile, state: State, low: np.ndarray | None = None, clean: bool = False
+) -> Prediction:
+    """On the field's sites and scale. `low` stands in for what the fit predicts. If `clean`, no gap shares in the
+    departure of the outliers around it."""
     mean, variance = left_out(tile, model.units)
     stencil, trust, rng = tile.stencil(model.field.row_lags), _trust(model, state), np.random.default_rng(tile.number)
-    found = predicted(*inferred(model.field, stencil, state, model.sweeps), stencil, DRAWS, rng)
+    Q, state = inferred(model.field, stencil, state, model.sweeps)
+    found = predicted(Q, state, stencil, DRAWS, rng)
     found = found._replace(mean=_blend(found.mean, mean if low is None else low, trust))
+    if model.field.row_lags and not clean:
+        _carry_departures(state.X, found.mean, state.free)
     if tile.judge.known_errors:  # of which the field knows nothing
         return Prediction(found.mean, _blend(found.variance, variance, trust))
     return found
 
 
-def expected(model: Model, tile: Tile) -> np.ndarray:
+def expected(model: Model, tile: Tile, clean: bool = False) -> np.ndarray:
     units = model.units
-    mean = _predicted(model, tile, start(tile, units, model.field)).mean
+    mean = _predicted(model, tile, start(tile, units, model.field), clean=clean).mean
     return tile.off_sites(units.restored(mean), units.columns)
 
 
@@ -86,13 +114,15 @@ def _deviation(prediction: Prediction, X: np.ndarray, widths: Widths) -> np.ndar
 
 
 def interval(model: Model, tile: Tile, widths: Widths, level: float) -> np.ndarray:
-    """Below and above, stacked."""
+    """Below, above and the expected value, stacked."""
     units, state = model.units, start(tile, model.units, model.field)
     prediction = _predicted(model, tile, state)
     slope = np.diff(widths.quantiles[-2:])[0] / np.diff(np.log(TAILS[-2:]))[0]
     quantile = np.interp(-np.log1p(-level), -np.log(TAILS), widths.quantiles)
     half = (quantile + slope * min(np.log((1 - level) / TAILS[-1]), 0)) * _deviation(prediction, state.X, widths)
-    return np.stack([tile.off_sites(units.restored(prediction.mean + sign * half), units.columns) for sign in (-1, 1)])
+    return np.stack(
+        [tile.off_sites(units.restored(prediction.mean + sign * half), units.columns) for sign in (-1, 1, 0)]
+    )
 
 
 def _quantiles(sizes: np.ndarray, outliers: float = 0.0) -> np.ndarray:

@@ -18,6 +18,7 @@ from .devices import SMALL_JOB
 from .sheets import Lazy, Resident, Work
 
 T = TypeVar("T")
+LEVEL = 0.95  # of an interval, unless another is asked for
 KEPT_IN_MEMORY = 1 << 25  # entries of a whole part. A larger one is kept in a temporary file
 WASTE = 4  # times the rows that were asked for may be solved, before the whole part is made once and kept
 
@@ -65,12 +66,17 @@ class SecondStage:
             self.learnt = self._on_sites(learning, self._sample(orders.rows.lags))
         return self.learnt
 
+    @property
+    def in_time_order(self) -> bool:
+        """Whether one sample was found to resemble those before it."""
+        return bool(self.model.orders[not self.geometry.time_down].lags)
+
     @cached_property
     def _widths(self) -> Widths:
         return self._on_sites(partial(calibrated, self.model), self._sample(self.model.field.row_lags))
 
     @cached_property
-    def _peers(self) -> Peers | None:
+    def peers(self) -> Peers | None:
         if not (self.geometry.time_down and self.geometry.ordered):
             return None
         return self._on_sites(partial(learn_peers, self.model), self._sample(self.model.field.row_lags))
@@ -115,9 +121,10 @@ class SecondStage:
     def expected(self, span: slice) -> Any:
         return self._part("expected", partial(answers.expected, self.model, self.geometry.sign_down), span)[0]
 
-    def interval(self, level: float, span: slice) -> Any:
-        work = partial(answers.interval, self.model, self.geometry.sign_down, self._widths, level)
-        return self._part(("interval", level), work, span, layers=2)
+    def band(self, span: slice, level: float = LEVEL, layers: int = 3) -> Any:
+        """Below, above and, with a third layer, the expected value."""
+        work = partial(answers.band, self.model, self.geometry.sign_down, self._widths, level, layers)
+        return self._part(("band", level, layers), work, span, layers)
 
     def filled(self, outliers: bool, max_gap: int | None, span: slice) -> Any:
         geometry = self.geometry
@@ -134,7 +141,7 @@ class SecondStage:
     def events(self, entries: int) -> np.ndarray:
         """Of `events.EVENT`, with positions for times. X has so many observed entries."""
         geometry, limit = self.geometry, events.spike_limit(entries)
-        work = partial(answers.fault_signs, self._peers, geometry.columns, geometry.time_down, limit, geometry.ordered)
+        work = partial(answers.fault_signs, self.peers, geometry.columns, geometry.time_down, limit, geometry.ordered)
         return events.joined(self.sheet.collected(work, self._tiled(1)), entries, geometry.ordered)
 
 

@@ -60,24 +60,29 @@ def _judge(shape: Shape, X: np.ndarray, below: np.ndarray, above: np.ndarray, en
         verdict = by_convex(X, kinds, engine)
     else:  # a censored cell stands at half its limit, as is usual, or in the zero state if there is one
         stand_in = np.where([each.floor is None for each in kinds], np.where(below > 0, below / 2, below), 0 * below)
-        verdict = by_fit(np.fmin(np.where(np.isnan(X), above, X), stand_in), kinds, np.fmax.reduce(below), engine)
+        verdict = by_fit(
+            np.fmin(np.where(np.isnan(X), above, X), stand_in), kinds, np.fmax.reduce(below), shape.dates, engine
+        )
     consistent = (verdict.low <= below) | (verdict.high >= above)
     listed, censored = verdict.listed & ~consistent, np.isfinite(below) | np.isfinite(above)
-    expected = np.where(censored & ~listed, np.fmax(np.fmin(verdict.expected, below), above), verdict.expected)
-    return verdict._replace(expected=expected, listed=listed, sparse=np.where(censored & ~listed, 0, verdict.sparse))
+    low_rank, expected = (
+        np.where(censored & ~listed, np.fmax(np.fmin(part, below), above), part) for part in verdict[:2]
+    )
+    sparse = np.where(censored & ~listed, 0, verdict.sparse)
+    return verdict._replace(low_rank=low_rank, expected=expected, listed=listed, sparse=sparse)
 
 
 def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: int | None = None) -> dict[str, Any]:
     shape = None if engine.convex and not period else shape_of(table, period)
     answers = {} if shape or engine.convex else _answers(table)
-    shape = shape or as_it_stands(len(table.lines), table.numeric + list(answers))
+    shape = shape or as_it_stands(table, table.numeric + list(answers))
     own = [table.numeric.index(j) for j in shape.columns if j not in answers]
     extra = [codes for codes, _ in answers.values()]
     values = np.column_stack([table.values[:, own], *extra])
     below, above = (np.column_stack([bound[:, own], *(codes * np.nan for codes in extra)]) for bound in _limits(table))
     X = shape.spread(values)
     verdict = _judge(shape, X, shape.spread(below), shape.spread(above), engine)
-    expected, low, high, chance, listed, sparse = map(shape.gathered, verdict[:6])
+    low_rank, expected, low, high, chance, listed, sparse = map(shape.gathered, verdict[:7])
     gaps = np.isnan(values) & np.isnan(below) & np.isnan(above) & ~np.isnan(expected)
 
     cleaned: dict[int, Any] = {}
@@ -86,7 +91,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: i
         for i in np.flatnonzero(listed[:, at] | gaps[:, at]):
             cleaned[j][i] = answers[j][1][int(expected[i, at])] if j in answers else float(expected[i, at])
     write_like(folder / "cleaned", table, cleaned)
-    for file, part in (("low_rank", expected), ("sparse", sparse)):
+    for file, part in (("low_rank", low_rank), ("sparse", sparse)):
         write_like(
             folder / file, table, {j: part[:, at].copy() for at, j in enumerate(shape.columns) if j not in answers}
         )

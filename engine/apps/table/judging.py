@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...api.fitted import with_row_labels
 from ...model.survey import MAD, column_medians
 from ...refit import law as laws
 from ..running import OUTLYING, Engine
@@ -17,7 +18,8 @@ WHOLE_ROW, ROW_CELLS = 0.5, 4  # a row is outlying with this share of its cells 
 
 
 class Verdict(NamedTuple):
-    expected: np.ndarray
+    low_rank: np.ndarray
+    expected: np.ndarray  # what the other cells predict
     low: np.ndarray
     high: np.ndarray
     probability: np.ndarray
@@ -47,7 +49,7 @@ def by_convex(X: np.ndarray, kinds: list[Kind], engine: Engine) -> Verdict:
     low[:, live] += r.low_rank() * scale[live]
     scores[:, live] = r.sparse()
     listed = np.abs(scores) > max(OUTLYING * r.lam_s, 1e-3)
-    return Verdict(low, unknown, unknown, unknown, listed, scores * scale, np.zeros(len(X), bool), kinds, r)
+    return Verdict(low, low, unknown, unknown, unknown, listed, scores * scale, np.zeros(len(X), bool), kinds, r)
 
 
 def _warped(X: np.ndarray, kinds: list[Kind]) -> np.ndarray:
@@ -94,8 +96,8 @@ def _at_floor(x: np.ndarray, floor: float, U: np.ndarray) -> np.ndarray:
     return np.where(seen, x == floor, A @ np.linalg.lstsq(A[seen], x[seen] == floor)[0] > 0.5)
 
 
-def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, engine: Engine) -> Verdict:
-    """`limits` has each column's limit of detection, or NaN."""
+def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, dates: Any, engine: Engine) -> Verdict:
+    """`limits` has each column's limit of detection, or NaN. `dates` are the rows', or None."""
     few = np.array(
         [kind.floor is not None and np.count_nonzero(x > 0) < ENOUGH for x, kind in zip(X.T, kinds, strict=True)]
     )
@@ -104,21 +106,23 @@ def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, engine: Engine)
     used, fit = _best_fit(X[:, fitted], [kind for kind, wanted in zip(kinds, fitted, strict=True) if wanted], engine)
     kinds = [used.pop(0) if wanted else kind for kind, wanted in zip(kinds, fitted, strict=True)]
     Y = _warped(X, kinds)
-    L, spread, chance = np.tile(column_medians(Y), (len(X), 1)), np.zeros(X.shape), np.zeros(X.shape)
-    L[:, fitted] = np.where(np.isnan(low := fit.low_rank()), L[:, fitted], low)
-    spread[:, fitted], chance[:, fitted] = np.hypot(fit.noise(), fit.standard_error()), fit.outlier_probability()
-    # A listed cell that was within the cut has pulled L its way. What the others predict lies further off.
-    residual, alone = fit.residual(), (fit.standardised() * fit.noise()) ** 2
-    pulled = (chance[:, fitted] > LISTED) & (alone > residual**2) & (residual != 0)
-    L[:, fitted] = np.where(pulled, Y[:, fitted] - alone / np.where(pulled, residual, 1), L[:, fitted])
+    fit = with_row_labels(fit, dates)
+    bands, chance = np.tile(column_medians(Y), (4, len(X), 1)), np.zeros(X.shape)  # L, below, above and expected
+    found = np.concatenate([fit.low_rank()[None], fit._stage.band(slice(0, len(X)))])
+    bands[..., fitted], chance[:, fitted] = (
+        np.where(np.isnan(found), bands[..., fitted], found),
+        fit.outlier_probability(),
+    )
     for j in np.flatnonzero(few).tolist():
-        L[:, j], spread[:, j], chance[:, j] = _alone(Y[:, j], _warped(limits[None], kinds)[0, j])
-    bands = np.stack([L, L - RANGE * spread, L + RANGE * spread])
+        centre, spread, chance[:, j] = _alone(Y[:, j], _warped(limits[None], kinds)[0, j])
+        bands[..., j] = centre + RANGE * spread * np.array([[0], [-1], [1], [0]])
     for j, kind in enumerate(kinds):
         bands[..., j] = kind.possible(kind.warp.backward(bands[..., j]) if kind.warp else bands[..., j])
         if kind.floor is not None:
-            bands[0, _at_floor(X[:, j], kind.floor, fit.U), j] = bands[1, :, j] = kind.floor
-    listed = (chance > LISTED) & (bands[0] != X)
+            bands[::3, _at_floor(X[:, j], kind.floor, fit.U), j] = bands[1, :, j] = kind.floor
+    low_rank, low, high, expected = bands
+    listed = (chance > LISTED) & (expected != X) & ~((low < X) & (high > X))
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
     whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
-    return Verdict(bands[0], bands[1], bands[2], chance, listed, np.where(listed, X - bands[0], 0), whole, kinds, fit)
+    sparse, low_rank = np.where(listed, X - expected, 0), np.where(listed, expected, low_rank)
+    return Verdict(low_rank, expected, low, high, chance, listed, sparse, whole, kinds, fit)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...data.calendars import nanoseconds
 from ...data.cautions import ignoring
 from ...formats.tables.table import Table
 
@@ -25,6 +26,7 @@ class Shape(NamedTuple):
     series: list[str] | None = None  # the names of the matrix's columns, if they are not the table's
     finding: str | None = None
     period: int | None = None
+    dates: np.ndarray | None = None  # of the matrix's rows
 
     def spread(self, cells: np.ndarray) -> np.ndarray:
         matrix = np.full((self.row.max() + 1, self.column.max() + 1), np.nan)
@@ -67,7 +69,8 @@ def _pivoted(table: Table) -> Shape | None:
                 f"a long table: pivoted to {row.max() + 1} rows of {table.names[down]} by {len(names)} columns of "
                 f"{table.names[across]}"
             )
-            return Shape(values, row[:, None], column[:, None], names, finding)
+            dates = _dates(np.array(table.columns[down], object)[np.unique(row, return_index=True)[1]])
+            return Shape(values, row[:, None], column[:, None], names, finding, dates=dates)
     return None
 
 
@@ -123,8 +126,15 @@ def _folded(table: Table, period: int | None) -> Shape:
     return Shape(table.numeric, steps[:, None] // width, steps[:, None] % width, None, finding, width)
 
 
-def as_it_stands(count: int, columns: list[int]) -> Shape:
-    return Shape(columns, *np.indices((count, len(columns))))
+def _dates(cells: Any) -> np.ndarray | None:
+    stamps = nanoseconds(np.array(cells, object))
+    return None if stamps is None else stamps.astype("datetime64[ns]")
+
+
+def as_it_stands(table: Table, columns: list[int]) -> Shape:
+    found = (_dates(cells) for j, cells in enumerate(table.columns) if j not in columns)
+    row, column = np.indices((len(table.lines), len(columns)))
+    return Shape(columns, row, column, dates=next((dates for dates in found if dates is not None), None))
 
 
 def shape_of(table: Table, period: int | None) -> Shape | None:

@@ -85,6 +85,11 @@ def _axis_flag(command: ArgumentParser) -> None:
     command.add_argument("--axis", help="the number or name of the dimension that holds the samples (default: time)")
 
 
+def _order_flag(command: ArgumentParser) -> None:
+    summary = "treat the rows and the columns as being in no order"
+    command.add_argument("--no-order", dest="order", action="store_false", default=None, help=summary)
+
+
 def _matrix_flags(command: ArgumentParser) -> None:
     _file_flags(command)
     _axis_flag(command)
@@ -102,6 +107,8 @@ def _fit(commands: Any) -> None:
     command.add_argument("--rank", type=int, help="if it is known")
     command.add_argument("--max-rank", type=int)
     command.add_argument("--seed", type=int)
+    _order_flag(command)
+    command.add_argument("--no-events", dest="events", action="store_false", help="skip the search for events")
     _runtime_flags(command)
 
 
@@ -110,8 +117,14 @@ def _export(commands: Any) -> None:
     command = _command(
         commands, "export", "export.export", "write one part in another format", "a saved fit or result", out
     )
-    parts = "low_rank, sparse or residual; of a fit also cleaned, outlier_probability, noise or standard_error"
+    parts = (
+        "low_rank, sparse or residual; of a fit also filled, cleaned, expected, below and above (the interval), "
+        "outlier_probability, noise or standard_error"
+    )
     command.add_argument("--part", required=True, metavar="NAME", help=parts)
+    command.add_argument("--level", type=float, help="of the interval, for below and above (default: 0.95)")
+    command.add_argument("--max-gap", type=int, metavar="STEPS", help="for filled: leave longer runs empty")
+    command.add_argument("--outliers", action="store_true", help="for filled: replace the outliers too")
     command.add_argument("--variable", metavar="NAME", help="one of several that were fitted together")
     command.add_argument("--data", type=Path, metavar="FILE", help="X, for a result's residual (default: where it was)")
 
@@ -172,6 +185,7 @@ def _applications(commands: Any) -> None:
         out,
     )
     _file_flags(table)
+    _order_flag(table)
     table.add_argument("--period", type=int, metavar="STEPS", help="of a single series (default: found)")
     for command in (fmri, table):
         _penalty_flag(command)

@@ -1,5 +1,6 @@
 """`spcp fit`, `spcp decompose` and `spcp demo`."""
 
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,34 @@ import numpy as np
 
 from ..api import convex
 from ..api import fit as fitting
+from ..api.fitted import Fit
+from ..api.ordering import events_frame
 from ..api.stored import load
 from ..data.door import Held
+from ..formats.tables.output import write_frame
 from ..penalties.norms import Groups
 from .answers import describe
 from .context import options, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
 
+SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
+
 
 def _note_input(answer: Any, held: Held) -> None:
     answer._facts["read"] = what_was_read(held, answer._facts["observed"])
+
+
+def _events(answer: Fit) -> np.ndarray | None:
+    """None where the second stage cannot run, or would take far longer than the fit."""
+    entries = math.prod(answer.shape)
+    too_sparse = answer._X.sparse and entries > max(SPARSEST * answer.observed, DENSE_ENTRIES)
+    if answer.status == "interrupted" or answer.Vt.dtype.kind == "c" or too_sparse:
+        return None
+    return answer._stage.events(answer.observed)
+
+
+def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
+    write_frame(folder / "events.csv", events_frame(events, fitted._sides, fitted._form))
 
 
 def fit(args: Namespace) -> int:
@@ -25,7 +44,9 @@ def fit(args: Namespace) -> int:
 
     def write_page(folder: Path) -> None:
         saved: Any = load(folder)
-        (folder / "report.html").write_text(fit_page(args.input.name, saved), encoding="utf-8")
+        if events is not None:
+            write_events(folder, saved, events)
+        (folder / "report.html").write_text(fit_page(args.input.name, saved, events), encoding="utf-8")
 
     given = options(args)
     with runtime(args) as where:
@@ -33,8 +54,13 @@ def fit(args: Namespace) -> int:
         given["sigma"] = args.sigma and placed(args, where["client"], companion(args.sigma, held))
         answer = fitting.fit(held, progress=not args.quiet, **given, **where)
         _note_input(answer, held)
+        events = _events(answer) if args.events else None
         answer._save(args.output, args.force, write_page)
-    report(args, answer.summary(), [*describe(answer), f"  report       {args.output / 'report.html'}"])
+    facts, lines = answer.summary(), describe(answer)
+    if events is not None:
+        facts["events"] = len(events)
+        lines.append(f"  events       {len(events)}, in {args.output / 'events.csv'}")
+    report(args, facts, [*lines, f"  report       {args.output / 'report.html'}"])
     return 130 if answer.status == "interrupted" else 0
 
 

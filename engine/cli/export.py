@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..api.fitted import IN_UNITS, Fit
+from ..api.fitted import IN_UNITS, PREDICTIONS, Fit
 from ..api.result import Result
 from ..api.stored import load
 from ..data.arrays import as_block
@@ -62,11 +62,20 @@ def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
 
 def _part(args: Namespace, answer: Fit | Result) -> Exported:
     name, form = args.part.replace("-", "_"), answer._form
-    parts = PARTS if isinstance(answer, Fit) else OF_A_RESULT
+    parts = (*PARTS, *PREDICTIONS) if isinstance(answer, Fit) else OF_A_RESULT
     if name not in parts:
         raise ValueError(f"{args.input} has no part {args.part!r}; choose from {', '.join(parts)}")
 
+    if args.level is not None and name not in ("below", "above"):
+        raise ValueError("--level goes with --part below or above")
+    if (args.max_gap is not None or args.outliers) and name != "filled":
+        raise ValueError("--max-gap and --outliers go with --part filled")
+
     def read(rows: slice) -> Any:
+        if isinstance(answer, Fit) and name == "filled":
+            return answer._filled(args.outliers, args.max_gap, rows)
+        if isinstance(answer, Fit) and args.level is not None:
+            return answer._interval(args.level, rows)[..., int(name == "above")]
         values = answer.matrix(name, rows) if isinstance(answer, Fit) else answer._matrix(name, rows)
         return values[:, None] if values.ndim == 1 else values
 

@@ -7,7 +7,10 @@ import numpy as np
 
 from ..api.fitted import Fit
 from ..kernels.rows import is_sparse
+from ..neighbours.events import SPIKE
 from . import html
+from .cube import cube_pictures
+from .series import event_list, fill_error, series_charts
 
 EXAMINED, RUNS = 6_000_000, 12  # of a larger matrix, so many entries are examined, in so many runs of rows
 MAP_CELLS, WORST, SHOWN_SPREADS = 300, 10, 8
@@ -115,7 +118,21 @@ def _remarks(fit: Fit) -> list[str]:
     return warnings + [finding for finding in fit.findings if not any(finding in warning for warning in warnings)]
 
 
-def fit_page(name: str, fit: Fit) -> str:
+def _second_stage(fit: Fit, seen: Examined, events: np.ndarray) -> list[str]:
+    order, sides = fit.order(), fit._sides
+    parts = [
+        html.paragraph(f"An order was found: {'; '.join(order)}." if order else "No order was used."),
+        fill_error(fit),
+    ]
+    if sides.cube:
+        parts.append(cube_pictures(fit, seen.flagged.sum(axis=0)))
+    elif fit._stage.in_time_order or np.any(events["kind"] != SPIKE):
+        parts.append(series_charts(fit, events, np.isnan(seen.z), seen.rows))
+    return [*parts, event_list(fit, events)]
+
+
+def fit_page(name: str, fit: Fit, events: np.ndarray | None = None) -> str:
+    """`events` are the second stage's. Without them, the page leaves that stage out."""
     seen, charts, patches = examine(fit), html.figure(10, 3.8), html.figure(10, 4.5)
     left, right = charts.subplots(1, 2)
     _spectrum(left, fit)
@@ -126,6 +143,8 @@ def fit_page(name: str, fit: Fit) -> str:
         f"What is in {name}",
         html.lead(_finding(fit, seen)),
         html.bullets(_remarks(fit) + [fit.message] * (fit.status != "settled")),
+        *([] if events is None else _second_stage(fit, seen, events)),
+        html.heading("The components and the noise"),
         html.image(charts, "The spectrum and the residuals"),
         html.paragraph(
             "A component counts if it stands clear of the red line. If the blue bars follow the black curve, "

@@ -20,16 +20,31 @@ def as_rows(header: Sequence[Any] | None, columns: Sequence[Any]) -> Iterator[Se
         yield [None if isinstance(cell, float) and math.isnan(cell) else cell for cell in row]
 
 
+def guarded(text: str, decimal: str = ".") -> str:
+    """With an apostrophe in front, if a spreadsheet would run it as a formula."""
+    risky = len(text.strip()) > 1 and text.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + text if risky and number(bare(text), decimal) is None else text
+
+
 def write_text(path: Path, like: Table, rows: Iterator[Sequence[Any]], digits: str = ".12g") -> None:
     def written(cell: Any) -> Any:
         if isinstance(cell, float):
             return format(cell, digits).replace(".", like.decimal)
-        risky = isinstance(cell, str) and len(cell.strip()) > 1 and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return "'" + cell if risky and number(bare(cell), like.decimal) is None else cell
+        return guarded(cell, like.decimal) if isinstance(cell, str) else cell
 
     # Excel reads UTF-8 only after a byte-order mark, so a file that was not plain UTF-8 gets one.
     with path.open("w", newline="", encoding="utf-8" if like.encoding == "utf-8" else "utf-8-sig") as file:
         csv.writer(file, delimiter=like.separator.replace(" ", "\t")).writerows(map(written, row) for row in rows)
+
+
+def write_frame(path: Path, frame: Any) -> None:
+    """A pandas data frame as plain CSV, without its index."""
+    texts = {
+        name: column.map(lambda cell: guarded(cell) if isinstance(cell, str) else cell)
+        for name, column in frame.items()
+        if column.dtype.kind in "OU"
+    }
+    frame.assign(**texts).to_csv(path, index=False, float_format="%.8g")
 
 
 def _workbook(path: Path, rows: Iterator[Sequence[Any]]) -> None:

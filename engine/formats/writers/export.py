@@ -12,7 +12,7 @@ from ...data.unfolding import slabs
 from ...kernels.rows import cut, is_sparse
 
 BLOCK_ENTRIES = 1 << 22
-LEVELS = ("low_rank", "cleaned")  # the parts that an offset applies to; the others are differences
+LEVELS = ("low_rank", "cleaned", "expected", "filled", "below", "above")  # an offset applies to these parts alone
 
 
 class Exported(NamedTuple):

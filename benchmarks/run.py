@@ -5,6 +5,7 @@ import sys
 import applications
 import cluster
 import fitting
+import neighbours
 import peers
 import scale
 import soak
@@ -18,6 +19,8 @@ ALL = {
     "fit-real": fitting.real_matrices,
     "fit-escalator": fitting.escalator,
     "fit-disk": fitting.disk,
+    "fills": neighbours.real_matrices,
+    "fills-speed": neighbours.speed,
     "sparse": fitting.sparse,
     "kernel": solvers.kernel,
     "escalator": peers.escalator,

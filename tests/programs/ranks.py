@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from problems import REFERENCES, assert_optimal, matrix, ocean, planted, relative
+from series import sensors, with_gaps
 from truths import ratings, truth
 
 import splitspcp
 from splitspcp import decompose, penalties
 from splitspcp.model.comm import Communicator
+from splitspcp.neighbours import tiling
 from splitspcp.tsqr import links, rsvd, tsqr
 
 comm = MPI.COMM_WORLD
@@ -156,6 +158,25 @@ def fits(folder):
         own = X[uneven(np.arange(X.shape[0]))]
         spread, alone = method(own, unstored="missing", comm=comm), method(X, unstored="missing")
         assert relative(stacked(spread.low_rank()), alone.low_rank()) < 2e-3
+
+
+def neighbours(folder):
+    """Tiles that are much smaller than a rank's rows, with unsorted dates and with a wide X too."""
+    import pandas as pd
+
+    tiling.TILE_ENTRIES = tiling.WHOLE_ENTRIES = tiling.BATCH_ENTRIES = 4000
+    X = with_gaps(sensors(m=1500, memory=0.7))
+    X[480:560, 3] += 3
+    X[745:752] = np.nan
+    shuffled = pd.DataFrame(X, pd.date_range("2020", periods=1500, freq="h")).sample(frac=1, random_state=0)
+    for i, data in enumerate((X, X.T, shuffled)):
+        rows = uneven(np.arange(len(data)))
+        spread, alone = splitspcp.fit(data.iloc[rows] if i == 2 else data[rows], comm=comm), splitspcp.fit(data)
+        for part in (lambda f: f.filled(max_gap=8), lambda f: f.interval()[0]):
+            np.testing.assert_allclose(stacked(part(spread)), part(alone), atol=0.05)
+        assert spread.order() == alone.order() and spread.events().iloc[:, :4].equals(alone.events().iloc[:, :4])
+        spread.save(f"{folder}/{i}")
+    np.testing.assert_allclose(splitspcp.load(f"{folder}/0").filled(), splitspcp.fit(X).filled(), atol=0.05)
 
 
 def own_rows_only(path, out):

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from launch import cluster, finish, spcp_json, start
 from problems import REFERENCES, assert_optimal, matrix, ocean, planted, relative
+from series import sensors, smooth_cube, with_gaps
 from truths import ratings, truth
 
 import splitspcp
@@ -52,6 +53,22 @@ def check_references(client, workers):
         r = decompose(da.from_array(data, chunks), reference.lam_l, reference.lam_s, client=client)
         assert_optimal(name, r.objective, r.lower_bound, r.converged)
         assert len(r.devices) == workers
+
+
+def test_the_second_stage_is_lazy_and_agrees_with_one_process(client, monkeypatch, tmp_path):
+    for name in ("TILE_ENTRIES", "WHOLE_ENTRIES", "BATCH_ENTRIES"):
+        monkeypatch.setattr(f"splitspcp.neighbours.tiling.{name}", 4000)
+    series = with_gaps(sensors(m=1500, memory=0.7))
+    series[480:560, 3] += 3
+    series[745:752] = np.nan
+    for i, data in enumerate((series, series.T, with_gaps(smooth_cube(shape=(30, 20, 24)), 0.3))):
+        spread, alone = fit(da.from_array(data, 400), client=client), fit(data)
+        for part in (lambda f: f.filled(max_gap=8), lambda f: f.interval()[0]):
+            assert isinstance(part(spread), da.Array)
+            np.testing.assert_allclose(part(spread), part(alone), atol=0.05)
+        assert spread.order() == alone.order() and spread.events().iloc[:1, :4].equals(alone.events().iloc[:1, :4])
+        spread.save(tmp_path / str(i))
+        np.testing.assert_allclose(load(tmp_path / str(i)).filled(), alone.filled(), atol=0.05)
 
 
 def test_reference_optima_on_two_workers(client):

@@ -29,6 +29,10 @@ def test_solvers_and_penalties_agree_with_one_process():
     program("variants", ranks=3)
 
 
+def test_the_second_stage_agrees_with_one_process(tmp_path):
+    program("neighbours", tmp_path, ranks=3)
+
+
 def test_an_error_on_one_rank_ends_all():
     program("failures", ranks=3)
 

@@ -120,7 +120,7 @@ def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, dates: Any, eng
         bands[..., j] = kind.possible(kind.warp.backward(bands[..., j]) if kind.warp else bands[..., j])
         if kind.floor is not None:
             bands[::3, _at_floor(X[:, j], kind.floor, fit.U), j] = bands[1, :, j] = kind.floor
-    low_rank, low, high, expected = bands
+    low_rank, low, high, expected = bands[0], bands[1], bands[2], bands[3]
     listed = (chance > LISTED) & (expected != X) & ~((low < X) & (high > X))
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
     whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))

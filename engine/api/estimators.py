@@ -189,6 +189,7 @@ class RobustImputer(OneToOneFeatureMixin, _Estimator):
 
     _weight = 0.0  # of the weak directions, which pickles of release 0.1 lack
     _gaussian: Gaussian | None = None
+    _floor: Any = -np.inf
 
     def __init__(
         self,
@@ -208,6 +209,7 @@ class RobustImputer(OneToOneFeatureMixin, _Estimator):
         self.components_ = fitted.Vt * ~np.isnan(np.asarray(fitted.pca().mean))
         self.n_components_, self._scorer = fitted.rank, for_new_rows(fitted)
         model = without_order(fitted)
+        self._floor = np.where(model.negative, -np.inf, 0)
         self._weight, self._gaussian = model.weight, Gaussian.of(model.units, model.field)
         return self
 
@@ -215,13 +217,15 @@ class RobustImputer(OneToOneFeatureMixin, _Estimator):
         X = self._checked(X)
         scores, components, weight, gaussian = self._scorer.scores, self.components_, self._weight, self._gaussian
 
+        floor = self._floor
+
         def filled(rows: np.ndarray) -> np.ndarray:
             out, gappy = rows.astype(float), np.isnan(rows).any(axis=1)
             x = out[gappy]
             fills = scores(x) @ components
             if weight and gaussian and len(x):
                 fills[:, gaussian.columns] += weight * (gaussian.expected(x) - fills[:, gaussian.columns])
-            out[gappy] = np.where(np.isnan(x), fills, x)
+            out[gappy] = np.where(np.isnan(x), np.maximum(fills, floor), x)
             return out
 
         return _by_rows(filled, X, X.shape[1])

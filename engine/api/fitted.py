@@ -258,8 +258,8 @@ class Fit:
 
     def order(self) -> list[str]:
         """The order that was found, such as "rows follow a period of 24". Empty if there is none."""
-        model = self._learnt() or self._stage.model
-        return order_in_words(model, self._fitted.judge.transposed, self._form.axis is not None)
+        orders = model.orders if (model := self._learnt()) else self._stage.orders
+        return order_in_words(orders, self._fitted.judge.transposed, self._form.axis is not None)
 
     def fill_error(self) -> dict[str, float]:
         """The root mean square error of fills, in their columns' standard deviations, on entries that were hidden

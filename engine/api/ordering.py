@@ -11,8 +11,8 @@ from ..data.margins import as_coordinate
 from ..neighbours import lattice
 from ..neighbours.events import KINDS
 from ..neighbours.lattice import Lattice
-from ..neighbours.learning import Model
 from ..neighbours.order import Order
+from ..neighbours.survey import Orders
 from ..runtimes.local import communicator
 from ..runtimes.second_stage import Geometry
 
@@ -36,7 +36,7 @@ def _as_index(column: Any) -> Any:
     return pandas.Index(column, tupleize_cols=False)
 
 
-def _row_labels(form: Form) -> Any:
+def row_labels(form: Form) -> Any:
     """The first column of dates, be it the index or one beside the numbers. Without one, the index."""
     index = form.axes()[0].labels
     if isinstance(form, PandasForm):
@@ -60,7 +60,7 @@ def _labels(form: Form, shape: tuple[int, int], comm: Any) -> tuple[Any, Any]:
     axes = form.axes()
     if form.axis is not None:
         return None, axes[form.axis].labels
-    rows = _row_labels(form)
+    rows = row_labels(form)
     with communicator(comm) as ranks:
         if ranks.size > 1 and not all(ranks.gather(form.matrix_shape == shape)):
             parts = ranks.gather(rows)
@@ -92,8 +92,8 @@ def _finding(name: str, order: Order) -> list[str]:
     return [f"{name} resemble their neighbours" + " on the grid" * order.on_grid] * bool(order.lags)
 
 
-def order_in_words(model: Model, turned: bool, cube: bool) -> list[str]:
-    names, orders = ("cells", "samples") if cube else ("rows", "columns"), model.orders[:: -1 if turned else 1]
+def order_in_words(found: Orders, turned: bool, cube: bool) -> list[str]:
+    names, orders = ("cells", "samples") if cube else ("rows", "columns"), found[:: -1 if turned else 1]
     return [finding for name, order in zip(names, orders, strict=True) for finding in _finding(name, order)]
 
 

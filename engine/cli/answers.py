@@ -17,8 +17,6 @@ def describe(answer: Result | Fit) -> list[str]:
         lines["work"] = (
             f"{len(answer.history)} sweep(s), {answer.passes} of them over all of X, in {answer.seconds:.2f} s"
         )
-        if "order" in facts:
-            lines["order"] = "; ".join(facts["order"]) or "none"
     else:
         lines |= {
             "objective": f"{answer.objective:.10g}",

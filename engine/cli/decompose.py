@@ -55,10 +55,12 @@ def fit(args: Namespace) -> int:
         answer = fitting.fit(held, progress=not args.quiet, **given, **where)
         _note_input(answer, held)
         events = _events(answer) if args.events else None
+        order = None if events is None else answer.order()
         answer._save(args.output, args.force, write_page)
     facts, lines = answer.summary(), describe(answer)
     if events is not None:
-        facts["events"] = len(events)
+        facts |= {"order": order, "events": len(events)}
+        lines.append(f"  order        {'; '.join(order or ['none'])}")
         lines.append(f"  events       {len(events)}, in {args.output / 'events.csv'}")
     report(args, facts, [*lines, f"  report       {args.output / 'report.html'}"])
     return 130 if answer.status == "interrupted" else 0

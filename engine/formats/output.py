@@ -20,7 +20,7 @@ GDAL_SIDECARS = (".ovr", ".aux.xml", ".msk")  # overviews, statistics and a mask
 LAST_WRITES = 0.5  # seconds for the other ranks to finish the chunks that they were writing
 _IN_A_STORE = (
     "zarr.json", "U", "s", "Vt", "S", "X", "X_values", "X_columns", "X_counts", "S_values", "S_columns", "S_counts",
-    "row_traits", "column_traits", "labels",
+    "row_traits", "column_traits", "labels", "neighbours",
 )  # fmt: skip
 
 
@@ -33,7 +33,7 @@ def _is_result(path: Path) -> bool:
 
 def _ours(path: Path) -> set[str]:
     if _is_result(path):
-        return {*_IN_A_STORE, *["report.html"] * (path / "row_traits").exists()}
+        return {*_IN_A_STORE, *["report.html", "events.csv"] * (path / "row_traits").exists()}
     return {MARKER, *(path / MARKER).read_text().splitlines()} if (path / MARKER).is_file() else set()
 
 

@@ -78,6 +78,13 @@ class Filter:
         add_normal(np.require(Y, float, ["C", "W"]), weights, stencil.sites, stencil.pattern, self.precision, out, row)
         return out
 
+    def factorised(self, places: np.ndarray) -> Any:
+        """The sparse LU factors of the block of RᵀR at these of its flat places."""
+        from scipy.sparse.linalg import splu
+
+        part = self._matrices[0].tocsc()[:, places]
+        return splu((part.T @ part).tocsc())
+
     def diagonal(self) -> np.ndarray:
         """Of RᵀR, as sites × series."""
         from scipy.sparse import coo_array

@@ -11,7 +11,10 @@ LEAST_SPIKE = 5.0  # spreads, however small the matrix
 HOLE, HOLE_SHARE = 3, 0.5  # two runs are one if so many steps lie between them, or this share of the shorter
 LEAST_CELLS, LEAST_DENSITY = 5, 0.3  # of a lasting fault. Fewer or sparser entries are spikes
 RISING = 0.5  # of its largest level: a fault that changes by more from end to end is a drift
-RECURRENT, LONGER = 3, 4.0  # a value that is held so often is a state, such as "closed", unless held so much longer
+RECURRENT, LONGER = (
+    3,
+    4.0,
+)  # a value that is held so often is a state, such as "closed", unless held so much longer once
 
 EVENT = np.dtype(
     [
@@ -96,7 +99,7 @@ def _stuck(still: np.ndarray, tallies: np.ndarray, entries: int) -> np.ndarray:
     order = np.lexsort((counts, value, series))
     groups = _firsts((np.diff(series[order]) != 0) | (np.diff(value[order]) != 0))
     sizes, state = np.diff(groups, append=len(order)), np.empty(len(order), bool)
-    usual = np.repeat(np.where(sizes >= RECURRENT, counts[order][groups + sizes // 2], 0), sizes)
+    usual = np.repeat(np.where(sizes >= RECURRENT, counts[order][groups + sizes - 2], 0), sizes)
     state[order] = counts[order] < LONGER * usual
     end, size = np.maximum.reduceat(still["end"], firsts), np.where(high > -low, high, low)
     found = records(EVENT, series, start, end, np.full(len(end), STUCK), size, np.maximum(severity, counts))

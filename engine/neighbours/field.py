@@ -35,6 +35,9 @@ class Field(NamedTuple):
 def leading(Y: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest eigenvalues of YᵀY, and their vectors."""
     n = Y.shape[1]
+    if len(Y) <= min(MOST_COMPONENTS, n // 2):
+        _, roots, Vt = np.linalg.svd(Y, full_matrices=False)
+        return roots**2, Vt.T
     if n <= DENSE_COLUMNS:
         values, vectors = np.linalg.eigh(Y.T @ Y)
     else:
@@ -48,16 +51,19 @@ def leading(Y: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[::-1][:MOST_COMPONENTS], vectors[:, ::-1][:, :MOST_COMPONENTS]
 
 
-def factor_analysis(Y: np.ndarray, m: int, noise: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factor_analysis(
+    Y: np.ndarray, m: int, noise: np.ndarray, V: np.ndarray, diagonal: Any = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     """Each column's noise, and every direction above the Marchenko–Pastur edge of the rest.
 
-    YᵀY is the covariance of m rows. `noise` and V are the start.
+    YᵀY + diag(diagonal) is the covariance of m rows. `noise` and V are the start.
     """
-    n, variances = Y.shape[1], np.einsum("ij,ij->j", Y, Y)
+    n, variances = Y.shape[1], np.einsum("ij,ij->j", Y, Y) + diagonal
     floor = QUIETEST * noise
     for _ in range(3):
         used = noise
         values, vectors = leading(Y / used, V)
+        values = values + diagonal / used**2 @ vectors**2
         whitened = variances / used**2
         counts = np.arange(len(values))
         level = np.maximum(whitened.sum() - np.cumsum(values) + values, 0) / (n - counts)

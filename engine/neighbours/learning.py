@@ -15,12 +15,13 @@ from .posterior import CUT, ROUGH, State, completed, drawn_error, inferred, rewe
 from .precision import Precision
 
 HIDDEN = 0.04  # of the entries are hidden one by one, and as many again in runs
+PATCHES = 2.0  # times as many are hidden in patches, since part of each falls on real gaps
 RUN = 24  # rows in a hidden run, or a tenth of them all if that is less
 START_NOISE = 0.2  # spreads. EM lowers a noise that is too high in a few steps, but hardly raises one that is too low
 LEAST_STEPS, MOST_STEPS = 3, 8  # of EM
 GAIN = 0.02  # the fall in the hidden entries' squared error that is worth another step; the same for the sweeps
 SWEEPS = 2  # in which a tile's outliers and row scales are revised
-MOST_LEVERAGE = 0.5  # of a row on the loadings. A larger one is a row of its own kind, and its correction is noise
+RIDGE = 0.01  # of one row's weight: keeps a column with fewer entries than components solvable
 SIGNIFICANT = 3.0  # standard errors by which a blend of the field and L must be better
 
 
@@ -46,12 +47,24 @@ class Model(NamedTuple):
     negative: np.ndarray  # whether each of X's columns has a negative entry in the sample
 
 
+def _like_the_gaps(gaps: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """Where gaps come in patches, as under clouds: some columns' gaps, moved to other columns. Else None."""
+    n, gaps = gaps.shape[1], gaps & ~gaps.all(axis=0) & ~gaps.all(axis=1, keepdims=True)
+    share = gaps.mean()
+    if share < 2 * HIDDEN or (gaps[1:] & gaps[:-1]).mean() < share * (1 + share) / 2 or n < 1 / HIDDEN:
+        return None
+    chosen = rng.permutation(n) < max(2, PATCHES * HIDDEN / share * n)
+    return np.roll(gaps, rng.integers(n // 4, n // 2), axis=1) & chosen
+
+
 def hidden_entries(tile: Tile, seed: int = 0) -> Hidden:
     """Like `tile.x`. None is an outlier of the fit."""
     (m, n), rng = tile.x.shape, np.random.default_rng(seed)
     length = max(1, min(RUN, m // 10))
     run = (np.arange(m)[:, None] + rng.integers(length, size=n)) // length
     runs = (rng.random((m // length + 2, n)) < HIDDEN)[run, np.arange(n)]
+    like_gaps = _like_the_gaps(np.isnan(tile.x), rng)
+    runs = runs if like_gaps is None else like_gaps
     usable = ~np.isnan(tile.x) & (tile.judge.outlier_probability(*tile.patch) <= 0.5)
     return Hidden((rng.random((m, n)) < HIDDEN) & usable & ~runs, runs & usable)
 
@@ -61,8 +74,13 @@ def on_field(tile: Tile, units: Units, mask: np.ndarray) -> np.ndarray:
 
 
 def hiding(state: State, hidden: np.ndarray, low_rank: np.ndarray) -> State:
+    """The gaps start at `low_rank` too, or they would give the hidden entries away."""
+    X = np.where(hidden, np.nan, state.X)
     return State(
-        np.where(hidden, np.nan, state.X), np.where(hidden, low_rank, state.F), state.free | hidden, state.scale
+        X,
+        np.where(np.isnan(X) & ~np.isnan(low_rank) & hidden.any(axis=0), low_rank, state.F),
+        state.free | hidden,
+        state.scale,
     )
 
 
@@ -74,7 +92,7 @@ def left_out(tile: Tile, units: Units) -> tuple[np.ndarray, np.ndarray]:
 
 def low_rank_without(tile: Tile, hidden: np.ndarray) -> np.ndarray:
     """Like `tile.x`: what L would be had the fit not seen the hidden entries. Their rows are scored again without
-    them, and each one's pull on its column's loadings is taken out."""
+    them, and so are their columns' loadings."""
     judge, (_, U, traits) = tile.judge, tile.patch
     low = judge.left_out(*tile.patch)[0]
     if judge.known_errors or not U.shape[1]:
@@ -82,7 +100,8 @@ def low_rank_without(tile: Tile, hidden: np.ndarray) -> np.ndarray:
     rows, columns = traits[:, STATE] != EMPTY, np.flatnonzero(judge.traits[:, STATE] != EMPTY)
     row_noise = traits[rows, NOISE].astype(float)
     typical = float(np.median(row_noise))
-    weighted = U[rows] / np.maximum(row_noise / typical, 1)[:, None]
+    sizes = row_noise[:, None] / typical
+    weighted = U[rows] / sizes
     left, values, turn = np.linalg.svd(weighted, full_matrices=False)
     noise = typical * judge.traits[columns, NOISE].astype(float)
     W = ((values[:, None] * turn) @ judge.right[:, columns] / noise).T / len(weighted) ** 0.5
@@ -90,9 +109,13 @@ def low_rank_without(tile: Tile, hidden: np.ndarray) -> np.ndarray:
     Z = gaussian.whitened(tile.x[rows])
     left_out = np.isnan(tile.x) | hidden | (judge.outlier_probability(*tile.patch) > 0.5)
     mean = gaussian.conditioned(Z, left_out[np.ix_(rows, columns)])[0]
-    leverage = np.minimum((left**2).sum(axis=1, keepdims=True), MOST_LEVERAGE)
     at = np.ix_(rows, columns)
-    low[at] = np.where(hidden[at], (Z + (mean - Z) / (1 - leverage)) * noise, low[at])
+    residual = (Z - judge.low_rank(*tile.patch)[at] / noise) / sizes
+    blind, used, ridge = (hidden | np.isnan(tile.x))[at], ~left_out[at], RIDGE / len(left) * np.eye(left.shape[1])
+    for j in np.flatnonzero(hidden[at].any(axis=0)).tolist():
+        own, others = left[blind[:, j]] * sizes[blind[:, j]], left[used[:, j]]
+        mean[blind[:, j], j] += own @ np.linalg.solve(others.T @ others + ridge, others.T @ residual[used[:, j], j])
+    low[at] = np.where(blind, mean * noise, low[at])
     return low
 
 

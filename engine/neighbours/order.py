@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import autoregression
-from .lattice import REACH, Lattice, Stencil
+from .lattice import REACH, Lattice, Stencil, sequence
 
 FALSE_FINDS = 1e-5  # the chance of finding a lag among lines that are in no order
 WEAKEST = 0.01  # mean squared correlation. A weaker lag would cut the error by under half a per cent
@@ -119,6 +119,10 @@ def find_order(series: np.ndarray, lattice: Lattice, longest: int) -> Order:
         return NO_ORDER
     if lattice.strides:
         return Order(_grid_lags(series, lattice), on_grid=True)
+    if not _supported(positions, NEAREST) and positions[-1] - positions[0] >= len(positions):
+        # Empty lines come too often for any to have its three neighbours. They will be bridged.
+        packed = find_order(series, sequence(len(series)), CYCLES * longest)
+        return Order(NEAREST) if packed.lags else NO_ORDER
     correlations, pairs = _correlations(series, positions, 1)
     smooth = _evidence(correlations[1:], pairs[1:])[0] > 1
     if not (smooth or _next_lag(series, positions, (), longest)) or not _supported(positions, NEAREST):

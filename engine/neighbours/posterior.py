@@ -12,6 +12,7 @@ CUT = 16.0  # squared standard deviations beyond which an entry is left out, as 
 PRIOR_ENTRIES = 4.0  # a row's scale is shrunk as if it had this many more entries of the usual size
 NEIGHBOURLY = 0.5  # the weight in it of the rows before and after
 TOLERANCE = 0.02  # conditional standard deviations: far below a fill's own error
+IN_RUNS = 5.0  # times tighter where the gaps come in runs
 ROUGH = 0.04  # the same, for a solve that only picks the outliers or draws an error
 
 
@@ -24,10 +25,17 @@ class State(NamedTuple):
     scale: np.ndarray  # of each row's innovations
 
 
+def _tightened(tolerance: float, free: np.ndarray) -> float:
+    """Inside a run of eight or more free entries, a smooth error leaves next to no residual."""
+    for lag in (1, 2, 4):
+        free = free[lag:] & free[:-lag]
+    return tolerance / IN_RUNS if free.any() else tolerance
+
+
 def completed(Q: Precision, state: State, tolerance: float) -> State:
     """With the posterior mean at the free entries."""
     free, F = np.flatnonzero(state.free), state.F.copy()
-    F.ravel()[free] -= Q.solve(free, Q(F).take(free), tolerance)
+    F.ravel()[free] -= Q.solve(free, Q(F).take(free), _tightened(tolerance, state.free))
     return state._replace(F=F)
 
 
@@ -74,7 +82,7 @@ def inferred(field: Field, stencil: Stencil, state: State, sweeps: int) -> tuple
 def drawn_error(Q: Precision, free: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A draw e of the posterior mean's error, and the draw u from N(0, Q) for which Q[free, free]·e = u[free]."""
     places, u, error = np.flatnonzero(free), Q.drawn(rng), np.zeros(free.shape)
-    error.put(places, Q.solve(places, u.take(places), ROUGH))
+    error.put(places, Q.solve(places, u.take(places), _tightened(ROUGH, free)))
     return error, u
 
 

@@ -1,5 +1,7 @@
 """The precision Q of a tile of the field, as an operator, and the posterior of the tile's free entries."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from . import autoregression
@@ -7,7 +9,7 @@ from .autoregression import Filter
 from .field import Field
 from .lattice import Stencil
 
-MOST_STEPS = 300  # of conjugate gradients. Scattered gaps take ten, and an outage of every column a hundred
+MOST_STEPS = 300  # of conjugate gradients. Scattered gaps take five, and wide patches of them a hundred
 
 
 class Precision:
@@ -41,12 +43,45 @@ class Precision:
             return self.noise.normal(X, self.gain, onto=image)
         return self.noise.normal((self.C.T @ (self.C @ X.T)).T, onto=image)
 
+    def _exactly_on(self, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The inverse of Q's block for these whole rows, in which the components and the noise come apart."""
+        from scipy.sparse.linalg import splu
+
+        V, k, along = self.V, self.V.shape[1], splu(self.C.tocsc())
+        of_noise = self.noise.factorised(rows)
+        of_components = self.components.factorised((rows[:, None] * k + np.arange(k)).ravel()) if k else None
+
+        def inverse(residual: np.ndarray) -> np.ndarray:
+            Z = along.solve(residual.reshape(len(rows), -1).T, "T").T
+            T = Z @ V
+            X = of_noise.solve(Z - T @ V.T)
+            if of_components:
+                X += of_components.solve(T.ravel()).reshape(T.shape) @ V.T
+            return along.solve(X.T).T.ravel()
+
+        return inverse
+
+    def _preconditioner(self, free: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Q's diagonal, but exact in an outage. There the components are far less certain than the diagonal says."""
+        (m, n), diagonal = self.diagonal.shape, self.diagonal.take(free)
+        empty = np.diff(np.searchsorted(free, np.arange(m + 1) * n)) == n
+        if not empty.any():
+            return lambda residual: residual / diagonal
+        inside, inverse = empty[free // n], self._exactly_on(np.flatnonzero(empty))
+
+        def scaled(residual: np.ndarray) -> np.ndarray:
+            out = residual / diagonal
+            out[inside] = inverse(residual[inside])
+            return out
+
+        return scaled
+
     def solve(self, free: np.ndarray, target: np.ndarray, tolerance: float) -> np.ndarray:
         """Q[free, free]⁻¹·target by conjugate gradients. `free` holds flat indices, and `tolerance` is the root mean
         square of the residual that is left, in conditional standard deviations."""
-        diagonal, spread = self.diagonal.take(free), np.zeros(self.diagonal.shape)
+        preconditioned, spread = self._preconditioner(free), np.zeros(self.diagonal.shape)
         x, residual = np.zeros(len(free)), target.copy()
-        direction = residual / diagonal
+        direction = preconditioned(residual)
         size = residual @ direction
         for _ in range(MOST_STEPS):
             if size <= tolerance**2 * len(free):
@@ -56,7 +91,7 @@ class Precision:
             step = size / (direction @ image)
             x += step * direction
             residual -= step * image
-            scaled = residual / diagonal
+            scaled = preconditioned(residual)
             size, before = residual @ scaled, size
             direction = scaled + size / before * direction
         return x

@@ -122,7 +122,7 @@ def _second_stage(fit: Fit, seen: Examined, events: np.ndarray) -> list[str]:
     order, sides = fit.order(), fit._sides
     parts = [
         html.paragraph(f"An order was found: {'; '.join(order)}." if order else "No order was used."),
-        fill_error(fit),
+        fill_error(fit) if np.isnan(seen.z).any() else "",
     ]
     if sides.cube:
         parts.append(cube_pictures(fit, seen.flagged.sum(axis=0)))

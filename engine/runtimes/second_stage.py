@@ -12,7 +12,7 @@ from ..neighbours import answers, events, survey, tiling
 from ..neighbours.lattice import ABSENT, Lattice, bridged
 from ..neighbours.learning import Model, learn
 from ..neighbours.patch import Patch, Tile
-from ..neighbours.peers import Peers, learn_peers
+from ..neighbours.peers import MOST_SENSORS, Peers, learn_peers
 from ..neighbours.prediction import Widths, calibrated
 from .devices import SMALL_JOB
 from .sheets import Lazy, Resident, Work
@@ -49,7 +49,10 @@ class SecondStage:
 
         return self.sheet.on_sample(of_patch, rising)
 
-    def _orders(self) -> survey.Orders:
+    @cached_property
+    def orders(self) -> survey.Orders:
+        if self.learnt:
+            return self.learnt.orders
         if not self.geometry.ordered:
             return survey.Orders()
         sites, stretch = tiling.for_survey(bridged(self.geometry.rows, self.sheet.live, ()), self.width)
@@ -61,7 +64,7 @@ class SecondStage:
     @property
     def model(self) -> Model:
         if self.learnt is None:
-            orders = self._orders()
+            orders = self.orders
             learning = partial(learn, columns=self.geometry.columns, orders=orders)
             self.learnt = self._on_sites(learning, self._sample(orders.rows.lags))
         return self.learnt
@@ -69,7 +72,7 @@ class SecondStage:
     @property
     def in_time_order(self) -> bool:
         """Whether one sample was found to resemble those before it."""
-        return bool(self.model.orders[not self.geometry.time_down].lags)
+        return bool(self.orders[not self.geometry.time_down].lags)
 
     @cached_property
     def _widths(self) -> Widths:
@@ -77,13 +80,13 @@ class SecondStage:
 
     @cached_property
     def peers(self) -> Peers | None:
-        if not (self.geometry.time_down and self.geometry.ordered):
+        if not (self.geometry.time_down and self.geometry.ordered) or self.width > MOST_SENSORS:
             return None
         return self._on_sites(partial(learn_peers, self.model), self._sample(self.model.field.row_lags))
 
     @cached_property
     def _solved(self) -> Lattice:
-        return bridged(self.geometry.rows, self.sheet.live, self.model.field.row_lags)
+        return bridged(self.geometry.rows, self.sheet.live, self.orders.rows.lags)
 
     @cached_property
     def _unsolved(self) -> np.ndarray:

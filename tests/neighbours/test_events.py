@@ -42,6 +42,21 @@ def test_a_stuck_sensor_is_one_event(length):
     assert tuple(only_event(X))[:4] == (2, 500, 500 + length, "stuck")
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("faults", [[(1, 500, 700), (2, 500, 700)], [(1, 500, 700), (2, 600, 900)], [(1, 1200, 2000)]])
+def test_faults_that_overlap_or_last_long(faults, seed):
+    X = sensors(seed, m=2000)
+    for column, start, end in faults:
+        X[start:end, column] += 30 * SIGMA
+    assert sorted(map(tuple, fit(X).events().iloc[:, :3].to_numpy())) == faults
+
+
+def test_random_walks_and_series_that_rest_at_zero_have_next_to_no_lasting_faults():
+    walks = np.random.default_rng(0).standard_normal((2000, 10)).cumsum(axis=0)
+    assert (fit(walks).events()["kind"] != "spike").sum() <= 1
+    assert "stuck" not in set(fit(np.maximum(sensors(), 0)).events()["kind"])
+
+
 def test_clean_series_have_next_to_none():
     kinds = [{"memory": 0.4 * (seed % 3), "period": 24 * (seed % 2)} for seed in range(20)]
     assert sum(len(fit(with_gaps(sensors(seed, **kind), 0.02)).events()) for seed, kind in enumerate(kinds)) <= 2

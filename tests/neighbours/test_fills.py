@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import real
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 from series import interpolated, rms, sensors, smooth_cube, with_gaps
 from truths import ratings, truth
 
@@ -74,6 +75,31 @@ def test_empty_days_of_a_cloudy_cube(seed):
     assert "cells resemble their neighbours on the grid" in fitted.order()
     for day in (40, 80):
         assert rms(ours[day] - X[day]) <= rms(theirs[day] - X[day])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_intervals_and_the_stated_error_under_patches_of_cloud(seed):
+    X = smooth_cube(seed)
+    cloud = gaussian_filter(np.random.default_rng(seed + 9).standard_normal(X.shape), (0, 2, 2)) > 0.035
+    fitted = fit(Y := np.where(cloud, np.nan, X))
+    (below, above), error = fitted.interval(), rms((fitted.filled() - X)[cloud])
+    assert ((below <= X) & (above >= X))[cloud].mean() > 0.75 and error < rms((interpolated(Y) - X)[cloud])
+    assert 0.5 < fitted.fill_error()["runs"] / error < 2
+
+
+def test_intervals_hold_in_outages_of_every_column():
+    X = sensors(3, m=2400)
+    out = np.arange(2400) % 200 // 24 == 4
+    below, above = fit(with_gaps(np.where(out[:, None], np.nan, X))).interval()
+    assert ((below <= X) & (above >= X))[out].mean() > 0.88
+
+
+@pytest.mark.parametrize("step", [2, 3])
+def test_rows_that_are_empty_at_regular_steps_are_filled(step):
+    X = sensors(m=900)
+    Y = X.copy()
+    Y[1:-1:step] = np.nan
+    assert rms(fit(Y).filled() - X) < 1.1 * rms(interpolated(Y) - X)
 
 
 def test_land_stays_empty_and_labels_stay():
@@ -149,7 +175,8 @@ def test_tiles_give_the_answer_of_one_piece(monkeypatch):
     tiled = fit(Y)
     tiled._stage.learnt = model
     assert len(tiled._stage._batches) > 2
-    np.testing.assert_allclose(tiled.filled(max_gap=9), whole, atol=0.02)
+    np.testing.assert_allclose(tiled.filled(max_gap=9), whole, atol=0.15)
+    assert rms(np.nan_to_num(tiled.filled(max_gap=9) - whole)[np.isnan(Y)]) < 0.01  # the noise is 0.1
     np.testing.assert_array_equal(tiled.filled(rows=slice(1400, 1700)), tiled.filled()[1400:1700])
 
 

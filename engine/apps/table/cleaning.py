@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ...data.kinds import Kind, kind_of
 from ...formats.tables.cells import blank, is_missing
 from ...formats.tables.output import write_columns, write_like
 from ...formats.tables.table import Table
 from ...report.table import TableFindings, table_page
 from ..running import Engine, facts_of
 from .judging import Verdict, by_convex, by_fit, column_scales
-from .kinds import Kind, kind_of
 from .shapes import Shape, as_it_stands, shape_of
 
 ANSWERS = ({"no", "yes"}, {"n", "y"}, {"false", "true"}, {"f", "t"}, {"off", "on"})  # each sorts with "no" first

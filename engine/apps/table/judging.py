@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...api.fitted import with_row_labels
+from ...data.kinds import ENOUGH, Kind, warped
 from ...model.survey import MAD, column_medians
 from ...refit import law as laws
 from ..running import OUTLYING, Engine
-from .kinds import ENOUGH, Kind
 
 RANGE = 1.96  # spreads on each side: 95% of ordinary values lie in the expected range
 LISTED = 0.08  # the least probability of a listed cell: a missed fault costs more than a needless look
@@ -52,14 +52,6 @@ def by_convex(X: np.ndarray, kinds: list[Kind], engine: Engine) -> Verdict:
     return Verdict(low, low, unknown, unknown, unknown, listed, scores * scale, np.zeros(len(X), bool), kinds, r)
 
 
-def _warped(X: np.ndarray, kinds: list[Kind]) -> np.ndarray:
-    Y = X.copy()
-    for y, kind in zip(Y.T, kinds, strict=True):
-        y[y == kind.floor] = np.nan
-        y[:] = kind.warp.forward(y) if kind.warp else y
-    return Y
-
-
 def _cost(X: np.ndarray, kinds: list[Kind], fit: Any) -> float:
     """Minus the log likelihood of X in its own units, each entry as the others predict it."""
     z, noise = fit.standardised(), fit.noise()
@@ -77,7 +69,7 @@ def _cost(X: np.ndarray, kinds: list[Kind], fit: Any) -> float:
 def _best_fit(X: np.ndarray, kinds: list[Kind], engine: Engine) -> tuple[list[Kind], Any]:
     """Skewed columns may yet be exactly linear in one another, which their logarithms would not be. So try both."""
     plain = [kind if kind.floor is not None else replace(kind, warp=None) for kind in kinds]
-    tried = [(each, engine.fit(_warped(X, each))) for each in ([kinds] if plain == kinds else [kinds, plain])]
+    tried = [(each, engine.fit(warped(X, each))) for each in ([kinds] if plain == kinds else [kinds, plain])]
     return min(tried, key=lambda pair: _cost(X, *pair) if len(tried) > 1 else 0)
 
 
@@ -105,7 +97,7 @@ def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, dates: Any, eng
     fitted = fitted if fitted.any() else few
     used, fit = _best_fit(X[:, fitted], [kind for kind, wanted in zip(kinds, fitted, strict=True) if wanted], engine)
     kinds = [used.pop(0) if wanted else kind for kind, wanted in zip(kinds, fitted, strict=True)]
-    Y = _warped(X, kinds)
+    Y = warped(X, kinds)
     fit = with_row_labels(fit, dates)
     bands, chance = np.tile(column_medians(Y), (4, len(X), 1)), np.zeros(X.shape)  # L, below, above and expected
     found = np.concatenate([fit.low_rank()[None], fit._stage.band(slice(0, len(X)))])
@@ -114,7 +106,7 @@ def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, dates: Any, eng
         fit.outlier_probability(),
     )
     for j in np.flatnonzero(few).tolist():
-        centre, spread, chance[:, j] = _alone(Y[:, j], _warped(limits[None], kinds)[0, j])
+        centre, spread, chance[:, j] = _alone(Y[:, j], warped(limits[None], kinds)[0, j])
         bands[..., j] = centre + RANGE * spread * np.array([[0], [-1], [1], [0]])
     for j, kind in enumerate(kinds):
         bands[..., j] = kind.possible(kind.warp.backward(bands[..., j]) if kind.warp else bands[..., j])

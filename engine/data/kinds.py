@@ -98,3 +98,22 @@ def kind_of(values: np.ndarray, censored: int = 0) -> Kind:
     warp = None if counts.max() >= MOSTLY * len(values) else warp_for(values)
     name = "count" if whole and positive else "positive" if positive else "real"
     return Kind(f"{name}, skewed" if warp else name, low, high, whole, warp=warp)
+
+
+def warped(X: np.ndarray, kinds: list[Kind]) -> np.ndarray:
+    """On the scale on which each column is modelled. A zero state says nothing of size, so it is a gap there."""
+    Y = X.astype(float)
+    for y, kind in zip(Y.T, kinds, strict=True):
+        if kind.floor is not None:
+            y[y == kind.floor] = np.nan
+        if kind.warp:
+            y[:] = kind.warp.forward(y)
+    return Y
+
+
+def restored(Y: np.ndarray, kinds: list[Kind]) -> np.ndarray:
+    """The way back, to values that each column can take. Columns are the last axis."""
+    X = np.empty_like(Y)
+    for j, kind in enumerate(kinds):
+        X[..., j] = kind.possible(kind.warp.backward(Y[..., j]) if kind.warp else Y[..., j])
+    return np.where(np.isnan(Y), np.nan, X)

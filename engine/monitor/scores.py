@@ -1,0 +1,63 @@
+"""From a sample's distance to its abnormality, and from the history's to a limit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MEMORY = 0.7  # of the running mean where samples are in order: a lasting fault builds up over some three samples
+CARRIED = 4.6  # log 100: the most that a sample hands on, so that one wild value does not hold the alarm for long
+CALMEST = 1e-2  # of the usual squared distance: a sample at the very centre counts as this
+TABLED = 2000  # quantiles of the history's abnormality that are kept
+LEAST_BEYOND = 25  # samples beyond a quantile for it to be read off. Further out, the tail is extrapolated
+
+
+def log_scores(squares: np.ndarray, counts: np.ndarray, features: int) -> np.ndarray:
+    """The logarithm of the squared distance for each observed entry. With gaps it is given the mean and the spread
+    that a whole sample's would have under the law."""
+    seen = np.maximum(counts, 1)
+    return (np.log(np.maximum(squares / seen, CALMEST)) + 1 / seen) * np.sqrt(counts / features) - 1 / features
+
+
+def remembered(scores: np.ndarray, memory: float, state: float) -> tuple[np.ndarray, float]:
+    """Each score with those before it, and the state in which the next sample starts."""
+    if not memory or not len(scores):
+        return scores, state
+    carried = np.minimum(scores, CARRIED)
+    if len(scores) == 1:  # a stream, for which the filter's set-up would be most of the work
+        running = memory * state + (1 - memory) * carried
+    else:
+        from scipy.signal import lfilter
+
+        running = lfilter([1 - memory], [1, -memory], carried, zi=[memory * state])[0]
+    return running + (1 - memory) * (scores - carried), float(running[-1])
+
+
+class Usual(NamedTuple):
+    """The law of the logarithm of abnormality, from samples that had no part in the model that scored them."""
+
+    quantiles: np.ndarray  # evenly spaced
+    samples: float
+
+    @classmethod
+    def of(cls, scores: np.ndarray, weights: np.ndarray, samples: float) -> "Usual":
+        order, count = np.argsort(scores), min(len(scores), TABLED)
+        places = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+        return cls(np.interp((np.arange(count) + 0.5) / count, places, scores[order]), samples)
+
+    @property
+    def typical(self) -> float:
+        return float(np.median(self.quantiles))
+
+    def limit(self, false_alarms: float, features: int) -> float:
+        """On abnormality itself. Its cube root is close to normal (Wilson and Hilferty), so the tail is extrapolated
+        on that scale, along the line from the median through the mean of the highest scores."""
+        from scipy.special import ndtri
+
+        roots, count = np.exp(self.quantiles / 3), len(self.quantiles)
+        if false_alarms * min(self.samples, count) >= LEAST_BEYOND:
+            return float(np.quantile(roots, 1 - false_alarms)) ** 3
+        normal, top = ndtri((np.arange(count) + 0.5) / count), max(1, min(LEAST_BEYOND, count // 4))
+        middle = float(np.median(roots))
+        slope = (roots[-top:].mean() - middle) / normal[-top:].mean() if count >= 4 else 0.0
+        slope = slope or middle * (2 / 9 / features) ** 0.5  # too few or equal scores: as under the law itself
+        return max(float(middle - slope * ndtri(false_alarms)), 0.0) ** 3

@@ -1,0 +1,35 @@
+"""Features that come in other units than the history had."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .parts import Parts
+
+LEAST_SAMPLES = 5  # that must agree
+WHOLE = 0.8  # of a feature's entries must be outliers
+CLOSE = 0.9  # the correlation with what was expected, from which a straight line is the explanation
+OTHER_SCALE = 1.5  # a smaller factor is more likely a sensor's gain
+KELVIN = 273.15
+
+
+def other_units(parts: Parts) -> Iterator[tuple[int, str]]:
+    """Each such feature, and how its values relate to the history's."""
+    monitor, seen = parts.monitor, np.count_nonzero(~np.isnan(parts.x), axis=0)
+    far = np.count_nonzero(np.abs(parts.standardised) > 4, axis=0)
+    for j in np.flatnonzero((seen >= LEAST_SAMPLES) & (far >= WHOLE * seen)).tolist():
+        x, expected = (values[~np.isnan(parts.x[:, j]), j] for values in (parts.x, parts.expected))
+        if not x.std():
+            continue
+        slope, offset = 1.0, float(np.median(x - expected))
+        if expected.std() and np.corrcoef(x, expected)[0, 1] > CLOSE:
+            slope, offset = np.polyfit(expected, x, 1).tolist()
+        elif not parts.kinds and np.median(expected):  # the level and the spread must have grown alike
+            ratio = float(np.median(x) / np.median(expected))
+            grown = x.std() / monitor.spread[np.searchsorted(monitor.live, j)]
+            slope, offset = (ratio, 0.0) if ratio > 0 and 1 / 3 < grown / ratio < 3 else (slope, offset)
+        if not 1 / OTHER_SCALE < slope < OTHER_SCALE:
+            shift = f" {'+-'[offset < 0]} {abs(offset):.3g}" if abs(offset) > x.std() / 2 else ""
+            yield j, f"{slope:.3g} × what is expected{shift}"
+        elif abs(abs(shift_alone := float(np.median(x - expected))) / KELVIN - 1) < 0.03:
+            yield j, f"what is expected {'+-'[shift_alone < 0]} 273"

@@ -1,0 +1,56 @@
+"""The compiled twin of `monitor.normal.Full.distances`. Only large jobs import it."""
+
+import numpy as np
+
+from .compiler.jit import kernel
+from .compiler.simd import widest_vectors
+from .protocols import Array
+
+
+@kernel
+def _whiten(x: Array, Z: Array, origin: Array, scale: Array, largest: float) -> None:
+    """Zero in the gaps."""
+    widest_vectors()
+    for i in range(len(x)):
+        for j in range(len(origin)):
+            value = (x[i, j] - origin[j]) * scale[j]
+            held = value if value < largest else largest
+            Z[i, j] = (held if held > -largest else -largest) if value == value else 0.0
+
+
+@kernel
+def _finish(x: Array, Z: Array, image: Array, precision: Array, out: Array, places: Array, room: Array) -> None:
+    """Takes from each zᵀPz what its gaps explain, by an LDLᵀ factor of their block. `room` is (n + 2) × n."""
+    n = Z.shape[1]
+    inverse, pull = room[n], room[n + 1]
+    for i in range(len(x)):
+        total, count = 0.0, 0
+        for j in range(n):
+            total += Z[i, j] * image[i, j]
+        for j in range(n):
+            places[count] = j
+            count += x[i, j] != x[i, j]
+        for a in range(count):
+            row, own = room[a], precision[places[a]]
+            pivot, left = own[places[a]], image[i, places[a]]
+            for b in range(a):
+                value = own[places[b]]
+                for c in range(b):
+                    value -= row[c] * room[b, c] * inverse[c]
+                row[b] = value
+                pivot -= value * value * inverse[b]
+                left -= value * inverse[b] * pull[b]
+            inverse[a], pull[a] = 1 / pivot, left
+            total -= left * left * inverse[a]
+        out[0, i], out[1, i] = total, n - count
+
+
+def distances(x: Array, origin: Array, unit: Array, precision: Array, largest: float) -> Array:
+    """Each row's squared distance, and its number of entries."""
+    x = np.ascontiguousarray(x, np.result_type(x.dtype, np.float32)).view(np.ndarray)
+    x.flags.writeable = False  # so that one compiled kernel serves for memory maps too
+    (m, n), Z = x.shape, np.empty(x.shape)
+    out = np.empty((2, m))
+    _whiten(x, Z, origin, 1 / unit, largest)
+    _finish(x, Z, Z @ precision, precision, out, np.empty(n + 1, np.int64), np.empty((n + 2, n)))
+    return out

@@ -41,7 +41,7 @@ def warp_for(values: np.ndarray) -> Warp | None:
         return None
     origin = middle - lower * upper / (upper - lower)
     near, edge = (low, far_low) if upper > lower else (high, far_high)
-    return Warp(origin, (near - origin) * max((edge - origin) / (near - origin), 0.3))
+    return Warp(float(origin), float((near - origin) * max((edge - origin) / (near - origin), 0.3)))
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def kind_of(values: np.ndarray, censored: int = 0) -> Kind:
     if len(levels) < 2 and not censored:
         return Kind("constant" if len(levels) else "empty")
     if len(levels) == 2 and not censored and (counts.min() > max(1, STRAY * len(values)) or levels.tolist() == [0, 1]):
-        return Kind("yes/no", pair=(levels[0], levels[1]))
+        return Kind("yes/no", pair=(float(levels[0]), float(levels[1])))
     whole = (
         bool(np.mean(values % 1 == 0) >= 1 - STRAY)
         and len(values) >= ENOUGH
@@ -97,7 +97,7 @@ def kind_of(values: np.ndarray, censored: int = 0) -> Kind:
         return Kind(name, 0.0, whole=whole, warp=Warp(0.0, float(rest.min()) if len(rest) else 1.0), floor=0.0)
     warp = None if counts.max() >= MOSTLY * len(values) else warp_for(values)
     name = "count" if whole and positive else "positive" if positive else "real"
-    return Kind(f"{name}, skewed" if warp else name, low, high, whole, warp=warp)
+    return Kind(f"{name}, skewed" if warp else name, low, high, bool(whole), warp=warp)
 
 
 def warped(X: np.ndarray, kinds: list[Kind]) -> np.ndarray:

@@ -20,20 +20,22 @@ GDAL_SIDECARS = (".ovr", ".aux.xml", ".msk")  # overviews, statistics and a mask
 LAST_WRITES = 0.5  # seconds for the other ranks to finish the chunks that they were writing
 _IN_A_STORE = (
     "zarr.json", "U", "s", "Vt", "S", "X", "X_values", "X_columns", "X_counts", "S_values", "S_columns", "S_counts",
-    "row_traits", "column_traits", "labels", "neighbours",
+    "row_traits", "column_traits", "labels", "neighbours", "monitor", "take", "gain", "abnormality",
 )  # fmt: skip
+_BESIDE_APPLIED = ("alarms.csv", "filled.csv", "cleaned.csv", "blame.csv")
 
 
 def _is_result(path: Path) -> bool:
     try:
-        return bool(re.search('"splitspcp-(result|fit)"', (path / "zarr.json").read_text()))
+        return bool(re.search('"splitspcp-(result|fit|model|applied)"', (path / "zarr.json").read_text()))
     except (OSError, ValueError):
         return False
 
 
 def _ours(path: Path) -> set[str]:
     if _is_result(path):
-        return {*_IN_A_STORE, *["report.html", "events.csv"] * (path / "row_traits").exists()}
+        beside = ["report.html", "events.csv"] * any((path / name).exists() for name in ("row_traits", "monitor"))
+        return {*_IN_A_STORE, *beside, *_BESIDE_APPLIED * (path / "abnormality").exists()}
     return {MARKER, *(path / MARKER).read_text().splitlines()} if (path / MARKER).is_file() else set()
 
 

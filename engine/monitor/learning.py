@@ -1,5 +1,6 @@
 """A monitor from a sample of the history and its fit, and from an earlier monitor and new samples."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from .moments import Moments, merged, of_samples
 from .normal import QUIETEST, Factors, Normal, factors_of, normal_of
 from .scores import MEMORY, Usual, log_scores, remembered
 
-STEPS, UPDATE_STEPS = 3, 4  # of EM. An update takes more, as a new component is half hidden among outliers at first
+STEPS = 3  # of EM
+CHANGED = 0.25  # of the new samples, or of one feature's entries, must be far off for the state to count as changed
 FOLDS, FOLDS_IN_ORDER = 10, 3  # in order, a short fold would be too like the samples on either side of it
 ASTRAY = 5.0  # robust spreads of the scores, beyond which a sample of the history is itself a fault
 SEASONS = 4  # stretches of the history, between which a feature's level may have moved
@@ -177,8 +179,17 @@ def _subspace(monitor: Monitor) -> Subspace:
     return Subspace(mean, factors.noise, factors.W, basis, s[:rank])
 
 
-def updated(monitor: Monitor, x: np.ndarray, kept_share: float) -> Monitor:
-    """With these samples too, after the weight of all earlier ones has been cut to `kept_share`."""
+def _by_their_own_fit(X: np.ndarray, tile: Tile) -> Cleaned:
+    low, noise = (np.nan_to_num(part(*tile.patch)) for part in (tile.judge.low_rank, tile.judge.noise))
+    free = np.isnan(X) | (tile.judge.outlier_probability(*tile.patch) > 0.5)
+    return Cleaned(np.where(free, low, X), free, free * noise**2)
+
+
+def updated(monitor: Monitor, x: np.ndarray, kept_share: float, fit: Callable[[np.ndarray], Tile]) -> Monitor:
+    """With these samples too, after the weight of all earlier ones has been cut to `kept_share`.
+
+    Where many do not suit the old law, it cannot tell their outliers from a new component, so they get a `fit` first.
+    """
     x = monitor.narrowed(x)
     X = np.where(np.abs(x) > np.float64(monitor.fill), np.nan, (x - monitor.centre) / monitor.spread)
     X = np.clip(X[~np.isnan(X).all(axis=1)], -LARGEST, LARGEST)
@@ -186,8 +197,19 @@ def updated(monitor: Monitor, x: np.ndarray, kept_share: float) -> Monitor:
     if not len(X):
         return replace(monitor, moments=old)
     normal, factors = monitor.normal, monitor.factors
-    for _ in range(UPDATE_STEPS):
-        clean = _cleaned(normal, X)
+    clean = _cleaned(normal, X)
+    strange = np.mean(clean.scores(normal) > np.log(monitor.limit(RAREST)))
+    lasting = np.mean(clean.free & ~np.isnan(X), axis=0).max()
+    if len(X) >= FEW and max(strange, lasting) > CHANGED:
+        clean = _by_their_own_fit(X, fit(X))
+        factors = factors_of(
+            moments := merged([old, of_samples(clean.F, clean.doubt)], factors.noise, len(factors.strengths)),
+            factors.noise,
+        )
+        normal = normal_of(moments, factors, monitor.widening)
+    suspects = clean.free
+    for _ in range(STEPS):
+        clean = _cleaned(normal, X, suspects)
         scores = clean.scores(normal)
         # A few samples cannot show that they are a new state and no fault, so the history judges them.
         kept = _ordinary(scores) if len(scores) >= FEW else scores < np.log(2 * monitor.limit(RAREST))

@@ -55,6 +55,11 @@ class Monitor:
     def unit(self) -> np.ndarray:
         return self.spread * self.normal.noise
 
+    @cached_property
+    def optimism(self) -> float:
+        """How many times the law's variance new samples have, as the history's held-out distances show."""
+        return max(float(np.mean(np.exp(self.usual.quantiles))), 1)
+
     def narrowed(self, x: np.ndarray) -> np.ndarray:
         return x if len(self.live) == self.features else x[:, self.live]
 

@@ -26,7 +26,7 @@ class Parts:
     def _widened(self, values: np.ndarray, elsewhere: float = np.nan) -> np.ndarray:
         if len(self.monitor.live) == self.monitor.features:
             return values
-        out = np.full(self.x.shape, elsewhere)
+        out = np.full(self.x.shape, elsewhere, float)
         out[:, self.monitor.live] = values
         return out
 
@@ -41,7 +41,7 @@ class Parts:
         return (self.Z - self.mean) / np.sqrt(self.variance)
 
     @cached_property
-    def _scale(self) -> np.ndarray:
+    def scale(self) -> np.ndarray:
         """Of each sample's noise, as a column. It is never below the history's."""
         return np.sqrt(row_level(self._z**2, self.free))[:, None]
 
@@ -70,8 +70,8 @@ class Parts:
     @cached_property
     def outlier_probability(self) -> np.ndarray:
         monitor = self.monitor
-        spread = 1 / (monitor.normal.noise * np.sqrt(self.variance) * self._scale)
-        chance = laws.probability(np.nan_to_num(self._z) / self._scale, spread, list(monitor.tails), monitor.law)
+        spread = 1 / (monitor.normal.noise * np.sqrt(self.variance) * self.scale)
+        chance = laws.probability(np.nan_to_num(self._z) / self.scale, spread, list(monitor.tails), monitor.law)
         return self._widened(np.where(np.isnan(self.Z), 0, chance), 0)
 
     @property
@@ -85,7 +85,7 @@ class Parts:
     @property
     def noise(self) -> np.ndarray:
         """Of a warped column, through the warp's slope at L."""
-        noise = self._widened(self._scale * self.monitor.subspace.noise * self.monitor.spread)
+        noise = self._widened(self.scale * self.monitor.subspace.noise * self.monitor.spread)
         for j, kind in enumerate(self.kinds or ()):
             noise[:, j] *= np.exp(-kind.warp.log_slope(self.low_rank[:, j])) if kind.warp else 1
         return noise
@@ -115,11 +115,9 @@ class Parts:
 
     @property
     def _half_width(self) -> np.ndarray:
-        """The history's held-out distances say how much wider the law is on new samples."""
         from scipy.special import ndtri
 
-        optimism = max(float(np.mean(np.exp(self.monitor.usual.quantiles))), 1)
-        return ndtri(0.5 + self.level / 2) * np.sqrt(optimism * self.variance)
+        return ndtri(0.5 + self.level / 2) * np.sqrt(self.monitor.optimism * self.variance)
 
     @property
     def below(self) -> np.ndarray:

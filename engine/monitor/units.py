@@ -7,6 +7,8 @@ import numpy as np
 from .parts import Parts
 
 LEAST_SAMPLES = 5  # that must agree
+LEAST_HISTORY = 30  # samples, with fewer of which too little is known of the units
+CALM = 1.5  # times their usual variance, that the other features may have
 WHOLE = 0.8  # of a feature's entries must be outliers
 CLOSE = 0.9  # the correlation with what was expected, from which a straight line is the explanation
 OTHER_SCALE = 1.5  # a smaller factor is more likely a sensor's gain
@@ -16,6 +18,9 @@ KELVIN = 273.15
 def other_units(parts: Parts) -> Iterator[tuple[int, str]]:
     """Each such feature, and how its values relate to the history's."""
     monitor, seen = parts.monitor, np.count_nonzero(~np.isnan(parts.x), axis=0)
+    # Where the other features are off too, it is the state that has changed.
+    if monitor.moments.evidence < LEAST_HISTORY or np.median(parts.scale) ** 2 > CALM * monitor.optimism:
+        return
     far = np.count_nonzero(np.abs(parts.standardised) > 4, axis=0)
     for j in np.flatnonzero((seen >= LEAST_SAMPLES) & (far >= WHOLE * seen)).tolist():
         x, expected = (values[~np.isnan(parts.x[:, j]), j] for values in (parts.x, parts.expected))

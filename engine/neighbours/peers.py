@@ -82,7 +82,7 @@ def learn_peers(model: Model, tile: Tile) -> Peers | None:
     )
     live, units = (
         ~np.isnan(state.X).all(axis=1),
-        Units(*(each[real] for each in model.units[:-1]), model.units.row_noise),
+        Units._make([*(each[real] for each in model.units[:-1]), model.units.row_noise]),
     )
     F, free = (each[live][:, real] for each in (state.F + drawn_error(Q, state.free, rng)[0], state.free))
     x = tile.on_sites(tile.x)[live]

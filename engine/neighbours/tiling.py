@@ -72,7 +72,7 @@ def batches(every: Lattice, solved: Lattice, width: int, margin: int, compiled: 
     return found
 
 
-def _stretches(lattice: Lattice, count: int, length: int) -> Lattice:
+def stretches(lattice: Lattice, count: int, length: int) -> Lattice:
     total = len(lattice.lines)
     if count * length >= total:
         return lattice
@@ -86,7 +86,7 @@ def for_survey(lattice: Lattice, width: int) -> tuple[Lattice, int]:
     length = max(
         SURVEY_ENTRIES // SURVEY_STRETCHES // width, SHORTEST_STRETCH, min(across, MOST_SAMPLE_ENTRIES // width)
     )
-    part = _stretches(lattice, SURVEY_STRETCHES, length)
+    part = stretches(lattice, SURVEY_STRETCHES, length)
     return part, len(lattice.lines) if part is lattice else length
 
 
@@ -96,4 +96,4 @@ def for_sample(lattice: Lattice, width: int, lags: tuple[int, ...]) -> Lattice:
         return lattice
     rows = max(SAMPLE_ENTRIES // width, min(ROWS_A_COLUMN * width, MOST_SAMPLE_ENTRIES // width))
     length = max(SHORTEST_STRETCH, LAGS_A_STRETCH * max(lags, default=0))
-    return _stretches(lattice, max(rows // length, SURVEY_STRETCHES), length)
+    return stretches(lattice, max(rows // length, SURVEY_STRETCHES), length)

@@ -29,6 +29,12 @@ def positive(name: str, value: Any, zero: bool = False) -> float:
     return float(value)
 
 
+def share_of(name: str, value: Any) -> float:
+    if positive(name, value) >= 1:
+        raise ValueError(f"{name} is {value}; it is a share, and must lie between 0 and 1")
+    return float(value)
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")

@@ -113,7 +113,7 @@ class SecondStage:
         # Where each run of rows needs most tiles, as in a wide or an unsorted X, reading run by run would be quadratic.
         if sheet.comm is None and touched * self.width > WASTE * max(count * n, tiling.BATCH_ENTRIES):
             if self._kept[0] != name:
-                whole = _room((layers, m, n), self.dtype)
+                whole = room((layers, m, n), self.dtype)
                 sheet.fill(whole, slice(0, m), work, batches, self._unsolved)
                 self._kept = name, whole
             return np.array(self._kept[1][:, span])
@@ -148,7 +148,7 @@ class SecondStage:
         return events.joined(self.sheet.collected(work, self._tiled(1)), entries, geometry.ordered)
 
 
-def _room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     if math.prod(shape) <= KEPT_IN_MEMORY:
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile() as file:  # the map outlives it

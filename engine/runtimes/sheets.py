@@ -174,7 +174,7 @@ class Resident:
                         place(*pair)
 
 
-def _dense_block(x: Any, mask: Any, sparse: bool, dtype: np.dtype) -> np.ndarray:
+def dense_block(x: Any, mask: Any, sparse: bool, dtype: np.dtype) -> np.ndarray:
     return host_values(Rows([as_block(x, mask, keep_sparse=sparse)]), slice(0, x.shape[0])).astype(dtype, copy=False)
 
 
@@ -200,7 +200,7 @@ class Lazy:
     def __init__(self, fitted: Fitted, X: Any, mask: Any, sparse: bool, client: Any, turned: bool) -> None:
         self.fitted, self.client, self.turned = fitted, client, turned
         dtype = np.result_type(X.dtype, np.float32)
-        self.x = X.map_blocks(_dense_block, mask, sparse, dtype, meta=np.empty((0, 0), dtype))
+        self.x = X.map_blocks(dense_block, mask, sparse, dtype, meta=np.empty((0, 0), dtype))
         if turned:
             self.judge = _turned_judge(fitted, *self._computed(fitted.U, fitted.traits))
             self.live = fitted.judge.traits[:, STATE] != EMPTY

@@ -18,8 +18,8 @@ from ..output import shared_stage, staged
 from ..signals import held_back
 from .labels import packed
 
-RESULT, FIT = "splitspcp-result", "splitspcp-fit"
-VERSIONS = {RESULT: 3, FIT: 3}  # those that we write, and the newest that we read
+RESULT, FIT, MODEL, APPLIED = "splitspcp-result", "splitspcp-fit", "splitspcp-model", "splitspcp-applied"
+VERSIONS = {RESULT: 3, FIT: 3, MODEL: 1, APPLIED: 1}  # those that we write, and the newest that we read
 CHUNK_ENTRIES = 1 << 20
 
 
@@ -137,18 +137,20 @@ def save(
     comm: Any = None,
     client: Any = None,
     annex: Callable[[Path], None] | None = None,
+    shape: tuple[int, ...] | None = None,
 ) -> None:
     """Under MPI every rank calls this. Plain arrays are the same on all of them.
 
     `annex` gets the finished store's folder before that takes its place, and may add files to it.
+    `shape` is the matrix's, where there are no factors to give it.
     """
+    whole = shape or (arrays["U"].shape[0], arrays["Vt"].shape[1])
     with communicator(comm) as ranks, ExitStack() as stack:
 
         def begin() -> Path:
-            shape = arrays["U"].shape[0], arrays["Vt"].shape[1]
             folder = stack.enter_context(staged(path, force, [Path(origin.path) for origin in form.origins]))
             # Under MPI a form may describe only this rank's rows.
-            about, labels = packed(form if form.matrix_shape == shape else Form(shape, origins=form.origins), folder)
+            about, labels = packed(form if form.matrix_shape == whole else Form(whole, origins=form.origins), folder)
             head = {"format": kind, "format_version": VERSIONS[kind], "id": uuid.uuid4().hex, "form": about}
             with held_back():
                 _create(folder, {**head, **attributes}, arrays | labels)

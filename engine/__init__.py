@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import penalties, tsqr
+    from .api.applied import Applied
     from .api.certify import Certificate, certify
     from .api.convex import decompose, pcp
     from .api.estimators import RobustImputer as RobustImputer
@@ -24,12 +25,13 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 # RobustPCA and RobustImputer are public too. They are left out so that `import *` works without scikit-learn.
 __all__ = [
-    "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Penalty", "Result",
+    "Applied", "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Penalty", "Result",
     "certify", "compare", "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "submit", "tsqr",
 ]  # fmt: skip
 
 _MODULES = {
     "api.convex": ("decompose", "pcp"),
+    "api.applied": ("Applied",),
     "api.fit": ("fit",),
     "api.fitted": ("Fit",),
     "api.certify": ("Certificate", "certify"),

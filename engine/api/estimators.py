@@ -1,6 +1,7 @@
 """`RobustPCA` and `RobustImputer`, for scikit-learn."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, OneToOneFeatureMixin, TransformerMixin
     from sklearn.utils import check_random_state
+    from sklearn.utils.metaestimators import available_if
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("this needs scikit-learn 1.6 or later: install splitspcp[sklearn]") from error
@@ -15,12 +17,18 @@ except ImportError as error:
 from ..data.arrays import is_dask
 from ..model.principal import moments, principal_axes
 from ..model.projection import Projection
+from ..monitor.components import Scorer, principal_components
+from ..monitor.model import Monitor
+from ..monitor.schema import Watch
 from ..neighbours.gaussian import Gaussian
 from ..penalties.norms import L1, _resolve
-from ..runtimes.job import whole
+from ..runtimes.job import share_of, whole
+from . import watching
+from .applied import FALSE_ALARMS
 from .convex import decompose
 from .fit import fit
-from .fitted import SAMPLED_ROWS, Fit, for_new_rows, without_order
+from .fit_access import SAMPLED_ROWS, for_new_rows, without_order
+from .fitted import Fit
 
 
 class _Estimator(TransformerMixin, BaseEstimator):
@@ -58,6 +66,10 @@ def _principal(answer: Any, X: Any) -> tuple[np.ndarray, ...]:
     return (samples.mean * answer.s) @ answer.Vt, axes.turn.T @ answer.Vt, axes.variance, axes.ratio
 
 
+def _abnormality(monitor: Monitor, X: np.ndarray) -> np.ndarray:
+    return np.exp(monitor.scores(X))
+
+
 def _by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | None) -> Any:
     """`width` is that of the answer, or None for one number a row."""
     if not is_dask(X):
@@ -72,6 +84,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
     refit: use `fit`, the best estimate of the truth, in place of `decompose`, the proved convex optimum.
     n_components: how many scores `transform` gives. With `refit` it is the rank. Without, the optimum's leading
         components are kept, and zeros make up for any that it lacks.
+    false_alarms: with `refit`, the share of ordinary rows that `predict` calls outliers.
     The other parameters are those of `decompose`, with `random_state` for `seed`. The penalty must treat each row
     on its own.
 
@@ -81,7 +94,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
     `sparse_` and what the methods return are Dask arrays.
     """
 
-    refit, n_components = False, None  # for pickles that lack them
+    refit, n_components, false_alarms = False, None, FALSE_ALARMS  # for pickles that lack them
 
     def __init__(
         self,
@@ -90,6 +103,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         *,
         refit: bool = False,
         n_components: int | None = None,
+        false_alarms: float = FALSE_ALARMS,
         penalty: Any = "l1",
         solver: str = "auto",
         tol: float = 1e-6,
@@ -102,6 +116,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         self.lam_s = lam_s
         self.refit = refit
         self.n_components = n_components
+        self.false_alarms = false_alarms
         self.penalty = penalty
         self.solver = solver
         self.tol = tol
@@ -123,10 +138,15 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         self._projection: Any = Projection(r.s, r.Vt, r.lam_l, r.lam_s, penalty, centre, spread)
         return r
 
+    def _watched(self, watch: Watch | None) -> None:
+        self._watch = watch
+        self.offset_ = -watch.monitor.limit(share_of("false_alarms", self.false_alarms)) if watch else -np.inf
+
     def _refitted(self, X: Any, penalty: Any) -> Fit:
         if self.lam_l is not None or self.lam_s is not None or type(penalty) is not L1:
             raise ValueError("refit=True has no λ and no penalty; leave out lam_l, lam_s and penalty")
-        fitted = fit(X, rank=self.n_components, **self._options())
+        fitted = fit(X, rank=self.n_components, order=False, **self._options())
+        self._watched(fitted._watch if X.shape[0] > 1 else None)
         self.converged_, self.n_iter_, self._projection = (
             fitted.status == "settled",
             fitted.passes,
@@ -140,17 +160,21 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
             raise ValueError(
                 f"n_components={self.n_components} exceeds n_samples={X.shape[0]} or n_features={X.shape[1]}"
             )
+        self._watch = None
         r = (self._refitted if self.refit else self._convex)(X, _resolve(self.penalty))
-        k = self.n_components_ = self._n_features_out = self.n_components or r.rank
-        lacking = 0, max(0, k - r.rank)
-        self.components_, self.singular_values_ = np.pad(r.Vt[:k], (lacking, (0, 0))), np.pad(r.s[:k], lacking)
         self.low_rank_, self.sparse_ = r.low_rank(), r.sparse()
-        mean, loadings, variance, ratio = _principal(r, X)
-        self.mean_, self.loadings_ = np.nan_to_num(mean), np.pad(np.nan_to_num(loadings[:k]), (lacking, (0, 0)))
-        self.explained_variance_, self.explained_variance_ratio_ = (np.pad(a[:k], lacking) for a in (variance, ratio))
-        # Scores on all of Vt, times this, less the mean's, are the centred ones.
-        self._to_centred = r.Vt @ self.loadings_.T
+        self._keep(r.s, r.Vt, _principal(r, X), self.n_components or r.rank)
         return self
+
+    def _keep(self, s: np.ndarray, Vt: np.ndarray, principal: tuple[np.ndarray, ...], k: int) -> None:
+        self.n_components_ = self._n_features_out = k
+        lacking, (mean, loadings, variance, ratio) = (0, max(0, k - len(s))), principal
+        self.components_, self.singular_values_ = np.pad(Vt[:k], (lacking, (0, 0))), np.pad(s[:k], lacking)
+        loadings = np.nan_to_num(loadings[:k])
+        self.mean_, self.loadings_ = np.nan_to_num(mean), np.pad(loadings, ((0, k - len(loadings)), (0, 0)))
+        self.explained_variance_, self.explained_variance_ratio_ = (np.pad(a, (0, k))[:k] for a in (variance, ratio))
+        # Scores on all of Vt, times this, less the mean's, are the centred ones.
+        self._to_centred = Vt @ self.loadings_.T
 
     def centred_scores(self, X: Any) -> Any:
         """Each row's scores on `loadings_`, about `mean_`, as a PCA gives them. They are as robust as `transform`'s."""
@@ -172,9 +196,46 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         return (X if is_dask(X) else check_array(X, ensure_min_features=0)) @ self.components_
 
     def score_samples(self, X: Any) -> Any:
-        """Minus each row's share of the objective or, with `refit`, its log likelihood: lower is more abnormal."""
+        """Minus each row's share of the objective or, with `refit`, its abnormality: lower is more abnormal."""
+        X, watch = self._checked(X), getattr(self, "_watch", None)
+        return -_by_rows(partial(_abnormality, watch.monitor) if watch else self._projection.cost, X, None)
+
+    def _monitored(self) -> Watch:
+        check_is_fitted(self)
+        if not (watch := getattr(self, "_watch", None)):
+            raise ValueError(
+                "this estimator was fitted on one sample, without refit, or by splitspcp 0.1; fit it again"
+            )
+        return watch
+
+    @available_if(lambda self: self.refit)
+    def decision_function(self, X: Any) -> Any:
+        """`score_samples` less `offset_`: negative for an outlier."""
+        self._monitored()
+        return self.score_samples(X) - self.offset_
+
+    @available_if(lambda self: self.refit)
+    def predict(self, X: Any) -> Any:
+        """−1 for a row that is an outlier, and 1 for the others."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    @available_if(lambda self: self.refit)
+    def fit_predict(self, X: Any, y: Any = None) -> Any:
+        return self.fit(X).predict(X)
+
+    @available_if(lambda self: self.refit)
+    def partial_fit(self, X: Any, y: Any = None, forget: float = 0.0) -> "RobustPCA":
+        """Fold these rows in, as `Fit.updated` does. `low_rank_` and `sparse_` are then theirs."""
+        if not hasattr(self, "components_"):
+            return self.fit(X)
         X = self._checked(X)
-        return -_by_rows(self._projection.cost, X, None)
+        watch = watching.updated(self._monitored(), X, forget=forget)
+        self._watched(watch)
+        monitor, applied = watch.monitor, watching.apply(watch, X)
+        self._projection, self.low_rank_, self.sparse_ = Scorer(monitor), applied.low_rank(), applied.sparse()
+        s, Vt = monitor.subspace.s, monitor.subspace.basis
+        self._keep(s, Vt, principal_components(monitor), self.n_components or min(len(s), self.max_rank or len(s)))
+        return self
 
 
 class RobustImputer(OneToOneFeatureMixin, _Estimator):

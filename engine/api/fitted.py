@@ -3,29 +3,32 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..data.arrays import require_memory
-from ..data.forms import ALL, Form, LabelledForm
-from ..formats.stores import fits
+from ..data.forms import ALL, Form
+from ..formats.stores import fits, monitors
 from ..kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
 from ..model.principal import PrincipalComponents, moments, principal_axes
+from ..monitor.schema import Watch
 from ..neighbours.learning import Model
-from ..refit.new_rows import NewRows
 from ..refit.parts import EMPTY, NOISE, PARTS, STATE, UNUSUAL
 from ..runtimes.fitting import Fitted
-from ..runtimes.job import one_of, positive, whole
-from ..runtimes.layout import host_values
+from ..runtimes.job import one_of, share_of, whole
 from ..runtimes.parts import Formula, Part, lazy_part, picked
 from ..runtimes.second_stage import LEVEL, SecondStage
 from ..runtimes.sheets import Lazy, Resident
+from . import watching
+from .applied import FALSE_ALARMS, IN_UNITS, Applied
+from .matching import schema_of
 from .ordering import Sides, events_frame, order_in_words, sides_of
 from .result import ConvergenceWarning, DataWarning
+from .streaming import stream
 
 _ADVICE = {
     "settled": "",
@@ -38,9 +41,8 @@ _ADVICE = {
     "interrupted": "; it was interrupted",
 }
 PREDICTIONS = ("expected", "filled", "below", "above")  # the parts of the second stage
-IN_UNITS = ("low_rank", "sparse", "cleaned", "residual", "noise", "standard_error", *PREDICTIONS)
 NAMED = 5  # rows or columns in a finding
-SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
+_NO_DATA = "this fit holds the model alone, and no samples; `apply` it to some, and take the parts of that"
 
 
 def _listed(names: list[str], count: int) -> str:
@@ -229,8 +231,7 @@ class Fit:
         return self._shaped(both[..., 0], rows), self._shaped(both[..., 1], rows)
 
     def _interval(self, level: float, rows: Any) -> Any:
-        if positive("level", level) >= 1:
-            raise ValueError(f"level is {level}; it must lie between 0 and 1, as 0.95 does")
+        share_of("level", level)
         return picked(lambda span: np.moveaxis(self._stage.band(span, float(level), 2), 0, -1), self.U.shape[0], rows)
 
     def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
@@ -266,6 +267,38 @@ class Fit:
         while the second stage was learnt: "scattered" ones, and those in "runs". NaN if X is too small to hide any."""
         return dict(zip(("scattered", "runs"), (self._learnt() or self._stage.model).errors, strict=True))
 
+    @cached_property
+    def _watch(self) -> Watch:
+        cube, ordered = self._sides.cube, self._fitted.ordered
+        monitor = watching.monitor_of(self._sheet(turned=cube), self._sides.lattices[cube], self.s, ordered)
+        return Watch(monitor, schema_of(self._form, self._X.sparse, ordered), self.shape[cube])
+
+    def apply(
+        self, X: Any, *, mask: Any = None, after: Applied | None = None, comm: Any = None, client: Any = None
+    ) -> Applied:
+        """Judge new samples, which are the rows of a table or the time steps of a cube. The fit stays as it is.
+
+        Columns are matched by name. A missing one is a gap, and an unknown one is passed through.
+
+        after: what this gave for the samples just before. Where the history was in order, abnormality runs on from it.
+        comm, client: as in `fit`. Under MPI, X is this rank's samples.
+        """
+        return watching.apply(self._watch, X, mask, after, comm or (None if client else self._comm), client)
+
+    def stream(self, samples: Iterable[Any], false_alarms: float = FALSE_ALARMS) -> Iterator[dict[str, Any]]:
+        """Judge samples one by one: mappings, sequences, or lines of CSV or JSON. Each is answered at once, by a dict
+        with `line`, `abnormality` and `alarm`, and where they apply `blame`, `expected`, `filled` and `labels`. A bad
+        one gets `line` and `error`, and the stream goes on."""
+        return stream(self._watch, samples, false_alarms)
+
+    def updated(self, X: Any, forget: float = 0.0, *, mask: Any = None) -> "Fit":
+        """A fit of the old samples and these, without reading the old ones. Its rank may differ. It holds the model
+        alone: `apply` it for any parts.
+
+        forget: the share of the old samples' weight that goes, from 0 to below 1.
+        """
+        return ModelOnly(watching.updated(self._watch, X, mask, forget))
+
     def pca(self) -> PrincipalComponents:
         """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
         `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube."""
@@ -298,9 +331,15 @@ class Fit:
             **({"order": self.order()} if self._learnt() else {}),
         }
 
-    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write a Zarr store that `load` opens. It holds a copy of X. Under MPI every rank must call this."""
-        self._save(path, force)
+    def save(self, path: str | os.PathLike[str], *, force: bool = False, data: bool = True) -> None:
+        """Write a Zarr store that `load` opens. Under MPI every rank must call this.
+
+        data: whether it holds a copy of X. Without, it is the model alone, for `apply`, `stream` and `updated`.
+        """
+        if data:
+            self._save(path, force)
+        else:
+            monitors.save(path, force, self._watch, self._comm)
 
     def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
         fitted = self._fitted._replace(U=self.U, second_stage=self._learnt())
@@ -329,36 +368,34 @@ def _loaded(array: Any) -> Any:
     return np.array(array)
 
 
-def entries_of(fit: Fit, rows: slice) -> np.ndarray:
-    """These rows of X, where it is in this process, with NaN for a missing entry."""
-    assert fit._X.rows is not None
-    return host_values(fit._X.rows, rows).real.astype(float)
+class ModelOnly(Fit):
+    """From `updated`, or saved with data=False. It has the features' factor of L: a table's `Vt`, or a cube's `U`."""
 
+    def __init__(self, watch: Watch) -> None:
+        subspace, cube = watch.monitor.subspace, watch.schema.grids is not None
+        self.__dict__.update(_watch=watch, s=subspace.s, _comm=None, _client=None, status="settled")
+        self.__dict__.update({"U": subspace.basis.T, "Vt": None} if cube else {"U": None, "Vt": subspace.basis})
+        self.shape = (watch.monitor.features, watch.samples) if cube else (watch.samples, watch.monitor.features)
 
-def without_order(fit: Fit) -> Model:
-    """The second stage for the user's rows, each on its own."""
-    geometry = sides_of(Form(fit.shape), fit.shape, None, ordered=False).geometry(turned=False, ordered=False)
-    return SecondStage(fit._sheet(turned=False), geometry, np.dtype(float), None).model
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("_fitted", "_X", "_form", "_facts"):
+            raise ValueError(_NO_DATA)
+        raise AttributeError(f"a fit without its data has no {name}")
 
+    @property
+    def message(self) -> str:
+        return f"rank {self.rank}, from {self._watch.samples:,} samples, which it does not hold"
 
-def spread_arrays(fit: Fit) -> list[Any]:
-    """What is spread over the ranks or the workers."""
-    return [fit.U, fit._fitted.traits]
+    def summary(self) -> dict[str, Any]:
+        watch = self._watch
+        facts = {"shape": self.shape, "rank": self.rank, "samples": watch.samples, "message": self.message}
+        return {**facts, "weight": watch.monitor.moments.weight, "in_order": bool(watch.monitor.memory)}
 
+    def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
+        monitors.save(path, force, self._watch, None, annex)
 
-def gathered(fit: Fit, X: np.ndarray, U: np.ndarray, traits: np.ndarray) -> Fit:
-    """The same fit in one process, given all of X and of its `spread_arrays`."""
-    return Fit(fit._fitted._replace(U=U, traits=traits), fits.Entries(Rows([Block(0, X)])), Form(X.shape))
-
-
-def with_row_labels(fit: Fit, labels: Any) -> Fit:
-    """A gathered fit, whose second stage is to go by these dates, if they are any."""
-    return Fit(fit._fitted, fit._X, LabelledForm(fit.shape, rows=labels))
-
-
-def for_new_rows(fit: Fit) -> NewRows:
-    U, traits = (np.asarray(array[:: 1 + fit.shape[0] // SAMPLED_ROWS]) for array in spread_arrays(fit))
-    return NewRows.of(fit.Vt, fit._fitted.judge, U * fit.s, traits, fit._facts["copied_columns"])
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
 
 
 def warn_of_fit(fit: Fit, stacklevel: int) -> Fit:

@@ -1,0 +1,164 @@
+"""New samples one by one, each answered at once."""
+
+import csv
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.kinds import warped
+from ..formats.tables.cells import bare, censoring, is_missing, number
+from ..monitor.parts import Parts
+from ..monitor.schema import Watch
+from ..monitor.scores import remembered
+from ..runtimes.job import share_of
+from .matching import listed, warn_of_missing
+
+BLAMED, LEAST_BLAME = 3, 0.05  # columns that are named in an alarm, and the least share for that
+SEPARATORS = ",;\t|"
+ANSWERS = {
+    "no": 0.0,
+    "n": 0.0,
+    "false": 0.0,
+    "f": 0.0,
+    "off": 0.0,
+    "yes": 1.0,
+    "y": 1.0,
+    "true": 1.0,
+    "t": 1.0,
+    "on": 1.0,
+}
+
+
+def cell_value(cell: Any, decimal: str = ".") -> float | None:
+    """NaN for a gap or a censored value, and None for what is no number."""
+    if isinstance(cell, float | int | np.number | np.bool_):
+        return float(cell)
+    if is_missing(cell) or censoring(cell, decimal):
+        return math.nan
+    value = number(cell, decimal)
+    value = number(bare(cell), decimal) if value is None else value
+    return ANSWERS.get(str(cell).strip().lower()) if value is None else value
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class _Reader:
+    """Takes each item to a sample, and to what it has beside that."""
+
+    def __init__(self, watch: Watch, missing: Iterable[str], separator: str | None, decimal: str | None) -> None:
+        self.named, count = watch.schema.names is not None, watch.monitor.features
+        self.names = watch.schema.names or list(map(str, range(count)))
+        self.places = {name: j for j, name in enumerate(self.names)}
+        self.words, self.separator, self.decimal = {word.strip() for word in missing}, separator, decimal
+        self.codes = [code for word in self.words if (code := number(word, ".")) is not None]
+        self.header: list[str] | None = None
+        self.warned = False
+
+    def _cells(self, line: str) -> Mapping[str, Any] | list[str] | None:
+        """None for a header."""
+        separator = self.separator or max(SEPARATORS, key=line.count)
+        cells = next(csv.reader([line], delimiter=separator)) if separator in line else line.split()
+        if self.header is None and self.named and any(cell.strip() in self.places for cell in cells):
+            self.header, self.separator = [cell.strip() for cell in cells], separator
+            return None
+        if self.header is None:
+            if not self.named and len(cells) == len(self.names) and all(cell_value(cell) is None for cell in cells):
+                return None
+            return cells
+        if [cell.strip() for cell in cells] == self.header:  # files that were joined
+            return None
+        if len(cells) != len(self.header):
+            raise ValueError(f"it has {len(cells)} cells, but the header has {len(self.header)}")
+        return dict(zip(self.header, cells, strict=True))
+
+    def _value(self, name: str, cell: Any) -> float:
+        if type(cell) is float:
+            return cell
+        if isinstance(cell, str) and cell.strip() in self.words:
+            return math.nan
+        comma = self.separator not in (None, ",") and isinstance(cell, str) and "," in cell and "." not in cell
+        value = cell_value(cell, self.decimal or ("," if comma else "."))
+        if value is None:
+            raise ValueError(f"{str(cell)[:40]!r} in column {name!r} is not a number")
+        return value
+
+    def _from_mapping(self, item: Any) -> tuple[np.ndarray, dict[str, Any]]:
+        x, labels, absent = [math.nan] * len(self.names), {}, set(self.names)
+        for key, cell in item.items():
+            if (name := str(key)) in self.places:
+                x[self.places[name]] = self._value(name, cell)
+                absent.discard(name)
+            else:
+                labels[name] = _plain(cell)
+        if len(absent) == len(self.names):
+            raise ValueError(f"it has none of the history's columns: {listed(self.names)}")
+        if absent and not self.warned:
+            self.warned = True
+            warn_of_missing(sorted(absent, key=self.names.index), self.names)
+        return np.array(x), labels
+
+    def __call__(self, item: Any) -> tuple[np.ndarray, dict[str, Any]] | None:
+        """None for a line that holds no sample."""
+        if isinstance(item, str | bytes):
+            line = (item if isinstance(item, str) else item.decode(errors="replace")).lstrip("\ufeff").strip("\r\n")
+            if not line.strip():
+                return None
+            item = json.loads(line) if line.lstrip()[0] in "{[" else self._cells(line)
+            if item is None:
+                return None
+        if hasattr(item, "items"):
+            x, labels = self._from_mapping(item)
+        else:
+            cells, labels = item if isinstance(item, list | tuple) else np.ravel(item), {}
+            if len(cells) != len(self.names):
+                raise ValueError(f"it has {len(cells)} values, but a sample has {len(self.names)}")
+            numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+            x = np.array(cells if numeric else list(map(self._value, self.names, cells)), float)
+        return (np.where(np.isin(x, self.codes), np.nan, x) if self.codes else x), labels
+
+
+def stream(
+    watch: Watch,
+    items: Iterable[Any],
+    false_alarms: float,
+    missing: Iterable[str] = (),
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> Iterator[dict[str, Any]]:
+    limit = watch.monitor.limit(share_of("false_alarms", false_alarms))
+    if len(watch.schema.grids or ()) > 1:
+        raise ValueError("a stream cannot hold several variables; give each new Dataset to `apply`, with after=")
+    return _answers(watch, items, limit, _Reader(watch, missing, separator, decimal))
+
+
+def _answers(watch: Watch, items: Iterable[Any], limit: float, read: _Reader) -> Iterator[dict[str, Any]]:
+    monitor, kinds, state = watch.monitor, watch.schema.kinds, watch.monitor.usual.typical
+    for line, item in enumerate(items, 1):
+        try:
+            found = read(item)
+        except (ValueError, TypeError, OverflowError, RecursionError, csv.Error) as error:
+            yield {"line": line, "error": str(error)}
+            continue
+        if found is None:
+            continue
+        x, labels = found[0][None] / (watch.schema.grids[0].scale if watch.schema.grids else 1), found[1]
+        scores, state = remembered(monitor.scores(warped(x, kinds) if kinds else x), monitor.memory, state)
+        abnormality = math.exp(scores[0])
+        answer: dict[str, Any] = {"line": line, "abnormality": abnormality, "alarm": abnormality > limit}
+        gaps = np.flatnonzero(np.isnan(x[0])).tolist() if not watch.schema.grids else []
+        if answer["alarm"] or gaps:
+            parts = Parts(monitor, kinds, x)
+        if answer["alarm"]:
+            blame = parts.blame[0]
+            worst = [j for j in np.argsort(-blame)[:BLAMED].tolist() if blame[j] >= min(LEAST_BLAME, blame.max())]
+            answer["blame"] = {read.names[j]: round(float(blame[j]), 3) for j in worst}
+            answer["expected"] = {read.names[j]: _plain(float(parts.expected[0, j])) for j in worst}
+        if gaps:
+            answer["filled"] = {read.names[j]: _plain(float(parts.expected[0, j])) for j in gaps}
+        yield {**answer, "labels": labels} if labels else answer

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..api.convex import decompose
 from ..api.fit import OPTIONS, run_fit
-from ..api.fitted import Fit, gathered, spread_arrays
+from ..api.fit_access import gathered, spread_arrays
+from ..api.fitted import Fit
 from ..api.result import Result
 from ..data.door import admit
 from ..kernels.rows import Block, Rows

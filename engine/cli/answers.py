@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from ..api.applied import Applied
 from ..api.fitted import Fit
 from ..api.result import Result
 from ..api.stored import load
@@ -9,15 +10,15 @@ from .context import report
 from .inputs import read_line
 
 
-def describe(answer: Result | Fit) -> list[str]:
+def describe(answer: Result | Fit | Applied) -> list[str]:
     facts = answer.summary()
     lines = {"read": read_line(facts["read"])} if "read" in facts else {}
     lines |= {"matrix": f"{answer.shape[0]} × {answer.shape[1]}", "rank": str(answer.rank)}
-    if isinstance(answer, Fit):
+    if isinstance(answer, Fit) and "passes" in facts:
         lines["work"] = (
             f"{len(answer.history)} sweep(s), {answer.passes} of them over all of X, in {answer.seconds:.2f} s"
         )
-    else:
+    elif isinstance(answer, Result):
         lines |= {
             "objective": f"{answer.objective:.10g}",
             "lower bound": f"{answer.lower_bound:.10g}",
@@ -25,7 +26,7 @@ def describe(answer: Result | Fit) -> list[str]:
             "lam_l, lam_s": f"{answer.lam_l:.6g}, {answer.lam_s:.6g}",
             "solver": f"{answer.solver}, {answer.iterations} iterations in {answer.seconds:.2f} s",
         }
-    out = [answer.message, *(f"  {name:12} {value}" for name, value in lines.items())]
+    out = [facts["message"], *(f"  {name:12} {value}" for name, value in lines.items())]
     if facts.get("resumed_from"):
         out.append(f"  resumed from iteration {facts['resumed_from']}")
     if facts.get("failure_probability"):

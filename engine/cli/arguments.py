@@ -108,8 +108,27 @@ def _fit(commands: Any) -> None:
     command.add_argument("--max-rank", type=int)
     command.add_argument("--seed", type=int)
     _order_flag(command)
+    command.add_argument("--no-data", dest="data", action="store_false", help="save the model alone, for spcp apply")
     command.add_argument("--no-events", dest="events", action="store_false", help="skip the search for events")
     _runtime_flags(command)
+
+
+def _monitoring(commands: Any) -> None:
+    apply = _command(commands, "apply", "monitoring.apply", "judge new samples by a fit", None, None)
+    update = _command(commands, "update", "monitoring.update", "fold new samples into a fit", None, "the new model")
+    for command, stream in ((apply, ", or - for CSV or JSON lines on stdin"), (update, "")):
+        command.add_argument("fit", type=Path, metavar="FIT", help="the output of spcp fit, table or update")
+        command.add_argument("input", type=Path, metavar="NEW", help=f"any file that fit reads{stream}")
+        _file_flags(command)
+        _axis_flag(command)
+    apply.add_argument("-o", "--output", type=Path, help="folder for the answer and its report")
+    apply.add_argument("--force", action="store_true", help="replace an earlier output")
+    apply.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    apply.add_argument("--false-alarms", type=float, default=0.01, metavar="SHARE", help="of ordinary samples (0.01)")
+    apply.add_argument("--fail-on-alarm", action="store_true", help="exit with 1 if any sample raises an alarm")
+    _runtime_flags(apply)
+    forget = "of the old samples' weight that goes (default: 0)"
+    update.add_argument("--forget", type=float, default=0.0, metavar="SHARE", help=forget)
 
 
 def _export(commands: Any) -> None:
@@ -119,7 +138,7 @@ def _export(commands: Any) -> None:
     )
     parts = (
         "low_rank, sparse or residual; of a fit also filled, cleaned, expected, below and above (the interval), "
-        "outlier_probability, noise or standard_error"
+        "outlier_probability, noise or standard_error; of new samples also blame"
     )
     command.add_argument("--part", required=True, metavar="NAME", help=parts)
     command.add_argument("--level", type=float, help="of the interval, for below and above (default: 0.95)")
@@ -199,6 +218,7 @@ def parser() -> ArgumentParser:
     top.add_argument("--version", action="version", version=f"splitspcp {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     _fit(commands)
+    _monitoring(commands)
     _decompose(commands)
     _applications(commands)
     _compare(commands)

@@ -17,7 +17,7 @@ from ..runtimes.local import communicator
 T = TypeVar("T")
 _SEPARATE = ". To run separate jobs, pass --no-mpi"
 _PRIVATE = ("comm", "quiet", "json", "debug", "mpi")
-_READ, _WRITTEN = ("input", "mask", "sigma", "groups", "warm_start", "labels"), ("output", "checkpoint")
+_READ, _WRITTEN = ("input", "fit", "mask", "sigma", "groups", "warm_start", "labels"), ("output", "checkpoint")
 
 
 def together(args: Namespace, action: Callable[[], T]) -> T:

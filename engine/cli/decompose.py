@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from ..api import convex
 from ..api import fit as fitting
-from ..api.fitted import Fit
+from ..api.applied import Applied
+from ..api.fitted import Fit, ModelOnly
 from ..api.ordering import events_frame
 from ..api.stored import load
+from ..apps.sensors import sensor_logs
 from ..data.door import Held
 from ..formats.tables.output import write_frame
 from ..penalties.norms import Groups
@@ -54,15 +57,22 @@ def fit(args: Namespace) -> int:
         given["sigma"] = args.sigma and placed(args, where["client"], companion(args.sigma, held))
         answer = fitting.fit(held, progress=not args.quiet, **given, **where)
         _note_input(answer, held)
-        events = _events(answer) if args.events else None
+        events = _events(answer) if args.events and args.data else None
         order = None if events is None else answer.order()
-        answer._save(args.output, args.force, write_page)
+        if args.data:
+            answer._save(args.output, args.force, write_page)
+        else:
+            answer.save(args.output, force=args.force, data=False)
     facts, lines = answer.summary(), describe(answer)
     if events is not None:
         facts |= {"order": order, "events": len(events)}
         lines.append(f"  order        {'; '.join(order or ['none'])}")
         lines.append(f"  events       {len(events)}, in {args.output / 'events.csv'}")
-    report(args, facts, [*lines, f"  report       {args.output / 'report.html'}"])
+    report(
+        args,
+        facts,
+        [*lines, f"  report       {args.output / 'report.html'}" if args.data else f"  saved to     {args.output}"],
+    )
     return 130 if answer.status == "interrupted" else 0
 
 
@@ -74,12 +84,29 @@ def decompose(args: Namespace) -> int:
             given["penalty"] = Groups(together(args, lambda: np.asarray(companion(args.groups, held)().matrix)))
         if args.warm_start:
             warm = given["warm_start"] = together(args, lambda: load(args.warm_start))
+            if isinstance(warm, Applied | ModelOnly):
+                raise ValueError(f"{args.warm_start} holds no factors to start from")
             warm.U = warm.U[getattr(args, "rows", slice(None))]
         result = convex.decompose(held, progress=not args.quiet, **given, **where)
         _note_input(result, held)
         result.save(args.output, force=args.force)
     report(args, result.summary(), [*describe(result), f"  saved to     {args.output}"])
     return 130 if result.status == "interrupted" else 0
+
+
+def _monitoring_demo(folder: Path) -> str:
+    """From a history file to alarms, with the files that the commands would take and give."""
+    from .monitoring import write_files
+
+    history, today = sensor_logs()
+    history.to_csv(folder / "history.csv")
+    today.to_csv(folder / "today.csv")
+    fitted = fitting.fit(history)
+    fitted.save(folder / "model", data=False)
+    applied = fitted.apply(today)
+    facts = applied.summary()
+    applied._save(folder / "today", False, partial(write_files, "today.csv", facts, applied._events))
+    return facts["message"]
 
 
 def demo(args: Namespace) -> None:
@@ -101,8 +128,14 @@ def demo(args: Namespace) -> None:
             np.array([getattr(a, part)()[:, shown].reshape(frames.shape[1:]) for a in (fitted, result)])
             for part in ("low_rank", "sparse")
         )
+        alarms = _monitoring_demo(folder)
         triptych([frames[[shown, shown]], L, 128 + S], rows=("fit", "decompose")).save(folder / "demo.png")
     lines = ["fit, the best estimate:", *describe(fitted), "decompose, the proved optimum:", *describe(result)]
+    lines += [
+        "apply, on generated sensors with a drift and a stuck one:",
+        alarms,
+        f"see {args.output / 'today' / 'report.html'}",
+    ]
     report(
         args,
         {**result.summary(), "fit": fitted.summary()},

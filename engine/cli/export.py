@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..api.fitted import IN_UNITS, PREDICTIONS, Fit
+from ..api.applied import IN_UNITS, Applied
+from ..api.fitted import PREDICTIONS, Fit
 from ..api.result import Result
 from ..api.stored import load
 from ..data.arrays import as_block
@@ -60,9 +61,11 @@ def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
     return read
 
 
-def _part(args: Namespace, answer: Fit | Result) -> Exported:
+def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
     name, form = args.part.replace("-", "_"), answer._form
-    parts = (*PARTS, *PREDICTIONS) if isinstance(answer, Fit) else OF_A_RESULT
+    parts = (
+        OF_A_RESULT if isinstance(answer, Result) else (*PARTS, *PREDICTIONS, *["blame"] * isinstance(answer, Applied))
+    )
     if name not in parts:
         raise ValueError(f"{args.input} has no part {args.part!r}; choose from {', '.join(parts)}")
 
@@ -72,11 +75,11 @@ def _part(args: Namespace, answer: Fit | Result) -> Exported:
         raise ValueError("--max-gap and --outliers go with --part filled")
 
     def read(rows: slice) -> Any:
-        if isinstance(answer, Fit) and name == "filled":
+        if not isinstance(answer, Result) and name == "filled":
             return answer._filled(args.outliers, args.max_gap, rows)
-        if isinstance(answer, Fit) and args.level is not None:
+        if not isinstance(answer, Result) and args.level is not None:
             return answer._interval(args.level, rows)[..., int(name == "above")]
-        values = answer.matrix(name, rows) if isinstance(answer, Fit) else answer._matrix(name, rows)
+        values = answer._matrix(name, rows) if isinstance(answer, Result) else answer.matrix(name, rows)
         return values[:, None] if values.ndim == 1 else values
 
     if name == "sparse" and (count := answer._facts.get("measurements")):

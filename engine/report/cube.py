@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..api.fitted import Fit, entries_of
+from ..api.fit_access import entries_of
+from ..api.fitted import Fit
 from ..api.ordering import grid_shapes
 from . import html
 

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..api.fitted import Fit, entries_of
+from ..api.applied import Applied
+from ..api.fit_access import entries_of
+from ..api.fitted import Fit
 from ..api.ordering import events_frame
 from ..neighbours.events import KINDS, SPIKE
 from . import html
@@ -26,7 +28,7 @@ def fill_error(fit: Fit) -> str:
     )
 
 
-def event_list(fit: Fit, events: np.ndarray) -> str:
+def event_list(fit: Fit | Applied, events: np.ndarray) -> str:
     if not len(events):
         return html.heading("Events") + html.paragraph("No spike, offset, drift or stuck reading was found.")
     frame = events_frame(events[:LISTED], fit._sides, fit._form)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...data.kinds import Kind, kind_of
+from ...formats.stores import monitors
 from ...formats.tables.cells import blank, is_missing
 from ...formats.tables.output import write_columns, write_like
 from ...formats.tables.table import Table
@@ -72,6 +73,15 @@ def _judge(shape: Shape, X: np.ndarray, below: np.ndarray, above: np.ndarray, en
     return verdict._replace(low_rank=low_rank, expected=expected, listed=listed, sparse=sparse)
 
 
+def _save_model(path: Path, verdict: Verdict, fitted: list[int], names: list[str] | None) -> None:
+    """For `spcp apply`. Columns must be known by their names, or else all be in it."""
+    distinct = names and len(set(names)) == len(names)
+    if len(verdict.listed) > 2 and (distinct or len(fitted) == len(verdict.kinds)):
+        watch, kinds = verdict.answer._watch, [verdict.kinds[j] for j in fitted]
+        schema = watch.schema._replace(names=[names[j] for j in fitted] if names and distinct else None, kinds=kinds)
+        monitors.save(path, False, watch._replace(schema=schema), None)
+
+
 def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: int | None = None) -> dict[str, Any]:
     shape = None if engine.convex and not period else shape_of(table, period)
     answers = {} if shape or engine.convex else _answers(table)
@@ -122,6 +132,10 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: i
         },
     }
     write_columns(folder / "outliers", table, list(outliers), list(outliers.values()))
+    if verdict.fitted is not None and not shape.period:
+        _save_model(
+            folder / "model", verdict, np.flatnonzero(verdict.fitted).tolist(), series if table.header else None
+        )
     first = np.unique(shape.row[:, 0], return_index=True)  # each matrix row's first line in the table
     row_of = dict(zip(first[0].tolist(), first[1].tolist(), strict=True))
     counts, seen = verdict.listed.sum(axis=1), np.isfinite(X).sum(axis=1)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...api.fitted import with_row_labels
+from ...api.fit_access import with_row_labels
 from ...data.kinds import ENOUGH, Kind, warped
 from ...model.survey import MAD, column_medians
 from ...refit import law as laws
@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
     whole_rows: np.ndarray
     kinds: list[Kind]
     answer: Any  # the Fit or the Result
+    fitted: np.ndarray | None = None  # which columns a Fit has
 
 
 def column_scales(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,4 +118,4 @@ def by_fit(X: np.ndarray, kinds: list[Kind], limits: np.ndarray, dates: Any, eng
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
     whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
     sparse, low_rank = np.where(listed, X - expected, 0), np.where(listed, expected, low_rank)
-    return Verdict(low_rank, expected, low, high, chance, listed, sparse, whole, kinds, fit)
+    return Verdict(low_rank, expected, low, high, chance, listed, sparse, whole, kinds, fit, fitted)

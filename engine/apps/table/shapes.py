@@ -50,7 +50,7 @@ def _occurrence(codes: np.ndarray) -> np.ndarray:
     return out
 
 
-def _pivoted(table: Table) -> Shape | None:
+def pivoted(table: Table) -> Shape | None:
     """One column of values, and two of keys that place each value: date, sensor, value."""
     count, keys = len(table.lines), {}
     for j, cells in enumerate(table.columns if len(table.numeric) <= 3 else []):
@@ -144,4 +144,4 @@ def shape_of(table: Table, period: int | None) -> Shape | None:
             f"--period folds a single series, but there are {len(table.numeric)} columns of numbers; "
             "name the others in --label-columns"
         )
-    return (None if period else _pivoted(table)) or (_folded(table, period) if len(table.numeric) == 1 else None)
+    return (None if period else pivoted(table)) or (_folded(table, period) if len(table.numeric) == 1 else None)

@@ -1,0 +1,128 @@
+"""`spcp apply` and `spcp update`."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..api import watching
+from ..api.applied import Applied
+from ..api.fitted import Fit, ModelOnly
+from ..api.ordering import events_frame
+from ..api.stored import load
+from ..api.streaming import stream
+from ..apps.table.new_rows import by_name
+from ..data.door import Held
+from ..data.unwrapping import origins_of
+from ..formats.kinds import kind_of
+from ..formats.matrix import READERS, open_input
+from ..formats.output import check_output
+from ..formats.tables.output import write_frame
+from ..formats.tables.table import read_table
+from ..formats.writers import writer
+from ..formats.writers.export import Exported
+from ..monitor.schema import Watch
+from ..runtimes.job import share_of
+from .answers import describe
+from .context import is_first, options, report, runtime, together
+from .inputs import placed, table_options, tell, what_was_read
+
+ALARM = 1  # the exit status with --fail-on-alarm
+TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts that a table up to this size gets as CSV
+
+
+def _watch(path: Path) -> Watch:
+    found = load(path / "model" if (path / "model" / "zarr.json").exists() else path)
+    if not isinstance(found, Fit):
+        raise ValueError(f"{path} is not a fit; give the output of `spcp fit`, `spcp table` or `spcp update`")
+    return found._watch
+
+
+def _new(args: Namespace, watch: Watch, client: Any) -> Held:
+    """Whole on every rank, or read by the workers."""
+    path, schema = args.input.resolve(), watch.schema
+    if schema.names and path.exists() and kind_of(path) not in READERS:
+        table = together(args, lambda: read_table(path, args.variable, **table_options(args)))
+        if is_first(args):
+            tell(table)
+        held = by_name(table, schema.names)
+        held = held._replace(form=replace(held.form, name=path.name, origins=origins_of(path)))
+    else:
+        several = ",".join(str(grid.name) for grid in schema.grids or () if grid.name)
+        axis = int(args.axis) if args.axis and args.axis.lstrip("-").isdigit() else args.axis
+        axis = schema.axis if axis is None and schema.time is None else axis
+        reading = {"variable": args.variable or several or None, "axis": axis, **table_options(args)}
+        source = partial(open_input, path, unstored="missing" if schema.sparse else None, **reading)
+        held = together(args, source) if client is None else placed(args, client, source)
+    return held._replace(form=replace(held.form, origins=held.form.origins + origins_of(args.fit, role="fit")))
+
+
+def _stream(args: Namespace) -> int:
+    if args.output or args.comm is not None:
+        raise ValueError("a stream is answered on stdout by one process; leave out -o and mpirun")
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.sep, args.sep)
+    lines = (line.decode(args.encoding or "utf-8", "replace") for line in sys.stdin.buffer)
+    missing, alarmed = filter(None, (args.missing or "").split(",")), False
+    try:
+        for answer in stream(_watch(args.fit), lines, args.false_alarms, missing, separator, args.decimal):
+            alarmed |= answer.get("alarm", False)
+            print(json.dumps(answer), flush=True)
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return ALARM * (alarmed and args.fail_on_alarm)
+
+
+def write_files(name: str, facts: dict[str, Any], events: np.ndarray, folder: Path) -> None:
+    import pandas
+
+    from ..report.applied import applied_page
+
+    saved: Any = load(folder)
+    sides, abnormality = saved._sides, saved._scored[0]
+    labels = np.arange(len(abnormality)) if sides.labels[sides.time] is None else sides.labels[sides.time]
+    alarms = {"sample": labels, "abnormality": abnormality, "alarm": abnormality > facts["limit"]}
+    write_frame(folder / "alarms.csv", pandas.DataFrame(alarms))
+    write_frame(folder / "events.csv", events_frame(events, sides, saved._form))
+    for part in TABLES if not sides.cube and saved.shape[0] * saved.shape[1] <= TABLE_ENTRIES else ():
+        exported = Exported(part, partial(saved.matrix, part), saved._form, part != "blame")
+        writer(folder / f"{part}.csv", exported)(folder / f"{part}.csv", exported)
+    (folder / "report.html").write_text(applied_page(name, saved, facts, events), encoding="utf-8")
+
+
+def apply(args: Namespace) -> int:
+    share_of("--false-alarms", args.false_alarms)
+    if str(args.input) == "-":
+        return _stream(args)
+    if not args.output:
+        raise ValueError("name a folder for the answer with -o, or give - as NEW to read a stream")
+    options(args)
+    watch = together(args, lambda: _watch(args.fit))
+    with runtime(args) as where:
+        held = _new(args, watch, where["client"])
+        applied: Applied = watching.apply(watch, held, threads=args.threads, whole=True, **where)
+        applied._facts["read"] = what_was_read(held)
+        facts = {**applied.summary(args.false_alarms), "events": len(applied._events)}
+        applied._save(args.output, args.force, partial(write_files, args.input.name, facts, applied._events))
+    report(
+        args,
+        facts,
+        [facts["message"], f"  events       {facts['events']}", f"  report       {args.output / 'report.html'}"],
+    )
+    return ALARM * bool(facts["alarms"] and args.fail_on_alarm)
+
+
+def update(args: Namespace) -> None:
+    if args.comm is not None:
+        raise ValueError("an update runs in one process; start it without mpirun")
+    watch = _watch(args.fit)
+    in_place = (args.fit / "monitor").exists() and args.output.resolve() == args.fit.resolve()
+    check_output(args.output, args.force, [args.input, *[args.fit] * (not in_place)])
+    model = ModelOnly(watching.updated(watch, _new(args, watch, None), forget=args.forget))
+    model.save(args.output, force=args.force)
+    report(args, model.summary(), [*describe(model), f"  saved to     {args.output}"])

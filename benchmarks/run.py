@@ -5,6 +5,7 @@ import sys
 import applications
 import cluster
 import fitting
+import monitoring
 import neighbours
 import peers
 import scale
@@ -21,6 +22,8 @@ ALL = {
     "fit-disk": fitting.disk,
     "fills": neighbours.real_matrices,
     "fills-speed": neighbours.speed,
+    "plant": monitoring.plant_faults,
+    "apply": monitoring.speed,
     "sparse": fitting.sparse,
     "kernel": solvers.kernel,
     "escalator": peers.escalator,

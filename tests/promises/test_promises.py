@@ -76,3 +76,12 @@ def test_fits(name, tmp_path):
     table = pd.read_parquet(tmp_path / "c.parquet")
     np.testing.assert_array_equal(table.filter(regex="^c"), fitted.cleaned())
     assert name == "fit-1" or table.iloc[0, 1] == pd.Timestamp("2020", tz="Asia/Tokyo")
+
+
+def test_model_and_applied_version_1():
+    model, applied = load(STORED / "model-1"), load(STORED / "applied-1")
+    with np.load(STORED / "applied-1-parts.npz") as parts:
+        for answer in (applied, model.apply(X[-8:])):
+            for part in parts:
+                np.testing.assert_allclose(getattr(answer, part)(), parts[part], rtol=1e-7, atol=1e-10)
+    assert model.updated(X).rank == model.rank

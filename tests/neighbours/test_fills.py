@@ -230,7 +230,8 @@ def test_bad_arguments():
 
 
 def test_the_imputer_uses_weak_directions_but_no_order():
-    X = real.real_matrix("hangzhou")
+    X = real.real_matrix("dposs")
+    X = X / np.nanstd(X, axis=0)
     Y, hidden, _ = real.trial(X)
     imputer = RobustImputer().fit(Y)
     filled = imputer.transform(Y)

@@ -3,11 +3,15 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from ...data.marks import is_missing as is_missing
 
+_GAPS = dict.fromkeys(("", " ", "?", "NA", "N/A", "n/a", "null", "NULL", "-"), "nan")  # the commonest
 _UNIT = r"(?:[$€£¥₹%]|USD|EUR|GBP|CHF)"
 _DRESSED = re.compile(rf"(\()?([-+])?\s*{_UNIT}?\s*([-+])?([.,]?\d[\d.,' ]*?(?:[eE][-+]?\d+)?)\s*{_UNIT}?(-)?(?(1)\))")
 _FLAGGED = re.compile(
@@ -45,6 +49,17 @@ def number(cell: Any, decimal: str) -> float | None:
         return None
     value = float(re.sub(rf"[^\d{decimal}eE+-]", "", match[4]).replace(decimal, "."))
     return -value if match[1] or "-" in (match[2], match[3], match[5]) else value
+
+
+def numbers(cells: list[Any], decimal: str) -> np.ndarray:
+    """`number` of each, with NaN for None. A column of plain numerals and gaps is converted at once."""
+    with suppress(TypeError, ValueError):
+        text = "\n".join(map(_GAPS.get, cells, cells))
+        if "_" not in text and (decimal == "." or "." not in text):
+            values = np.array(list(map(float, text.replace(decimal, ".").split("\n"))))
+            if len(values) == len(cells):
+                return values
+    return np.array([number(cell, decimal) for cell in cells], float)
 
 
 def bare(cell: Any) -> Any:

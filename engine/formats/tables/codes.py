@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 _NINES = re.compile(r"-9+\.?9+0*|-9|9\.?9\.?9[.9]*0*|-?3276[78]|65535|-?1e\+(20|30|3\d)|-?9\.9+\d*e\+3\d")
+_SMALL_NINES = re.compile(r"-0\.99+")  # these are codes only on more evidence
 _ROUND = re.compile(r"-[1-9]0*|-(7{2,}|8{2,})")  # these are codes only where they repeat
 GAP = 3.0  # a code lies this many spreads beyond the column's other values, or across zero from all of them
 SPIKE = 5  # or, if it is all nines, is this many times commoner than any other value
@@ -33,6 +34,18 @@ def _is_code(code: float, values: np.ndarray) -> bool:
     return bool(beyond or across or (nines and len(levels) > VARIED and count >= SPIKE * counts.max()))
 
 
+def _small_code(values: np.ndarray, beside_nines: bool) -> list[float]:
+    """Such as −0.99. It must stand apart from the other values. Beside a column with such a code, less will do."""
+    levels, counts = np.unique(values, return_counts=True)
+    for at in np.flatnonzero((levels <= -0.99) & (levels > -1))[:1].tolist():
+        rest, others = np.delete(levels, at), np.delete(counts, at)
+        if len(rest) and _SMALL_NINES.fullmatch(format(levels[at], "g")):
+            across, common = rest[0] >= 0, counts[at] >= SPIKE * others.max() and len(rest) > VARIED
+            if (across or common) if beside_nines else (across and counts[at] > 1 and len(rest) > VARIED):
+                return [float(levels[at])]
+    return []
+
+
 def find_codes(columns: list[np.ndarray]) -> list[list[float]]:
     """Each column's codes. One that is evident anywhere also counts where it lies outside a column's other values."""
     present, found = [values[~np.isnan(values)] for values in columns], []
@@ -47,4 +60,7 @@ def find_codes(columns: list[np.ndarray]) -> list[list[float]]:
         rest = values[~np.isin(values, list(known))]
         outside = [code for code in known if not len(rest) or not rest.min() <= code <= rest.max()]
         own += [code for code in outside if code not in own and code in values]
+    nines = any(_NINES.fullmatch(format(code, "g")) for own in found for code in own)
+    for values, own in zip(present, found, strict=True):
+        own += _small_code(values[~np.isin(values, own)], nines)
     return found

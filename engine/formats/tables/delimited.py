@@ -52,7 +52,7 @@ def _bounded(path: Path, stream: IO[bytes]) -> bytes:
     return b"".join(pieces)
 
 
-def _unpacked(path: Path) -> bytes:
+def unpacked(path: Path) -> bytes:
     with path.open("rb") as file:
         head = file.read(16)
     if head.startswith(b"PK\x03\x04"):
@@ -82,9 +82,9 @@ def check_size(text: str, separator: str) -> None:
     check_table(rows, round(len(cells) / share), len(text), round(CELL_BYTES + STRING_BYTES * strings))
 
 
-def decode(path: Path, encoding: str | None) -> tuple[str, str, bool]:
+def decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, str, bool]:
     """(text, encoding, whether that was a guess)."""
-    raw, guessed = _unpacked(path), False
+    guessed = False
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if not encoding and raw[:400].count(0) > len(raw[:400]) / 4:
         encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -112,7 +112,7 @@ def split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     reader, first = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
     try:
         for cells in reader:
-            if any(cell.count("\n") > 1 and cell.count(separator) > 2 * cell.count("\n") for cell in cells[-1:]):
+            if cells and (breaks := cells[-1].count("\n")) > 1 and cells[-1].count(separator) > 2 * breaks:
                 raise csv.Error("a quotation mark is never closed")
             yield first, cells
             first = reader.line_num + 1

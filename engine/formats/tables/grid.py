@@ -4,12 +4,19 @@ import re
 from collections import Counter
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..limits import check_table
-from .cells import blank, is_missing, looks_numeric, mostly_numbers
+from .cells import bare, blank, is_missing, looks_numeric, mostly_numbers, number
 from .headers import joined, names_by_number
 
 Row = list[Any]
 Lines = list[tuple[int, Row]]  # each row with its line number
+SHOWN = 10  # places in one message
+_LIMITS = re.compile(
+    r"(?i)\W*(?:l?lo[dqr]s?|[mi]?dls?|m?rls?|pql|(?:\w+ )?(?:detection|reporting|quanti\w+) limits?|"
+    r"limits? of \w+|nwg|bg|(?:nachweis|bestimmungs)grenze)(?:\W*|\s*[(\[/].*)"
+)
 COMPARED = 50  # rows of data, against which a header of numbers is judged
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean):?")
 
@@ -20,6 +27,24 @@ class Grid(NamedTuple):
     lines: list[int]
     findings: list[str]
     problems: list[str]
+
+
+def first_few(items: list[str], joint: str = ", ") -> str:
+    return joint.join(items[:SHOWN]) + f" and {len(items) - SHOWN} more" * (len(items) > SHOWN)
+
+
+def _is_limits(row: Row, following: list[Row], numeric: list[int]) -> bool:
+    """A row of detection limits: by its label, or by lacking one and lying at or below all that follows."""
+    texts = [j for j in range(len(row)) if j not in numeric and not blank(following[0][j])]
+    if any(isinstance(row[j], str) and _LIMITS.fullmatch(row[j].strip()) for j in texts):
+        return not any(row[j] == other[j] for j in texts if not blank(row[j]) for other in following)
+    if not texts or not all(blank(row[j]) and not any(blank(other[j]) for other in following) for j in texts):
+        return False
+    cells = np.array(
+        [[number(bare(each[j]), ".") or number(bare(each[j]), ",") for j in numeric] for each in (row, *following)],
+        float,
+    )
+    return len(following) >= SHOWN and np.isfinite(cells[0]).sum() > 2 and not (cells[0] > cells[1:]).any()
 
 
 def _filled(row: Row) -> int:
@@ -97,21 +122,37 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     sample = typical[len(typical) // 2 :][:: 1 + len(typical) // 200]
     numeric = [j for j in range(longest) if mostly_numbers([row[j] for row in sample])]
     at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
+    body, problems, short = [], [], []
     if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):
         names = ["", *names[:-1]]  # R gives its column of row names no name
-    body, problems = [], []
+        match = [
+            f"{name or 'no name'} = {cell}"
+            for name, cell in zip(names, rows[min(start, len(rows) - 1)][:usual], strict=False)
+        ]
+        problems.append(
+            f"the header has {usual - 1} names over {usual} columns, so the first column is taken to have none: "
+            f"{first_few(match)}; if that is wrong, add the missing name"
+        )
     for i in range(start, len(rows)):
         (line, cells), row = kept[i], rows[i]
         wordy = len(cells) < usual or len(str(row[0]).split()) > 2 or str(row[0]).startswith("#")
         repeated = row == names or (row in rows[:start] and _filled(row) > 1)
         if repeated or (separator == " " and _is_prose(row, numeric)) or (wordy and _is_note(row, width)):
             continue  # joined files and printed pages repeat their header
-        shifted = not all(map(blank, cells[max(usual, 0 if at is None else len(kept[at][1])) :]))
+        shifted = len(cells) > usual and not all(map(blank, cells[max(usual, 0 if at is None else len(kept[at][1])) :]))
         if separator and (shifted or (separator == " " and len(cells) < usual)):
             raise ValueError(f"line {line} has {len(cells)} cells where the others have {usual}; fix it, or pass --sep")
         if separator and len(cells) < width:
-            problems.append(f"line {line} has {len(cells)} of {usual} cells; the last ones count as missing")
+            short.append(str(line))
         body.append(i)
+    if short:
+        problems.append(f"line {first_few(short)}: fewer than {usual} cells; the last ones count as missing")
+    while (
+        names
+        and len(body) > 2
+        and _is_limits(rows[body[0]], [rows[i] for i in body[1:][:COMPARED] if i != body[1] or len(body) < 5], numeric)
+    ):
+        problems.append(f"line {kept[body.pop(0)][0]} is a row of detection limits; it is left out")
     if len(body) > 1 and any(isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) for cell in rows[body[-1]][:2]):
         problems.append(f"line {kept[body.pop()][0]} is a row of totals; it is left out")
     if not body:

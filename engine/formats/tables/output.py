@@ -2,15 +2,18 @@
 
 import csv
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .cells import bare, number
+from .cells import bare, is_missing, number
 from .table import Table
+
+_FORMULA = re.compile(r"\s*[-+=@].*[^-+=\s]", re.S)  # a rule of dashes runs nothing
 
 
 def as_rows(header: Sequence[Any] | None, columns: Sequence[Any]) -> Iterator[Sequence[Any]]:
@@ -22,19 +25,40 @@ def as_rows(header: Sequence[Any] | None, columns: Sequence[Any]) -> Iterator[Se
 
 def guarded(text: str, decimal: str = ".") -> str:
     """With an apostrophe in front, if a spreadsheet would run it as a formula."""
-    risky = len(text.strip()) > 1 and text.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + text if risky and number(bare(text), decimal) is None else text
+    risky = _FORMULA.match(text) and not is_missing(text)
+    return (
+        "'" + text
+        if risky and all(number(bare(text), mark) is None for mark in (decimal, ",.".replace(decimal, "")))
+        else text
+    )
+
+
+def text_suffix(like: Table) -> str:
+    return ".tsv" if like.separator in "\t " else ".csv"
+
+
+def _texts(column: Any, like: Table, digits: str) -> list[Any]:
+    def written(cell: Any) -> Any:
+        if isinstance(cell, float):
+            return "" if math.isnan(cell) else format(cell, digits).replace(".", like.decimal)
+        return guarded(cell, like.decimal) if isinstance(cell, str) else cell
+
+    if not (isinstance(column, np.ndarray) and column.dtype.kind == "f" and len(column)):
+        return list(map(written, column.tolist() if isinstance(column, np.ndarray) else column))
+    text = f"%{digits}\n" * len(column) % tuple(column.tolist())  # in one call, which is several times as quick
+    return text.replace("nan", "").replace(".", like.decimal).split("\n")[:-1]
+
+
+def _opened(path: Path, like: Table) -> tuple[Any, Any]:
+    # Excel reads UTF-8 only after a byte-order mark, so a file that was not plain UTF-8 gets one.
+    file = path.open("w", newline="", encoding="utf-8" if like.encoding == "utf-8" else "utf-8-sig")
+    return file, csv.writer(file, delimiter=like.separator.replace(" ", "\t"))
 
 
 def write_text(path: Path, like: Table, rows: Iterator[Sequence[Any]], digits: str = ".12g") -> None:
-    def written(cell: Any) -> Any:
-        if isinstance(cell, float):
-            return format(cell, digits).replace(".", like.decimal)
-        return guarded(cell, like.decimal) if isinstance(cell, str) else cell
-
-    # Excel reads UTF-8 only after a byte-order mark, so a file that was not plain UTF-8 gets one.
-    with path.open("w", newline="", encoding="utf-8" if like.encoding == "utf-8" else "utf-8-sig") as file:
-        csv.writer(file, delimiter=like.separator.replace(" ", "\t")).writerows(map(written, row) for row in rows)
+    file, writer = _opened(path, like)
+    with file:
+        writer.writerows(_texts(row, like, digits) for row in rows)
 
 
 def write_frame(path: Path, frame: Any) -> None:
@@ -47,22 +71,23 @@ def write_frame(path: Path, frame: Any) -> None:
     frame.assign(**texts).to_csv(path, index=False, float_format="%.8g")
 
 
-def _workbook(path: Path, rows: Iterator[Sequence[Any]]) -> None:
+def write_workbook(path: Path, sheets: Mapping[str, Iterable[Sequence[Any]]]) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 
     book = Workbook(write_only=True)
-    sheet = book.create_sheet(path.stem)
 
-    def written(value: Any) -> Any:
+    def written(sheet: Any, value: Any) -> Any:
         if not isinstance(value, str):
             return value
         cell = WriteOnlyCell(sheet, value)
         cell.data_type = "s"
         return cell
 
-    for row in rows:
-        sheet.append([written(value) for value in row])
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append([written(sheet, value) for value in row])
     book.save(path)
 
 
@@ -78,9 +103,12 @@ def write_columns(stem: Path, like: Table, header: Sequence[Any] | None, columns
 
         _arrow(stem, like.kind, pa.table(list(columns), names=header))
     elif like.kind == "xlsx":
-        _workbook(stem.with_suffix(".xlsx"), as_rows(header, columns))
+        write_workbook(stem.with_suffix(".xlsx"), {stem.name: as_rows(header, columns)})
     else:
-        write_text(stem.with_suffix(".tsv" if like.separator in "\t " else ".csv"), like, as_rows(header, columns))
+        file, writer = _opened(stem.with_suffix(text_suffix(like)), like)
+        with file:
+            writer.writerows([] if header is None else [_texts(header, like, ".12g")])
+            writer.writerows(zip(*(_texts(column, like, ".12g") for column in columns), strict=True))
 
 
 def write_like(stem: Path, table: Table, replaced: dict[int, Any]) -> None:

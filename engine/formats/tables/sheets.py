@@ -21,7 +21,7 @@ def _xlsx(path: Path, data_only: bool = True) -> Book:
         return {page.title: [list(row) for row in page.values] for page in pages}
 
 
-def _other(path: Path) -> Book:
+def read_values(path: Path) -> Book:
     """.xls, .xlsb and .ods."""
     from python_calamine import CalamineWorkbook
 
@@ -48,7 +48,7 @@ def read_sheet(path: Path, sheet: str | None, is_xlsx: bool) -> tuple[str, list[
             size = sum(member.file_size for member in archive.infolist())
         check_unpacked(path, size)
         check_table(0, size // XML_CELL_BYTES)
-    book = _xlsx(path) if is_xlsx else _other(path)
+    book = _xlsx(path) if is_xlsx else read_values(path)
     filled = [name for name, rows in book.items() if sum(any(map(looks_numeric, row)) for row in rows[:200]) > 1]
     if sheet not in book and (sheet is not None or len(filled) > 1):
         raise ValueError(f"pick a sheet of {path} with --sheet: {', '.join(filled or book)}")

@@ -15,10 +15,11 @@ from ..kinds import kind_of, parquet_parts
 from ..limits import ARROW_CELL_BYTES, check_declared, check_table
 from ..readers.pictures import in_order
 from . import delimited
-from .cells import bare, blank, censoring, decimal_votes, is_missing, looks_numeric, mostly_numbers, number
+from .cells import bare, blank, censoring, decimal_votes, is_missing, looks_numeric, mostly_numbers, number, numbers
 from .codes import find_codes
-from .grid import Lines, find_grid
+from .grid import Lines, find_grid, first_few
 from .headers import name_of
+from .keys import is_key
 from .sheets import read_sheet
 
 _GRADE = re.compile(r"\d{1,3}[a-zA-Z]")  # a class or a flat, such as 7b, where no plain number stands beside it
@@ -42,6 +43,14 @@ class Table:
     encoding: str = "utf-8"
     arrow: Any = None  # a Parquet file's own table, with its types
     index: list[Any] = field(default_factory=list)  # its pandas index
+    marks: dict[int, str] = field(default_factory=dict)  # each numeric column's decimal mark
+    # What a copy with a few changes needs:
+    path: Path = Path()
+    container: str = "text"  # as `_container` gives it
+    sheet: str = ""
+    places: list[int] = field(default_factory=list)  # where each column stands in the file, from 0
+    raw: bytes = b""  # of a text file, unpacked
+    records: list[int] = field(default_factory=list)  # the lines on which its rows start, titles and notes too
     findings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
 
@@ -50,7 +59,8 @@ class Table:
 
 
 def _text_lines(path: Path, table: Table, separator: str | None, encoding: str | None) -> Lines:
-    text, table.encoding, guessed = delimited.decode(path, encoding)
+    table.raw = delimited.unpacked(path)
+    text, table.encoding, guessed = delimited.decode(path, table.raw, encoding)
     declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)  # as Excel reads and writes it
     text = text[declared.end() :] if declared else text
     separator = {"\\t": "\t", "tab": "\t", "space": " "}.get(separator or "", separator)
@@ -74,13 +84,19 @@ def _lay_out(table: Table, lines: Lines, header: bool | None, flags: bool) -> No
     grid = find_grid(lines, header, table.separator if table.kind == "text" else None)
     rows = grid.rows + ([grid.header] if grid.header else [])
     used = [j for j in range(len(rows[0])) if not all(blank(row[j]) for row in rows)]
+    table.places, table.records = used, [line for line, _ in lines]
     table.header = grid.header and [grid.header[j] for j in used]
     table.names = [
         name_of(grid.header[j]) if grid.header and not blank(grid.header[j]) else f"column {j + 1}" for j in used
     ]
-    table.columns, table.lines = [[row[j] for row in grid.rows] for j in used], grid.lines
+    every = list(zip(*grid.rows, strict=True))
+    table.columns, table.lines = [list(every[j]) for j in used], grid.lines
     table.findings += grid.findings
     table.problems += grid.problems
+
+
+def _is_text(cell: Any) -> bool:
+    return type(cell) is str
 
 
 def _decimal_marks(table: Table, given: str | None) -> list[str]:
@@ -88,6 +104,11 @@ def _decimal_marks(table: Table, given: str | None) -> list[str]:
     if given:
         table.decimal = given
         return [given] * len(table.columns)
+    if not any(
+        isinstance(cells, list) and "," in "".join(filter(_is_text, cells)) and mostly_numbers(cells)
+        for cells in table.columns
+    ):
+        return ["."] * len(table.columns)
     votes = [
         decimal_votes(cells) if isinstance(cells, list) and mostly_numbers(cells) else (0, 0, None)
         for cells in table.columns
@@ -133,7 +154,7 @@ class _Column(NamedTuple):
 
 def _read_column(cells: Any, mark: str) -> _Column | None:
     """None for a column of labels."""
-    values = np.array([number(cell, mark) for cell in cells] if isinstance(cells, list) else cells, float)
+    values = numbers(cells, mark) if isinstance(cells, list) else np.array(cells, float)
     values[np.isinf(values)] = np.nan
     odd = [i for i in np.flatnonzero(np.isnan(values)).tolist() if not is_missing(cells[i])]
     plain = int(np.isfinite(values).sum())
@@ -157,11 +178,12 @@ def _drop_codes(table: Table, columns: list[np.ndarray], given: str | None) -> N
     table.findings += [f"{count} missing cells coded {code:g}{advice}" for code, count in counts.items()]
 
 
-def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, missing: str | None) -> None:
+def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, missing: str | None, keys: bool) -> None:
     unknown = [name for name in labels or [] if name and name not in table.names]
     if unknown:
         raise ValueError(f"it has no column {unknown[0]!r}; its columns are {', '.join(table.names)}")
     found: list[Any] = []
+    strays: list[str] = []
     marks, flagged = Counter[str](), 0
     words = {word.strip() for word in (missing or "").split(",") if word and not looks_numeric(word)}
     for j, (cells, mark) in enumerate(zip(table.columns, _decimal_marks(table, decimal), strict=True)):
@@ -169,11 +191,13 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
             continue
         cells = [None if str(cell).strip() in words else cell for cell in cells] if words else cells
         column = _read_column(cells, mark)
-        if column is None or (labels is None and _is_identifier(table, j, column.values[~np.isnan(column.values)])):
+        if column is None:
             continue
-        table.problems += [
-            f"{table.place(i, j)}: {str(cells[i])!r} is not a number; it counts as missing" for i in column.words
-        ]
+        present = column.values[~np.isnan(column.values)]
+        if labels is None and (_is_identifier(table, j, present) or (keys and is_key(table.names[j], present))):
+            continue
+        strays += [f"{table.place(i, j)}: {str(cells[i])!r}" for i in column.words]
+        table.marks[j] = mark
         gaps = set(np.flatnonzero(np.isnan(column.values)).tolist()) - {*column.words, *column.censored}
         marks.update(cells[i].strip() if isinstance(cells[i], str) else "" for i in gaps)
         table.censored |= {(i, len(found)): each for i, each in column.censored.items()}
@@ -182,7 +206,10 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
         flagged += column.flagged
     if not found:
         raise ValueError(f"it has no data, or no column of numbers ({'; '.join(table.findings)})")
-    others = [name for j, name in enumerate(table.names) if j not in table.numeric]
+    if strays:
+        verb = "is not a number; it counts" if len(strays) == 1 else "are not numbers; they count"
+        table.problems.append(f"{first_few(strays, '; ')} {verb} as missing")
+    others = [name for j, name in enumerate(table.names) if j not in table.marks]
     table.findings.append(f"{len(table.lines)} rows, {len(found)} numeric columns")
     table.findings += [f"passed through as labels: {', '.join(others)}"] * bool(others)
     table.findings += [
@@ -249,19 +276,35 @@ def read_table(
     labels: list[str] | None = None,
     missing: str | None = None,
     flags: bool = False,
+    keys: bool = False,
 ) -> Table:
-    """Whatever is left as None is detected, and `findings` says how. With `flags`, true and false are 1 and 0."""
+    """Whatever is left as None is detected, and `findings` says how. With `flags`, true and false are 1 and 0.
+    With `keys`, years, months and dates as decimals are labels."""
     with readable(path):
         container = _container(path)
-        table = Table("xlsx" if container == "sheet" else container)
+        table = Table("xlsx" if container == "sheet" else container, path=path, container=container)
         if table.kind == "text":
             _lay_out(table, _text_lines(path, table, separator, encoding), header, flags)
         elif table.kind == "xlsx":
             sheet, rows = read_sheet(path, sheet, container == "xlsx")
+            table.sheet = sheet
             table.findings.append(f"sheet {sheet!r}")
             _lay_out(table, list(enumerate(rows, 1)), header, flags)
         else:
             _arrow(path, table)
             table.columns = [_as_bits(cells) if flags and isinstance(cells, list) else cells for cells in table.columns]
-        _find_numbers(table, decimal, labels, missing)
+        _find_numbers(table, decimal, labels, missing, keys)
     return table
+
+
+def read_cells(path: Path) -> Lines:
+    """Every row as it stands, with nothing looked for among them."""
+    with readable(path):
+        container = _container(path)
+        table = Table(container)
+        if container == "text":
+            return _text_lines(path, table, None, None)
+        if container in ("xlsx", "sheet"):
+            return list(enumerate(read_sheet(path, None, container == "xlsx")[1], 1))
+        _arrow(path, table)
+        return list(enumerate([table.names, *(list(row.values()) for row in table.arrow.to_pylist())]))

@@ -77,21 +77,29 @@ def fmri(args: Namespace) -> None:
 
 
 def table(args: Namespace) -> None:
-    from ..apps.table.cleaning import clean_table
+    from ..apps.table.cleaning import Wishes, clean_table
+    from ..apps.table.review import read_review
     from ..formats.tables.table import read_table
 
     period = None if args.period is None else whole("--period", args.period, 2)
+    wishes = Wishes(period, low_gaps=args.gaps == "low")
+    if args.replace is not None:
+        if positive("--replace", args.replace) > 1:
+            raise ValueError(f"--replace is {args.replace:g}; it is a probability, such as 0.99")
+        wishes = wishes._replace(replace=args.replace)
 
     def application(folder: Path, engine: Engine) -> Any:
-        found = read_table(args.input, args.variable, **table_options(args))
+        found = read_table(args.input, args.variable, keys=True, **table_options(args))
         tell(found)
-        return clean_table(found, args.input.name, folder, engine, period)
+        marks = tuple(read_review(args.review, found.decimal)) if args.review else ()
+        return clean_table(found, args.input.name, folder, engine, wishes._replace(marks=marks))
 
     facts = _run(args, {"progress": not args.quiet, **options(args)}, application)
     if facts:
-        line = "rank {rank}; {outliers} outlying cells; {outlying_rows} outlying rows; {filled} gaps filled".format(
-            **facts
-        )
+        line = (
+            "rank {rank}; {outliers} outlying cells, {replaced} of them replaced in `cleaned`; "
+            "{outlying_rows} outlying rows; {filled} gaps filled"
+        ).format(**facts)
         shaped = [finding for finding in facts["findings"] if finding.startswith(("a long table", "a single series"))]
         _conclude(
             args, facts, *shaped, *[facts["message"]] * (facts["solver"] != "fit" or not facts["converged"]), line

@@ -205,6 +205,13 @@ def _applications(commands: Any) -> None:
     )
     _file_flags(table)
     _order_flag(table)
+    table.add_argument(
+        "--replace", type=float, metavar="P", help="the probability from which `cleaned` replaces (0.65)"
+    )
+    table.add_argument(
+        "--review", type=Path, metavar="FILE", help="`outliers`, with keep, replace or values in `review`"
+    )
+    table.add_argument("--gaps", choices=("random", "low"), default="random", help="low: gaps lie below detection")
     table.add_argument("--period", type=int, metavar="STEPS", help="of a single series (default: found)")
     for command in (fmri, table):
         _penalty_flag(command)

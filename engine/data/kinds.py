@@ -9,6 +9,8 @@ ENOUGH = 30  # values, with fewer of which a column shows no shape
 TAIL = 0.05  # its skew is judged by the quantiles this far in, which a few outliers do not move
 SKEW = 1.6  # one tail so many times as long as the other calls for a logarithm
 STRAY = 0.02  # the share of values that may lie outside a column's range, being outliers themselves
+MEASURED = 12  # values, from which a censored column is modelled like any other
+DECADE = 10.0  # if they span this factor, it is on a logarithmic scale. Their cut lower tail says nothing of their skew
 MOSTLY = 0.35  # the share of zeros, or of censored cells, that makes them a state of their own
 
 
@@ -86,6 +88,10 @@ def kind_of(values: np.ndarray, censored: int = 0) -> Kind:
         high = next(
             (top for top in (1, 100) if np.mean(values > top) <= STRAY / 2 and np.median(values) > top / 2), high
         )
+    if censored and len(values) >= MEASURED and not zeros:
+        wide = positive and levels[0] > 0 and np.quantile(values, 1 - TAIL) > DECADE * levels[0]
+        warp = Warp(0.0, float(levels[0]) / DECADE**3) if wide else None
+        return Kind("censored, skewed" if wide else "censored", low, high, bool(whole), warp=warp)
     small_counts = whole and not censored and 1 in levels
     if (
         positive

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import html
-from .fit import method, outlier_map
+from .charts import cell_map
+from .fit import method
 
-LISTED, ROWS, TICKS = 100, 20, 40  # cells, rows and names of columns that are shown
+LISTED, ROWS = 100, 20  # cells and rows that are shown
 
 
 class TableFindings(NamedTuple):
@@ -17,7 +18,6 @@ class TableFindings(NamedTuple):
     by_column: list[tuple[Any, ...]]  # name, kind, values, gaps, outliers
     by_row: list[tuple[str, int, int, int, bool]]  # label, line, outliers, cells, whether it is outlying as a whole
     listed: np.ndarray  # of the matrix
-    observed: np.ndarray
     names: list[str] | None  # of its columns
 
 
@@ -33,20 +33,18 @@ def _finding(found: TableFindings) -> str:
             f"{worst['column']} on line {worst['line']} ({worst['row']}): {worst['value']:.5g}, "
             f"where {worst['expected']:.5g} was expected."
         )
-    text += f" {whole} row(s) are off as a whole." * bool(whole) + f" {gaps:,} gap(s) were filled." * bool(gaps)
-    return text + " The file “cleaned” is your table with just these cells replaced." * bool(count or gaps)
+    return text + f" {whole} row(s) are off as a whole." * bool(whole) + f" {gaps:,} gap(s) were filled." * bool(gaps)
 
 
-def _map(found: TableFindings) -> str:
-    chart = html.figure(10, 5.5)
-    axes = chart.add_subplot()
-    outlier_map(axes, found.listed, found.observed, np.arange(1, len(found.listed) + 1))
-    if found.names:
-        shown = range(0, len(found.names), 1 + len(found.names) // TICKS)
-        axes.set_xticks(shown, [found.names[j][:16] for j in shown], rotation=90, fontsize=7, parse_math=False)
-    else:
-        axes.set(xlabel="step within the period", ylabel="period")
-    return html.image(chart, "A map of the outlying cells")
+def _files(found: TableFindings, files: list[str]) -> str:
+    text = (
+        "Start with “filled”: your table with its gaps filled, and nothing else changed. "
+        f"“cleaned” also replaces the {sum(found.outliers['replaced']):,} listed cell(s) that are probably wrong "
+        "and far off. "
+        "No method can tell a rare truth from an error, so check them: write keep, replace or the right value in the "
+        "column “review” of “outliers”, and run again with --review."
+    )
+    return html.heading("What to do next") + html.paragraph(text) + html.links(sorted(files, key=lambda f: f[0] != "f"))
 
 
 def _cells(outliers: dict[str, Any]) -> str:
@@ -57,22 +55,31 @@ def _cells(outliers: dict[str, Any]) -> str:
             if known
             else ["", ""]
         )
-        return [row["row"], row["line"], row["column"], f"{row['value']:.5g}", f"{row['expected']:.5g}", *judged]
+        return [
+            row["row"],
+            row["line"],
+            row["column"],
+            f"{row['value']:.12g}",
+            f"{row['expected']:.6g}",
+            *judged,
+            "yes" * bool(row["replaced"]),
+        ]
 
     count = len(outliers["row"])
     rows = [shown({name: column[i] for name, column in outliers.items()}) for i in range(min(LISTED, count))]
-    header = "row", "line", "column", "value", "expected", "95% range", "probability"
+    header = "row", "line", "column", "value", "expected", "95% range", "probability", "replaced"
     return html.heading(f"The first {len(rows)} of {count} outlying cells") + html.table(header, rows) if count else ""
 
 
-def table_page(name: str, answer: Any, found: TableFindings) -> str:
+def table_page(name: str, answer: Any, found: TableFindings, files: list[str]) -> str:
     by_row = [(*row[:4], "yes" * row[4]) for row in found.by_row[:ROWS]]
     return html.document(
         f"Outlying cells of {name}",
         html.lead(_finding(found)),
-        (html.heading(f"{len(found.problems)} cell(s) or line(s) to check") + html.bullets(found.problems[:LISTED]))
-        * bool(found.problems),
-        _map(found),
+        _cells(found.outliers),
+        _files(found, files),
+        (html.heading("To check") + html.bullets(found.problems)) * bool(found.problems),
+        (html.heading("Where they are") + cell_map(found.listed, found.names)) * bool(found.listed.any()),
         html.heading("By column"),
         html.table(
             ("column", "modelled as", "values", "gaps filled", "outliers"), sorted(found.by_column, key=lambda c: -c[4])
@@ -82,7 +89,6 @@ def table_page(name: str, answer: Any, found: TableFindings) -> str:
             + html.table(("row", "line", "outliers", "cells", "the whole row"), by_row)
         )
         * bool(by_row),
-        _cells(found.outliers),
         html.heading("How the file was read"),
         html.bullets(found.findings),
         method(answer),

@@ -1,23 +1,34 @@
-"""A table in; its cleaned copy, its expected values, its outliers and a report out."""
+"""A table in; its filled and cleaned copies, its expected values, its outliers and a report out."""
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.kinds import Kind, kind_of
 from ...formats.stores import monitors
-from ...formats.tables.cells import blank, is_missing
+from ...formats.tables.cells import blank
+from ...formats.tables.copies import formula_cells, write_copy
+from ...formats.tables.numerals import Style, style_of
 from ...formats.tables.output import write_columns, write_like
 from ...formats.tables.table import Table
 from ...report.table import TableFindings, table_page
 from ..running import Engine, facts_of
-from .judging import Verdict, by_convex, by_fit, column_scales
-from .shapes import Shape, as_it_stands, shape_of
+from .censoring import detection_limits, gaps_are_low
+from .decisions import REPLACED, Cells, Decisions, decide
+from .judging import Verdict, column_scales, judge
+from .modelled import Modelled, modelled
+from .review import Mark, located
 
-ANSWERS = ({"no", "yes"}, {"n", "y"}, {"false", "true"}, {"f", "t"}, {"off", "on"})  # each sorts with "no" first
 SUSPICIOUS = 0.3  # of a column's cells listed: the model does not suit it
+NAMED = 8  # columns in a warning, and rules in a finding
+
+
+class Wishes(NamedTuple):
+    period: int | None = None
+    replace: float = REPLACED
+    low_gaps: bool = False
+    marks: tuple[Mark, ...] = ()
 
 
 def _row_labels(table: Table, others: list[int]) -> list[str]:
@@ -27,123 +38,124 @@ def _row_labels(table: Table, others: list[int]) -> list[str]:
     return [label or str(i + 1) for i, label in enumerate(best)]
 
 
-def _answers(table: Table) -> dict[int, tuple[np.ndarray, list[Any]]]:
-    """Columns of yes and no in words: as 0 and 1, and the two words as they are spelt."""
-    found = {}
-    for j in set(range(len(table.columns))) - set(table.numeric):
-        words = [None if is_missing(cell) else str(cell).strip().lower() for cell in table.columns[j]]
-        if (pair := set(filter(None, words))) in ANSWERS:
-            codes = np.array([np.nan if word is None else word == max(pair) for word in words], float)
-            found[j] = codes, [table.columns[j][words.index(word)] for word in sorted(pair)]
-    return found
-
-
-def _limits(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """What each value lies below, and above. An unstated limit is the column's stated one, or its least value."""
-    bounds = np.full((2, *table.values.shape), np.nan)
-    for place, (side, limit) in table.censored.items():
-        bounds[int(side > 0)][place] = limit
-    usual = np.fmin.reduce(bounds[0])
-    usual = np.where(np.isnan(usual), np.fmin.reduce(table.values), usual)
-    for (i, j), (_, limit) in table.censored.items():
-        bounds[0, i, j] = usual[j] if np.isnan(limit) else bounds[0, i, j]
-    return bounds[0], bounds[1]
-
-
-def _judge(shape: Shape, X: np.ndarray, below: np.ndarray, above: np.ndarray, engine: Engine) -> Verdict:
-    def kind(columns: Any) -> Kind:
-        return kind_of(X[:, columns][~np.isnan(X[:, columns])], int(np.isfinite(below[:, columns]).sum()))
-
-    kinds = [kind(slice(None))] * X.shape[1] if shape.period else [kind(j) for j in range(X.shape[1])]
-    if all(each.name in ("constant", "empty") for each in kinds):
-        raise ValueError("every numeric column is constant, so there is nothing to separate")
-    if engine.convex:
-        verdict = by_convex(X, kinds, engine)
-    else:  # a censored cell stands at half its limit, as is usual, or in the zero state if there is one
-        stand_in = np.where([each.floor is None for each in kinds], np.where(below > 0, below / 2, below), 0 * below)
-        verdict = by_fit(
-            np.fmin(np.where(np.isnan(X), above, X), stand_in), kinds, np.fmax.reduce(below), shape.dates, engine
-        )
-    consistent = (verdict.low <= below) | (verdict.high >= above)
-    listed, censored = verdict.listed & ~consistent, np.isfinite(below) | np.isfinite(above)
-    low_rank, expected = (
-        np.where(censored & ~listed, np.fmax(np.fmin(part, below), above), part) for part in verdict[:2]
-    )
-    sparse = np.where(censored & ~listed, 0, verdict.sparse)
-    return verdict._replace(low_rank=low_rank, expected=expected, listed=listed, sparse=sparse)
-
-
 def _save_model(path: Path, verdict: Verdict, fitted: list[int], names: list[str] | None) -> None:
     """For `spcp apply`. Columns must be known by their names, or else all be in it."""
     distinct = names and len(set(names)) == len(names)
-    if len(verdict.listed) > 2 and (distinct or len(fitted) == len(verdict.kinds)):
+    if len(verdict.listed) - verdict.answer.summary()["empty_rows"] > 2 and (
+        distinct or len(fitted) == len(verdict.kinds)
+    ):
         watch, kinds = verdict.answer._watch, [verdict.kinds[j] for j in fitted]
         schema = watch.schema._replace(names=[names[j] for j in fitted] if names and distinct else None, kinds=kinds)
         monitors.save(path, False, watch._replace(schema=schema), None)
 
 
-def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: int | None = None) -> dict[str, Any]:
-    shape = None if engine.convex and not period else shape_of(table, period)
-    answers = {} if shape or engine.convex else _answers(table)
-    shape = shape or as_it_stands(table, table.numeric + list(answers))
-    own = [table.numeric.index(j) for j in shape.columns if j not in answers]
-    extra = [codes for codes, _ in answers.values()]
-    values = np.column_stack([table.values[:, own], *extra])
-    below, above = (np.column_stack([bound[:, own], *(codes * np.nan for codes in extra)]) for bound in _limits(table))
-    X = shape.spread(values)
-    verdict = _judge(shape, X, shape.spread(below), shape.spread(above), engine)
-    low_rank, expected, low, high, chance, listed, sparse = map(shape.gathered, verdict[:7])
-    gaps = np.isnan(values) & np.isnan(below) & np.isnan(above) & ~np.isnan(expected)
+def _write_copies(folder: Path, table: Table, model: Modelled, decisions: Decisions, styles: list[Style]) -> None:
+    by_column = dict(zip(model.shape.columns, styles, strict=True))
+    for name, new in (("filled", decisions.filled), ("cleaned", decisions.cleaned)):
+        changes = {}
+        for j, column in zip(model.shape.columns, new.T, strict=True):
+            rows = np.flatnonzero(~np.isnan(column))
+            cells = (
+                [model.answers[j][int(value > 0.5)] for value in column[rows]]
+                if j in model.answers
+                else column[rows].tolist()
+            )
+            changes[j] = dict(zip(rows.tolist(), cells, strict=True))
+        write_copy(folder / name, table, changes, by_column)
 
-    cleaned: dict[int, Any] = {}
-    for at, j in enumerate(shape.columns):
-        cleaned[j] = list(table.columns[j].tolist() if isinstance(table.columns[j], np.ndarray) else table.columns[j])
-        for i in np.flatnonzero(listed[:, at] | gaps[:, at]):
-            cleaned[j][i] = answers[j][1][int(expected[i, at])] if j in answers else float(expected[i, at])
-    write_like(folder / "cleaned", table, cleaned)
-    for file, part in (("low_rank", low_rank), ("sparse", sparse)):
-        write_like(
-            folder / file, table, {j: part[:, at].copy() for at, j in enumerate(shape.columns) if j not in answers}
-        )
 
-    spreads = column_scales(X.reshape(-1, 1) if shape.period else X)[1]
-    score = sparse / np.where(spreads > 0, spreads, 1)[shape.column % len(spreads)]
-    rows, columns = np.nonzero(listed)
-    order = np.lexsort((-np.abs(score[listed]), -np.nan_to_num(chance[listed]).round(2)))
-    cell = (rows[order], columns[order])
-    labels = _row_labels(table, [j for j in range(len(table.columns)) if j not in shape.columns])
-    series = shape.series or [table.names[j] for j in shape.columns]
-    which, whole = shape.column % len(series), verdict.whole_rows[shape.row]
-    outliers = {
-        "row": [labels[i] for i in cell[0]],
-        "line": [table.lines[i] for i in cell[0]],
-        "column": [series[j] for j in which[cell]],
-        "value": np.fmin(np.fmax(values, above), below)[cell],
-        **{
-            title: part[cell]
-            for title, part in {
-                "expected": expected,
-                "score": score,
-                "probability": chance,
-                "expected_low": low,
-                "expected_high": high,
-                "whole_row": whole,
-            }.items()
-        },
+def _outliers(
+    table: Table,
+    model: Modelled,
+    verdict: Verdict,
+    cleaned: np.ndarray,
+    marks: dict[tuple[int, int], Mark],
+    labels: list[str],
+) -> dict[str, Any]:
+    """The columns of that file, worst first. A cell that the user has marked is always among them."""
+    shape, listed = model.shape, model.shape.gathered(verdict.listed)
+    for cell, mark in marks.items():
+        listed[cell] |= bool(mark.text) or mark.replace
+    spreads = column_scales(model.X.reshape(-1, 1) if shape.period else model.X)[1]
+    score = shape.gathered(verdict.sparse) / np.where(spreads > 0, spreads, 1)[shape.column % len(spreads)]
+    order = np.lexsort((-np.abs(score[listed]), -np.nan_to_num(shape.gathered(verdict.probability)[listed]).round(2)))
+    at = tuple(side[order] for side in np.nonzero(listed))
+    entries = shape.row[at], shape.column[at]
+    return {
+        "row": [labels[i] for i in at[0]],
+        "line": [table.lines[i] for i in at[0]],
+        "column": model.titles[at].tolist(),
+        "value": model.shown[at],
+        "expected": verdict.expected[entries],
+        "score": score[at],
+        "probability": verdict.probability[entries],
+        "expected_low": verdict.low[entries],
+        "expected_high": verdict.high[entries],
+        "whole_row": verdict.whole_rows[entries[0]],
+        "replaced": ~np.isnan(cleaned[at]),
+        "review": [
+            marks[cell].text if cell in marks else "" for cell in zip(*(side.tolist() for side in at), strict=True)
+        ],
     }
-    write_columns(folder / "outliers", table, list(outliers), list(outliers.values()))
-    if verdict.fitted is not None and not shape.period:
-        _save_model(
-            folder / "model", verdict, np.flatnonzero(verdict.fitted).tolist(), series if table.header else None
-        )
-    first = np.unique(shape.row[:, 0], return_index=True)  # each matrix row's first line in the table
-    row_of = dict(zip(first[0].tolist(), first[1].tolist(), strict=True))
-    counts, seen = verdict.listed.sum(axis=1), np.isfinite(X).sum(axis=1)
-    worst = [r for r in np.lexsort((-counts, ~verdict.whole_rows)).tolist() if counts[r] or verdict.whole_rows[r]]
-    by_row = [
-        (labels[row_of[r]], table.lines[row_of[r]], int(counts[r]), int(seen[r]), bool(verdict.whole_rows[r]))
-        for r in worst
+
+
+def _by_row(
+    table: Table, model: Modelled, verdict: Verdict, labels: list[str]
+) -> list[tuple[str, int, int, int, bool]]:
+    first = dict(zip(*(each.tolist() for each in np.unique(model.shape.row[:, 0], return_index=True)), strict=True))
+    counts, seen, whole = verdict.listed.sum(axis=1), np.isfinite(model.X).sum(axis=1), verdict.whole_rows
+    worst = np.lexsort((-counts, ~whole))[: np.count_nonzero((counts > 0) | whole)].tolist()
+    return [(labels[first[r]], table.lines[first[r]], int(counts[r]), int(seen[r]), bool(whole[r])) for r in worst]
+
+
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:NAMED]) + f" and {len(items) - NAMED} more" * (len(items) > NAMED)
+
+
+def _cautions(by_column: list[tuple[Any, ...]], low_gaps: bool, unfilled: int) -> list[str]:
+    unsuited = [
+        f"{name!r} ({count} of {present})"
+        for name, _, present, _, count in by_column
+        if count > max(SUSPICIOUS * present, 3)
     ]
+    cautions = {
+        f"so many cells of {_some(unsuited)} are listed that the model does not suit them; "
+        "leave such columns out with --label-columns": unsuited,
+        "the gaps go with low values, so their fills may be too high; "
+        "if they are below detection, pass --gaps low": low_gaps,
+        f"{unfilled} gap(s) stay empty, as no value there would obey the table's rules": unfilled,
+    }
+    return [caution for caution, holds in cautions.items() if holds]
+
+
+def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: Wishes) -> dict[str, Any]:
+    model = modelled(table, wishes.period, engine.convex)
+    shape, values, X = model.shape, model.values, model.X
+    marks = located(list(wishes.marks), table.lines, model.titles, model.shown)
+    frozen = np.isfinite(model.below) | np.isfinite(model.above)
+    places = {j: at for at, j in enumerate(shape.columns)}
+    for i, j in formula_cells(table):
+        if j in places:
+            frozen[i, places[j]] = True
+    # A row without any number has nothing to go by, unless it is one value of a series.
+    gaps = np.isnan(values) & ~frozen & (~np.isnan(model.shown).all(axis=1, keepdims=True) | (values.shape[1] == 1))
+    undetected = np.where(shape.spread(gaps) == 1, detection_limits(X), np.nan) if wishes.low_gaps else None
+    verdict = judge(model, undetected, engine)
+
+    low_rank, expected, low, high, chance, listed, sparse, size = map(shape.gathered, verdict[:8])
+    cells = Cells(values, expected, (high - low) ** 2, chance, size, listed, gaps & ~np.isnan(expected), frozen)
+    styles = [style_of(table.columns[j], table.marks.get(j, ".")) for j in shape.columns]
+    decisions = decide(cells, verdict.kinds if values.shape == X.shape else None, styles, wishes.replace, marks)
+    _write_copies(folder, table, model, decisions, styles)
+    for file, part in (("low_rank", low_rank), ("sparse", sparse)):
+        write_like(folder / file, table, {j: part[:, at].copy() for j, at in places.items() if j not in model.answers})
+
+    labels = _row_labels(table, [j for j in range(len(table.columns)) if j not in places])
+    outliers, by_row = (
+        _outliers(table, model, verdict, decisions.cleaned, marks, labels),
+        _by_row(table, model, verdict, labels),
+    )
+    write_columns(folder / "outliers", table, list(outliers), list(outliers.values()))
     whole_rows = [row[:4] for row in by_row if row[4]]
     write_columns(
         folder / "outlying_rows",
@@ -151,36 +163,51 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, period: i
         ["row", "line", "outliers", "cells"],
         [[row[i] for row in whole_rows] for i in range(4)],
     )
+    if verdict.fitted is not None and not shape.period:
+        _save_model(
+            folder / "model", verdict, np.flatnonzero(verdict.fitted).tolist(), model.series if table.header else None
+        )
 
-    tallies = [np.bincount(which[part], minlength=len(series)).tolist() for part in (~np.isnan(values), gaps, listed)]
-    by_column = list(zip(series, [kind.name for kind in verdict.kinds], *tallies, strict=False))
-    for title, _, present, _, count in by_column:
-        if count > max(SUSPICIOUS * present, 3):
-            warnings.warn(
-                f"{count} of the {present} cells of {title!r} are listed, so the model does not suit it; "
-                "leave it out with --label-columns",
-                stacklevel=2,
-            )
-    findings = [*table.findings, shape.finding] if shape.finding else table.findings
+    filled, which = ~np.isnan(decisions.filled), shape.column % len(model.series)
+    tallies = [
+        np.bincount(which[part], minlength=len(model.series)).tolist() for part in (~np.isnan(values), filled, listed)
+    ]
+    by_column = list(zip(model.series, [kind.name for kind in verdict.kinds], *tallies, strict=False))
+    low_gaps = not wishes.low_gaps and not shape.period and gaps_are_low(X, verdict.expected, shape.spread(gaps) == 1)
+    cautions = _cautions(by_column, low_gaps, int(np.count_nonzero(cells.gaps & ~filled)))
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    rules = decisions.relations.in_words([table.names[j] for j in shape.columns])
+    findings = [
+        *table.findings,
+        *filter(None, [shape.finding]),
+        *[f"rules that are kept: {_some(rules)}"] * bool(rules),
+    ]
     found = TableFindings(
         findings,
-        table.problems,
+        cautions + table.problems,
         outliers,
         by_column,
         by_row,
         verdict.listed,
-        ~np.isnan(X),
-        None if shape.period else series,
+        None if shape.period else model.series,
     )
-    (folder / "report.html").write_text(table_page(name, verdict.answer, found), encoding="utf-8")
-    read = {"variable": name, "shape": list(values.shape), "type": "float64", "missing": int(np.isnan(values).sum())}
-    facts = {"findings": findings, "problems": table.problems, "outliers": len(rows), "filled": int(gaps.sum())}
-    kinds = {title: kind for title, kind, *_ in by_column}
+    files = sorted(file.name for file in folder.iterdir() if file.stem in ("filled", "cleaned", "outliers"))
+    (folder / "report.html").write_text(table_page(name, verdict.answer, found, files), encoding="utf-8")
     return {
         **facts_of(verdict.answer),
-        **facts,
+        "findings": findings,
+        "problems": table.problems,
+        "outliers": len(outliers["row"]),
+        "replaced": int(outliers["replaced"].sum()),
+        "filled": int(filled.sum()),
         "outlying_rows": len(whole_rows),
-        "kinds": kinds,
+        "kinds": {title: kind for title, kind, *_ in by_column},
         "period": shape.period,
-        "read": read,
+        "read": {
+            "variable": name,
+            "shape": list(values.shape),
+            "type": "float64",
+            "missing": int(np.isnan(values).sum()),
+        },
     }

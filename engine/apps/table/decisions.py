@@ -1,0 +1,72 @@
+"""Which cells of a table are changed, and to what. Arrays here are the table's rows × its modelled columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.kinds import Kind
+from ...formats.tables.numerals import Style
+from .relations import Relations, obeying, relations_of, vouched_for
+from .review import Mark
+
+REPLACED = 0.65  # the least probability of a replaced cell, unless the user sets another: about two to one
+MATTERS = 0.5  # of its column's scale: a smaller change is not worth the risk of losing a true figure
+
+
+class Cells(NamedTuple):
+    values: np.ndarray  # NaN for a gap or a censored cell
+    expected: np.ndarray
+    doubt: np.ndarray  # the variance of that
+    probability: np.ndarray  # NaN after a convex solve
+    size: np.ndarray  # of the change to `expected`, in its column's scale
+    listed: np.ndarray
+    gaps: np.ndarray  # that may be filled
+    frozen: np.ndarray  # formulas and censored cells
+
+
+class Decisions(NamedTuple):
+    """`filled` and `cleaned` have the new values, and NaN for a cell that stays."""
+
+    filled: np.ndarray
+    cleaned: np.ndarray
+    relations: Relations
+
+
+def decide(
+    cells: Cells, kinds: list[Kind] | None, styles: list[Style], least: float, marks: dict[tuple[int, int], Mark]
+) -> Decisions:
+    """`kinds` are the columns', or None where one column holds several series."""
+    values, listed, gaps = cells.values, cells.listed, cells.gaps
+
+    def possible(X: np.ndarray, which: np.ndarray) -> np.ndarray:
+        X = X.copy()
+        for j in np.flatnonzero(which.any(axis=0)).tolist():
+            own = X[which[:, j], j]
+            # A rule knows better than the column's least value so far, but not better than its sign.
+            own = np.maximum(own, 0) if kinds and kinds[j].low >= 0 else own
+            X[which[:, j], j] = styles[j].rounded(own)
+        return X
+
+    sizes = np.nan_to_num(np.fmax.reduce(np.abs(values))).tolist()
+    steps = np.array([style.step(size) for style, size in zip(styles, sizes, strict=True)])
+    relations = relations_of(np.where(listed | cells.frozen, np.nan, values), steps)
+    wanted = (
+        listed & ~cells.frozen & ~(cells.probability < least) & ((cells.size >= MATTERS) | np.isnan(cells.probability))
+    )
+    wanted &= ~vouched_for(relations, values, np.where(wanted, cells.expected, values))
+    ordered, typed = np.zeros(values.shape, bool), np.full(values.shape, np.nan)
+    for cell, mark in marks.items():
+        wanted[cell], ordered[cell] = False, mark.replace and mark.typed is None
+        typed[cell] = np.nan if mark.typed is None else mark.typed
+    given, gaps = ~np.isnan(typed), gaps & np.isnan(typed)
+    proposal = possible(cells.expected, gaps | wanted | ordered)
+
+    def changed(base: np.ndarray, free: np.ndarray) -> np.ndarray:
+        X, failed = obeying(relations, np.where(free, proposal, base), free, cells.doubt, listed & ~given, possible)
+        if (failed & wanted).any():  # those cells are only listed, and the gaps beside them go by what stands
+            return changed(base, free & ~(failed & wanted))
+        X = np.where(failed, np.where(ordered, proposal, base), X)
+        return np.where(values == X, np.nan, X)
+
+    filled = changed(np.where(given & np.isnan(values), typed, values), gaps)
+    return Decisions(filled, changed(np.where(given, typed, values), gaps | wanted | ordered), relations)

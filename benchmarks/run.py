@@ -44,6 +44,8 @@ ALL = {
     "masks": video.quality,
     "left-out": video.left_out,
     "table": applications.table,
+    "table-untouched": applications.untouched_tables,
+    "table-speed": applications.table_speed,
 }
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import warnings
 
 import numpy as np
@@ -83,11 +84,30 @@ def imputation_errors(seed):
 
 
 def listing_scores(folder, seed):
-    """`spcp table` on the water table with 1% spoiled: the shares listed of those and of the others, and the largest
-    share of the list that one column holds."""
+    """`spcp table` on the water table with 1% spoiled: the shares listed of those and of the others, the largest
+    share of the list that one column holds, and the share of the spoiled that is replaced."""
     X, hit = spoiled(water(), 0.01, np.random.default_rng(seed))
     np.savetxt(folder / "water.csv", X, delimiter=",")
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         assert main(["table", str(folder / "water.csv"), "-o", str(folder / "out"), "--force"]) == 0
     listed = np.loadtxt(folder / "out" / "sparse.csv", delimiter=",") != 0
-    return listed[hit].mean(), listed[~hit & ~np.isnan(X)].mean(), listed.sum(axis=0).max() / listed.sum()
+    replaced = np.loadtxt(folder / "out" / "cleaned.csv", delimiter=",") != X
+    others, column = listed[~hit & ~np.isnan(X)].mean(), listed.sum(axis=0).max() / listed.sum()
+    return listed[hit].mean(), others, column, replaced[hit].mean()
+
+
+def table_facts(folder, frame, **writing):
+    """What `spcp table` says of a data frame."""
+    frame.to_csv(folder / "t.csv", index=False, **writing)
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()):
+        assert main(["table", str(folder / "t.csv"), "-o", str(folder / "out"), "--force", "--json"]) == 0
+    return json.loads(out.getvalue())
+
+
+def log_normal(m, n):
+    """Columns of rank 3 on a logarithmic scale, with 3% gaps."""
+    import pandas
+
+    rng = np.random.default_rng(0)
+    X = np.exp(rng.normal(0, 0.5, (m, 3)) @ rng.normal(size=(3, n)) + rng.normal(0, 0.3, (m, n)) + rng.normal(2, 1, n))
+    return pandas.DataFrame(np.where(rng.random(X.shape) < 0.03, np.nan, X)).add_prefix("c")

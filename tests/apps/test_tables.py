@@ -172,23 +172,25 @@ def clean_frame(rng, noise=0.2):
 
 def test_a_clean_table_lists_next_to_nothing_and_six_sigma_is_found(tmp_path):
     rng = np.random.default_rng(0)
-    frame, true = clean_frame(rng), clean_frame(np.random.default_rng(0), 0)
+    frame = clean_frame(rng)
     assert len(run(tmp_path, frame)[1]) <= 3
     frame["skewed"], frame["flag"] = rng.lognormal(size=1000), 1 * (rng.random(1000) < 0.3)
     assert len(run(tmp_path, frame)[1]) <= 3
     cells = set(zip(rng.choice(1000, 10, replace=False), rng.choice(list("abcd"), 10), strict=True))
-    for cell in cells:  # on top of its own noise, one such cell in twenty would be left within 3.5σ of its prediction
-        frame.loc[cell] = true.loc[cell] + 6 * 0.2 * rng.choice([-1, 1])
+    for cell in cells:
+        frame.loc[cell] += 6 * 0.2 * rng.choice([-1, 1])
     _, listed, cleaned = run(tmp_path, frame)
-    # The other columns' noise leaves one of these within 3.4σ of its prediction, where noise is the likelier cause.
+    # Its own noise and the other columns' leave one such cell in twenty within 3.5σ of its prediction.
     assert len(cells - set(zip(listed["line"] - 2, listed["column"], strict=True))) <= 1
     assert (~listed["value"].between(listed["expected_low"], listed["expected_high"])).all()
-    assert (~np.isclose(cleaned, frame, rtol=1e-12, atol=0)).sum() == len(listed) and listed["probability"][0] > 0.9
+    assert (~np.isclose(cleaned, frame, rtol=1e-12, atol=0)).sum() == listed["replaced"].sum() and listed[
+        "probability"
+    ][0] > 0.9
 
 
 def test_spoiled_cells_of_the_water_table(tmp_path):
-    found, others, worst_column = listing_scores(tmp_path, 0)
-    assert found >= 0.8 and others < 0.02 and worst_column < 0.1
+    found, others, worst_column, replaced = listing_scores(tmp_path, 0)
+    assert found >= 0.9 and replaced >= 0.8 and others < 0.02 and worst_column < 0.1
 
 
 def test_gaps_take_only_values_that_their_column_can(tmp_path):

@@ -27,7 +27,7 @@ from .applied import Applied, Lens
 from .matching import Matched, matched
 
 # The history is learnt from so many entries. With more features it takes more, for a few hundred samples.
-SAMPLE_ENTRIES, MOST_SAMPLE_ENTRIES, WANTED_SAMPLES, LEAST_SAMPLES = 1 << 20, 1 << 23, 4000, 48
+SAMPLE_ENTRIES, MOST_SAMPLE_ENTRIES, WANTED_SAMPLES, LEAST_SAMPLES = 1 << 19, 1 << 23, 4000, 48
 STRETCHES = 12  # of the history, in that sample
 UPDATE_ENTRIES = 1 << 22  # that are folded in at once
 

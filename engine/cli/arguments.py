@@ -205,9 +205,7 @@ def _applications(commands: Any) -> None:
     )
     _file_flags(table)
     _order_flag(table)
-    table.add_argument(
-        "--replace", type=float, metavar="P", help="the probability from which `cleaned` replaces (0.65)"
-    )
+    table.add_argument("--replace", type=float, metavar="P", help="the probability from which `cleaned` replaces (0.6)")
     table.add_argument(
         "--review", type=Path, metavar="FILE", help="`outliers`, with keep, replace or values in `review`"
     )

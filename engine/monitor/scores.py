@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 MEMORY = 0.7  # of the running mean where samples are in order: a lasting fault builds up over some three samples
+REACH = 110  # samples, beyond which that memory is below rounding
 CARRIED = 4.6  # log 100: the most that a sample hands on, so that one wild value does not hold the alarm for long
 CALMEST = 1e-2  # of the usual squared distance: a sample at the very centre counts as this
 TABLED = 2000  # quantiles of the history's abnormality that are kept
@@ -23,12 +24,9 @@ def remembered(scores: np.ndarray, memory: float, state: float) -> tuple[np.ndar
     if not memory or not len(scores):
         return scores, state
     carried = np.minimum(scores, CARRIED)
-    if len(scores) == 1:  # a stream, for which the filter's set-up would be most of the work
-        running = memory * state + (1 - memory) * carried
-    else:
-        from scipy.signal import lfilter
-
-        running = lfilter([1 - memory], [1, -memory], carried, zi=[memory * state])[0]
+    weights = memory ** np.arange(min(len(scores), REACH))
+    running = (1 - memory) * np.convolve(carried, weights)[: len(scores)]
+    running[: len(weights)] += state * memory * weights
     return running + (1 - memory) * (scores - carried), float(running[-1])
 
 

@@ -5,6 +5,7 @@ import numpy as np
 MOST_COLUMNS = 200  # up to which a censored column gets a regression of its own
 ROWS_A_PREDICTOR, STEPS = 4, 200  # of measured cells in that regression, and of its EM
 DETECTED = 0.02  # of the values lie below the limit of detection, which is never sharp
+GLANCED = 3000  # rows, which show whether gaps go with low values
 COMMON = 2.5  # standard errors by which the low columns must have the more gaps, for one limit to hold for all
 LOW_RANK, LEAST_GAPS, SIGNIFICANT = 0.35, 20, 4.0  # gaps go with low values if their mean rank is below this
 
@@ -54,6 +55,7 @@ def detection_limits(X: np.ndarray) -> np.ndarray:
 
 def gaps_are_low(X: np.ndarray, expected: np.ndarray, gaps: np.ndarray) -> bool:
     """Whether what is expected in the gaps ranks low among what is expected everywhere."""
+    X, expected, gaps = (each[:: 1 + len(gaps) // GLANCED] for each in (X, expected, gaps))
     if gaps.sum() < LEAST_GAPS:
         return False
     values = expected.reshape(-1, 1) if _share_a_limit(X) else expected[:, gaps.any(axis=0)]

@@ -1,5 +1,6 @@
 """A table in; its filled and cleaned copies, its expected values, its outliers and a report out."""
 
+import shutil
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,6 +53,10 @@ def _save_model(path: Path, verdict: Verdict, fitted: list[int], names: list[str
 def _write_copies(folder: Path, table: Table, model: Modelled, decisions: Decisions, styles: list[Style]) -> None:
     by_column = dict(zip(model.shape.columns, styles, strict=True))
     for name, new in (("filled", decisions.filled), ("cleaned", decisions.cleaned)):
+        if name == "cleaned" and np.array_equal(new, decisions.filled, equal_nan=True):
+            same = next(folder.glob("filled.*"))
+            shutil.copyfile(same, same.with_stem(name))
+            return
         changes = {}
         for j, column in zip(model.shape.columns, new.T, strict=True):
             rows = np.flatnonzero(~np.isnan(column))

@@ -9,7 +9,7 @@ from ...formats.tables.numerals import Style
 from .relations import Relations, obeying, relations_of, vouched_for
 from .review import Mark
 
-REPLACED = 0.65  # the least probability of a replaced cell, unless the user sets another: about two to one
+REPLACED = 0.6  # the least probability of a replaced cell. At 0.9, a third of gross errors in skewed columns would stay
 MATTERS = 0.5  # of its column's scale: a smaller change is not worth the risk of losing a true figure
 
 

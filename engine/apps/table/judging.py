@@ -18,6 +18,7 @@ LISTED = 0.08  # the least probability of a listed cell: a missed fault costs mo
 SLIGHT = 0.02  # of its column's scale: a smaller departure is not listed, however exactly the others predict the cell
 FAR_OUT = 0.5  # of a value's distance from its column's median counts as that scale, where it exceeds the spread
 SHORT, MANY = 5, 0.25  # rows for each column, below which columns are short, and the share of them that is many
+TRIED_ROWS = 1000  # of a long table, on which the two scales are compared
 LOOSE_LOG = 0.7  # the least spread of the logarithms of a column with too few values to show its own
 WHOLE_ROW, ROW_CELLS = 0.5, 4  # a row is outlying with this share of its cells listed, and at least so many
 
@@ -94,8 +95,13 @@ def _best_fit(X: np.ndarray, kinds: list[Kind], engine: Engine) -> tuple[list[Ki
     """Skewed columns may yet be exactly linear in one another, which their logarithms would not be. So try both."""
     kinds = _alike(X, kinds)
     plain = [kind if kind.floor is not None else replace(kind, warp=None) for kind in kinds]
-    tried = [(each, engine.fit(warped(X, each))) for each in ([kinds] if plain == kinds else [kinds, plain])]
-    return min(tried, key=lambda pair: _cost(X, *pair) if len(tried) > 1 else 0)
+    some = X[:: len(X) // TRIED_ROWS] if len(X) > 4 * TRIED_ROWS else X
+    if plain != kinds:
+        tried = [(each, engine.fit(warped(some, each))) for each in (kinds, plain)]
+        kinds, fit = min(tried, key=lambda pair: _cost(some, *pair))
+        if some is X:
+            return kinds, fit
+    return kinds, engine.fit(warped(X, kinds))
 
 
 def _alone(y: np.ndarray, anchor: float) -> tuple[float, float, np.ndarray]:

@@ -54,11 +54,10 @@ def number(cell: Any, decimal: str) -> float | None:
 def numbers(cells: list[Any], decimal: str) -> np.ndarray:
     """`number` of each, with NaN for None. A column of plain numerals and gaps is converted at once."""
     with suppress(TypeError, ValueError):
-        text = "\n".join(map(_GAPS.get, cells, cells))
-        if "_" not in text and (decimal == "." or "." not in text):
-            values = np.array(list(map(float, text.replace(decimal, ".").split("\n"))))
-            if len(values) == len(cells):
-                return values
+        text = "\n".join(cells)  # a column's cells lie scattered in memory, so they are visited only once
+        plain = text.replace(decimal, ".").split("\n")
+        if "_" not in text and (decimal == "." or "." not in text) and len(plain) == len(cells):
+            return np.fromiter(map(float, map(_GAPS.get, plain, plain)), float, len(cells))
     return np.array([number(cell, decimal) for cell in cells], float)
 
 

@@ -46,6 +46,9 @@ def _of_workbook(stem: Path, table: Table, changes: Changes) -> None:
         for j, cells in changes.items()
         for i, cell in cells.items()
     }
+    if edits and workbook.has_formulas(source):
+        advice = "Excel works them out again; in LibreOffice, press Ctrl+Shift+F9"
+        warnings.warn(f"the formulas in the copies still show their old values: {advice}", stacklevel=2)
     workbook.write_edited(source, target, table.sheet, edits)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .cells import number
 
-GLANCE = 200  # cells that show it
+GLANCE = 100  # cells that show it
 ALIKE = 0.9  # of them must have equally many decimals for that to be the column's format
 MOST_DIGITS = 12  # a float that is written in full has 17, which says nothing of its precision
 _PARTS = re.compile(r"([^\d(+.,-]*)[-+(]?([^\d.,]*)([\d.,' \u00a0\u202f]*\d|\d)[.,]?(?:([eE])[-+]?\d+)?([^\w*†‡)]*)")
@@ -46,7 +46,8 @@ class Style(NamedTuple):
             text = f"{abs(value):{comma}.{self.decimals}f}"
         else:
             text = f"{abs(value):{comma}.15g}"
-        text = text.translate({ord("."): self.mark, ord(","): self.grouping})
+        if self.mark != "." or self.grouping:
+            text = text.translate({ord("."): self.mark, ord(","): self.grouping})
         return f"{'-' * (value < 0)}{self.before}{text}{self.after}"
 
 

@@ -45,6 +45,10 @@ def _texts(column: Any, like: Table, digits: str) -> list[Any]:
 
     if not (isinstance(column, np.ndarray) and column.dtype.kind == "f" and len(column)):
         return list(map(written, column.tolist() if isinstance(column, np.ndarray) else column))
+    if 2 * np.count_nonzero(column) < len(column):  # as in `sparse`
+        texts = np.full(len(column), "0", object)
+        texts[column != 0] = _texts(column[column != 0], like, digits)
+        return texts.tolist()
     text = f"%{digits}\n" * len(column) % tuple(column.tolist())  # in one call, which is several times as quick
     return text.replace("nan", "").replace(".", like.decimal).split("\n")[:-1]
 

@@ -10,6 +10,12 @@ from .output import guarded
 from .table import Table
 
 Changes = dict[int, dict[int, str]]  # by row of the table, and then by its column
+# One pattern for each sign, since a search for a single first byte is many times as quick.
+_RISKY = [
+    re.compile(sign + rb"(?![\d.,]+(?:[eE][-+]?\d+)?(?:[\s;|\"]|$)|[\d.]+(?:[eE][-+]?\d+)?,)")
+    for sign in (rb"-", rb"\+")
+]
+_RISKY += [re.compile(b"="), re.compile(b"@")]
 GLANCE = 200  # rows that show where a printed column ends
 
 
@@ -92,9 +98,7 @@ def _guard(record: str, separator: str, decimal: str) -> str:
 
 def _risky_lines(raw: bytes, lines: list[bytes]) -> set[int]:
     """The numbers of those that may hold a formula: a sign that starts a word, and is no part of a number."""
-    starts = [
-        match.start() for match in re.finditer(rb"[=@]|[-+](?![\d.,]+(?:[eE][-+]?\d+)?(?:[\s;|\"]|$)|[\d.]+,)", raw)
-    ]
+    starts = [match.start() for sign in _RISKY for match in sign.finditer(raw)]
     edges = list(accumulate(map(len, lines))) if starts else []
     return {bisect_right(edges, start) + 1 for start in starts if not raw[start - 1 : start].isdigit()}
 

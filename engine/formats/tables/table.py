@@ -104,7 +104,8 @@ def _decimal_marks(table: Table, given: str | None) -> list[str]:
     if given:
         table.decimal = given
         return [given] * len(table.columns)
-    if not any(
+    only_separate = table.kind == "text" and table.separator == "," and b'"' not in table.raw
+    if only_separate or not any(
         isinstance(cells, list) and "," in "".join(filter(_is_text, cells)) and mostly_numbers(cells)
         for cells in table.columns
     ):

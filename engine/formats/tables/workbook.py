@@ -232,6 +232,11 @@ def _annotate(package: _Package, part: str, sheet: str, notes: dict[tuple[int, i
     return sheet
 
 
+def has_formulas(path: Path) -> bool:
+    sheets = (content for name, content in _Package(path).parts.items() if "worksheets/" in name)
+    return any(re.search(rb"<(?:\w+:)?f[ >/]", content) for content in sheets)
+
+
 def formula_cells(path: Path, title: str) -> set[tuple[int, int]]:
     """By row and column, from 1. The cells that an array formula spills into are among them."""
     from openpyxl.utils import range_boundaries

@@ -42,6 +42,7 @@ IN_UNITS = (
     "below",
     "above",
 )
+ZERO_IF_UNKNOWN = ("blame", "outlier_probability", "sparse")  # an unknown column's numbers would read as findings there
 EVENT_ENTRIES = 1 << 20  # in a block that is searched for events
 GLANCED_SAMPLES, GLANCED_ENTRIES = 200, 20_000  # from which other units show
 
@@ -191,7 +192,12 @@ class Applied:
         return (self._form.folded if self._stored else self._form.dressed)(matrix, rows, units)
 
     def _part(self, part: str, rows: Any) -> Any:
-        return self._shaped(self._matrix(part, rows), rows, part in IN_UNITS)
+        shaped, form = self._shaped(self._matrix(part, rows), rows, part in IN_UNITS), self._form.resolved()
+        if part in ZERO_IF_UNKNOWN and type(form) is PandasForm and getattr(shaped, "columns", None) is not None:
+            for place in form.others:
+                if shaped.dtypes.iloc[place].kind in "iuf":
+                    shaped.isetitem(place, 0.0)
+        return shaped
 
     def blame(self, rows: slice | int = ALL) -> Any:
         """Each entry's share in its sample's abnormality. A sample's shares add up to 1."""

@@ -30,6 +30,8 @@ from .fit import fit
 from .fit_access import SAMPLED_ROWS, for_new_rows, without_order
 from .fitted import Fit
 
+FEW_ROWS = 50  # are kept until `partial_fit` has brought so many, since no model can be built on less
+
 
 class _Estimator(TransformerMixin, BaseEstimator):
     device: str | None
@@ -146,7 +148,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         if self.lam_l is not None or self.lam_s is not None or type(penalty) is not L1:
             raise ValueError("refit=True has no λ and no penalty; leave out lam_l, lam_s and penalty")
         fitted = fit(X, rank=self.n_components, order=False, **self._options())
-        self._watched(fitted._watch if X.shape[0] > 1 else None)
+        self._watched(fitted._watch if X.shape[0] - fitted.summary()["empty_rows"] > 1 else None)
+        self._few = np.array(X) if X.shape[0] < FEW_ROWS else None
         self.converged_, self.n_iter_, self._projection = (
             fitted.status == "settled",
             fitted.passes,
@@ -202,10 +205,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
 
     def _monitored(self) -> Watch:
         check_is_fitted(self)
-        if not (watch := getattr(self, "_watch", None)):
-            raise ValueError(
-                "this estimator was fitted on one sample, without refit, or by splitspcp 0.1; fit it again"
-            )
+        if not hasattr(self, "_watch"):
+            raise ValueError("this estimator was fitted by splitspcp 0.1, which learnt no limit; fit it again")
+        if not (watch := self._watch):
+            raise ValueError("this estimator was fitted on one sample, or without refit; fit it again")
         return watch
 
     @available_if(lambda self: self.refit)
@@ -229,6 +232,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         if not hasattr(self, "components_"):
             return self.fit(X)
         X = self._checked(X)
+        if (few := getattr(self, "_few", None)) is not None:
+            names = getattr(self, "feature_names_in_", None)
+            self.fit(np.vstack([few, X]))
+            if names is not None:  # the stacked rows had none
+                self.feature_names_in_ = names
+            return self
         watch = watching.updated(self._monitored(), X, forget=forget)
         self._watched(watch)
         monitor, applied = watch.monitor, watching.apply(watch, X)

@@ -14,7 +14,7 @@ from ..monitor.parts import Parts
 from ..monitor.schema import Watch
 from ..monitor.scores import remembered
 from ..runtimes.job import share_of
-from .matching import listed, warn_of_missing
+from .matching import listed, matched, warn_of_missing
 
 BLAMED, LEAST_BLAME = 3, 0.05  # columns that are named in an alarm, and the least share for that
 SEPARATORS = ",;\t|"
@@ -36,7 +36,7 @@ def cell_value(cell: Any, decimal: str = ".") -> float | None:
     """NaN for a gap or a censored value, and None for what is no number."""
     if isinstance(cell, float | int | np.number | np.bool_):
         return float(cell)
-    if is_missing(cell) or censoring(cell, decimal):
+    if is_missing(str(cell)) or censoring(cell, decimal):
         return math.nan
     value = number(cell, decimal)
     value = number(bare(cell), decimal) if value is None else value
@@ -45,6 +45,10 @@ def cell_value(cell: Any, decimal: str = ".") -> float | None:
 
 def _plain(value: Any) -> Any:
     """As JSON can hold it."""
+    if isinstance(value, dict):
+        return {key: _plain(member) for key, member in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -58,18 +62,28 @@ class _Reader:
         self.words, self.separator, self.decimal = {word.strip() for word in missing}, separator, decimal
         self.codes = [code for word in self.words if (code := number(word, ".")) is not None]
         self.header: list[str] | None = None
-        self.warned = False
+        self.warned = self.started = False
+        self.schema = watch.schema
+        self.dims = [axis[0] for axis in watch.schema.grids[0].axes] if watch.schema.grids else []
 
     def _cells(self, line: str) -> Mapping[str, Any] | list[str] | None:
         """None for a header."""
         separator = self.separator or max(SEPARATORS, key=line.count)
         cells = next(csv.reader([line], delimiter=separator)) if separator in line else line.split()
-        if self.header is None and self.named and any(cell.strip() in self.places for cell in cells):
+        first, self.started = not self.started, True
+        named = sum(cell.strip() in self.places for cell in cells) if self.header is None and self.named else 0
+        if named > (0 if first else len(cells) / 2):  # later, one name may be a message or a label
             self.header, self.separator = [cell.strip() for cell in cells], separator
             return None
         if self.header is None:
             if not self.named and len(cells) == len(self.names) and all(cell_value(cell) is None for cell in cells):
                 return None
+            extra = len(cells) - len(self.names)  # such as a time in front
+            if extra > 0 and all(cell_value(cell) is None for cell in cells[:extra]):
+                return {
+                    **{f"label {i}": cell for i, cell in enumerate(cells[:extra])},
+                    **dict(zip(self.names, cells[extra:], strict=True)),
+                }
             return cells
         if [cell.strip() for cell in cells] == self.header:  # files that were joined
             return None
@@ -112,6 +126,10 @@ class _Reader:
             item = json.loads(line) if line.lstrip()[0] in "{[" else self._cells(line)
             if item is None:
                 return None
+        item = item._asdict() if self.named and hasattr(item, "_asdict") else item
+        if self.dims and set(getattr(item, "dims", ())) == set(self.dims):
+            item = item.transpose(*self.dims)
+            matched(item, None, self.schema, len(self.names))  # raises if it is on another grid
         if hasattr(item, "items"):
             x, labels = self._from_mapping(item)
         else:
@@ -134,6 +152,7 @@ def stream(
     limit = watch.monitor.limit(share_of("false_alarms", false_alarms))
     if len(watch.schema.grids or ()) > 1:
         raise ValueError("a stream cannot hold several variables; give each new Dataset to `apply`, with after=")
+    items = (row for _, row in items.iterrows()) if hasattr(items, "iterrows") else items
     return _answers(watch, items, limit, _Reader(watch, missing, separator, decimal))
 
 

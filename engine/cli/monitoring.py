@@ -69,12 +69,16 @@ def _stream(args: Namespace) -> int:
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.sep, args.sep)
     lines = (line.decode(args.encoding or "utf-8", "replace") for line in sys.stdin.buffer)
     missing, alarmed = filter(None, (args.missing or "").split(",")), False
+    kinds = set()
     try:
         for answer in stream(_watch(args.fit), lines, args.false_alarms, missing, separator, args.decimal):
+            kinds.add("error" in answer)
             alarmed |= answer.get("alarm", False)
             print(json.dumps(answer), flush=True)
     except BrokenPipeError:  # the reader has had enough, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if kinds == {True}:
+        raise ValueError("no line of the stream could be read")
     return ALARM * (alarmed and args.fail_on_alarm)
 
 

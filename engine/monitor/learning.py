@@ -14,7 +14,7 @@ from ..neighbours.patch import LARGEST, Tile
 from ..neighbours.survey import SERIES
 from ..refit.parts import EMPTY, NOISE, STATE, TAILS, UNUSUAL
 from .model import Monitor, Subspace
-from .moments import Moments, merged, of_samples
+from .moments import DENSE_FEATURES, Moments, merged, of_samples
 from .normal import QUIETEST, Factors, Normal, factors_of, normal_of
 from .scores import MEMORY, Usual, log_scores, remembered
 
@@ -27,6 +27,10 @@ STEADY = 0.3  # of its variance may lie between them by chance
 WANDERING = 10.0  # times its movement so far, over what stays within a stretch, is added to its variance
 LEAST_WITHIN = 0.02  # of its variance; a straight ramp has a sixteenth
 FEW, RAREST = 12, 1e-6  # among fewer new samples, one is left out if it is twice as far as so rare a one
+TICK = 2.5  # standard deviations, at most, that one step of a coarse sensor counts for
+ROUNDING = 1e-12  # of its level: a feature that varies by less is constant
+GROSS = 8.0  # standard deviations, beyond which an entry of an update is a fault and no tail
+OUTGROWN = 0.25  # of the evidence: the scores of a model that had less say nothing of this one
 OUTSIDE = 2.0  # times what chance leaves of the mean outside the components: more makes it one of its own
 
 
@@ -50,6 +54,21 @@ def _cleaned(normal: Normal, X: np.ndarray, suspects: np.ndarray | None = None) 
     return Cleaned(np.where(free, normal.centre + mean * normal.noise, X), free, free * variance * normal.noise**2)
 
 
+def _with_tails(clean: Cleaned, X: np.ndarray, faults: np.ndarray) -> Cleaned:
+    """With the entries back that were left out for being large, but are no faults. New samples will have such too."""
+    free = np.isnan(X) | (clean.free & faults)
+    return Cleaned(np.where(free, clean.F, X), free, clean.doubt)
+
+
+def _step(values: np.ndarray) -> float:
+    """From the level at which a coarse sensor mostly rests to the nearest other that recurs. Else zero."""
+    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if counts.max(initial=0) <= counts.sum() / 2:
+        return 0.0
+    steps = np.abs(levels[counts > 1] - levels[counts.argmax()])
+    return float(steps[steps > 0].min()) if steps.any() else 0.0
+
+
 def _ordinary(scores: np.ndarray) -> np.ndarray:
     """Which samples are not faults as a whole."""
     middle = np.median(scores)
@@ -66,17 +85,23 @@ def _widening(F: np.ndarray, memory: float) -> np.ndarray:
 
 
 def _held_out(
-    samples: Cleaned, each: float, earlier: list[Moments], factors: Factors, memory: float, widening: np.ndarray | None
+    samples: Cleaned,
+    scored: Cleaned,
+    floor: np.ndarray,
+    earlier: list[Moments],
+    factors: Factors,
+    memory: float,
+    widening: np.ndarray | None,
 ) -> np.ndarray:
     """Each stretch's scores under a law from the other stretches and the `earlier` moments. Its widening is found
-    from those stretches too, unless it is given."""
+    from those stretches too, unless it is given. `scored` are the same samples with their natural tails."""
     count, rank = len(samples.F), len(factors.strengths)
     folds = np.array_split(np.arange(count), min(count, FOLDS_IN_ORDER if memory else FOLDS))
-    parts, found = [merged([of_samples(samples.F[f], samples.doubt[f], each)], factors.noise, rank) for f in folds], []
+    parts, found = [merged([of_samples(samples.F[f], samples.doubt[f], floor)], factors.noise, rank) for f in folds], []
     for number, fold in enumerate(folds):
         others = merged(earlier + parts[:number] + parts[number + 1 :] or parts, factors.noise, rank)
         wider = _widening(np.delete(samples.F, fold, axis=0), memory) if widening is None else widening
-        found.append(samples.take(fold).scores(normal_of(others, factors_of(others, factors.noise), wider)))
+        found.append(scored.take(fold).scores(normal_of(others, factors_of(others, factors.noise), wider)))
     scores = np.concatenate(found)
     return remembered(scores, memory, float(np.median(scores)))[0]
 
@@ -106,13 +131,16 @@ def learn(tile: Tile, samples: int, basis: np.ndarray, s: np.ndarray, ordered: b
     kept = (traits[:, STATE] != UNUSUAL) | (traits[:, STATE] == UNUSUAL).all()
     F, noise = np.where(free, low, x), float(np.median(traits[:, NOISE])) * judge.traits[live, NOISE].astype(float)
     centre, spread = F[kept].mean(axis=0), np.hypot(F[kept].std(axis=0), noise * free.mean(axis=0) ** 0.5)
-    spread = np.where(spread > 0, spread, np.abs(centre) + (centre == 0))
-    X, noise = np.clip((x - centre) / spread, -LARGEST, LARGEST), np.clip(noise / spread, QUIETEST, 1)
+    steps = np.array([_step(column) for column in x.T]) if len(live) <= DENSE_FEATURES else np.zeros(len(live))
+    spread = np.hypot(spread, steps / TICK)
+    spread = np.where(spread > ROUNDING * np.abs(centre), spread, np.abs(centre) + (centre == 0))
+    floor = (steps / TICK / spread) ** 2 + QUIETEST**2
+    X, noise = np.clip((x - centre) / spread, -LARGEST, LARGEST), np.clip(noise / spread, floor**0.5, 1)
 
     clean, rank, none = Cleaned((F - centre) / spread, free, free * noise**2), len(s), np.zeros(len(live))
     factors = Factors(noise, np.zeros((len(live), 0)), np.zeros(0))
     for step in range(STEPS + 1):
-        moments = merged([of_samples(clean.F[kept], clean.doubt[kept], samples / len(X))], factors.noise, rank)
+        moments = merged([of_samples(clean.F[kept], clean.doubt[kept], floor, samples / len(X))], factors.noise, rank)
         factors = factors_of(moments, factors.noise)
         if step < STEPS:
             normal, rank = normal_of(moments, factors, none), max(rank, len(factors.strengths))
@@ -124,7 +152,7 @@ def learn(tile: Tile, samples: int, basis: np.ndarray, s: np.ndarray, ordered: b
     )
     clean = clean.take(kept)
     memory = MEMORY * (ordered and _in_order(clean.F, factors))
-    scores = _held_out(clean, 1.0, [], factors, memory, None)
+    scores = _held_out(clean, _with_tails(clean, X[kept], free[kept]), floor, [], factors, memory, None)
     tails = (
         np.median(traits[:, TAILS], axis=0) * np.ones((len(live), 1)) if judge.transposed else judge.traits[live, TAILS]
     )
@@ -203,7 +231,9 @@ def updated(monitor: Monitor, x: np.ndarray, kept_share: float, fit: Callable[[n
     if len(X) >= FEW and max(strange, lasting) > CHANGED:
         clean = _by_their_own_fit(X, fit(X))
         factors = factors_of(
-            moments := merged([old, of_samples(clean.F, clean.doubt)], factors.noise, len(factors.strengths)),
+            moments := merged(
+                [old, of_samples(clean.F, clean.doubt, old.floor)], factors.noise, len(factors.strengths)
+            ),
             factors.noise,
         )
         normal = normal_of(moments, factors, monitor.widening)
@@ -216,11 +246,13 @@ def updated(monitor: Monitor, x: np.ndarray, kept_share: float, fit: Callable[[n
         if not kept.any():
             return replace(monitor, moments=old)
         clean = clean.take(kept)
-        moments = merged([old, of_samples(clean.F, clean.doubt)], factors.noise, len(factors.strengths))
+        moments = merged([old, of_samples(clean.F, clean.doubt, old.floor)], factors.noise, len(factors.strengths))
         factors = factors_of(moments, factors.noise)
         normal = normal_of(moments, factors, monitor.widening)
-    scores, usual = _held_out(clean, 1.0, [old], factors, monitor.memory, monitor.widening), monitor.usual
-    weights = np.append(np.full(len(usual.quantiles), old.weight / len(usual.quantiles)), np.ones(len(scores)))
+    scored = _with_tails(clean, X[kept], (X[kept] - clean.F) ** 2 > GROSS**2 * clean.doubt)
+    scores, usual = _held_out(clean, scored, old.floor, [old], factors, monitor.memory, monitor.widening), monitor.usual
+    trust = old.weight * (old.evidence > OUTGROWN * moments.evidence) + 1e-9
+    weights = np.append(np.full(len(usual.quantiles), trust / len(usual.quantiles)), np.ones(len(scores)))
     usual = Usual.of(np.append(usual.quantiles, scores), weights, usual.samples * kept_share + len(scores))
     negative = monitor.negative | np.any(x < 0, axis=0)
     new = replace(monitor, moments=moments, factors=factors, usual=usual, negative=negative)

@@ -17,6 +17,10 @@ class Moments(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
     rest: np.ndarray
+    floor: np.ndarray  # a variance that each feature has besides, such as that of its rounding
+
+    def with_floor(self) -> "Moments":
+        return self._replace(rest=self.rest + self.floor)
 
     @property
     def dense(self) -> bool:
@@ -30,10 +34,10 @@ class Moments(NamedTuple):
         return self.root.T @ self.root + np.diag(self.rest)
 
 
-def of_samples(F: np.ndarray, doubt: np.ndarray, each: float = 1.0) -> Moments:
+def of_samples(F: np.ndarray, doubt: np.ndarray, floor: np.ndarray, each: float = 1.0) -> Moments:
     """F is complete, and `doubt` is the variance of each entry that was filled. A sample has the weight `each`."""
     mean = F.mean(axis=0)
-    moments = Moments(each * len(F), len(F), mean, (F - mean) / len(F) ** 0.5, doubt.mean(axis=0))
+    moments = Moments(each * len(F), len(F), mean, (F - mean) / len(F) ** 0.5, doubt.mean(axis=0), floor)
     return _square(moments) if moments.dense else moments
 
 
@@ -66,5 +70,5 @@ def merged(parts: list[Moments], noise: np.ndarray, rank: int) -> Moments:
     roots = [share**0.5 * part.root for share, part in zip(shares, parts, strict=True)]
     root = np.vstack([*roots, np.sqrt(shares)[:, None] * (means - mean)])
     evidence = 1 / float(shares**2 @ [1 / part.evidence for part in parts])
-    whole = Moments(total, evidence, mean, root, shares @ np.array([part.rest for part in parts]))
+    whole = Moments(total, evidence, mean, root, shares @ np.array([part.rest for part in parts]), parts[0].floor)
     return _square(whole) if whole.dense else _truncated(whole, noise, rank + SPARE)

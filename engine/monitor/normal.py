@@ -10,7 +10,7 @@ from ..neighbours.field import factor_analysis
 from ..neighbours.gaussian import RUN_ENTRIES, Conditional, Gaussian
 from .moments import Moments
 
-QUIETEST = 1e-5  # of a feature's spread: the least noise, for one that the others give exactly
+QUIETEST = 1e-4  # of a feature's spread: the least noise, for one that the others give exactly
 LEAST_SHRINKAGE = 1e-3  # towards the factor model, which keeps the covariance invertible
 
 
@@ -28,11 +28,13 @@ class Factors(NamedTuple):
 
 def factors_of(moments: Moments, noise: np.ndarray) -> Factors:
     """Every direction above the Marchenko–Pastur edge. `noise` is a start."""
+    moments = moments.with_floor()
     p, count = len(noise), max(round(moments.evidence), 1)
     noise, V = factor_analysis(moments.root, count, np.maximum(noise, QUIETEST), np.zeros((p, 0)), moments.rest)
     values = ((moments.root / noise @ V) ** 2).sum(axis=0) + moments.rest / noise**2 @ V**2
     level = max(float(moments.variances @ noise**-2.0 - values.sum()) / (p - len(values)), 1e-12)
-    return Factors(np.maximum(noise * level**0.5, QUIETEST), V, np.maximum(values / level - 1, 0))
+    level = max(level, float((QUIETEST / noise).min()) ** 2 / 4)
+    return Factors(noise * level**0.5, V, np.maximum(values / level - 1, 0))
 
 
 @dataclass
@@ -85,7 +87,10 @@ def normal_of(moments: Moments, factors: Factors, widening: np.ndarray) -> Norma
     p, noise = len(widening), np.sqrt(factors.noise**2 + widening)
     if not moments.dense:
         return Gaussian(np.arange(p), moments.mean, noise, factors.W * (factors.noise / noise)[:, None])
-    seen, modelled = moments.covariance() / np.outer(factors.noise, factors.noise), factors.W @ factors.W.T + np.eye(p)
+    seen, modelled = (
+        moments.with_floor().covariance() / np.outer(factors.noise, factors.noise),
+        factors.W @ factors.W.T + np.eye(p),
+    )
     whitener = np.eye(p) - (factors.V * (1 - (1 + factors.strengths) ** -0.5)) @ factors.V.T
     difference = float(((whitener @ seen @ whitener - np.eye(p)) ** 2).sum())
     share = np.clip(p * (p + 1) / moments.evidence / max(difference, 1e-300), LEAST_SHRINKAGE, 1)

@@ -6,6 +6,7 @@ import numpy as np
 
 MEMORY = 0.7  # of the running mean where samples are in order: a lasting fault builds up over some three samples
 REACH = 110  # samples, beyond which that memory is below rounding
+ALONE = 0.5  # of its own score is the least that a sample gets, so that a single spike is not averaged away
 CARRIED = 4.6  # log 100: the most that a sample hands on, so that one wild value does not hold the alarm for long
 CALMEST = 1e-2  # of the usual squared distance: a sample at the very centre counts as this
 TABLED = 2000  # quantiles of the history's abnormality that are kept
@@ -27,7 +28,9 @@ def remembered(scores: np.ndarray, memory: float, state: float) -> tuple[np.ndar
     weights = memory ** np.arange(min(len(scores), REACH))
     running = (1 - memory) * np.convolve(carried, weights)[: len(scores)]
     running[: len(weights)] += state * memory * weights
-    return running + (1 - memory) * (scores - carried), float(running[-1])
+    return np.maximum(
+        running + (1 - memory) * (scores - carried), np.where(scores > 0, ALONE * scores, -np.inf)
+    ), float(running[-1])
 
 
 class Usual(NamedTuple):
@@ -48,7 +51,7 @@ class Usual(NamedTuple):
 
     def limit(self, false_alarms: float, features: int) -> float:
         """On abnormality itself. Its cube root is close to normal (Wilson and Hilferty), so the tail is extrapolated
-        on that scale, along the line from the median through the mean of the highest scores."""
+        on that scale, along the line from the median through that of the highest scores."""
         from scipy.special import ndtri
 
         roots, count = np.exp(self.quantiles / 3), len(self.quantiles)
@@ -56,6 +59,6 @@ class Usual(NamedTuple):
             return float(np.quantile(roots, 1 - false_alarms)) ** 3
         normal, top = ndtri((np.arange(count) + 0.5) / count), max(1, min(LEAST_BEYOND, count // 4))
         middle = float(np.median(roots))
-        slope = (roots[-top:].mean() - middle) / normal[-top:].mean() if count >= 4 else 0.0
+        slope = (np.median(roots[-top:]) - middle) / np.median(normal[-top:]) if count >= 4 else 0.0
         slope = slope or middle * (2 / 9 / features) ** 0.5  # too few or equal scores: as under the law itself
         return max(float(middle - slope * ndtri(false_alarms)), 0.0) ** 3

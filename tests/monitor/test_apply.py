@@ -100,7 +100,8 @@ def test_pieces_and_streams_give_the_same_abnormality_and_never_look_ahead(logs)
             found.append((piece := fitted.apply(new[first : first + size], after=piece)).abnormality())
         np.testing.assert_allclose(pd.concat(found), whole, rtol=1e-9)
     lines = new.to_csv(sep=";", decimal=",").splitlines(), new.to_json(orient="records", lines=True).splitlines()
-    for items in (new.to_numpy(), new.to_dict("records"), *lines):
+    lines += (new.to_csv(header=False).splitlines(), new[new.columns[::-1]].itertuples())
+    for items in (new, new.to_numpy(), new.to_dict("records"), *lines):
         np.testing.assert_allclose([answer["abnormality"] for answer in fitted.stream(items)], whole, rtol=1e-6)
     np.testing.assert_allclose(fitted.apply(new[::-1]).abnormality()[::-1], whole)
 
@@ -114,6 +115,30 @@ def test_a_bad_line_does_not_end_the_stream(logs):
     assert answers[-1]["labels"] == {"": str(new.index[1])} and json.dumps(answers, allow_nan=False)
 
 
+def test_a_message_in_a_stream_is_no_header_and_labels_are_json(logs):
+    fitted, new = logs
+    first, second = new[:2].to_csv(header=False, index=False).splitlines()
+    last = json.dumps({**new.iloc[2].to_dict(), "meta": {"gain": [np.nan]}})
+    answers = list(fitted.stream([first, "sensor d restarted", second, last]))
+    assert ["error" in answer for answer in answers] == [False, True, False, False]
+    assert answers[-1]["labels"] == {"meta": {"gain": [None]}}
+
+
+def test_a_streamed_map_must_be_on_the_grid():
+    cube = xr.DataArray(planted(0, 300, 12, 2)[0].reshape(300, 3, 4), {"lat": [10, 20, 30]}, ("time", "lat", "lon"))
+    right, turned, flipped = fit(cube).stream([cube[0], cube[0].T, cube[0, ::-1]])
+    assert right["abnormality"] > 0 and "error" not in turned and "same grid" in flipped["error"]
+
+
+def test_an_estimator_on_pixels_that_are_nearly_always_blank():
+    from sklearn.datasets import load_digits
+
+    X, model = load_digits().data, RobustPCA(refit=True)
+    for batch in np.split(X[:400], [200, 202, 207]):
+        model.partial_fit(batch)
+    assert np.isfinite(model.score_samples(X[400:600])).all()
+
+
 def test_columns_are_matched_by_name(logs):
     fitted, new = logs
     plain, shuffled = fitted.apply(new), new[new.columns[::-1]].assign(extra=1.5, note="x")
@@ -121,6 +146,7 @@ def test_columns_are_matched_by_name(logs):
     pd.testing.assert_series_equal(applied.abnormality(), plain.abnormality())
     assert applied.low_rank().columns.equals(shuffled.columns) and (applied.cleaned()["extra"] == 1.5).all()
     np.testing.assert_allclose(applied.low_rank()[new.columns], plain.low_rank())
+    assert not applied.blame()["extra"].any() and (applied.blame()["note"] == "x").all()
     for lacking in (new.drop(columns="c"), pl.from_pandas(new.drop(columns="c"))):
         with pytest.warns(DataWarning, match="'c'"):
             assert rms(np.asarray(fitted.apply(lacking).filled()["c"]) - new["c"]) < 0.2
@@ -242,3 +268,30 @@ def test_the_estimator_as_an_outlier_detector():
     np.testing.assert_allclose(model.decision_function(new), model.score_samples(new) - model.offset_)
     assert model.n_components_ == 4 and rms(model.inverse_transform(model.transform(new)) - L[1200:]) < 0.042
     assert not hasattr(RobustPCA(), "predict")
+
+
+EXTRA = {
+    "constant": lambda X, rng: np.full(len(X), 230.1),
+    "zero": lambda X, rng: np.zeros(len(X)),
+    "copy": lambda X, rng: X[:, 0],
+    "total": lambda X, rng: X[:, 3] + X[:, 4],
+    "coarse": lambda X, rng: np.round(32 + 0.25 * rng.standard_normal(len(X))),
+    "flag": lambda X, rng: 1.0 * (rng.random(len(X)) < 0.03),
+}
+
+
+@pytest.mark.parametrize("kind", EXTRA)
+def test_a_degenerate_column_neither_blinds_it_nor_raises_alarms(kind):
+    X = planted(0, 7000, 7, 2)[0]
+    X[6500:, 1] += 1.5
+    X = np.column_stack([X, EXTRA[kind](X, np.random.default_rng(1))])
+    for model in (fitted := fit(X[:3000]), fitted.updated(X[3000:3500])):
+        alarms = model.apply(X[3500:]).alarm()
+        assert alarms[:3000].mean() < 0.025 and alarms[3000:].mean() > 0.95
+
+
+def test_partial_fit_from_single_rows():
+    X, model = planted(0, 1000, 8, 2)[0], RobustPCA(refit=True)
+    for batch in np.split(X[:900], [1, 2, 4, 100, 400]):
+        model.partial_fit(batch)
+    assert np.mean(model.predict(X[900:]) == 1) > 0.95 and (model.predict(X[900:] + np.eye(8)[0] * 2) == -1).all()

@@ -92,6 +92,7 @@ def table(args: Namespace) -> None:
         found = read_table(args.input, args.variable, keys=True, **table_options(args))
         tell(found)
         marks = tuple(read_review(args.review, found.decimal)) if args.review else ()
+        marks = marks if args.replace is None else tuple(mark for mark in marks if mark.text)
         return clean_table(found, args.input.name, folder, engine, wishes._replace(marks=marks))
 
     facts = _run(args, {"progress": not args.quiet, **options(args)}, application)

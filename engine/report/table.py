@@ -33,7 +33,8 @@ def _finding(found: TableFindings) -> str:
             f"{worst['column']} on line {worst['line']} ({worst['row']}): {worst['value']:.5g}, "
             f"where {worst['expected']:.5g} was expected."
         )
-    return text + f" {whole} row(s) are off as a whole." * bool(whole) + f" {gaps:,} gap(s) were filled." * bool(gaps)
+    text += f" {whole} {'row is' if whole == 1 else 'rows are'} off as a whole." * bool(whole)
+    return text + f" {gaps:,} {'gap was' if gaps == 1 else 'gaps were'} filled." * bool(gaps)
 
 
 def _files(found: TableFindings, files: list[str]) -> str:
@@ -68,7 +69,8 @@ def _cells(outliers: dict[str, Any]) -> str:
     count = len(outliers["row"])
     rows = [shown({name: column[i] for name, column in outliers.items()}) for i in range(min(LISTED, count))]
     header = "row", "line", "column", "value", "expected", "95% range", "probability", "replaced"
-    return html.heading(f"The first {len(rows)} of {count} outlying cells") + html.table(header, rows) if count else ""
+    title = f"The first {len(rows)} of {count} outlying cells" if len(rows) < count else "The outlying cells"
+    return html.heading(title) + html.table(header, rows) if count else ""
 
 
 def table_page(name: str, answer: Any, found: TableFindings, files: list[str]) -> str:

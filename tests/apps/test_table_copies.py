@@ -114,12 +114,15 @@ def test_a_workbook_keeps_all_else_and_shows_what_changed(tmp_path):
         assert before.read("xl/charts/chart1.xml") == after.read("xl/charts/chart1.xml")
 
 
-def test_a_formula_is_only_listed(tmp_path):
+def test_a_formula_is_only_listed(tmp_path, capsys):
     plant_workbook(tmp_path / "plain.xlsx")
     with zipfile.ZipFile(tmp_path / "plain.xlsx") as source, zipfile.ZipFile(tmp_path / "t.xlsx", "w") as target:
         for name in source.namelist():
             target.writestr(name, source.read(name).replace(b"<v>700</v>", b"<f>7*100</f><v>700</v>"))
     assert main(["table", f"{tmp_path}/t.xlsx", "-o", f"{tmp_path}/out", "-q"]) == 0
-    listed = pd.read_excel(tmp_path / "out" / "outliers.xlsx").set_index("value")["replaced"]
-    assert listed[500] and not listed[700]
+    listed = pd.read_excel(tmp_path / "out" / "outliers.xlsx").set_index("value")
+    assert listed["replaced"][500] and not listed["replaced"][700]
     assert openpyxl.load_workbook(tmp_path / "out" / "cleaned.xlsx").active["E30"].value == "=7*100"
+    (tmp_path / "review.csv").write_text(f"line,column,review\n30,{listed['column'][700]},replace\n")
+    assert main(["table", f"{tmp_path}/t.xlsx", "-o", f"{tmp_path}/again", "--review", f"{tmp_path}/review.csv"]) == 2
+    assert "is a formula" in capsys.readouterr().err

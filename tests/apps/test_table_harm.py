@@ -158,3 +158,35 @@ def test_the_review_loop(tmp_path, capsys):
         assert main(["table", f"{tmp_path}/t.csv", "-o", f"{tmp_path}/x", "--review", f"{tmp_path}/bad.xlsx"]) == 2
         assert message in capsys.readouterr().err
     assert main(["table", f"{tmp_path}/t.csv", "-o", f"{tmp_path}/x", "--replace", "90"]) == 2
+
+
+def test_a_curved_relation_does_not_make_errors_of_its_extreme_rows(tmp_path):
+    from sklearn.datasets import load_diabetes
+
+    frame = load_diabetes(as_frame=True, scaled=False).frame
+    assert table_facts(tmp_path, frame)["replaced"] <= 0.003 * frame.size
+
+
+def test_a_difference_between_groups_is_not_cleaned_away(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(25, 2, (400, 1)) + rng.normal(0, 0.3, (400, 8))
+    X[7, 5:] -= 6
+    assert table_facts(tmp_path, pd.DataFrame(X).add_prefix("s").round(2))["outliers"] >= 3
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out" / "cleaned.csv").iloc[7], X[7], atol=0.01)
+
+
+def test_words_keys_and_summary_rows_stay(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = clean_frame(rng)[:80].round(2).astype(object)
+    frame.iloc[5, 0], frame.iloc[6, 1] = "51.2-53.0", "trace"
+    frame.insert(0, "site", [f"s{i}" for i in range(80)])
+    frame["Year"], frame["month"] = [198, *rng.integers(1980, 1990, 79)], ["", *rng.integers(1, 13, 79)]
+    text = frame.to_csv(index=False) + "Total (all sites),1,,3,4,,\nSD,1,2,3,4,,\nn,80,80,80,80,,\n"
+    run(tmp_path, text)
+    assert (tmp_path / "out" / "cleaned.csv").read_text() == text
+
+
+@pytest.mark.parametrize("end", ["r9,1,2,3,\n", "Source: the lab\n"])
+def test_a_short_header_is_said_whatever_the_last_line(end, tmp_path):
+    text = clean_frame(np.random.default_rng(0))[:40].rename(index="r{}".format).to_csv(index_label=False) + end
+    assert "4 names over 5 columns" in run(tmp_path, text)[0]["problems"][0]

@@ -139,16 +139,20 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     marks = located(list(wishes.marks), table.lines, model.titles, model.shown)
     frozen = np.isfinite(model.below) | np.isfinite(model.above)
     places = {j: at for at, j in enumerate(shape.columns)}
-    for i, j in formula_cells(table):
-        if j in places:
-            frozen[i, places[j]] = True
+    formulas = {(i, places[j]) for i, j in formula_cells(table) if j in places}
+    for cell in formulas | {(i, places[j]) for i, j in table.words if j in places}:
+        frozen[cell] = True
+    for cell, mark in marks.items():
+        if mark.replace and cell in formulas:  # other cells may share its formula
+            raise ValueError(f"{mark.place}: that cell is a formula or a merged one; change it in the workbook itself")
     # A row without any number has nothing to go by, unless it is one value of a series.
     gaps = np.isnan(values) & ~frozen & (~np.isnan(model.shown).all(axis=1, keepdims=True) | (values.shape[1] == 1))
     undetected = np.where(shape.spread(gaps) == 1, detection_limits(X), np.nan) if wishes.low_gaps else None
     verdict = judge(model, undetected, engine)
 
     low_rank, expected, low, high, chance, listed, sparse, size = map(shape.gathered, verdict[:8])
-    cells = Cells(values, expected, (high - low) ** 2, chance, size, listed, gaps & ~np.isnan(expected), frozen)
+    fillable, doubt = gaps & ~np.isnan(expected), (high - low) ** 2
+    cells = Cells(values, expected, doubt, chance, size, listed, fillable, frozen, gaps & wishes.low_gaps)
     styles = [style_of(table.columns[j], table.marks.get(j, ".")) for j in shape.columns]
     decisions = decide(cells, verdict.kinds if values.shape == X.shape else None, styles, wishes.replace, marks)
     _write_copies(folder, table, model, decisions, styles)

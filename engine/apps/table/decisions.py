@@ -11,6 +11,7 @@ from .review import Mark
 
 REPLACED = 0.6  # the least probability of a replaced cell. At 0.9, a third of gross errors in skewed columns would stay
 MATTERS = 0.5  # of its column's scale: a smaller change is not worth the risk of losing a true figure
+PATTERN, PATTERN_CELLS = 0.25, 2  # this share of a row's cells, and so many, that are off the same way are no accident
 
 
 class Cells(NamedTuple):
@@ -21,7 +22,8 @@ class Cells(NamedTuple):
     size: np.ndarray  # of the change to `expected`, in its column's scale
     listed: np.ndarray
     gaps: np.ndarray  # that may be filled
-    frozen: np.ndarray  # formulas and censored cells
+    frozen: np.ndarray  # formulas, words and censored cells
+    undetected: np.ndarray  # gaps that count as lying below detection
 
 
 class Decisions(NamedTuple):
@@ -30,6 +32,17 @@ class Decisions(NamedTuple):
     filled: np.ndarray
     cleaned: np.ndarray
     relations: Relations
+
+
+def _unlike_the_rest(cells: Cells, wanted: np.ndarray) -> np.ndarray:
+    """Cells in rows that the model does not reach, so that their expected values cannot be trusted: it would make a
+    new record of some column there, or a whole group of cells departs from it together."""
+    values, expected = cells.values, cells.expected
+    record = wanted & ((expected > np.fmax.reduce(values)) | (expected < np.fmin.reduce(values)))
+    found = record.any(axis=1, keepdims=True) & (np.count_nonzero(wanted, axis=1, keepdims=True) > 1)
+    for side in (cells.listed & (values > expected), (cells.listed & (values < expected)) | cells.undetected):
+        found = found | side & (side.sum(axis=1, keepdims=True) >= max(PATTERN * values.shape[1], PATTERN_CELLS))
+    return found
 
 
 def decide(
@@ -53,6 +66,7 @@ def decide(
     wanted = (
         listed & ~cells.frozen & ~(cells.probability < least) & ((cells.size >= MATTERS) | np.isnan(cells.probability))
     )
+    wanted &= ~_unlike_the_rest(cells, wanted)
     wanted &= ~vouched_for(relations, values, np.where(wanted, cells.expected, values))
     ordered, typed = np.zeros(values.shape, bool), np.full(values.shape, np.nan)
     for cell, mark in marks.items():

@@ -1,5 +1,6 @@
 """The user's decisions, from a copy of `outliers` in which they have marked some rows."""
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +47,10 @@ def read_review(path: Path, decimal: str) -> list[Mark]:
                 else f"says {text or word!r}; write keep, replace, or the right value"
             )
             raise ValueError(f"{place} {what}")
+        if re.fullmatch(rf"-?[1-9]\d{{0,2}}{re.escape(',.'[decimal == ','])}\d{{3}}", text) and text == row["review"]:
+            raise ValueError(
+                f"{place} says {text}, which may have decimals or thousands; write decimals with {decimal!r}"
+            )
         if word:
             replace = typed is not None or word in REPLACE
             marks.append(

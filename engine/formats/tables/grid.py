@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ _LIMITS = re.compile(
     r"limits? of \w+|nwg|bg|(?:nachweis|bestimmungs)grenze)(?:\W*|\s*[(\[/].*)"
 )
 COMPARED = 50  # rows of data, against which a header of numbers is judged
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean):?")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean)( *\(.*\))?:?")
+_STATISTIC = re.compile(r"(?i)(sd|std\.?( ?dev\.?)?|sem?|cv|min(imum)?|max(imum)?|median|n|count)( *\(.*\))?:?")
 
 
 class Grid(NamedTuple):
@@ -45,6 +47,19 @@ def _is_limits(row: Row, following: list[Row], numeric: list[int]) -> bool:
         float,
     )
     return len(following) >= SHOWN and np.isfinite(cells[0]).sum() > 2 and not (cells[0] > cells[1:]).any()
+
+
+def _summary_rows(last: list[Row]) -> int:
+    """How many rows at the end sum the others up. Max may be a name, so a total or a mean must be among them."""
+
+    def labelled(row: Row, pattern: re.Pattern[str]) -> bool:
+        return any(isinstance(cell, str) and pattern.fullmatch(cell.strip()) for cell in row[:2])
+
+    run = list(takewhile(lambda row: labelled(row, _TOTAL) or labelled(row, _STATISTIC), reversed(last)))
+    if len(run) == len(last):  # every row has such a label, as in a long table
+        run = run[:1]
+    totals = [count for count, row in enumerate(run, 1) if labelled(row, _TOTAL)]
+    return len(run) if len(run) > 2 and totals else max(totals, default=0)
 
 
 def _filled(row: Row) -> int:
@@ -123,7 +138,8 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     numeric = [j for j in range(longest) if mostly_numbers([row[j] for row in sample])]
     at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
     body, problems, short = [], [], []
-    if names and at is not None and separator and len(kept[at][1]) == usual - 1 and not blank(rows[-1][usual - 1]):
+    one_short = at is not None and separator and len(kept[at][1]) == usual - 1
+    if names and one_short and not all(blank(row[usual - 1]) for row in rows[start:]):
         names = ["", *names[:-1]]  # R gives its column of row names no name
         match = [
             f"{name or 'no name'} = {cell}"
@@ -153,7 +169,7 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
         and _is_limits(rows[body[0]], [rows[i] for i in body[1:][:COMPARED] if i != body[1] or len(body) < 5], numeric)
     ):
         problems.append(f"line {kept[body.pop(0)][0]} is a row of detection limits; it is left out")
-    if len(body) > 1 and any(isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) for cell in rows[body[-1]][:2]):
+    for _ in range(_summary_rows([rows[i] for i in body[1:][-SHOWN:]])):
         problems.append(f"line {kept[body.pop()][0]} is a row of totals; it is left out")
     if not body:
         raise ValueError("it holds no rows of data")

@@ -16,6 +16,8 @@ _CYCLES = {
     r"quarter|qtr|season": 4,
 }
 LEAST_ROWS, EVEN = 8, 0.15  # a nameless date has so many steps, most within this share of the usual one
+TYPOS = 0.1  # of a column named as years may be none
+ABBREVIATED = 3  # letters: so short a name, such as mm, may be a unit, so its values must mostly be in order
 
 
 def is_key(name: str, values: np.ndarray) -> bool:
@@ -25,7 +27,8 @@ def is_key(name: str, values: np.ndarray) -> bool:
     steps, whole = np.diff(values), bool((values % 1 == 0).all())
     in_years = bool(values.min() >= YEARS[0] and values.max() <= YEARS[1])
     rising = bool((steps >= 0).all() or (steps <= 0).all()) and bool(steps.any())
-    if (in_years and _YEAR.search(name)) or (rising and _TIME.search(name)):
+    strays = np.count_nonzero((values < YEARS[0]) | (values > YEARS[1]))
+    if (strays <= TYPOS * len(values) and _YEAR.search(name)) or (rising and _TIME.search(name)):
         return True
     for names, most in _CYCLES.items():
         if (
@@ -33,7 +36,7 @@ def is_key(name: str, values: np.ndarray) -> bool:
             and re.fullmatch(names, name, re.I)
             and values.min() >= 0
             and values.max() <= most
-            and np.mean(steps >= 0) > 0.7
+            and (len(name) > ABBREVIATED or max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.7)
         ):
             return True
     moves = np.abs(steps[steps != 0])

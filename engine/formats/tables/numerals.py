@@ -12,7 +12,7 @@ from .cells import number
 GLANCE = 100  # cells that show it
 ALIKE = 0.9  # of them must have equally many decimals for that to be the column's format
 MOST_DIGITS = 12  # a float that is written in full has 17, which says nothing of its precision
-_PARTS = re.compile(r"([^\d(+.,-]*)[-+(]?([^\d.,]*)([\d.,' \u00a0\u202f]*\d|\d)[.,]?(?:([eE])[-+]?\d+)?([^\w*†‡)]*)")
+_PARTS = re.compile(r"([^\d(+.,-]*)[-+(]?([^\d.,]*)([\d.,' \u00a0\u202f]*\d|\d)[.,]?(?:([eE])[-+]?\d+)?([^\w*†‡)]*)\)?")
 
 
 class Style(NamedTuple):

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 from bisect import bisect_right
 from collections import defaultdict
 from itertools import accumulate
@@ -80,7 +81,7 @@ def _spaced(record: str, row: int, cells: dict[int, str], table: Table, ends: di
             text += " " * bool(record[end:][:1].strip())
         head = record[:start].rstrip(" ")
         least = len(head) + bool(head and head[-1] not in '\t"\ufeff')
-        padded = start - len(head) > 1 or start == end
+        padded = "  " in record or start == end
         record = head.ljust(max(end - len(text), least) if padded else start) + text + record[end:]
     return record
 
@@ -117,6 +118,7 @@ def patched(table: Table, changes: Changes) -> bytes:
             ends |= {j: end for j, (start, end) in enumerate(spans) if end > start}
     risky = {starts[bisect_right(starts, line) - 1] for line in _risky_lines(raw, lines) if line >= starts[0]}
     rows = defaultdict(lambda: -1, {table.lines[row]: row for row in changes})
+    guarded_lines = 0
     for first in risky | set(rows):
         span, row = slice(first - 1, starts[bisect_right(starts, first)] - 1), rows[first]
         whole = b"".join(lines[span]).decode(*inner)
@@ -126,8 +128,12 @@ def patched(table: Table, changes: Changes) -> bytes:
         elif row >= 0:
             record = _delimited(record, changes[row], table)
         if first in risky and not record.lstrip('\ufeff"').startswith("sep="):
-            record = _guard(record, table.separator, table.decimal)
+            before, record = record, _guard(record, table.separator, table.decimal)
+            guarded_lines += record != before
         if record != old:
             lines[span] = [(record + whole[len(old) :]).encode(*inner)] + [b""] * (len(lines[span]) - 1)
+    if guarded_lines:
+        cause = "a spreadsheet would run it as a formula"
+        warnings.warn(f"text on {guarded_lines} line(s) of the copies gets a leading ', as {cause}", stacklevel=2)
     out = b"".join(lines)
     return out.decode(*inner).encode(codec, "surrogatepass") if wide else out

@@ -38,6 +38,7 @@ class Table:
     censored: dict[tuple[int, int], tuple[int, float]] = field(
         default_factory=dict
     )  # by place in `values`, as `censoring` gives it
+    words: list[tuple[int, int]] = field(default_factory=list)  # by row and column: text among numbers
     separator: str = ","
     decimal: str = "."
     encoding: str = "utf-8"
@@ -199,6 +200,7 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
             continue
         strays += [f"{table.place(i, j)}: {str(cells[i])!r}" for i in column.words]
         table.marks[j] = mark
+        table.words += [(i, j) for i in column.words]
         gaps = set(np.flatnonzero(np.isnan(column.values)).tolist()) - {*column.words, *column.censored}
         marks.update(cells[i].strip() if isinstance(cells[i], str) else "" for i in gaps)
         table.censored |= {(i, len(found)): each for i, each in column.censored.items()}

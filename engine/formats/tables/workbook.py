@@ -238,7 +238,8 @@ def has_formulas(path: Path) -> bool:
 
 
 def formula_cells(path: Path, title: str) -> set[tuple[int, int]]:
-    """By row and column, from 1. The cells that an array formula spills into are among them."""
+    """By row and column, from 1. The cells that an array formula spills into are among them, and those that a merged
+    cell hides."""
     from openpyxl.utils import range_boundaries
 
     package = _Package(path)
@@ -248,6 +249,10 @@ def formula_cells(path: Path, title: str) -> set[tuple[int, int]]:
     for tag in re.findall(r"""<f\b[^>]*t=["']array[^>]*>""", sheet):
         left, top, right, bottom = range_boundaries(str(_attribute(tag, "ref")))
         found |= {(line, column) for line in range(top, bottom + 1) for column in range(left, right + 1)}
+    for tag in re.findall(r"<mergeCell\b[^>]*>", sheet):
+        left, top, right, bottom = range_boundaries(str(_attribute(tag, "ref")))
+        merged = {(line, column) for line in range(top, bottom + 1) for column in range(left, right + 1)}
+        found |= merged - {(top, left)}
     return found
 
 

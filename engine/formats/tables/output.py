@@ -112,7 +112,13 @@ def write_columns(stem: Path, like: Table, header: Sequence[Any] | None, columns
         file, writer = _opened(stem.with_suffix(text_suffix(like)), like)
         with file:
             writer.writerows([] if header is None else [_texts(header, like, ".12g")])
-            writer.writerows(zip(*(_texts(column, like, ".12g") for column in columns), strict=True))
+            rows = zip(*(_texts(column, like, ".12g") for column in columns), strict=True)
+            floats = all(isinstance(column, np.ndarray) and column.dtype.kind == "f" for column in columns)
+            separator, end = writer.dialect.delimiter, writer.dialect.lineterminator
+            if floats and len(columns) > 1 and separator not in f"{like.decimal}+-":  # nothing needs quotes
+                file.writelines(separator.join(row) + end for row in rows)
+            else:
+                writer.writerows(rows)
 
 
 def write_like(stem: Path, table: Table, replaced: dict[int, Any]) -> None:

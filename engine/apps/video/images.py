@@ -10,12 +10,18 @@ COARSE = 56
 
 
 def largest(values: np.ndarray) -> np.ndarray:
-    """Over the channels; several times quicker than max(axis=-1)."""
-    return reduce(np.maximum, np.moveaxis(values, -1, 0))
+    """Over the channels; many times quicker than max(axis=-1)."""
+    if values.shape[-1] == 1 or not values.size:
+        return values[..., 0]
+    planes = cv2.split(values.reshape(-1, *values.shape[-2:]))
+    return reduce(np.maximum, planes).reshape(values.shape[:-1])
 
 
 def brightness(picture: np.ndarray) -> np.ndarray:
-    return reduce(np.add, np.moveaxis(picture.astype(np.float32, copy=False), -1, 0)) / picture.shape[-1]
+    picture, channels = picture.astype(np.float32, copy=False), picture.shape[-1]
+    if channels == 3:
+        return cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY)
+    return picture[..., 0] if channels == 1 else picture.mean(axis=-1)
 
 
 def extent(picture: np.ndarray, share: float) -> float:

@@ -1,14 +1,23 @@
-"""From a frame and its background to the shapes of what is in front."""
+"""From a frame and its background to the shapes of what is in front.
+
+A clear shape differs by a good many grey levels, over some area. A faint or small one need only stand well above
+what the background itself does thereabouts.
+"""
 
 from functools import reduce
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from .images import brightness, largest, patches, shaped, smoothed, softened
+from .images import brightness, extent, largest, patches, resized, shaped, smoothed, softened
 
 LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many grey levels, and spreads of its own
 SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
+QUIET, QUIET_SEED = 12.0, 1.1  # where that limit exceeds so many spreads, the score need only reach this
+FAINT, FAINT_SEED = 1.5, 5.0  # a faint pixel differs by so many times the clutter, and some 3×3 pixels of its patch do
+FAINTEST = 3.0  # grey levels: compression leaves as much
+PEAK, PEAK_REACH = 0.3, 0.15  # it also has this share of the largest difference within this share of the picture
 OWN = 2.0  # a pixel counts for no more than this times its own difference
 SCORE_CAP = 3.0  # no single pixel counts for more in that
 # A shadow keeps this much light, and colour and pattern to within these.
@@ -17,30 +26,50 @@ DARK = 8.0  # grey levels, added to both sides of a ratio so that black does not
 TEXTURE_REACH, CLOSING, HOLE = 0.02, 0.012, 0.015  # of the picture: a pattern's size, the gaps closed, the holes filled
 
 
-def limit_for(spread: np.ndarray, threshold: float | None) -> np.ndarray:
-    return np.maximum(threshold or LEAST_CONTRAST, SIGMAS * spread * (not threshold))
+class Limits(NamedTuple):
+    """In grey levels, for each pixel."""
+
+    clear: np.ndarray
+    seed: np.ndarray | float  # in multiples of `clear`
+    clutter: np.ndarray | None = None  # without it, nothing faint is sought
+
+    @classmethod
+    def of(cls, spread: np.ndarray, threshold: float | None) -> "Limits":
+        """A threshold that the user has given is the only rule."""
+        if threshold:
+            return cls(np.full_like(spread, threshold), 1.0)
+        clear = np.maximum(LEAST_CONTRAST, SIGMAS * spread)
+        return cls(clear, np.clip(QUIET * np.maximum(spread, np.median(spread[::4, ::4])) / clear, QUIET_SEED, SEED))
 
 
 def _shadows(frame: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """Judged on every other pixel."""
+    size, half = frame.shape[1::-1], (-(-frame.shape[1] // 2), -(-frame.shape[0] // 2))
+    frame, background = (
+        cv2.resize(each, half, interpolation=cv2.INTER_NEAREST).astype(np.float32, copy=False)
+        for each in (frame, background)
+    )
     level = brightness(frame) + DARK
     ratio = level / np.maximum(brightness(background) + DARK, 1)
     tint = largest(cv2.absdiff(frame + DARK, (background + DARK) * cv2.merge([ratio] * 3))) / level
     pattern = smoothed(cv2.absdiff(ratio, smoothed(ratio, TEXTURE_REACH)), TEXTURE_REACH)
-    return (ratio > DARKEST) & (ratio < 1) & (smoothed(tint, TEXTURE_REACH / 2) < SAME_HUE) & (pattern < SAME_TEXTURE)
+    found = (ratio > DARKEST) & (ratio < 1) & (smoothed(tint, TEXTURE_REACH / 2) < SAME_HUE) & (pattern < SAME_TEXTURE)
+    return cv2.resize(found.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).view(bool)
 
 
 def _size(difference: np.ndarray) -> np.ndarray:
-    planes = cv2.split(difference)
-    return np.maximum(reduce(np.maximum, planes), 0) - np.minimum(reduce(np.minimum, planes), 0)
+    """In one colour, or between two."""
+    if difference.shape[2] == 1:
+        return np.abs(difference[..., 0])
+    planes = [*cv2.split(difference), np.zeros(difference.shape[:2], np.float32)]
+    return reduce(np.maximum, planes) - reduce(np.minimum, planes)
 
 
-def scores(frame: np.ndarray, background: np.ndarray, limit: np.ndarray, shadows: bool) -> np.ndarray:
-    """Above 1, a pixel differs by more than its limit: in one colour, or between two. `shadows` are left out."""
-    frame = frame.astype(np.float32, copy=False)
-    difference = frame - background
-    # Noise averages out over a pixel's neighbours. Its own difference keeps the outline from growing by that.
-    score = np.minimum(_size(softened(difference)), OWN * _size(difference)) / limit
-    return score * ~_shadows(frame, background) if shadows and score.max() > 1 else score
+def differences(frame: np.ndarray, background: np.ndarray) -> np.ndarray:
+    """How far each pixel is from its background. Noise averages out over its neighbours, and its own difference keeps
+    an outline from growing by that."""
+    difference = cv2.subtract(frame, background, dtype=cv2.CV_32F).reshape(frame.shape)
+    return np.minimum(_size(softened(difference)), OWN * _size(difference))
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:
@@ -51,15 +80,45 @@ def _filled(mask: np.ndarray) -> np.ndarray:
     return cv2.drawContours(out, holes, -1, [1], cv2.FILLED).view(bool) if holes else mask
 
 
-def shapes(score: np.ndarray, given: bool) -> np.ndarray:
-    """Patches whose score is high, out to where it is merely above 1, without specks and holes.
-
-    A limit that the user has `given` needs no higher score anywhere.
-    """
-    seeds = smoothed(np.minimum(score, SCORE_CAP), SEED_REACH) > (1 if given else SEED)
-    if not seeds.any():
-        return seeds
-    count, numbers = patches(shaped(score > 1, cv2.MORPH_OPEN, 0))
+def _seeded(body: np.ndarray, seeds: np.ndarray, barred: np.ndarray | None = None) -> np.ndarray:
+    """The patches of `body` that hold a seed, and no barred pixel."""
+    count, numbers = patches(body)
     wanted = np.zeros(count, bool)
     wanted[numbers[seeds]], wanted[0] = True, False
-    return _filled(shaped(wanted.take(numbers), cv2.MORPH_CLOSE, CLOSING))
+    if barred is not None:
+        wanted[numbers[barred]] = False
+    return wanted.take(numbers)
+
+
+def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+    """Patches whose score is high, out to where it is merely above 1. Shadows are left out, given the `pictures`."""
+    score = size / limits.clear
+    if pictures and score.max() > 1:
+        score *= ~_shadows(*pictures)
+    seeds = smoothed(cv2.threshold(score, SCORE_CAP, 0, cv2.THRESH_TRUNC)[1], SEED_REACH) > limits.seed
+    if not seeds.any():
+        return seeds
+    above = score > 1
+    body = _seeded(shaped(above, cv2.MORPH_OPEN, 0), seeds)
+    return shaped(body, cv2.MORPH_DILATE, 0) & above  # the corners, which the opening took
+
+
+def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarray:
+    """What touches a clear shape is its shadow or its blur, and is left out."""
+    level = cv2.blur(size, (3, 3))
+    seeds = (level > FAINT_SEED * clutter) & ~clear
+    if not seeds.any():
+        return seeds
+    side = 1 + 2 * round(extent(size, PEAK_REACH) / 4)
+    peak = resized(cv2.dilate(level[::2, ::2], np.ones((side, side), np.uint8)), size.shape)
+    limit = np.maximum((PEAK * peak).clip(FAINTEST, LEAST_CONTRAST), FAINT * clutter)
+    return _seeded(size > limit, seeds & (level > FAINT * limit), clear)
+
+
+def shapes(frame: np.ndarray, background: np.ndarray, limits: Limits, shadows: bool) -> np.ndarray:
+    """The mask, without specks and holes. `shadows` are left out."""
+    size = differences(frame, background)
+    mask = _clear(size, limits, (frame, background) if shadows else None)
+    if limits.clutter is not None:
+        mask |= _faint(size, mask, limits.clutter)
+    return _filled(shaped(mask, cv2.MORPH_CLOSE, CLOSING)) if mask.any() else mask

@@ -23,9 +23,9 @@ def _contrast(frame: np.ndarray) -> np.ndarray:
     return np.clip(level - cv2.blur(level, (AROUND, AROUND)), -STEEPEST, STEEPEST)
 
 
-def _by_cell(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    ab, aa, bb = (cv2.resize(each, (GRID, GRID), interpolation=cv2.INTER_AREA) for each in (a * b, a * a, b * b))
-    return ab / np.sqrt(aa * bb + 1)
+def _cells(values: np.ndarray) -> np.ndarray:
+    whole = values[: len(values) // GRID * GRID or None, : values.shape[1] // GRID * GRID or None]
+    return cv2.resize(whole, (GRID, GRID), interpolation=cv2.INTER_AREA)
 
 
 def _vertex(before: float, top: float, after: float) -> float:
@@ -37,6 +37,8 @@ def _is_pan(shift: np.ndarray, picture: np.ndarray) -> bool:
 
 
 class Steady:
+    at_rest: np.ndarray | None
+
     def __init__(self) -> None:
         self.anchor: np.ndarray | None = None
         self.shift, self.shaken, self.panned = np.zeros(2), 0, False
@@ -48,6 +50,11 @@ class Steady:
     def _set(self, contrast: np.ndarray) -> None:
         even = contrast / (smoothed(contrast * contrast, 1 / GRID) + 1)  # or the busiest part would outvote the rest
         self.anchor, self.spectrum, self.shift = contrast, self._spectrum(even), np.zeros(2)
+        self.energy, self.at_rest = _cells(contrast * contrast), None
+
+    def _alike(self, contrast: np.ndarray) -> np.ndarray:
+        """Its correlation with the anchor, in each cell."""
+        return _cells(self.anchor * contrast) / np.sqrt(self.energy * _cells(contrast * contrast) + 1)
 
     def _peaks(self, contrast: np.ndarray) -> list[np.ndarray]:
         """The shifts at which the frame correlates best with the anchor."""
@@ -63,10 +70,9 @@ class Steady:
             for y, x in places
         ]
 
-    def _is_the_cameras(self, contrast: np.ndarray, shift: np.ndarray) -> bool:
+    def _is_the_cameras(self, contrast: np.ndarray, still: np.ndarray, shift: np.ndarray) -> bool:
         """Whether it helps all over the picture, as an object's does not."""
-        assert self.anchor is not None
-        still, shifted = _by_cell(self.anchor, contrast), _by_cell(self.anchor, moved(contrast, -shift))
+        shifted = self._alike(moved(contrast, -shift))
         say = (np.maximum(still, shifted) > ALIKE) & (np.abs(shifted - still) > CLEARLY)
         return bool(say.sum() >= FEWEST * (1 + _is_pan(shift, contrast)) and np.mean((shifted > still)[say]) > AGREEING)
 
@@ -76,8 +82,14 @@ class Steady:
         if self.anchor is None or min(contrast.shape) < 4 * GRID:
             self._set(contrast)
             return self.shift
+        still = self._alike(contrast)
+        # A shift would have spoilt the match in many cells since the camera was last seen at rest. So most frames
+        # need no search.
+        if self.at_rest is not None and np.count_nonzero(still < self.at_rest - CLEARLY) < AGREEING * FEWEST:
+            return self.shift
         moves = takewhile(lambda shift: np.abs(shift).max() > STILL, self._peaks(contrast))
-        self.shift = next((shift for shift in moves if self._is_the_cameras(contrast, shift)), np.zeros(2))
+        self.shift = next((shift for shift in moves if self._is_the_cameras(contrast, still, shift)), np.zeros(2))
+        self.at_rest = None if self.shift.any() else still
         self.shaken += bool(self.shift.any())
         if _is_pan(self.shift, contrast):
             if not self.panned:

@@ -1,12 +1,15 @@
 """The backgrounds that a scene can show: its plate, in any smooth light, plus the few images that `fit` finds."""
 
+from collections.abc import Iterable
 from typing import Any
 
+import cv2
 import numpy as np
 
 from ..running import Engine
 
 FIT_VALUES, LEARNT_VALUES = 3000, 600  # drawn from a frame to fit it, and from each frame to learn the images
+GAINS = ((0, 1), (1, 0), (0, 2), (1, 1), (2, 0))  # the powers of y and x in the light's variation across the picture
 MOST_RANK = 6
 DRIFT = 2.0  # noise spreads by which the plate may move in a block
 RECURRING = 0.15  # an image must show in this share of the frames, or it is of something that passed
@@ -15,14 +18,10 @@ FITTING = 2.5  # noise spreads, within which a value fits
 WIDEST, STEPS = 40.0, 5  # grey levels of the Cauchy loss from which a sudden change is sought, and its steps
 
 
-def _lights(plate: np.ndarray) -> np.ndarray:
-    """Gains that vary smoothly across the picture, a gain for each colour, and an offset."""
-    y, x = (
-        np.linspace(-1, 1, size, dtype=np.float32).reshape(shape)
-        for size, shape in zip(plate.shape, ((-1, 1, 1), (-1, 1)), strict=False)
-    )
-    gains = [x, y, x * x, x * y, y * y, *np.eye(plate.shape[2], dtype=np.float32)]
-    return np.array([*(gain * plate for gain in gains), np.ones_like(plate)])
+def _coordinates(plate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The powers 0 to 2 of y, as height × 3, and of x, as 3 × width. Both run from −1 to 1."""
+    y, x = (np.vander(np.linspace(-1, 1, size, dtype=np.float32), 3, increasing=True) for size in plate.shape[:2])
+    return y.astype(np.float32), x.T.astype(np.float32)
 
 
 def _widths(noise: float) -> np.ndarray:
@@ -43,15 +42,26 @@ def _regressed(x: np.ndarray, basis: np.ndarray, widths: np.ndarray, shown: Any 
 
 
 class Subspace:
-    def __init__(self, plate: np.ndarray, learnt: np.ndarray | None = None) -> None:
-        self.plate, self.learnt = plate, np.zeros((0, *plate.shape), np.float32) if learnt is None else learnt
-        images = np.concatenate([_lights(plate), self.learnt]).reshape(-1, plate.size)
+    """Its images are the plate times each of the `GAINS`, each of its colours, an offset, and the `learnt` ones. Only
+    these last are stored, and only at `places` of the flattened plate."""
+
+    def __init__(self, plate: np.ndarray, learnt: np.ndarray | None = None, places: np.ndarray | None = None) -> None:
+        self.plate, (self.y, self.x) = np.ascontiguousarray(plate, np.float32), _coordinates(plate)
+        self.places = np.zeros(0, int) if places is None else places
+        self.learnt = np.zeros((0, len(self.places)), np.float32) if learnt is None else learnt
         self.drawn = np.sort(np.random.default_rng(0).choice(plate.size, min(plate.size, FIT_VALUES), replace=False))
-        # Scaled by their length over all pixels, so that an image which the draw misses drops out.
-        lengths = np.sqrt(np.vecdot(images, images) * len(self.drawn) / plate.size)[:, None] + 1e-30
-        left, values, right = np.linalg.svd(images[:, self.drawn] / lengths, full_matrices=False)
+        (row, column, colour), values = np.unravel_index(self.drawn, plate.shape), self.plate.ravel()[self.drawn]
+        gains = [self.y[row, i] * self.x[j, column] for i, j in GAINS] + [colour == c for c in range(plate.shape[2])]
+        lights = np.array([*(gain * values for gain in gains), np.ones_like(values)])
+        own = np.zeros((len(self.learnt), plate.size), np.float32)
+        own[:, self.places] = self.learnt
+        # A learnt image is scaled by its length over all pixels, so that it drops out if the draw misses it.
+        squares = np.append(np.vecdot(lights, lights), np.vecdot(own, own) * len(self.drawn) / plate.size)
+        lengths = np.sqrt(squares)[:, None] + 1e-30
+        left, values, right = np.linalg.svd(np.vstack([lights, own[:, self.drawn]]) / lengths, full_matrices=False)
         kept = values > 1e-2
-        self.basis, self.images = right[kept], (left[:, kept] / values[kept] / lengths).T @ images
+        self.basis = right[kept].astype(np.float32)
+        self.to_images = (left[:, kept] / values[kept] / lengths).T.astype(np.float32)
 
     def _regress(self, x: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Also the share of each frame that fits."""
@@ -66,10 +76,30 @@ class Subspace:
         trusted = sudden | (fitting > TRUSTED)
         return np.where(sudden[:, None], far, near) * trusted[:, None], trusted
 
-    def backgrounds(self, coefficients: np.ndarray) -> np.ndarray:
-        out = (coefficients @ self.images).reshape(-1, *self.plate.shape)
-        out += self.plate
+    def background(self, coefficients: np.ndarray) -> np.ndarray:
+        weights, channels = coefficients @ self.to_images, self.plate.shape[2]
+        gains, colours, (offset, *learnt) = np.split(weights, [len(GAINS), len(GAINS) + channels])
+        polynomial = np.zeros((3, 3), np.float32)
+        polynomial[tuple(np.transpose(GAINS))] = gains
+        across = np.repeat((polynomial @ self.x)[..., None], channels, axis=2)
+        across[0] += 1 + colours
+        out = (self.y @ across.reshape(3, -1)).reshape(self.plate.shape)
+        out *= self.plate
+        out += offset
+        if learnt:
+            out.ravel()[self.places] += np.array(learnt) @ self.learnt
         return out
+
+    def backgrounds(self, coefficients: np.ndarray) -> list[np.ndarray]:
+        return list(map(self.background, coefficients))
+
+
+def _drift(residuals: Iterable[np.ndarray], hidden: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The mean of what is not hidden, with no value counting for more than its `reach`."""
+    total, least = np.zeros_like(reach), -reach
+    for residual, unseen in zip(residuals, hidden, strict=True):
+        cv2.accumulate(np.maximum(np.minimum(residual, reach), least), total, (~unseen).view(np.uint8))
+    return total / (len(hidden) + 1 - hidden.sum(axis=0, dtype=np.uint8).astype(np.float32))[..., None]
 
 
 def learn(
@@ -82,16 +112,23 @@ def learn(
     """
     lit = Subspace(plate)
     coefficients, trusted = lit.fit(frames, noise)
-    R, hidden = frames - lit.backgrounds(coefficients), hidden | ~trusted[:, None, None]
-    R *= ~hidden[..., None]
-    reach = np.where(periodic, 255, DRIFT * noise).astype(np.float32)[..., None]
-    mean = R.clip(-reach, reach).sum(axis=0) / ((~hidden).sum(axis=0, dtype=np.float32) + 1)[..., None]
-    drawn = np.random.default_rng(1).permutation(np.flatnonzero(np.repeat(periodic, plate.shape[2])))[:LEARNT_VALUES]
+    hidden, channels = hidden | ~trusted[:, None, None], plate.shape[2]
+    places = np.flatnonzero(np.repeat(periodic, channels))
+    reach = np.repeat(np.where(periodic, 255, DRIFT * noise).astype(np.float32)[..., None], channels, axis=2)
+    R = np.empty((len(frames), len(places)), np.float32)
+
+    def residual(number: int) -> np.ndarray:
+        whole = frames[number] - lit.background(coefficients[number])
+        R[number] = whole.ravel()[places]
+        return whole
+
+    mean = _drift(map(residual, range(len(frames))), hidden, reach)
+    drawn = np.random.default_rng(1).permutation(len(places))[:LEARNT_VALUES]
     if min(len(frames), len(drawn)) < 3 * MOST_RANK or hidden[:, periodic].mean() > 1 - TRUSTED:
         return Subspace(plate + mean), None
-    R = (R - mean * ~hidden[..., None]) * periodic[..., None]
-    gaps, level = hidden.reshape(len(R), -1)[:, drawn // plate.shape[2]], max(noise, 1.0)
-    X = np.where(gaps, np.float32("nan"), R.reshape(len(R), -1)[:, drawn]).T
+    shown, level = np.repeat(~hidden[:, periodic], channels, axis=1), max(noise, 1.0)
+    R = (R - mean.ravel()[places]) * shown
+    X = np.where(shown[:, drawn], R[:, drawn], np.float32("nan")).T
     if engine.convex:
         answer: Any = engine.decompose(X, lam_l=1.5 * level * (len(X) ** 0.5 + len(frames) ** 0.5), lam_s=5 * level)
     else:
@@ -99,9 +136,6 @@ def learn(
     courses = answer.Vt[:MOST_RANK]
     courses = courses[1 / (courses**4).sum(axis=1) > RECURRING * len(frames)].astype(np.float32)
     design = np.vstack([np.ones(len(frames), np.float32), courses])
-    images = np.zeros((1 + len(courses), *plate.shape), np.float32)
-    shown = np.repeat(~hidden[:, periodic], plate.shape[2], axis=1).T
-    images[:, periodic] = _regressed(R[:, periodic].reshape(len(R), -1).T, design, _widths(noise), shown).T.reshape(
-        len(design), -1, plate.shape[2]
-    )
-    return Subspace(plate + mean + images[0], images[1:]), answer
+    images = _regressed(R.T, design, _widths(noise), shown.T).T
+    mean.ravel()[places] += images[0]
+    return Subspace(plate + mean, images[1:], places), answer

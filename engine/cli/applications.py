@@ -48,7 +48,9 @@ def video(args: Namespace) -> int:
         rate = None if args.fps is None else Fraction(positive("--fps", args.fps)).limit_denominator(1001)
         with Progress(console=console, transient=True, disable=args.quiet or not console.is_terminal) as bar:
             advance = partial(bar.advance, bar.add_task("frames", total=clip.count))
-            return separate_clip(clip, args.input, folder, engine, rate, args.masks, hold, threshold, advance)
+            return separate_clip(
+                clip, args.input, folder, engine, rate, args.masks, hold, threshold, advance, args.method
+            )
 
     facts = _run(args, options(args), application)
     if facts:

@@ -191,7 +191,8 @@ def _applications(commands: Any) -> None:
     video.add_argument("--fps", type=float, help="default: the source's, or 25")
     video.add_argument("--frame-size", metavar="WxH", help="for a matrix with one frame in each column")
     video.add_argument("--variable", metavar="NAME", help="which array, if there are several")
-    video.add_argument("--tol", type=float, help="learn what goes round by a convex solve, proved to this gap")
+    method = "plate (default) finds the empty scene first; spcp takes L of the problem below for the background"
+    video.add_argument("--method", choices=("plate", "spcp"), default="plate", help=method)
     fmri = _command(commands, "fmri", "applications.fmri", "clean a BOLD series", "a NIfTI, CIFTI or GIFTI series", out)
     fmri.add_argument("--mask", type=Path, metavar="FILE", help="default: found from the mean image")
     fmri.add_argument("--labels", type=Path, metavar="ATLAS", help="regions to average S over")
@@ -211,10 +212,9 @@ def _applications(commands: Any) -> None:
     )
     table.add_argument("--gaps", choices=("random", "low"), default="random", help="low: gaps lie below detection")
     table.add_argument("--period", type=int, metavar="STEPS", help="of a single series (default: found)")
-    for command in (fmri, table):
+    for command in (video, fmri, table):
         _penalty_flag(command)
         _solver_flags(command)
-    for command in (video, fmri, table):
         _runtime_flags(command)
 
 

@@ -11,7 +11,7 @@ from ..data.cautions import ignoring
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 2em auto; padding: 0 1em }
-h2 { margin-top: 1.6em } img { max-width: 100% } .scroll { overflow-x: auto }
+h2 { margin-top: 1.6em } img { max-width: 100% } video { width: 100% } .scroll { overflow-x: auto }
 .lead { font-size: 1.2em; background: #f2f4f7; padding: .8em 1em; border-left: 4px solid #1f77b4 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #dde2e8 }
@@ -35,6 +35,11 @@ def lead(text: str) -> str:
 def links(files: Iterable[str]) -> str:
     """To files beside the page."""
     return "<p>" + " · ".join(f'<a href="{escape(quote(file))}">{escape(file)}</a>' for file in files) + "</p>"
+
+
+def video(file: str) -> str:
+    """A player for a file beside the page."""
+    return f'<video src="{escape(quote(file))}" controls muted loop preload="metadata"></video>'
 
 
 def bullets(items: Iterable[str]) -> str:
@@ -62,7 +67,7 @@ def image(picture: Any, description: str) -> str:
         with ignoring("Glyph .* missing|Matplotlib currently does not support|constrained_layout not applied"):
             picture.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     else:
-        picture.save(buffer, format="png")
+        picture.save(buffer, format="png", compress_level=3)
     return (
         f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
     )

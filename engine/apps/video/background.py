@@ -5,19 +5,20 @@ a reason. `fit` then sees a sample of the block with the known foreground missin
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import cv2
 import numpy as np
 
 from ..running import Engine
 from . import masks, plate, spreads
-from .images import largest, shaped
+from .images import largest, shaped, stacked
 from .lingering import without_lingerers
 from .subspace import Subspace, learn
 
 FIRST_SAMPLE, BLOCK_SAMPLE, MEMORY = 64, 20, 32  # frames
+STILL_MEMORY = 8  # frames that are kept where nothing goes round, and only the plate is learnt
 MARGIN = 0.015  # of the picture, hidden around the foreground
-COLOURLESS = 1.5  # grey levels between the colours. Without colour, a shadow cannot be told from a dark object
 STAYS = 0.7  # of a block's frames must show the same thing for it to age
 FADE, FADED = 16, 4  # frames over which the last subspace gives way, and the grey levels of it that do
 
@@ -46,13 +47,19 @@ class Background:
         coefficients, trusted = self.space.fit(frames, self.noise)
         return np.array(self.space.backgrounds(coefficients)), trusted
 
+    @property
+    def plate(self) -> np.ndarray:
+        assert self.space
+        return self.space.plate
+
+    def backgrounds(self, block: np.ndarray, which: slice) -> np.ndarray:
+        return self.predict(block[which])[0]
+
     def mask(self, frame: np.ndarray, background: np.ndarray, shadows: bool = True) -> np.ndarray:
         return masks.shapes(frame, background, self.limits, shadows and self.coloured and not self.threshold)
 
     def _hidden(self, frames: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        return np.array(
-            [shaped(self.mask(*pair, False), cv2.MORPH_DILATE, MARGIN) for pair in zip(frames, predicted, strict=True)]
-        )
+        return stacked(lambda *pair: shaped(self.mask(*pair, False), cv2.MORPH_DILATE, MARGIN), frames, predicted)
 
     def _measure(self, frames: np.ndarray, predicted: np.ndarray, shown: np.ndarray, afresh: bool) -> None:
         spread = spreads.spread_of(frames, predicted, shown, self.noise)
@@ -60,13 +67,13 @@ class Background:
         self.noise = max(0.5, float(np.median(self.spread[::3, ::3])))
         before, self.limits = self.limits, masks.Limits.of(self.spread, self.threshold)
         if not self.threshold:
-            clutter = spreads.clutter_of(frames, predicted, self.spread)
+            clutter = spreads.clutter_of(frames, predicted, self.spread, self.limits.unit)
             kept = clutter if afresh or before.clutter is None else spreads.followed(before.clutter, clutter)
             self.limits = self.limits._replace(clutter=kept)
 
     def _learn(self, empty: np.ndarray, frames: np.ndarray, hidden: np.ndarray) -> None:
         self.space, answer = learn(empty, frames, hidden, self.periodic, self.noise, self.engine)
-        kept = draw(len(frames), MEMORY, self.rng)
+        kept = draw(len(frames), MEMORY if self.periodic.any() else STILL_MEMORY, self.rng)
         self.memory = frames[kept], hidden[kept]
         if answer is not None:
             self.solves, self.rank = self.solves + 1, max(self.rank, len(self.space.learnt) + 1)
@@ -76,7 +83,7 @@ class Background:
         """`frames` are drawn from the next `foreseen` ones."""
         empty, shown, periodic, self.noise = plate.first_scene(lit := plate.in_one_light(frames))
         self.space, self.foreseen, self.age = Subspace(empty), foreseen, np.zeros(periodic.shape)
-        self.periodic, self.coloured = periodic, empty.shape[2] == 3 and np.ptp(empty, axis=2).mean() > COLOURLESS
+        self.periodic, self.coloured = periodic, masks.is_coloured(empty)
         for free in [periodic, None][not periodic.any() :]:  # what goes round is learnt first, with whoever is on it
             predicted = self.predict(frames)[0]
             self._measure(frames, predicted, shown, afresh=True)
@@ -94,9 +101,8 @@ class Background:
         frames = block[draw(len(block), BLOCK_SAMPLE, self.rng)]
         (predicted, trusted), empty, (past, hidden) = self.predict(frames), self.space.plate, self.memory
         relit = frames - predicted + empty
-        other, support = plate.other_state(
-            relit, largest(np.abs(relit - empty)) > np.maximum(plate.DIFFERENT, self.limits.clear)
-        )
+        limit = np.maximum(plate.DIFFERENT, self.limits.clear)
+        other, support = plate.other_state(relit, stacked(lambda each: largest(np.abs(each - empty)) > limit, relit))
         if not trusted.any() and np.mean(support > STAYS) > 0.5:
             return False
         self.age = np.where(support > STAYS, self.age + len(block), 0)
@@ -119,14 +125,18 @@ class Background:
             self.begin(block[draw(len(block), FIRST_SAMPLE, self.rng)], len(block))
         self.foreseen -= len(block)
 
-    def separate(self, block: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each frame's background and mask, once the model has advanced to this block."""
+    def separate(self, block: np.ndarray) -> Iterator[masks.Task]:
+        """For each frame, once the model has advanced to this block."""
         assert self.space
-        before, coefficients = self.before, self.space.fit(block, self.noise)[0]
-        earlier = before.fit(block[:FADE], self.noise)[0] if before else []
-        for number, frame in enumerate(block):
-            background = self.space.background(coefficients[number])
+        space, before, limits, shadows = self.space, self.before, self.limits, self.coloured and not self.threshold
+        coefficients = space.fit(block, self.noise)[0]
+        earlier = before.fit(block[:FADE], self.noise)[0] if before else coefficients
+
+        def separated(number: int) -> tuple[np.ndarray, np.ndarray]:
+            background = space.background(coefficients[number])
             if before and number < FADE:  # only the slight changes: what has left the plate goes at once
                 change = (before.background(earlier[number]) - background).clip(-FADED, FADED)
                 background += change * (1 - (number + 1) / FADE)
-            yield background, self.mask(frame, background)
+            return background, masks.shapes(block[number], background, limits, shadows)
+
+        return (partial(separated, number) for number in range(len(block)))

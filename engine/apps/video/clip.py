@@ -4,8 +4,8 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
@@ -15,14 +15,12 @@ import cv2
 import numpy as np
 
 from ...data.cautions import ignoring
-from ...formats.media.encoding import Encoder, planes
 from ...formats.media.frames import Clip
-from ...report.video import Log, video_page
+from ...report.video import video_page
 from ..running import Engine
-from .separator import Held, Levels, Parts, Separator
+from .separator import Held, Levels, Separator
+from .writer import STACKS, VIDEOS, Writer
 
-VIDEOS, STACKS = ("background", "foreground", "mask", "side_by_side"), ("background", "foreground", "mask")
-GREY = 128  # beside the others the foreground stands on grey, where dark clothes show
 RUN = 4  # frames that a thread hands over together
 FORESEEN = 2.0  # times `hold`: what stays for most of that long is background anyway
 JITTER = 0.1  # of a frame: timestamps so near the nominal rate are rounded ones
@@ -34,46 +32,6 @@ def _ahead(frames: Iterator[Held], count: int, pool: ThreadPoolExecutor) -> Iter
     while run := coming.popleft().result():
         coming.append(pool.submit(lambda: list(islice(frames, RUN))))
         yield from run
-
-
-class Writer:
-    def __init__(self, folder: Path, clip: Clip, rate: Fraction, masks: bool, stacks: bool, stack: ExitStack) -> None:
-        self.encoders = [stack.enter_context(closing(Encoder(folder / f"{v}.mp4", rate, clip.aspect))) for v in VIDEOS]
-        self.log, self.masks, self.stacks = Log(), folder / "masks" if masks else None, list[Any]()
-        if self.masks:
-            self.masks.mkdir()
-        if stacks:
-            from tifffile import TiffWriter
-
-            self.stacks = [stack.enter_context(TiffWriter(folder / f"{name}.tif", bigtiff=True)) for name in STACKS]
-
-    def write(self, parts: Parts, seconds: float) -> None:
-        frame, background, mask = parts.frame, parts.background(), parts.mask()
-        if self.stacks:
-            whole = np.iinfo(frame.dtype) if frame.dtype.kind in "iu" else None
-            behind = np.rint(background).clip(whole.min, whole.max) if whole else background
-            for file, picture in zip(
-                self.stacks, (behind.astype(frame.dtype), frame * (mask[..., None] > 0), mask), strict=True
-            ):
-                colour = picture.shape[2:] == (3,)
-                file.write(
-                    picture if colour else picture.reshape(mask.shape),
-                    contiguous=True,
-                    photometric="rgb" if colour else "minisblack",
-                )
-        frame, background = parts.levels.bytes(frame), parts.levels.bytes(background)
-        on_black, on_grey = (cv2.copyTo(frame, mask, np.full_like(frame, level)) for level in (0, GREY))
-        behind = planes(background)
-        shown = [behind], [planes(on_black)], [planes(mask)], [planes(frame), behind, planes(on_grey)]
-        for encoder, pictures in zip(self.encoders, shown, strict=True):
-            encoder.write(pictures, seconds)
-        if self.masks:
-            cv2.imencode(".png", mask)[1].tofile(self.masks / f"{self.log.count:06d}.png")
-        self.log.add(
-            seconds,
-            cv2.countNonZero(parts.small_mask.view(np.uint8)) / parts.small_mask.size,
-            [frame, background, mask],
-        )
 
 
 def _timed(clip: Clip, separator: Separator, rate: Fraction, times: deque[float]) -> Iterator[Held]:
@@ -96,6 +54,7 @@ def separate_clip(
     hold: float = 60.0,
     threshold: float | None = None,
     advance: Callable[[int], None] = lambda _: None,
+    method: str = "plate",
 ) -> dict[str, Any]:
     """`rate` overrides the source's timestamps. Ctrl-C ends the videos where they are."""
     began, rate, interrupted = time.perf_counter(), rate or clip.rate or Fraction(25), True
@@ -104,24 +63,21 @@ def separate_clip(
         warnings.warn(f"the audio of {path.name} is dropped: the videos that are written are silent", stacklevel=2)
     first = next(clip.shots()).pixels()
     deep = first.dtype != np.uint8
-    separator = Separator(first, Levels.of(clip.glance() if deep else first), engine, hold * float(rate), threshold)
+    levels = Levels.of(clip.glance() if deep else first)
+    separator = Separator(first, levels, engine, hold * float(rate), threshold, method)
     with ignoring(".*"):  # the second reading says it all again
         separator.foresee(shot.pixels for shot in islice(clip.shots(), 1 + round(FORESEEN * hold * rate)))
     stacks = (deep or path.suffix.lower() in (".tif", ".tiff")) and clip.stack
     with ExitStack() as stack:
-        writer, times, pending = Writer(folder, clip, rate, masks, stacks, stack), deque[float](), deque[Future[None]]()
-        decoding, encoding = (stack.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
+        stack.enter_context(separator.threads)
+        writer, times = Writer(folder, clip, rate, masks, stacks, first.nbytes, stack), deque[float]()
+        decoding = stack.enter_context(ThreadPoolExecutor(1))
         with suppress(KeyboardInterrupt):
-            for parts in separator.separate(
-                _ahead(_timed(clip, separator, rate, times), separator.block // 2, decoding)
-            ):
-                pending.append(encoding.submit(writer.write, parts, times.popleft()))
+            for task in separator.tasks(_ahead(_timed(clip, separator, rate, times), separator.block // 2, decoding)):
+                writer.add(task, times.popleft())
                 advance(1)
-                if len(pending) > separator.block // 2:
-                    pending.popleft().result()
             interrupted = False
-        for work in pending:
-            work.result()
+        writer.wait()
     if not writer.log.count:
         raise KeyboardInterrupt
     model, count = separator.model, writer.log.count
@@ -130,6 +86,7 @@ def separate_clip(
         "width": first.shape[1],
         "height": first.shape[0],
         "frame_rate": float(rate),
+        "method": method,
         "solves": model.solves,
         "rank": model.rank,
         "gap": model.gap,

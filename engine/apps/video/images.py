@@ -1,12 +1,23 @@
 """Small steps on pictures of height × width × channels, whose values run from 0 to 255."""
 
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
 from typing import Any
 
 import cv2
 import numpy as np
 
+from ...kernels.limits import cpu_allowance
+
 COARSE = 56
+THREADS = min(cpu_allowance(), 4)  # with more, they wait for the interpreter
+
+
+def stacked(step: Callable[..., np.ndarray], *pictures: Iterable[Any]) -> np.ndarray:
+    """Of `step` on each, in a few threads: OpenCV and NumPy release the interpreter while they work."""
+    with ThreadPoolExecutor(THREADS) as pool:
+        return np.array(list(pool.map(step, *pictures)))
 
 
 def largest(values: np.ndarray) -> np.ndarray:
@@ -72,8 +83,12 @@ def resized(picture: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     """To this height and width."""
     if picture.shape[:2] == size[:2]:
         return picture
+    channels = picture.shape[2:]
+    # Halving is many times as quick as any other ratio.
+    while all(have % 2 == 0 and have >= 2 * wanted for have, wanted in zip(picture.shape[:2], size, strict=False)):
+        picture = cv2.resize(picture, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
     how = cv2.INTER_AREA if size[0] < picture.shape[0] else cv2.INTER_LINEAR
-    return cv2.resize(picture, size[1::-1], interpolation=how).reshape(*size[:2], *picture.shape[2:])
+    return cv2.resize(picture, size[1::-1], interpolation=how).reshape(*size[:2], *channels)
 
 
 def coarse(picture: np.ndarray) -> np.ndarray:

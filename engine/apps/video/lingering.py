@@ -10,7 +10,7 @@ OFTEN = 0.3  # of the frames have foreground on its path
 LARGEST = 0.15  # of the picture: behind a larger path, nothing can be guessed
 ROUGH = 4.0  # the plate holds the object where it is so many times further from the guess than the surroundings are
 INSIDE = 0.75  # of such a patch must lie on the path
-RESTLESS = 0.15  # of its contrast, by which the frames must differ from it on average
+RESTLESS, FRINGE = 0.3, 2  # on average, the frames differ by this share of its contrast within so many pixels of it
 WEIGHED = 0.1  # of a square must be known for its mean to count
 
 
@@ -42,7 +42,11 @@ def without_lingerers(frames: np.ndarray, plate: np.ndarray, hidden: np.ndarray)
     apart = largest(np.abs(plate - guess))
     limit = ROUGH * np.maximum(_carried_in(apart[..., None], paths)[..., 0], 1)
     # What runs on beyond the path or hardly changes, as a road does, is part of the scene.
-    numbers, change = patches(apart > limit / 2)[1], sum(largest(np.abs(frame - plate)) for frame in frames)
+    numbers, change = (
+        patches(apart > limit / 2)[1],
+        np.sum([largest(np.abs(frame - plate)) for frame in frames], axis=0),
+    )
+    change = cv2.dilate(change, np.ones((2 * FRINGE + 1,) * 2, np.uint8))
     area, inside, height, changed = (
         np.bincount(numbers.ravel(), np.ravel(each)) for each in (np.ones_like(apart), paths, apart, change)
     )

@@ -4,13 +4,14 @@ A clear shape differs by a good many grey levels, over some area. A faint or sma
 what the background itself does thereabouts.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from .images import brightness, extent, largest, patches, resized, shaped, smoothed, softened
+from .images import brightness, extent, largest, patches, resized, shaped, softened
 
 LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many grey levels, and spreads of its own
 SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
@@ -18,58 +19,73 @@ QUIET, QUIET_SEED = 12.0, 1.1  # where that limit exceeds so many spreads, the s
 FAINT, FAINT_SEED = 1.5, 5.0  # a faint pixel differs by so many times the clutter, and some 3×3 pixels of its patch do
 FAINTEST = 3.0  # grey levels: compression leaves as much
 PEAK, PEAK_REACH = 0.3, 0.15  # it also has this share of the largest difference within this share of the picture
-OWN = 2.0  # a pixel counts for no more than this times its own difference
+ZERO = 128  # a difference as a byte
 SCORE_CAP = 3.0  # no single pixel counts for more in that
 # A shadow keeps this much light, and colour and pattern to within these.
-DARKEST, SAME_HUE, SAME_TEXTURE = 0.45, 0.08, 0.06
+DARKEST, LIGHTEST, SAME_HUE, SAME_TEXTURE = 0.45, 0.95, 0.08, 0.06
+COLOURLESS = 1.5  # grey levels between the colours. Without colour, a shadow cannot be told from a dark object
 DARK = 8.0  # grey levels, added to both sides of a ratio so that black does not make it wild
 TEXTURE_REACH, CLOSING, HOLE = 0.02, 0.012, 0.015  # of the picture: a pattern's size, the gaps closed, the holes filled
+
+
+# It gives a frame's background and mask, in any thread, however far the model has moved on by then.
+Task = Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 class Limits(NamedTuple):
     """In grey levels, for each pixel."""
 
     clear: np.ndarray
-    seed: np.ndarray | float  # in multiples of `clear`
+    seed: np.ndarray  # in multiples of `clear`
+    unit: float  # of a difference as a byte: as fine as still reaches the highest score that counts
     clutter: np.ndarray | None = None  # without it, nothing faint is sought
 
     @classmethod
     def of(cls, spread: np.ndarray, threshold: float | None) -> "Limits":
         """A threshold that the user has given is the only rule."""
         if threshold:
-            return cls(np.full_like(spread, threshold), 1.0)
+            return cls(np.full_like(spread, threshold), np.ones_like(spread), SCORE_CAP * threshold / ZERO)
         clear = np.maximum(LEAST_CONTRAST, SIGMAS * spread)
-        return cls(clear, np.clip(QUIET * np.maximum(spread, np.median(spread[::4, ::4])) / clear, QUIET_SEED, SEED))
+        unit = SCORE_CAP * float(clear.max()) / ZERO
+        return cls(
+            clear, np.clip(QUIET * np.maximum(spread, np.median(spread[::4, ::4])) / clear, QUIET_SEED, SEED), unit
+        )
 
 
-def _shadows(frame: np.ndarray, background: np.ndarray) -> np.ndarray:
-    """Judged on every other pixel."""
+def is_coloured(plate: np.ndarray) -> bool:
+    return plate.shape[2] == 3 and bool(np.ptp(plate[::4, ::4], axis=2).mean() > COLOURLESS)
+
+
+def _shadows(frame: np.ndarray, background: np.ndarray, side: int) -> np.ndarray:
+    """Judged on every other pixel. `side` is that of a pattern, in those."""
     size, half = frame.shape[1::-1], (-(-frame.shape[1] // 2), -(-frame.shape[0] // 2))
-    frame, background = (
-        cv2.resize(each, half, interpolation=cv2.INTER_NEAREST).astype(np.float32, copy=False)
-        for each in (frame, background)
-    )
-    level = brightness(frame) + DARK
-    ratio = level / np.maximum(brightness(background) + DARK, 1)
-    tint = largest(cv2.absdiff(frame + DARK, (background + DARK) * cv2.merge([ratio] * 3))) / level
-    pattern = smoothed(cv2.absdiff(ratio, smoothed(ratio, TEXTURE_REACH)), TEXTURE_REACH)
-    found = (ratio > DARKEST) & (ratio < 1) & (smoothed(tint, TEXTURE_REACH / 2) < SAME_HUE) & (pattern < SAME_TEXTURE)
+    frame, background = (cv2.resize(each, half, interpolation=cv2.INTER_NEAREST) for each in (frame, background))
+    frame, background = np.add(frame, DARK, dtype=np.float32), background + DARK
+    level, wide, narrow = brightness(frame), (side | 1,) * 2, (side // 2 | 1,) * 2
+    ratio = level / np.maximum(brightness(background), 1)
+    tint = largest(cv2.absdiff(frame, background * cv2.merge([ratio] * 3))) / level
+    pattern = cv2.blur(cv2.absdiff(ratio, cv2.blur(ratio, wide)), wide)
+    found = (ratio > DARKEST) & (ratio < LIGHTEST) & (cv2.blur(tint, narrow) < SAME_HUE) & (pattern < SAME_TEXTURE)
     return cv2.resize(found.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).view(bool)
 
 
 def _size(difference: np.ndarray) -> np.ndarray:
     """In one colour, or between two."""
-    if difference.shape[2] == 1:
-        return np.abs(difference[..., 0])
-    planes = [*cv2.split(difference), np.zeros(difference.shape[:2], np.float32)]
+    planes = [*cv2.split(difference), np.full(difference.shape[:2], ZERO, np.uint8)]
     return reduce(np.maximum, planes) - reduce(np.minimum, planes)
 
 
-def differences(frame: np.ndarray, background: np.ndarray) -> np.ndarray:
+def differences(frame: np.ndarray, background: np.ndarray, unit: float) -> np.ndarray:
     """How far each pixel is from its background. Noise averages out over its neighbours, and its own difference keeps
-    an outline from growing by that."""
-    difference = cv2.subtract(frame, background, dtype=cv2.CV_32F).reshape(frame.shape)
-    return np.minimum(_size(softened(difference)), OWN * _size(difference))
+    an outline from growing by that. The work is in bytes of this `unit`, which is several times as quick."""
+    difference = cv2.addWeighted(frame, 1 / unit, background, -1 / unit, ZERO, dtype=cv2.CV_8U)
+    own = _size(difference)
+    return np.minimum(_size(softened(difference)), cv2.add(own, own)) * np.float32(unit)
+
+
+def _box(mask: np.ndarray, margin: int = 0) -> tuple[slice, slice]:
+    left, top, width, height = cv2.boundingRect(mask.view(np.uint8))
+    return slice(max(top - margin, 0), top + height + margin), slice(max(left - margin, 0), left + width + margin)
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:
@@ -82,31 +98,38 @@ def _filled(mask: np.ndarray) -> np.ndarray:
 
 def _seeded(body: np.ndarray, seeds: np.ndarray, barred: np.ndarray | None = None) -> np.ndarray:
     """The patches of `body` that hold a seed, and no barred pixel."""
-    count, numbers = patches(body)
-    wanted = np.zeros(count, bool)
-    wanted[numbers[seeds]], wanted[0] = True, False
-    if barred is not None:
-        wanted[numbers[barred]] = False
-    return wanted.take(numbers)
+    box, out = _box(body), np.zeros_like(body)
+    if out[box].size:
+        count, numbers = patches(body[box])
+        wanted = np.zeros(count, bool)
+        wanted[numbers[seeds[box]]], wanted[0] = True, False
+        if barred is not None:
+            wanted[numbers[barred[box]]] = False
+        out[box] = wanted.take(numbers)
+    return out
 
 
 def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
     """Patches whose score is high, out to where it is merely above 1. Shadows are left out, given the `pictures`."""
-    score = size / limits.clear
-    if pictures and score.max() > 1:
-        score *= ~_shadows(*pictures)
-    seeds = smoothed(cv2.threshold(score, SCORE_CAP, 0, cv2.THRESH_TRUNC)[1], SEED_REACH) > limits.seed
-    if not seeds.any():
-        return seeds
+    body = shaped(size > limits.clear, cv2.MORPH_OPEN, 0)
+    if not body.any():
+        return body
+    side = 1 + 2 * round(extent(size, SEED_REACH) / 2)
+    box, out = _box(body, side), np.zeros_like(body)
+    score = size[box] / limits.clear[box]
+    if pictures:
+        score[_shadows(pictures[0][box], pictures[1][box], round(extent(size, TEXTURE_REACH) / 2))] = 0
+    seeds = cv2.blur(cv2.threshold(score, SCORE_CAP, 0, cv2.THRESH_TRUNC)[1], (side, side)) > limits.seed[box]
     above = score > 1
     body = _seeded(shaped(above, cv2.MORPH_OPEN, 0), seeds)
-    return shaped(body, cv2.MORPH_DILATE, 0) & above  # the corners, which the opening took
+    out[box] = shaped(body, cv2.MORPH_DILATE, 0) & above  # with the corners, which the opening took
+    return out
 
 
 def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarray:
     """What touches a clear shape is its shadow or its blur, and is left out."""
     level = cv2.blur(size, (3, 3))
-    seeds = (level > FAINT_SEED * clutter) & ~clear
+    seeds = (level > FAINT_SEED * clutter) & ~shaped(clear, cv2.MORPH_DILATE, CLOSING)
     if not seeds.any():
         return seeds
     side = 1 + 2 * round(extent(size, PEAK_REACH) / 4)
@@ -117,7 +140,7 @@ def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarr
 
 def shapes(frame: np.ndarray, background: np.ndarray, limits: Limits, shadows: bool) -> np.ndarray:
     """The mask, without specks and holes. `shadows` are left out."""
-    size = differences(frame, background)
+    size = differences(frame, background, limits.unit)
     mask = _clear(size, limits, (frame, background) if shadows else None)
     if limits.clutter is not None:
         mask |= _faint(size, mask, limits.clutter)

@@ -17,6 +17,7 @@ from .images import (
     shaped,
     smoothed,
     softened,
+    stacked,
     steepness,
 )
 
@@ -65,15 +66,20 @@ def in_one_light(frames: np.ndarray) -> np.ndarray:
 def _distances(small: np.ndarray) -> np.ndarray:
     """Between any two coarse frames, around each pixel."""
     out = np.zeros((len(small), *small.shape[:3]), np.float32)
-    for i in range(1, len(small)):
+
+    def fill(i: int) -> np.ndarray:
         out[i, :i] = out[:i, i] = [smoothed(each, NEARBY) for each in largest(np.abs(small[:i] - small[i]))]
+        return out[i, i]
+
+    stacked(fill, range(1, len(small)))
     return out
 
 
 def _by_brightness(small: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Relative to it, or any two dark things would be alike."""
     level = np.array([smoothed(np.maximum(brightness(each), 0), NEARBY) for each in small]) + DIM
-    return distances * level.mean() / np.minimum(level[:, None], level[None])
+    gain = level.mean() / level
+    return distances * np.maximum(gain[:, None], gain[None])
 
 
 def _commonest(distances: np.ndarray) -> np.ndarray:
@@ -137,7 +143,7 @@ def without_ghosts(
 ) -> Repainted | None:
     """Where several frames agree that the plate shows something that has left, it gets what they show."""
     edges = steepness(plate)
-    other, support = other_state(frames, np.array([_revealed(frame, plate, edges, level) for frame in frames]), level)
+    other, support = other_state(frames, stacked(lambda frame: _revealed(frame, plate, edges, level), frames), level)
     gone = shaped(support > 0, cv2.MORPH_OPEN, 0) & ~periodic
     # Blurred leaves have weaker edges than the scene too, but a patch of them would leave a seam.
     if gone.any():

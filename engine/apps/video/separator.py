@@ -3,6 +3,8 @@
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,15 +12,20 @@ import cv2
 import numpy as np
 
 from ...kernels.devices.cpu import one_blas_thread
-from ..running import Engine
+from ...runtimes.job import one_of
+from ..running import CONVEX_OPTIONS, Engine
 from .background import FIRST_SAMPLE, MARGIN, Background
 from .images import largest, moved, resized, shaped
+from .low_rank import LowRank
+from .masks import Task
 from .plate import DIFFERENT
 from .steady import Steady
 
 AS_IT_IS, SCALED = 352 * 288, 320 * 240  # pixels: a frame above the first is modelled at the second
 BLOCK, BLOCK_BYTES = 128, 250_000_000  # frames that are held together, unless they are large
 DETAILED, DETAIL_MEMORY = 6, 12.0  # frames of a block that renew the fine detail, and the most that it averages
+SOLVED = 256  # frames in a block of the method spcp
+METHODS, SPCP_OPTIONS = ("plate", "spcp"), {"rank", "max_rank", *CONVEX_OPTIONS} - {"tol"}
 FEW_FRAMES = 8
 EXTREME = 0.5  # percent of the values at each end, such as hot pixels, that have no say in the range
 
@@ -39,6 +46,9 @@ class Levels(NamedTuple):
                 return cls(0.0, white / 255)
         black = max(2 * low - high, min(low, 0.0))  # a narrow range on a high pedestal is stretched
         return cls(black, (high - black) / 255 or 1.0)
+
+    def values(self, grey: np.ndarray) -> np.ndarray:
+        return grey if self == Levels() else grey * self.unit + self.black
 
     def bytes(self, picture: np.ndarray) -> np.ndarray:
         if picture.dtype == np.uint8 and self == Levels():
@@ -62,16 +72,24 @@ class Parts(NamedTuple):
     small_mask: np.ndarray
     shift: np.ndarray
     detail: np.ndarray | None
+    whole_detail: np.ndarray | None  # rounded, for frames of bytes
     levels: Levels
 
     def background(self) -> np.ndarray:
         """In the frame's units, as float32."""
-        small = self.small if self.levels == Levels() else self.small * self.levels.unit + self.levels.black
+        small = self.levels.values(self.small)
         if self.detail is None:
             return moved(small, self.shift)
         out = resized(small, self.frame.shape)
         out += self.detail
         return moved(out, self.shift * len(out) / len(small))
+
+    def background_bytes(self) -> np.ndarray:
+        """To be shown. Enlarging bytes takes a fraction of the time."""
+        if self.whole_detail is None or self.levels != Levels():
+            return self.levels.bytes(self.background())
+        out = cv2.add(resized(self.levels.bytes(self.small), self.frame.shape), self.whole_detail, dtype=cv2.CV_8U)
+        return moved(out.reshape(self.frame.shape), self.shift * len(out) / len(self.small))
 
     def mask(self) -> np.ndarray:
         """255 on the foreground. What a shaking camera shows beyond the scene's edge is none."""
@@ -82,16 +100,35 @@ class Parts(NamedTuple):
         return cv2.threshold(resized(mask, self.frame.shape), 127, 255, cv2.THRESH_BINARY)[1]
 
 
+def _parts(task: Task, held: Held, detail: np.ndarray | None, whole: np.ndarray | None, levels: Levels) -> Parts:
+    return Parts(held.frame, *task(), held.shift, detail, whole, levels)
+
+
 class Separator:
     sharpened: np.ndarray  # the plate for which the full-size detail was gathered
 
-    def __init__(self, first: np.ndarray, levels: Levels, engine: Engine, hold: float, threshold: float | None) -> None:
+    def __init__(
+        self,
+        first: np.ndarray,
+        levels: Levels,
+        engine: Engine,
+        hold: float,
+        threshold: float | None,
+        method: str = "plate",
+    ) -> None:
         """Frames are height × width × channels. `hold` is in frames, and `threshold` in grey levels."""
-        pixels, self.levels, self.model = first.shape[0] * first.shape[1], levels, Background(engine, hold, threshold)
+        one_of("method", method, METHODS)
+        if method != "spcp" and (given := sorted(SPCP_OPTIONS & set(engine.fixed))):
+            raise ValueError(f"{given[0]} is for the method spcp; ask for that, or leave it out")
+        self.model = LowRank(engine, threshold) if method == "spcp" else Background(engine, hold, threshold)
+        pixels, self.levels, most = first.shape[0] * first.shape[1], levels, SOLVED if method == "spcp" else BLOCK
+        # Idle BLAS threads spin, and the codecs need the cores. Only a whole solve is worth them.
+        self.threads = nullcontext() if method == "spcp" else one_blas_thread
         self.scale = 1.0 if pixels <= AS_IT_IS else (pixels / SCALED) ** 0.5
         self.size = tuple(max(1, round(size / self.scale)) for size in first.shape[:2])
-        self.block, self.steady = int(np.clip(BLOCK_BYTES // first.nbytes, BLOCK // 4, BLOCK)), Steady()
+        self.block, self.steady = int(np.clip(BLOCK_BYTES // first.nbytes, BLOCK // 4, most)), Steady()
         self.detail: np.ndarray | None = None
+        self.whole_detail: np.ndarray | None = None
 
     def held(self, frame: np.ndarray) -> Held:
         small = resized(frame, self.size)
@@ -100,28 +137,27 @@ class Separator:
         shift = self.steady.of(small)
         return Held(frame, moved(small, -shift), shift)
 
-    def _sharpen(self, frames: list[Held]) -> None:
+    def _sharpen(self, frames: list[Held], backgrounds: np.ndarray) -> None:
         """What the background lacks for being small, from where these frames show it."""
-        assert self.model.space
-        plate = self.model.space.plate
+        plate = self.model.plate
         if self.detail is None:
             self.detail, self.weight = np.zeros(frames[0].frame.shape, np.float32), np.zeros(self.size, np.float32)
         else:
-            self.detail = self.detail.copy()
             self.weight = self.weight * (largest(np.abs(plate - self.sharpened)) < DIFFERENT)
         self.sharpened = plate
-        for each, background in zip(
-            frames, self.model.predict(np.array([each.small for each in frames]))[0], strict=True
-        ):
+        for each, background in zip(frames, backgrounds, strict=True):
             shown = ~shaped(self.model.mask(each.small, background, False), cv2.MORPH_DILATE, MARGIN)
             self.weight = np.minimum(self.weight + shown, DETAIL_MEMORY)
-            fine = moved(each.frame, -each.shift * self.scale).astype(np.float32)
-            fine -= resized(resized(fine, self.size), fine.shape)
+            fine = resized(self.levels.values(each.small.astype(np.float32)), each.frame.shape)
+            np.subtract(moved(each.frame, -each.shift * self.scale), fine, out=fine)
             share = resized(shown / np.maximum(self.weight, 1), fine.shape)
             self.detail = cv2.blendLinear(fine, self.detail, share, 1 - share).reshape(fine.shape)
+        self.whole_detail = np.rint(self.detail).astype(np.int16) if frames[0].frame.dtype == np.uint8 else None
 
     def foresee(self, coming: Iterable[Callable[[], np.ndarray]]) -> None:
         """Start from frames that are spread over those to come, of which there may be any number."""
+        if not isinstance(self.model, Background):
+            return
         kept: dict[int, Held] = {}
         count, stride, rng = 0, 1, np.random.default_rng(0)
         due = 0
@@ -142,20 +178,29 @@ class Separator:
         with one_blas_thread:
             self.model.begin(np.array([each.small for each in kept.values()]), count)
             if self.scale > 1:
-                self._sharpen([each for each in kept.values() if each.frame.size])
+                whole = [each for each in kept.values() if each.frame.size]
+                self._sharpen(whole, self.model.predict(np.array([each.small for each in whole]))[0])
 
     def separate(self, frames: Iterator[Held]) -> Iterator[Parts]:
+        for task in self.tasks(frames):
+            with self.threads:
+                parts = task()
+            yield parts
+
+    def tasks(self, frames: Iterator[Held]) -> Iterator[Callable[[], Parts]]:
+        """One for each frame, which any thread may run within `threads`."""
         count = 0
         while block := deque(islice(frames, self.block)):
             small = np.array([each.small for each in block])
-            with one_blas_thread:  # its idle threads spin, and the codecs need the cores
+            with self.threads:
                 self.model.advance(small)
                 if self.scale > 1:
-                    self._sharpen(list(block)[:: 1 + BLOCK // DETAILED])
+                    some = slice(None, None, 1 + BLOCK // DETAILED)
+                    self._sharpen(list(block)[some], self.model.backgrounds(small, some))
+                tasks = self.model.separate(small)
             count += len(block)
-            for background, mask in self.model.separate(small):
-                frame, _, shift = block.popleft()
-                yield Parts(frame, background, mask, shift, self.detail, self.levels)
+            for task in tasks:
+                yield partial(_parts, task, block.popleft(), self.detail, self.whole_detail, self.levels)
         if 0 < count < FEW_FRAMES:
             warnings.warn(
                 f"{count} frame(s) are too few to tell background from foreground, so the masks are partial; "

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.survey import MAD
 from . import masks
-from .images import largest, quantile, regional, resized, smoothed, softened
+from .images import largest, quantile, regional, resized, smoothed, softened, stacked
 
 SPREAD_REACH, REGION = 0.03, 0.3  # of the picture: a pixel's spread is averaged over the first,
 PECULIAR = 1.5  # and is at most this times the median over the second, or it would be blind where something stood
@@ -15,20 +15,19 @@ RARELY = 0.9  # the quantile of a pixel's differences that is its clutter: waves
 
 def spread_of(frames: np.ndarray, backgrounds: np.ndarray, shown: np.ndarray, noise: float) -> np.ndarray:
     """A robust standard deviation, from the frames that show the background."""
-    pairs = zip(frames, backgrounds, strict=True)
-    sizes = np.array([largest(np.abs(softened(frame - behind)[::2, ::2])) for frame, behind in pairs])
+    sizes = stacked(lambda frame, behind: largest(np.abs(softened(frame - behind)[::2, ::2])), frames, backgrounds)
     own = quantile(sizes, 0.5, shown[:, ::2, ::2])
     own = smoothed(np.where(np.isfinite(own), MAD * own, np.float32(noise)), SPREAD_REACH)
     return resized(np.maximum(np.minimum(own, PECULIAR * regional(own, REGION)), 1), shown.shape[1:])
 
 
-def clutter_of(frames: np.ndarray, backgrounds: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def clutter_of(frames: np.ndarray, backgrounds: np.ndarray, spread: np.ndarray, unit: float) -> np.ndarray:
     """What the differences seldom exceed, by region.
 
     The path of a faint object would pass for clutter. So a region may have much more than the whole picture only if its
     spread is larger too, as that of water is.
     """
-    sizes = np.array([masks.differences(*pair)[::2, ::2] for pair in zip(frames, backgrounds, strict=True)])
+    sizes = stacked(lambda *pair: masks.differences(*pair, unit)[::2, ::2], frames, backgrounds)
     own = resized(regional(quantile(sizes, RARELY), REGION), spread.shape)
     most = PECULIAR * np.median(own[::4, ::4]) * np.maximum(spread / np.median(spread[::4, ::4]), 1) ** 2
     return np.maximum(np.minimum(own, most), spread)

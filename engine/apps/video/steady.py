@@ -19,7 +19,8 @@ PAN, SEARCHED = 0.08, 0.16  # of the picture: a larger shift is no shaking, and 
 
 
 def _contrast(frame: np.ndarray) -> np.ndarray:
-    level = softened(brightness(frame))
+    grey = frame.dtype == np.uint8 and frame.shape[2] == 3
+    level = softened(cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY).astype(np.float32) if grey else brightness(frame))
     return np.clip(level - cv2.blur(level, (AROUND, AROUND)), -STEEPEST, STEEPEST)
 
 

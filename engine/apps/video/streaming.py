@@ -21,23 +21,33 @@ class Separated(NamedTuple):
 def separate_frames(
     frames: Iterable[Any],
     *,
+    method: str = "plate",
     fps: float = 25.0,
     hold: float = 60.0,
     threshold: float | None = None,
     white: float | None = None,
     tol: float | None = None,
+    lam_l: float | None = None,
+    lam_s: float | None = None,
+    solver: str | None = None,
+    penalty: Any = None,
+    max_rank: int | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
     device: str | None = None,
     threads: int | None = None,
     client: Any = None,
 ) -> Iterator[Separated]:
-    """Yield each frame's background and mask, in order, at most 128 frames behind the input.
+    """Yield each frame's background and mask, in order, a block of frames behind the input.
 
     frames: arrays of height × width, or height × width × channels, from a camera that may shake but does not pan.
+    method: "plate" finds the empty scene first. With "spcp" the background is L of `decompose`, 256 frames at a time.
     hold: seconds, at `fps`, after which something that stays becomes background.
     threshold: the least difference that is foreground, in the frames' units. By default it follows
         each pixel's noise.
     white: the value of white. By default 255 for uint8, and else judged from the first frame.
-    tol: learn a background that goes round by `decompose`, proved to this gap, and not by `fit`.
+    tol: learn a background that goes round by `decompose`, proved to this gap, and not by `fit`. With "spcp", its gap.
+    lam_l, lam_s, solver, penalty, max_rank, max_iter, time_limit: for "spcp", as in `decompose`, on grey levels of 255.
     """
     hold = positive("fps", fps) * positive("hold", hold)
     source = map(np.asarray, frames)
@@ -63,9 +73,11 @@ def separate_frames(
         )
 
     given = {"tol": tol, "device": device, "threads": threads, "client": client}
+    given |= {"lam_l": lam_l, "lam_s": lam_s, "solver": solver, "penalty": penalty}
+    given |= {"max_rank": max_rank, "max_iter": max_iter, "time_limit": time_limit}
     engine = Engine(**{name: value for name, value in given.items() if value is not None})
     limit = None if threshold is None else positive("threshold", threshold) / levels.unit
-    separator = Separator(own(first), levels, engine, hold, limit)
+    separator = Separator(own(first), levels, engine, hold, limit, method)
     for parts in separator.separate(separator.held(own(frame)) for frame in chain([first], source)):
         background, mask = parts.background(), parts.mask() > 0
         foreground = (parts.frame - background) * mask[..., None]

@@ -14,6 +14,7 @@ MOST_RANK = 6
 DRIFT = 2.0  # noise spreads by which the plate may move in a block
 RECURRING = 0.15  # an image must show in this share of the frames, or it is of something that passed
 SURE, TRUSTED = 0.5, 0.25  # shares of a frame that must fit: for a sudden change, and for any change at all
+WELL = 0.8  # where this share fits, no sudden change is sought
 FITTING = 2.5  # noise spreads, within which a value fits
 WIDEST, STEPS = 40.0, 5  # grey levels of the Cauchy loss from which a sudden change is sought, and its steps
 
@@ -71,7 +72,9 @@ class Subspace:
     def fit(self, frames: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's coefficients, and whether enough of it fits for them to be trusted. If not, they are zero."""
         x, widths = frames.reshape(len(frames), -1)[:, self.drawn] - self.plate.ravel()[self.drawn], _widths(noise)
-        (near, fitting), (far, wholly) = self._regress(x, widths[[-1] * 3]), self._regress(x, widths)
+        near, fitting = self._regress(x, widths[[-1] * 3])
+        far, wholly, poor = near.copy(), fitting.copy(), fitting < WELL
+        far[poor], wholly[poor] = self._regress(x[poor], widths)
         sudden = (wholly > SURE) & (wholly > fitting)
         trusted = sudden | (fitting > TRUSTED)
         return np.where(sudden[:, None], far, near) * trusted[:, None], trusted

@@ -23,6 +23,15 @@ def planes(picture: np.ndarray) -> Planes:
     return [packed[:height], *packed[height:].reshape(2, height // 2, width // 2)]
 
 
+def cut_out(picture: Planes, mask: np.ndarray, *levels: int) -> list[Planes]:
+    """What the mask marks of the picture, on a grey of each of these video levels."""
+    luma, *colours = picture
+    mask = cv2.copyMakeBorder(mask, 0, mask.shape[0] % 2, 0, mask.shape[1] % 2, cv2.BORDER_REPLICATE)
+    half = np.ascontiguousarray(mask[::2, ::2])
+    colours = [cv2.copyTo(plane, half, np.full_like(plane, 128)) for plane in colours]
+    return [[cv2.copyTo(luma, mask, np.full_like(luma, level)), *colours] for level in levels]
+
+
 class Encoder:
     """H.264 in MP4 with its index first, which every browser plays."""
 

@@ -5,7 +5,7 @@ a reason. `fit` then sees a sample of the block with the known foreground missin
 """
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import cv2
 import numpy as np
@@ -45,7 +45,7 @@ class Background:
     def predict(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self.space
         coefficients, trusted = self.space.fit(frames, self.noise)
-        return np.array(self.space.backgrounds(coefficients)), trusted
+        return self.space.backgrounds(coefficients), trusted
 
     @property
     def plate(self) -> np.ndarray:
@@ -59,7 +59,7 @@ class Background:
         return masks.shapes(frame, background, self.limits, shadows and self.coloured and not self.threshold)
 
     def _hidden(self, frames: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        return stacked(lambda *pair: shaped(self.mask(*pair, False), cv2.MORPH_DILATE, MARGIN), frames, predicted)
+        return stacked(lambda a, b: shaped(self.mask(a, b, False), cv2.MORPH_DILATE, MARGIN), frames, predicted)
 
     def _measure(self, frames: np.ndarray, predicted: np.ndarray, shown: np.ndarray, afresh: bool) -> None:
         spread = spreads.spread_of(frames, predicted, shown, self.noise)
@@ -69,7 +69,7 @@ class Background:
         if not self.threshold:
             clutter = spreads.clutter_of(frames, predicted, self.spread, self.limits.unit)
             kept = clutter if afresh or before.clutter is None else spreads.followed(before.clutter, clutter)
-            self.limits = self.limits._replace(clutter=kept)
+            self.limits = self.limits._replace(clutter=kept, edges=spreads.edges_of(predicted[0]))
 
     def _learn(self, empty: np.ndarray, frames: np.ndarray, hidden: np.ndarray) -> None:
         self.space, answer = learn(empty, frames, hidden, self.periodic, self.noise, self.engine)
@@ -100,7 +100,8 @@ class Background:
         assert self.space
         frames = block[draw(len(block), BLOCK_SAMPLE, self.rng)]
         (predicted, trusted), empty, (past, hidden) = self.predict(frames), self.space.plate, self.memory
-        relit = frames - predicted + empty
+        relit = frames - predicted
+        relit += empty
         limit = np.maximum(plate.DIFFERENT, self.limits.clear)
         other, support = plate.other_state(relit, stacked(lambda each: largest(np.abs(each - empty)) > limit, relit))
         if not trusted.any() and np.mean(support > STAYS) > 0.5:
@@ -132,11 +133,13 @@ class Background:
         coefficients = space.fit(block, self.noise)[0]
         earlier = before.fit(block[:FADE], self.noise)[0] if before else coefficients
 
+        alike, behind = space.alike(coefficients), lru_cache(2)(lambda first: space.background(coefficients[first]))
+
         def separated(number: int) -> tuple[np.ndarray, np.ndarray]:
-            background = space.background(coefficients[number])
+            background = behind(alike[number])
             if before and number < FADE:  # only the slight changes: what has left the plate goes at once
                 change = (before.background(earlier[number]) - background).clip(-FADED, FADED)
-                background += change * (1 - (number + 1) / FADE)
+                background = background + change * (1 - (number + 1) / FADE)
             return background, masks.shapes(block[number], background, limits, shadows)
 
         return (partial(separated, number) for number in range(len(block)))

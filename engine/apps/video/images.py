@@ -9,8 +9,10 @@ import cv2
 import numpy as np
 
 from ...kernels.limits import cpu_allowance
+from ...kernels.rows import cut
 
 COARSE = 56
+SORTED = 1 << 18  # values at a time, which stay in cache while they are turned and sorted
 THREADS = min(cpu_allowance(), 4)  # with more, they wait for the interpreter
 
 
@@ -47,13 +49,13 @@ def smoothed(picture: np.ndarray, share: float) -> np.ndarray:
 
 
 @cache
-def _disc(radius: int) -> Any:
+def disc(radius: int) -> Any:
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))
 
 
 def shaped(mask: np.ndarray, operation: int, share: float) -> np.ndarray:
     """One of OpenCV's morphological operations, with a disc whose radius is this share of the picture."""
-    return cv2.morphologyEx(mask.view(np.uint8), operation, _disc(max(1, round(extent(mask, share))))).view(bool)
+    return cv2.morphologyEx(mask.view(np.uint8), operation, disc(max(1, round(extent(mask, share))))).view(bool)
 
 
 def patches(mask: np.ndarray) -> tuple[int, np.ndarray]:
@@ -63,11 +65,20 @@ def patches(mask: np.ndarray) -> tuple[int, np.ndarray]:
 
 def steepness(picture: np.ndarray) -> np.ndarray:
     picture = picture.astype(np.float32, copy=False)
-    return largest(cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, _disc(1)).reshape(picture.shape))
+    return largest(cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, disc(1)).reshape(picture.shape))
 
 
 def quantile(stack: np.ndarray, share: float, where: np.ndarray | None = None) -> np.ndarray:
     """Over the first axis, or over the entries of it that `where` marks. It is infinite where that marks none."""
+    if stack.size > SORTED and stack.shape[1] > 1:
+        strips = cut(stack.shape[1], 1 + stack.shape[1] * SORTED // stack.size)
+        with ThreadPoolExecutor(THREADS) as pool:
+            found = pool.map(lambda at: _quantile(stack[:, at], share, None if where is None else where[:, at]), strips)
+            return np.concatenate(list(found))
+    return _quantile(stack, share, where)
+
+
+def _quantile(stack: np.ndarray, share: float, where: np.ndarray | None) -> np.ndarray:
     values = np.moveaxis(stack, 0, -1).astype(np.float32, order="C")
     if where is None:
         values.sort()

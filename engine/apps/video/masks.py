@@ -11,13 +11,16 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from .images import brightness, extent, largest, patches, resized, shaped, softened
+from .images import brightness, disc, extent, largest, patches, resized, shaped, softened
 
 LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many grey levels, and spreads of its own
 SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
-QUIET, QUIET_SEED = 12.0, 1.1  # where that limit exceeds so many spreads, the score need only reach this
+QUIET, QUIET_SEED = 20.0, 1.1  # where that limit exceeds so many spreads, the score need only reach this
 FAINT, FAINT_SEED = 1.5, 5.0  # a faint pixel differs by so many times the clutter, and some 3×3 pixels of its patch do
 FAINTEST = 3.0  # grey levels: compression leaves as much
+JOLTED = 0.3  # of the scene's edges: if more differ, the camera has moved, and only clear shapes are sought
+SHARP, FALL = 0.5, 2  # its difference falls by this share of its mean within so many pixels of its outline
+BESIDE = 9  # pixels: no such seed lies in this square around a clear shape
 PEAK, PEAK_REACH = 0.3, 0.15  # it also has this share of the largest difference within this share of the picture
 ZERO = 128  # a difference as a byte
 SCORE_CAP = 3.0  # no single pixel counts for more in that
@@ -39,6 +42,7 @@ class Limits(NamedTuple):
     seed: np.ndarray  # in multiples of `clear`
     unit: float  # of a difference as a byte: as fine as still reaches the highest score that counts
     clutter: np.ndarray | None = None  # without it, nothing faint is sought
+    edges: np.ndarray | None = None  # some of the scene's steepest pixels, in the flattened picture
 
     @classmethod
     def of(cls, spread: np.ndarray, threshold: float | None) -> "Limits":
@@ -118,7 +122,7 @@ def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndar
     box, out = _box(body, side), np.zeros_like(body)
     score = size[box] / limits.clear[box]
     if pictures:
-        score[_shadows(pictures[0][box], pictures[1][box], round(extent(size, TEXTURE_REACH) / 2))] = 0
+        score[_shadows(pictures[0][box], pictures[1][box], max(3, round(extent(size, TEXTURE_REACH) / 2)))] = 0
     seeds = cv2.blur(cv2.threshold(score, SCORE_CAP, 0, cv2.THRESH_TRUNC)[1], (side, side)) > limits.seed[box]
     above = score > 1
     body = _seeded(shaped(above, cv2.MORPH_OPEN, 0), seeds)
@@ -126,22 +130,47 @@ def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndar
     return out
 
 
+def _outlined(mask: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The patches that end sharply, as things do and light does not."""
+    (count, numbers), outline = patches(mask), mask & ~shaped(mask, cv2.MORPH_ERODE, 0)
+    fall = size - cv2.erode(size, np.ones((2 * FALL + 1,) * 2, np.uint8))
+
+    def means(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        own = numbers[where]
+        return np.bincount(own, values[where], count) / np.maximum(np.bincount(own, minlength=count), 1)
+
+    return (means(fall, outline) > SHARP * means(size, mask)).take(numbers) & mask
+
+
 def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarray:
     """What touches a clear shape is its shadow or its blur, and is left out."""
     level = cv2.blur(size, (3, 3))
-    seeds = (level > FAINT_SEED * clutter) & ~shaped(clear, cv2.MORPH_DILATE, CLOSING)
+    seeds = (level > FAINT_SEED * clutter) & ~cv2.dilate(clear.view(np.uint8), np.ones((BESIDE,) * 2)).view(bool)
     if not seeds.any():
         return seeds
     side = 1 + 2 * round(extent(size, PEAK_REACH) / 4)
     peak = resized(cv2.dilate(level[::2, ::2], np.ones((side, side), np.uint8)), size.shape)
     limit = np.maximum((PEAK * peak).clip(FAINTEST, LEAST_CONTRAST), FAINT * clutter)
-    return _seeded(size > limit, seeds & (level > FAINT * limit), clear)
+    found = _seeded(size > limit, seeds & (level > FAINT * limit), clear)
+    if found.any():
+        box = _box(found, 2)
+        found[box] = _outlined(found[box], size[box])
+    return found
 
 
 def shapes(frame: np.ndarray, background: np.ndarray, limits: Limits, shadows: bool) -> np.ndarray:
     """The mask, without specks and holes. `shadows` are left out."""
     size = differences(frame, background, limits.unit)
+    if limits.clutter is not None and limits.edges is not None:
+        off = size.take(limits.edges) > FAINT_SEED * limits.clutter.take(limits.edges)
+        if off.mean() > JOLTED:
+            limits = limits._replace(seed=np.full_like(size, SEED), clutter=None)
     mask = _clear(size, limits, (frame, background) if shadows else None)
     if limits.clutter is not None:
         mask |= _faint(size, mask, limits.clutter)
-    return _filled(shaped(mask, cv2.MORPH_CLOSE, CLOSING)) if mask.any() else mask
+    if not mask.any():
+        return mask
+    radius = max(1, round(extent(mask, CLOSING)))
+    box = _box(mask, 2 * radius)
+    mask[box] = cv2.morphologyEx(mask[box].view(np.uint8), cv2.MORPH_CLOSE, disc(radius)).view(bool)
+    return _filled(mask)

@@ -154,7 +154,7 @@ def without_ghosts(
 def first_scene(frames: np.ndarray) -> Scene:
     """The frames are `in_one_light`."""
     size = frames.shape[1:3]
-    distances = _distances(small := np.array([coarse(frame) for frame in frames]))
+    distances = _distances(small := stacked(coarse, frames))
     periodic = _enlarged(shaped(_periodic(small, distances), cv2.MORPH_DILATE, NEARBY / 2), size)
     shown = np.array([_enlarged(each, size) for each in _commonest(_by_brightness(small, distances))]) | periodic
     shown |= ~shown.any(axis=0)
@@ -173,10 +173,11 @@ def repainted(
 ) -> Repainted:
     """A ghost has faint parts and a fringe too. They are taken from the frames that show its clear parts gone."""
     where = shaped(gone, cv2.MORPH_DILATE, 3 * SPECK)
-    agrees = [
-        smoothed((gone & (largest(np.abs(frame - other)) < level / 2)).astype(np.float32), NEARBY) for frame in frames
-    ]
-    votes = np.array(agrees)[:, where]
+
+    def agreement(frame: np.ndarray) -> np.ndarray:
+        return smoothed((gone & (largest(np.abs(frame - other)) < level / 2)).astype(np.float32), NEARBY)[where]
+
+    votes = stacked(agreement, frames)
     out, chosen = plate.copy(), votes >= 0.8 * votes.max(axis=0)
     out[where] = quantile(frames[:, where], 0.5, chosen)
     return Repainted(out, where, chosen)

@@ -4,12 +4,13 @@ import numpy as np
 
 from ...model.survey import MAD
 from . import masks
-from .images import largest, quantile, regional, resized, smoothed, softened, stacked
+from .images import largest, quantile, regional, resized, smoothed, softened, stacked, steepness
 
 SPREAD_REACH, REGION = 0.03, 0.3  # of the picture: a pixel's spread is averaged over the first,
 PECULIAR = 1.5  # and is at most this times the median over the second, or it would be blind where something stood
 FORGETTING = 0.25  # the weight of a block in the spreads
 GROWTH = 1.3  # and the most that it may claim, as what the masks missed would widen them without end
+EDGES = 50  # pixels that show whether the camera has moved
 RARELY = 0.9  # the quantile of a pixel's differences that is its clutter: waves and flicker come only now and then
 
 
@@ -27,10 +28,18 @@ def clutter_of(frames: np.ndarray, backgrounds: np.ndarray, spread: np.ndarray, 
     The path of a faint object would pass for clutter. So a region may have much more than the whole picture only if its
     spread is larger too, as that of water is.
     """
-    sizes = stacked(lambda *pair: masks.differences(*pair, unit)[::2, ::2], frames, backgrounds)
+    sizes = stacked(lambda frame, behind: masks.differences(frame, behind, unit)[::2, ::2], frames, backgrounds)
     own = resized(regional(quantile(sizes, RARELY), REGION), spread.shape)
     most = PECULIAR * np.median(own[::4, ::4]) * np.maximum(spread / np.median(spread[::4, ::4]), 1) ** 2
     return np.maximum(np.minimum(own, most), spread)
+
+
+def edges_of(plate: np.ndarray) -> np.ndarray:
+    """The steepest pixel of each of some stretches of the flattened picture."""
+    steep = steepness(plate).ravel()
+    length = max(len(steep) // EDGES, 1)
+    stretches = steep[: len(steep) // length * length].reshape(-1, length)
+    return stretches.argmax(axis=1) + length * np.arange(len(stretches))
 
 
 def followed(old: np.ndarray, new: np.ndarray) -> np.ndarray:

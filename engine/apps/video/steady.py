@@ -13,8 +13,9 @@ GRID, ALIKE = 8, 0.45  # a cell of a grid of this side has a say if it correlate
 CLEARLY = 0.1  # and if the shift makes this much difference: along a straight line it makes none
 # Cells with a say (twice as many for a pan), and the share of them that a shift must improve.
 FEWEST, AGREEING = 10, 0.75
-CANDIDATES = 4  # shifts that are tried, as a moving pattern may correlate better than the scene
+CANDIDATES = 8  # shifts that are tried, as a moving pattern may correlate better than the scene
 STILL = 0.3  # pixels: a smaller shift is noise
+UNMOVED = 0.65  # of the probes, of each direction, show that the camera is at rest
 PAN, SEARCHED = 0.08, 0.16  # of the picture: a larger shift is no shaking, and none is sought beyond the second
 
 
@@ -37,8 +38,30 @@ def _is_pan(shift: np.ndarray, picture: np.ndarray) -> bool:
     return bool(np.abs(shift).max() > max(extent(picture, PAN), AROUND))
 
 
+class _Probes:
+    """The steepest pixel across and down in each cell of a frame. A shift changes most of one set or the other."""
+
+    def __init__(self, frame: np.ndarray) -> None:
+        level, (height, width) = self._level(frame).astype(np.float32), (size // GRID for size in frame.shape[:2])
+        slopes = np.abs([cv2.Sobel(level, -1, *order, scale=1 / 8) for order in ((1, 0), (0, 1))])
+        cells = slopes[:, : GRID * height, : GRID * width].reshape(2, GRID, height, GRID, width).swapaxes(2, 3)
+        cells = cells.reshape(2, GRID, GRID, -1)
+        down, across = np.divmod(cells.argmax(axis=-1), width)
+        self.at = down + height * np.arange(GRID)[:, None], across + width * np.arange(GRID)
+        self.values, self.allowed = level[self.at], STILL * cells.max(axis=-1)
+
+    @staticmethod
+    def _level(frame: np.ndarray) -> np.ndarray:
+        return frame[..., frame.shape[2] // 2]
+
+    def unmoved(self, frame: np.ndarray) -> bool:
+        same = np.abs(self._level(frame)[self.at] - self.values) < self.allowed
+        return bool(same.mean(axis=(1, 2)).min() > UNMOVED)
+
+
 class Steady:
-    at_rest: np.ndarray | None
+    at_rest: np.ndarray | None = None  # how well each cell matched when the camera was last seen at rest
+    probes: _Probes  # of that frame
 
     def __init__(self) -> None:
         self.anchor: np.ndarray | None = None
@@ -79,6 +102,8 @@ class Steady:
 
     def of(self, frame: np.ndarray) -> np.ndarray:
         """(x, y) from the first frame."""
+        if self.at_rest is not None and self.probes.unmoved(frame):
+            return self.shift
         contrast = _contrast(frame)
         if self.anchor is None or min(contrast.shape) < 4 * GRID:
             self._set(contrast)
@@ -89,8 +114,12 @@ class Steady:
         if self.at_rest is not None and np.count_nonzero(still < self.at_rest - CLEARLY) < AGREEING * FEWEST:
             return self.shift
         moves = takewhile(lambda shift: np.abs(shift).max() > STILL, self._peaks(contrast))
-        self.shift = next((shift for shift in moves if self._is_the_cameras(contrast, still, shift)), np.zeros(2))
+        # A repeating pattern fits at many shifts, so only the best of all may be a pan.
+        tried = [shift for rank, shift in enumerate(moves) if not (rank and _is_pan(shift, contrast))]
+        self.shift = next((shift for shift in tried if self._is_the_cameras(contrast, still, shift)), np.zeros(2))
         self.at_rest = None if self.shift.any() else still
+        if self.at_rest is not None:
+            self.probes = _Probes(frame)
         self.shaken += bool(self.shift.any())
         if _is_pan(self.shift, contrast):
             if not self.panned:

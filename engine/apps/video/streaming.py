@@ -79,7 +79,7 @@ def separate_frames(
     limit = None if threshold is None else positive("threshold", threshold) / levels.unit
     separator = Separator(own(first), levels, engine, hold, limit, method)
     for parts in separator.separate(separator.held(own(frame)) for frame in chain([first], source)):
-        background, mask = parts.background(), parts.mask() > 0
+        background, mask = parts.background().copy(), parts.mask() > 0
         foreground = (parts.frame - background) * mask[..., None]
         shape = first.shape
         yield Separated(parts.frame.reshape(shape), background.reshape(shape), foreground.reshape(shape), mask)

@@ -15,6 +15,7 @@ DRIFT = 2.0  # noise spreads by which the plate may move in a block
 RECURRING = 0.15  # an image must show in this share of the frames, or it is of something that passed
 SURE, TRUSTED = 0.5, 0.25  # shares of a frame that must fit: for a sudden change, and for any change at all
 WELL = 0.8  # where this share fits, no sudden change is sought
+UNSEEN = 0.25  # grey levels, as a root mean square: a smaller change of light is lost in the rounding to bytes
 FITTING = 2.5  # noise spreads, within which a value fits
 WIDEST, STEPS = 40.0, 5  # grey levels of the Cauchy loss from which a sudden change is sought, and its steps
 
@@ -79,22 +80,34 @@ class Subspace:
         trusted = sudden | (fitting > TRUSTED)
         return np.where(sudden[:, None], far, near) * trusted[:, None], trusted
 
-    def background(self, coefficients: np.ndarray) -> np.ndarray:
+    def background(self, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         weights, channels = coefficients @ self.to_images, self.plate.shape[2]
         gains, colours, (offset, *learnt) = np.split(weights, [len(GAINS), len(GAINS) + channels])
         polynomial = np.zeros((3, 3), np.float32)
         polynomial[tuple(np.transpose(GAINS))] = gains
         across = np.repeat((polynomial @ self.x)[..., None], channels, axis=2)
         across[0] += 1 + colours
-        out = (self.y @ across.reshape(3, -1)).reshape(self.plate.shape)
+        out = np.empty_like(self.plate) if out is None else out
+        np.matmul(self.y, across.reshape(3, -1), out=out.reshape(len(out), -1))
         out *= self.plate
         out += offset
         if learnt:
             out.ravel()[self.places] += np.array(learnt) @ self.learnt
         return out
 
-    def backgrounds(self, coefficients: np.ndarray) -> list[np.ndarray]:
-        return list(map(self.background, coefficients))
+    def backgrounds(self, coefficients: np.ndarray) -> np.ndarray:
+        out = np.empty((len(coefficients), *self.plate.shape), np.float32)
+        for own, picture in zip(coefficients, out, strict=True):
+            self.background(own, picture)
+        return out
+
+    def alike(self, coefficients: np.ndarray) -> list[int]:
+        """For each frame, the first of a run that can share one background, which spares drawing and encoding it."""
+        firsts, first, most = [], 0, 0 if len(self.learnt) else UNSEEN * len(self.drawn) ** 0.5
+        for number, own in enumerate(coefficients):
+            first = first if np.linalg.norm(own - coefficients[first]) < most else number
+            firsts.append(first)
+        return firsts
 
 
 def _drift(residuals: Iterable[np.ndarray], hidden: np.ndarray, reach: np.ndarray) -> np.ndarray:

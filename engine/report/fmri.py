@@ -20,6 +20,9 @@ class Scan(NamedTuple):
     places: dict[int, list[str]]  # of each volume to censor
     regions: dict[str, np.ndarray]
     suffix: str
+    dvars: tuple[np.ndarray, np.ndarray]  # before and after
+    moves: list[int]  # the volumes from which the head rests elsewhere
+    joins: list[int]  # and those at which a new run starts
 
 
 def _finding(scan: Scan) -> str:
@@ -30,7 +33,9 @@ def _finding(scan: Scan) -> str:
         f"{censored}, counting from 0)."
     )
     return (
-        (found if scan.places else f"None of the {volumes} volumes has a spike in a slice or in the whole.")
+        (found if scan.places else f"None of the {volumes} volumes is to be censored.")
+        + "".join(f" A new run seems to start at volume {volume}." for volume in scan.joins[:DRAWN])
+        + "".join(f" The head moves for good at volume {volume}." for volume in scan.moves[:DRAWN])
         + f" In all, {scan.load.mean():.2%} of the values of {voxels:,} voxels were replaced, "
         "and the rest are as they were."
         f" Analyse cleaned{scan.suffix}, with confounds.tsv. Do not use low_rank{scan.suffix} for statistics: "
@@ -40,11 +45,12 @@ def _finding(scan: Scan) -> str:
 
 
 def _carpets(scan: Scan) -> str:
-    some, chart = slice(None, None, 1 + len(scan.X) // CARPET_ROWS), html.figure(10, 6)
-    centre, grid = np.median(scan.cleaned[some], axis=1)[:, None], chart.subplots(2, 1, sharex=True)
-    for axes, values, title in zip(grid, (scan.X, scan.cleaned), ("Before", "After"), strict=True):
+    some, chart = slice(None, None, 1 + len(scan.X) // CARPET_ROWS), html.figure(10, 8)
+    centre, grid = np.median(scan.cleaned[some], axis=1)[:, None], chart.subplots(3, 1, sharex=True)
+    before, after = scan.X[some] - centre, scan.cleaned[some] - centre
+    for axes, values, title in zip(grid, (before, after, before - after), ("Before", "After", "Removed"), strict=True):
         look = {"cmap": "gray", "vmin": -SPREADS, "vmax": SPREADS, "aspect": "auto", "interpolation": "nearest"}
-        drawn = axes.imshow((values[some] - centre) / scan.noise[some], **look)
+        drawn = axes.imshow(values / scan.noise[some], **look)
         axes.plot(
             list(scan.places),
             [1.02] * len(scan.places),
@@ -55,9 +61,23 @@ def _carpets(scan: Scan) -> str:
         )
         axes.set(ylabel="voxels", yticks=[])
         axes.set_title(title, pad=12)
-    grid[1].set_xlabel("volume (a triangle marks one to censor)")
+    grid[-1].set_xlabel("volume (a triangle marks one to censor)")
     chart.colorbar(drawn, ax=grid, label="from the voxel's median, in noise spreads")
-    return html.image(chart, "Carpet plots before and after")
+    return html.image(chart, "Carpet plots before and after, and of what was removed")
+
+
+def _dvars(scan: Scan) -> str:
+    chart = html.figure(10, 2.8)
+    axes = chart.add_subplot(xlabel="volume", ylabel="standardised DVARS")
+    for values, label in zip(scan.dvars, ("before", "after"), strict=True):
+        axes.plot(np.arange(1, len(values)), values[1:], label=label)
+    for i, volume in enumerate(scan.places):
+        axes.axvspan(volume - 0.5, volume + 0.5, color="C3", alpha=0.2, linewidth=0, label=None if i else "censored")
+    for i, volume in enumerate(scan.moves + scan.joins):
+        axes.axvline(volume - 0.5, color="k", linestyle=":", label=None if i else "lasting step")
+    axes.set_ylim(bottom=0)
+    chart.legend(loc="outside right upper")
+    return html.image(chart, "DVARS, with the censored volumes")
 
 
 def _picture(scan: Scan, volume: int) -> str:
@@ -69,14 +89,22 @@ def _picture(scan: Scan, volume: int) -> str:
     cubes = np.full((3, *scan.solved.shape), np.nan, np.float32)
     cubes[:, scan.solved] = scan.X[:, volume], scan.cleaned[:, volume], removed
     across = int(np.nansum(np.abs(cubes[2]), axis=(1, 2)).argmax())  # from the side, so that every slice shows
+    flat = 1 in scan.solved.shape
+    views = np.moveaxis(cubes, 1 + scan.solved.shape.index(1), 1)[:, 0] if flat else cubes[:, across]
     grey = np.nanpercentile(cubes[:2], [0.5, 99.5])
     top = float(np.nanpercentile(np.abs(removed[removed != 0]), 95)) if removed.any() else 1.0
-    for axes, cube, title in zip(chart.subplots(1, 3), cubes, (f"Volume {volume}", "cleaned", "removed"), strict=True):
+    for axes, view, title in zip(chart.subplots(1, 3), views, (f"Volume {volume}", "cleaned", "removed"), strict=True):
         low, high, colours = (-top, top, "RdBu_r") if title == "removed" else (*grey, "gray")
         drawn = axes.imshow(
-            cube[across].T, vmin=low, vmax=high, cmap=colours, origin="lower", aspect="auto", interpolation="nearest"
+            view.T,
+            vmin=low,
+            vmax=high,
+            cmap=colours,
+            origin="lower",
+            aspect="equal" if flat else "auto",
+            interpolation="nearest",
         )
-        axes.set(title=title, xticks=[], ylabel="slice")
+        axes.set(title=title, xticks=[], ylabel="" if flat else "slice")
         axes.yaxis.get_major_locator().set_params(integer=True)
     chart.colorbar(drawn)
     return html.image(chart, f"Volume {volume} before and after")
@@ -99,6 +127,7 @@ def fmri_page(name: str, answer: Any, scan: Scan) -> str:
     return html.document(
         f"Artefacts of {name}",
         html.lead(_finding(scan)),
+        _dvars(scan),
         _carpets(scan),
         (
             html.heading("Each artefact")

@@ -1,9 +1,12 @@
+import json
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
 from launch import spcp
 from problems import data_file
+from scipy import ndimage
 
 from splitspcp.cli import main
 
@@ -148,3 +151,62 @@ def test_surfaces(suffix, tmp_path):
     back = np.array([a.data for a in out.darrays]) if suffix == "func.gii" else out.get_fdata()
     assert np.flatnonzero((back != values).mean(axis=1) > 0.05).tolist() == [17] and abs(back[17].mean() - 900) < 2
     assert suffix == "func.gii" or (out.header.get_axis(0).step, out.header.get_axis(1)) == (0.72, places)
+
+
+def facts_of(folder, data, like, capsys):
+    nib.Nifti1Image(data.astype("f4"), like.affine).to_filename(folder / "bold.nii.gz")
+    assert fmri(folder, "--force", "-q", "--json") == 0
+    out, err = capsys.readouterr()
+    confounds = pd.read_csv(folder / "out" / "confounds.tsv", sep="\t")
+    assert np.linalg.matrix_rank(confounds) == confounds.shape[1]
+    return json.loads(out), confounds, nib.load(folder / "out" / "cleaned.nii.gz").get_fdata(), err
+
+
+def shifted(data, voxels, axis=0):
+    return ndimage.shift(data, np.eye(data.ndim)[axis] * voxels, order=1, mode="nearest")
+
+
+@pytest.mark.parametrize(("axis", "path"), [(0, [1] * 4), (2, [1] * 4), (1, [0.5, 1, 1.5, 1, 0.5]), (0, [0.5] * 9)])
+def test_dummy_scans_and_a_nod_are_censored_whole(axis, path, tmp_path, capsys):
+    image = nib.load(data_file("nitime_fmri1.nii.gz"))
+    data, response = image.get_fdata(), np.zeros(image.shape)
+    response[3:6, 3:6, 8:11] = 0.05 * data.mean(axis=3)[3:6, 3:6, 8:11, None] * (np.arange(40) // 5 % 2)
+    both, nod = np.array([data, data + response]), range(20, 20 + len(path))
+    both[..., :3] *= [1.3, 1.15, 1.07]
+    for volume, voxels in zip(nod, path, strict=True):
+        both[..., volume] = shifted(both[..., volume], voxels, axis + 1)
+    (_, _, plain, _), (facts, confounds, active, _) = (facts_of(tmp_path, each, image, capsys) for each in both)
+    assert facts["censored"] == [0, 1, 2, *nod] and not facts["moves"] + facts["joins"]
+    assert confounds.filter(like="non_steady_state_outlier").idxmax().tolist() == [0, 1, 2]
+    assert np.mean(active[..., 3] != both[1, ..., 3].astype("f4")) < 0.01
+    response[..., facts["censored"]] = 0
+    assert np.sum((active - plain) * response) / np.sum(response**2) > 0.9
+
+
+def test_a_lasting_move_is_marked_and_stays(tmp_path, capsys):
+    image = nib.load(data_file("nitime_fmri1.nii.gz"))
+    data = image.get_fdata()[..., 1:]
+    data[..., 17:] = shifted(data[..., 17:], 1)
+    facts, confounds, out, _ = facts_of(tmp_path, data, image, capsys)
+    assert facts["censored"] == facts["moves"] == [17] and not facts["joins"] and np.mean(out != data) < 0.005
+    assert (confounds["step00"] == (np.arange(39) >= 17)).all()
+
+
+@pytest.mark.parametrize(("gain", "dummies"), [(1.05, []), (0.9, []), (1, [1.3, 1.12, 1.05]), (1.1, [1.25, 1.1])])
+def test_a_join_of_runs_is_said_and_left(gain, dummies, tmp_path, capsys):
+    image = nib.load(data_file("nitime_fmri1.nii.gz"))
+    data = image.get_fdata()[..., 1:]
+    data[..., 20:] *= gain
+    data[..., 20 : 20 + len(dummies)] *= dummies
+    facts, _, out, err = facts_of(tmp_path, data, image, capsys)
+    assert facts["joins"] == [20] and "several runs" in err
+    assert facts["censored"] == facts["non_steady_state"] == list(range(20, 20 + len(dummies)))
+    assert np.delete(out != data.astype("f4"), facts["censored"], axis=3).mean(axis=(0, 1, 2)).max() < 0.01
+
+
+def test_a_wide_strong_response_in_a_single_slice_is_no_motion(tmp_path, capsys):
+    data = np.random.default_rng(0).normal(1000, 5, (30, 30, 1, 80))
+    data[:10] += 40 * (np.arange(80) // 8 % 2)
+    data[..., 52] *= 1.1
+    facts = facts_of(tmp_path, data, nib.Nifti1Image(data, AFFINE), capsys)[0]
+    assert facts["censored"] == [52] and not facts["moves"] + facts["joins"]

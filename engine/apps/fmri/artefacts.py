@@ -1,4 +1,4 @@
-"""What is brief is an artefact; what is sustained is signal. All arrays are voxels × time."""
+"""Spikes of one or two volumes. All arrays are voxels × time."""
 
 from typing import NamedTuple
 

@@ -1,6 +1,5 @@
 """A BOLD series in; the same without its artefacts, its parts, its confounds and a report out."""
 
-import json
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +13,8 @@ from ...model.survey import column_medians
 from ...report.fmri import Scan, fmri_page
 from ..running import OUTLYING, Engine, facts_of
 from .artefacts import Artefact, around, covered, shared_spikes, voxel_noise, voxel_spikes
+from .confounds import std_dvars, write_confounds
+from .timeline import Timeline, offsets, timeline_of
 
 CENSORED_LOAD = 0.05  # of its voxels replaced, a volume is to be censored
 DIM = 0.2  # of the bright voxels' level: the rest lies outside the head
@@ -38,9 +39,13 @@ def brain_mask(middle: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return ndimage.binary_fill_holes(usable & (middle > DIM * high))
 
 
-def _by_fit(X: np.ndarray, parts: np.ndarray, engine: Engine) -> Separated:
-    artefacts, time = shared_spikes(X, parts), np.arange(X.shape[1])
+def _by_fit(given: np.ndarray, parts: np.ndarray, timeline: Timeline, engine: Engine) -> Separated:
+    """The steps are taken out for the fit, and put back: they are marked, and never replaced."""
+    steps, time = offsets(given, timeline), np.arange(given.shape[1])
+    X, kept = given - steps, np.delete(time, timeline.lost)
+    artefacts = [Artefact(int(kept[volume]), part) for volume, part in shared_spikes(X[:, kept], parts)]
     hidden = covered(artefacts, parts, len(time))
+    hidden[:, timeline.lost] = True
     fit = engine.fit(np.where(hidden, np.float32("nan"), X))
     usable = ~hidden & ~np.isnan(X)
     known = usable.any(axis=0)  # a volume that is hidden whole lies between its neighbours
@@ -48,10 +53,11 @@ def _by_fit(X: np.ndarray, parts: np.ndarray, engine: Engine) -> Separated:
     low = ((fit.U * fit.s) @ courses).astype(X.dtype)
     residual = X - low
     spikes = voxel_spikes(residual, (fit.outlier_probability() > 0.5) & usable, usable)
-    cleaned, where = X.copy(), np.nonzero(~usable | spikes)
+    low += steps
+    cleaned, where = given.copy(), np.nonzero(~usable | spikes)
     # What L lacks, such as a local response, is carried over from the volumes around.
     cleaned[where] = low[where] + np.nan_to_num(around(residual, usable & ~spikes, *where))
-    return Separated(low, np.nan_to_num(X - cleaned), cleaned, hidden | spikes, artefacts, fit)
+    return Separated(low, np.nan_to_num(given - cleaned), cleaned, hidden | spikes, artefacts, fit)
 
 
 def _by_convex(X: np.ndarray, engine: Engine) -> Separated:
@@ -65,16 +71,17 @@ def _by_convex(X: np.ndarray, engine: Engine) -> Separated:
     return Separated(low, S * scale, np.where(replaced | np.isnan(X), low, X), replaced, [], r)
 
 
-def _write_confounds(folder: Path, cleaned: np.ndarray, censored: list[int]) -> None:
-    """Named as fMRIPrep names them. No cell is n/a, so a GLM takes the file as it is."""
-    dvars = np.sqrt(np.square(np.diff(cleaned, axis=1) / voxel_noise(cleaned)).mean(axis=0, dtype=float) / 2)
-    columns = {"std_dvars": np.append(dvars.mean(), dvars)}
-    about = {"std_dvars": {"Description": "RMS change from the volume before, over noise, after cleaning"}}
-    for i, volume in enumerate(censored):
-        columns[f"motion_outlier{i:02d}"] = (np.arange(cleaned.shape[1]) == volume).astype(int)
-        about[f"motion_outlier{i:02d}"] = {"Description": f"Censors volume {volume}, counting from 0"}
-    write_columns(folder / "confounds", Table("text", separator="\t"), list(columns), list(columns.values()))
-    (folder / "confounds.json").write_text(json.dumps(about, indent=1))
+def _places(series: Series, artefacts: list[Artefact], timeline: Timeline, load: np.ndarray) -> dict[int, list[str]]:
+    """What is amiss in each volume to censor."""
+    places = {volume: ["scattered voxels"] for volume in np.flatnonzero(load > CENSORED_LOAD).tolist()}
+    places |= {v: [series.part_name(a.part) for a in artefacts if a.volume == v] for v, _ in artefacts}
+    for volumes, cause in (
+        (timeline.moves, "a lasting move"),
+        (timeline.nods, "a nod"),
+        (timeline.unsteady, "not yet steady"),
+    ):
+        places |= {volume: [cause] for volume in volumes}
+    return dict(sorted(places.items()))
 
 
 def _voxels(series: Series, mask_path: Path | None) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +107,12 @@ def clean_series(
         data[np.isinf(data)] = np.nan
     mask, solved = _voxels(series, mask_path)
     X, parts = data[solved], series.parts[solved]
-    out = _by_convex(X, engine) if engine.convex else _by_fit(X, parts, engine)
+    timeline = timeline_of(X, solved)
+    if timeline.joins:
+        where = ", ".join(map(str, timeline.joins))
+        advice = "each has a column in confounds.tsv, but runs are best cleaned and analysed one by one"
+        warnings.warn(f"{path} seems to hold several runs, with a new one at volume {where}; {advice}", stacklevel=2)
+    out = _by_convex(X, engine) if engine.convex else _by_fit(X, parts, timeline, engine)
     unsolved = np.where(np.isnan(data), np.nan_to_num(np.fmax.reduce(data, axis=-1))[..., None], data)
     for name, inside in (("cleaned", out.cleaned), ("low_rank", out.low), ("sparse", out.sparse)):
         whole = {"cleaned": data, "low_rank": unsolved}.get(name, np.zeros_like(data)).copy()
@@ -120,12 +132,21 @@ def clean_series(
         ["volume", "outlier_load", *regions],
         [np.arange(len(load)), load, *regions.values()],
     )
-    censored = sorted({*(each.volume for each in out.artefacts), *np.flatnonzero(load > CENSORED_LOAD).tolist()})
-    _write_confounds(folder, out.cleaned, censored)
-    places = {
-        v: [series.part_name(a.part) for a in out.artefacts if a.volume == v] or ["scattered voxels"] for v in censored
-    }
-    scan = Scan(X, out.cleaned, voxel_noise(X), solved, load, places, regions, series.suffix)
+    places, dvars = _places(series, out.artefacts, timeline, load), (std_dvars(X), std_dvars(out.cleaned))
+    write_confounds(folder, dvars[1], censored := list(places), timeline)
+    scan = Scan(
+        X,
+        out.cleaned,
+        voxel_noise(X),
+        solved,
+        load,
+        places,
+        regions,
+        series.suffix,
+        dvars,
+        timeline.moves,
+        timeline.joins,
+    )
     (folder / "report.html").write_text(fmri_page(path.name, out.answer, scan), encoding="utf-8")
     read = {
         "variable": path.name,
@@ -134,4 +155,5 @@ def clean_series(
         "missing": int(np.isnan(data).sum()),
     }
     found = {"voxels": len(X), "volumes": X.shape[1], "worst_volume": int(load.argmax()), "censored": censored}
+    found |= {"non_steady_state": timeline.unsteady, "moves": timeline.moves, "joins": timeline.joins}
     return {**facts_of(out.answer), **found, "replaced": float(load.mean()), "read": read}

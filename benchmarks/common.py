@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -66,6 +67,20 @@ def verdict(what: str, value: float, least: float | None = None, most: float | N
     met = (least is None or value >= least) and (most is None or value <= most)
     target = f"at least {least:g}" if least is not None else f"at most {most:g}"
     print(f"  {what}: {value:.3g} (target: {target}{'' if met else '; MISSED'})", flush=True)
+
+
+def released(commit: str) -> list[str]:
+    """What to put before a command so that it runs an earlier commit. Empty where the git history lacks that."""
+    site = OUT / f"release-{commit}"
+    if not site.exists():
+        archive = subprocess.run(["git", "archive", commit], cwd=HERE.parent, capture_output=True)
+        if archive.returncode:
+            print(f"  skipped: {commit} is not in the git history")
+            return []
+        with tempfile.TemporaryDirectory() as source:
+            subprocess.run(["tar", "x", "-C", source], input=archive.stdout, check=True)
+            subprocess.check_call([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source])
+    return ["env", f"PYTHONPATH={site}"]
 
 
 def watched(*command: Any) -> tuple[str, int]:

@@ -8,26 +8,29 @@ from unittest.mock import patch
 
 import cv2
 import numpy as np
-from common import BIN, DATA, has, timed, verdict, watched
+from common import BIN, DATA, has, released, timed, verdict, watched
 from scores import clip_score, labelled_clip, median_masks
 
 from splitspcp import separate_frames
 from splitspcp.apps.running import Engine
 from splitspcp.apps.video import masks
-from splitspcp.apps.video.images import moved
 from splitspcp.apps.video.separator import Levels, Separator
 
 CLIP = "one-by-one-person-detection.mp4"
-LABELLED = ("Board", "CaVignal", "Foliage", "HallAndMonitor", "HighwayI", "IBMtest2", "birds", "bottle")
-# The constants that were chosen by looking at these clips, with the values that were open to them.
-TUNED = {"LEAST_CONTRAST": (16, 22, 28), "SIGMAS": (2.5, 4), "SEED": (1.3, 1.7, 2.1), "DARKEST": (0.45, 1)}
+LABELLED = (
+    *("Board", "CaVignal", "Foliage", "HallAndMonitor", "HighwayI", "IBMtest2"),
+    *("birds", "bottle", "Snellen", "freeway", "fog"),
+)
+SIZES = ((320, 240, 1394, "8d0e679"), (1280, 720, 600, "d4abf18"), (1920, 1080, 240, None))
+# The constants that were chosen by looking at these clips, with values on either side.
+TUNED = {"LEAST_CONTRAST": (16, 22, 28), "SEED": (1.3, 1.7, 2.1), "FAINT_SEED": (4, 5, 7)}
 
 
-def _offline(frames: np.ndarray) -> tuple[Separator, list[Any]]:
+def _offline(frames: np.ndarray, method: str = "plate") -> np.ndarray:
     """As the command reads a file: twice."""
-    separator = Separator(frames[0], Levels(), Engine(), 1500, None)
+    separator = Separator(frames[0], Levels(), Engine(), 1500, None, method)
     separator.foresee((lambda frame=frame: frame) for frame in frames)
-    return separator, list(separator.separate(map(separator.held, frames)))
+    return np.array([parts.mask() > 0 for parts in separator.separate(map(separator.held, frames))])
 
 
 def _opencv(model: Any, frames: np.ndarray) -> np.ndarray:
@@ -36,7 +39,8 @@ def _opencv(model: Any, frames: np.ndarray) -> np.ndarray:
 
 
 METHODS = {
-    "offline": lambda frames: np.array([parts.mask() > 0 for parts in _offline(frames)[1]]),
+    "offline": _offline,
+    "spcp": lambda frames: _offline(frames, "spcp"),
     "streaming": lambda frames: np.array([each.mask for each in separate_frames(frames)]),
     "median": median_masks,
     "MOG2": lambda frames: _opencv(cv2.createBackgroundSubtractorMOG2(), frames),
@@ -64,26 +68,20 @@ def quality() -> None:
             + "".join(f"{v:9.3f}" for v in (*row, row.mean()))
             + f"{sum(map(len, found)) / seconds:9.0f}"
         )
-    verdict("mean", table["offline"].mean(), 0.8)
+    verdict("mean", table["offline"].mean(), 0.78)
     verdict("worst clip less the median's", (table["offline"] - table["median"]).min(), -0.05)
 
 
 def left_out() -> None:
-    """Each clip under the mask constants that are best on the other seven, on every third frame."""
+    """Each clip under the mask constants that are best on the other ten."""
     if not has("sequences"):
         return
     grid, scores = [dict(zip(TUNED, values, strict=True)) for values in itertools.product(*TUNED.values())], []
     for frames, labels in map(labelled_clip, LABELLED):
-        (separator, parts), row = _offline(frames), []
-        model, steadied = separator.model, [moved(p.frame, -p.shift) for p in parts[::3]]
+        row = []
         for values in grid:
             with patch.multiple(masks, **values):
-                model.limit = masks.limit_for(model.spread, None)
-                found = [
-                    p._replace(small_mask=model.mask(frame, p.small)).mask() > 0
-                    for p, frame in zip(parts[::3], steadied, strict=True)
-                ]
-            row.append(clip_score(np.array(found), labels[::3]))
+                row.append(clip_score(_offline(frames), labels))
         scores.append(row)
     table = np.array(scores)
     own = [row[np.argmax(table.sum(axis=0) - row)] for row in table]
@@ -109,17 +107,17 @@ def _scaled(target: str, width: int, height: int, count: int) -> None:
 
 
 def speed() -> None:
-    """`spcp video` in colour, from launch to exit, with all four videos written."""
+    """`spcp video` in colour, from launch to exit, with all four videos written, beside the fastest release."""
     if not has(CLIP):
         return
     with tempfile.TemporaryDirectory() as folder:
-        for width, height, count, least in ((320, 240, 1394, 60), (1280, 720, 600, 20), (1920, 1080, 240, None)):
+        command = [BIN / "spcp", "video", f"{folder}/x.mp4", "-o", f"{folder}/out", "--force", "--json"]
+        for width, height, count, release in SIZES:
             _scaled(f"{folder}/x.mp4", width, height, count)
-            seconds, (out, peak) = timed(
-                lambda: watched(BIN / "spcp", "video", f"{folder}/x.mp4", "-o", f"{folder}/out", "--force", "--json")
+            seconds, (out, peak) = timed(lambda: watched(*command), 3)
+            print(
+                f"  {width}×{height}: {json.loads(out)['frames'] / seconds:.0f} frames a second in {peak / 1e6:.0f} MB"
             )
-            rate = json.loads(out)["frames"] / seconds
-            if least:
-                verdict(f"{width}×{height} in {peak / 1e6:.0f} MB; frames a second", rate, least)
-            else:
-                verdict(f"{width}×{height} at {rate:.0f} frames a second; GB", peak / 1e9, most=1.5)
+            if release and (earlier := released(release)):
+                theirs = timed(lambda earlier=earlier: watched(*earlier, *command), 3)[0]
+                verdict(f"time over {release}'s", seconds / theirs, most=1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
+from launch import spcp
 from PIL import Image
 from problems import data_file
 from scores import clip_score, f_measure, labelled_clip, median_masks
@@ -146,7 +147,7 @@ def test_what_is_no_video(tmp_path, capsys):
     assert "no video" in capsys.readouterr().err and [p.name for p in tmp_path.iterdir()] == ["x.mp4"]
 
 
-@pytest.mark.parametrize("name", ["CaVignal", "Foliage", "birds"])
+@pytest.mark.parametrize("name", ["CaVignal", "Foliage", "birds", "freeway"])
 def test_real_clips_beat_a_temporal_median(name, tmp_path, capsys):
     video(capsys, data_file(f"sequences/{name}.mkv"), tmp_path / "out", "--masks")
     frames, labels = labelled_clip(name)
@@ -250,3 +251,34 @@ def test_a_shaking_camera_is_steadied_and_a_pan_is_said():
 def test_three_frames_get_a_warning():
     with pytest.warns(UserWarning, match="too few"):
         assert len(list(separate_frames(SMALL.frames[:3]))) == 3
+
+
+def square(side, contrast, step, count=60):
+    """On a smooth ground in noise of 1."""
+    y, x = np.mgrid[:120, :160]
+    frames = 90 + 20 * np.sin(x / 25) * np.cos(y / 18) + np.random.default_rng(3).normal(0, 1, (count, 120, 160))
+    left = 8 + (step * np.arange(count)).astype(int)[:, None, None]
+    truth = (x >= left) & (x < left + side) & (y >= 50) & (y < 50 + side)
+    return np.rint(frames + contrast * truth).astype("u1"), truth
+
+
+@pytest.mark.parametrize(("side", "contrast", "step"), [(16, 10, 2), (16, -10, 2), (4, 120, 2), (16, 60, 0.3)])
+def test_faint_small_and_slow_squares(side, contrast, step, tmp_path, capsys):
+    frames, truth = square(side, contrast, step)
+    np.save(tmp_path / "x.npy", frames)
+    video(capsys, tmp_path / "x.npy", tmp_path / "out", "--masks")
+    found, page = read_masks(tmp_path / "out"), (tmp_path / "out" / "report.html").read_text()
+    assert found[truth].mean() > 0.8 and truth[found].mean() > 0.6
+    assert "<video" in page and "Nothing moved" not in page and "solve" not in page
+
+
+def test_the_papers_method_alone_and_on_two_ranks(tmp_path, capsys):
+    frames, masks, _ = scene(70, 60, 80, seed=1, pause=0)
+    np.save(tmp_path / "x.npy", frames)
+    facts = video(capsys, tmp_path / "x.npy", tmp_path / "one", "--masks", "--method", "spcp")[0]
+    assert facts["solves"] == 1 and facts["rank"] >= 1 and facts["gap"] < 1e-3
+    assert f_measure(found := read_masks(tmp_path / "one"), masks) > 0.8
+    assert "solve" in (tmp_path / "one" / "report.html").read_text()
+    spcp("video", tmp_path / "x.npy", "-o", tmp_path / "two", "--masks", "--method", "spcp", ranks=2)
+    assert f_measure(read_masks(tmp_path / "two"), found) > 0.99
+    assert f_measure(np.array([each.mask for each in separate_frames(frames, method="spcp")]), found) > 0.99

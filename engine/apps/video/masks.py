@@ -19,7 +19,8 @@ QUIET, QUIET_SEED = 20.0, 1.1  # where that limit exceeds so many spreads, the s
 FAINT, FAINT_SEED = 1.5, 5.0  # a faint pixel differs by so many times the clutter, and some 3×3 pixels of its patch do
 FAINTEST = 3.0  # grey levels: compression leaves as much
 JOLTED = 0.3  # of the scene's edges: if more differ, the camera has moved, and only clear shapes are sought
-SHARP, FALL = 0.5, 2  # its difference falls by this share of its mean within so many pixels of its outline
+SHARP, FALL = 0.35, 2  # its difference falls by this share of its mean within so many pixels,
+MOSTLY = 0.7  # along this share of its outline
 BESIDE = 9  # pixels: no such seed lies in this square around a clear shape
 PEAK, PEAK_REACH = 0.3, 0.15  # it also has this share of the largest difference within this share of the picture
 ZERO = 128  # a difference as a byte
@@ -131,15 +132,19 @@ def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndar
 
 
 def _outlined(mask: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The patches that end sharply, as things do and light does not."""
-    (count, numbers), outline = patches(mask), mask & ~shaped(mask, cv2.MORPH_ERODE, 0)
+    """The patches that end sharply, as things do and light does not. The picture's edge is no such end: what it cuts
+    off may be the shadow of something out of view."""
+    inner = cv2.erode(mask.view(np.uint8), np.ones((3, 3), np.uint8), borderValue=[0]).view(bool)
+    (count, numbers), outline = patches(mask), mask & ~inner
     fall = size - cv2.erode(size, np.ones((2 * FALL + 1,) * 2, np.uint8))
 
     def means(values: np.ndarray, where: np.ndarray) -> np.ndarray:
         own = numbers[where]
         return np.bincount(own, values[where], count) / np.maximum(np.bincount(own, minlength=count), 1)
 
-    return (means(fall, outline) > SHARP * means(size, mask)).take(numbers) & mask
+    sharp = fall > SHARP * means(size, mask).take(numbers)
+    sharp[[0, -1]] = sharp[:, [0, -1]] = False
+    return (means(sharp, outline) > MOSTLY).take(numbers) & mask
 
 
 def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarray:
@@ -153,7 +158,7 @@ def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarr
     limit = np.maximum((PEAK * peak).clip(FAINTEST, LEAST_CONTRAST), FAINT * clutter)
     found = _seeded(size > limit, seeds & (level > FAINT * limit), clear)
     if found.any():
-        box = _box(found, 2)
+        box = _box(found, FALL)
         found[box] = _outlined(found[box], size[box])
     return found
 

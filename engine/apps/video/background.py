@@ -17,6 +17,7 @@ from .lingering import without_lingerers
 from .subspace import Subspace, learn
 
 FIRST_SAMPLE, BLOCK_SAMPLE, MEMORY = 64, 20, 32  # frames
+KNOWN_SAMPLE = 10  # of a block of a still scene that the first reading has covered, which shows only its drift
 STILL_MEMORY = 8  # frames that are kept where nothing goes round, and only the plate is learnt
 MARGIN = 0.015  # of the picture, hidden around the foreground
 STAYS = 0.7  # of a block's frames must show the same thing for it to age
@@ -98,7 +99,8 @@ class Background:
     def _update(self, block: np.ndarray) -> bool:
         """False if the scene is another one now."""
         assert self.space
-        frames = block[draw(len(block), BLOCK_SAMPLE, self.rng)]
+        known = self.foreseen > 0 and not self.periodic.any()
+        frames = block[draw(len(block), KNOWN_SAMPLE if known else BLOCK_SAMPLE, self.rng)]
         (predicted, trusted), empty, (past, hidden) = self.predict(frames), self.space.plate, self.memory
         relit = frames - predicted
         relit += empty
@@ -126,10 +128,11 @@ class Background:
             self.begin(block[draw(len(block), FIRST_SAMPLE, self.rng)], len(block))
         self.foreseen -= len(block)
 
-    def separate(self, block: np.ndarray) -> Iterator[masks.Task]:
+    def separate(self, block: np.ndarray, shaking: bool) -> Iterator[masks.Task]:
         """For each frame, once the model has advanced to this block."""
         assert self.space
         space, before, limits, shadows = self.space, self.before, self.limits, self.coloured and not self.threshold
+        limits = limits.only_clear() if shaking else limits
         coefficients = space.fit(block, self.noise)[0]
         earlier = before.fit(block[:FADE], self.noise)[0] if before else coefficients
 

@@ -63,6 +63,11 @@ def patches(mask: np.ndarray) -> tuple[int, np.ndarray]:
     return cv2.connectedComponents(mask.view(np.uint8))
 
 
+def bounds(mask: np.ndarray, margin: int = 0) -> tuple[slice, slice]:
+    left, top, width, height = cv2.boundingRect(mask.view(np.uint8))
+    return slice(max(top - margin, 0), top + height + margin), slice(max(left - margin, 0), left + width + margin)
+
+
 def steepness(picture: np.ndarray) -> np.ndarray:
     picture = picture.astype(np.float32, copy=False)
     return largest(cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, disc(1)).reshape(picture.shape))

@@ -49,8 +49,8 @@ class LowRank:
     def mask(self, frame: np.ndarray, background: np.ndarray, shadows: bool = True) -> np.ndarray:
         return masks.shapes(frame, background, self.limits, shadows and self.coloured and not self.threshold)
 
-    def separate(self, block: np.ndarray) -> Iterator[masks.Task]:
-        limits, shadows = self.limits, self.coloured and not self.threshold
+    def separate(self, block: np.ndarray, shaking: bool) -> Iterator[masks.Task]:
+        limits, shadows = self.limits.only_clear() if shaking else self.limits, self.coloured and not self.threshold
 
         def separated(frame: np.ndarray, background: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return background, masks.shapes(frame, background, limits, shadows)

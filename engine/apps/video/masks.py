@@ -5,13 +5,12 @@ what the background itself does thereabouts.
 """
 
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from .images import brightness, disc, extent, largest, patches, resized, shaped, softened
+from .images import bounds, brightness, disc, extent, largest, patches, resized, shaped, softened
 
 LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many grey levels, and spreads of its own
 SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
@@ -56,6 +55,10 @@ class Limits(NamedTuple):
             clear, np.clip(QUIET * np.maximum(spread, np.median(spread[::4, ::4])) / clear, QUIET_SEED, SEED), unit
         )
 
+    def only_clear(self) -> "Limits":
+        """For a frame that may be out of line with its background, whose edges would pass for faint objects."""
+        return self if self.clutter is None else self._replace(seed=np.full_like(self.seed, SEED), clutter=None)
+
 
 def is_coloured(plate: np.ndarray) -> bool:
     return plate.shape[2] == 3 and bool(np.ptp(plate[::4, ::4], axis=2).mean() > COLOURLESS)
@@ -74,23 +77,20 @@ def _shadows(frame: np.ndarray, background: np.ndarray, side: int) -> np.ndarray
     return cv2.resize(found.view(np.uint8), size, interpolation=cv2.INTER_NEAREST).view(bool)
 
 
-def _size(difference: np.ndarray) -> np.ndarray:
+def _size(planes: np.ndarray) -> np.ndarray:
     """In one colour, or between two."""
-    planes = [*cv2.split(difference), np.full(difference.shape[:2], ZERO, np.uint8)]
-    return reduce(np.maximum, planes) - reduce(np.minimum, planes)
+    return planes.max(axis=0, initial=ZERO) - planes.min(axis=0, initial=ZERO)
 
 
 def differences(frame: np.ndarray, background: np.ndarray, unit: float) -> np.ndarray:
     """How far each pixel is from its background. Noise averages out over its neighbours, and its own difference keeps
     an outline from growing by that. The work is in bytes of this `unit`, which is several times as quick."""
     difference = cv2.addWeighted(frame, 1 / unit, background, -1 / unit, ZERO, dtype=cv2.CV_8U)
-    own = _size(difference)
-    return np.minimum(_size(softened(difference)), cv2.add(own, own)) * np.float32(unit)
-
-
-def _box(mask: np.ndarray, margin: int = 0) -> tuple[slice, slice]:
-    left, top, width, height = cv2.boundingRect(mask.view(np.uint8))
-    return slice(max(top - margin, 0), top + height + margin), slice(max(left - margin, 0), left + width + margin)
+    planes = np.empty((frame.shape[2], *frame.shape[:2]), np.uint8)
+    cv2.split(difference, list(planes))
+    own = _size(planes)
+    cv2.split(softened(difference), list(planes))
+    return np.minimum(_size(planes), cv2.add(own, own)) * np.float32(unit)
 
 
 def _filled(mask: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ def _filled(mask: np.ndarray) -> np.ndarray:
 
 def _seeded(body: np.ndarray, seeds: np.ndarray, barred: np.ndarray | None = None) -> np.ndarray:
     """The patches of `body` that hold a seed, and no barred pixel."""
-    box, out = _box(body), np.zeros_like(body)
+    box, out = bounds(body), np.zeros_like(body)
     if out[box].size:
         count, numbers = patches(body[box])
         wanted = np.zeros(count, bool)
@@ -116,11 +116,11 @@ def _seeded(body: np.ndarray, seeds: np.ndarray, barred: np.ndarray | None = Non
 
 def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
     """Patches whose score is high, out to where it is merely above 1. Shadows are left out, given the `pictures`."""
-    body = shaped(size > limits.clear, cv2.MORPH_OPEN, 0)
-    if not body.any():
+    body = size > limits.clear
+    if not body.any() or not (body := shaped(body, cv2.MORPH_OPEN, 0)).any():
         return body
     side = 1 + 2 * round(extent(size, SEED_REACH) / 2)
-    box, out = _box(body, side), np.zeros_like(body)
+    box, out = bounds(body, side), np.zeros_like(body)
     score = size[box] / limits.clear[box]
     if pictures:
         score[_shadows(pictures[0][box], pictures[1][box], max(3, round(extent(size, TEXTURE_REACH) / 2)))] = 0
@@ -150,7 +150,9 @@ def _outlined(mask: np.ndarray, size: np.ndarray) -> np.ndarray:
 def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarray:
     """What touches a clear shape is its shadow or its blur, and is left out."""
     level = cv2.blur(size, (3, 3))
-    seeds = (level > FAINT_SEED * clutter) & ~cv2.dilate(clear.view(np.uint8), np.ones((BESIDE,) * 2)).view(bool)
+    seeds = level > FAINT_SEED * clutter
+    if seeds.any():
+        seeds &= ~cv2.dilate(clear.view(np.uint8), np.ones((BESIDE,) * 2)).view(bool)
     if not seeds.any():
         return seeds
     side = 1 + 2 * round(extent(size, PEAK_REACH) / 4)
@@ -158,7 +160,7 @@ def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarr
     limit = np.maximum((PEAK * peak).clip(FAINTEST, LEAST_CONTRAST), FAINT * clutter)
     found = _seeded(size > limit, seeds & (level > FAINT * limit), clear)
     if found.any():
-        box = _box(found, FALL)
+        box = bounds(found, FALL)
         found[box] = _outlined(found[box], size[box])
     return found
 
@@ -169,13 +171,13 @@ def shapes(frame: np.ndarray, background: np.ndarray, limits: Limits, shadows: b
     if limits.clutter is not None and limits.edges is not None:
         off = size.take(limits.edges) > FAINT_SEED * limits.clutter.take(limits.edges)
         if off.mean() > JOLTED:
-            limits = limits._replace(seed=np.full_like(size, SEED), clutter=None)
+            limits = limits.only_clear()
     mask = _clear(size, limits, (frame, background) if shadows else None)
     if limits.clutter is not None:
         mask |= _faint(size, mask, limits.clutter)
     if not mask.any():
         return mask
     radius = max(1, round(extent(mask, CLOSING)))
-    box = _box(mask, 2 * radius)
+    box = bounds(mask, 2 * radius)
     mask[box] = cv2.morphologyEx(mask[box].view(np.uint8), cv2.MORPH_CLOSE, disc(radius)).view(bool)
     return _filled(mask)

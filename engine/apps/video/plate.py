@@ -7,8 +7,10 @@ import numpy as np
 
 from ...model.survey import MAD
 from .images import (
+    bounds,
     brightness,
     coarse,
+    disc,
     extent,
     largest,
     patches,
@@ -60,7 +62,10 @@ def _gain(frame: np.ndarray, usual: np.ndarray) -> float:
 
 def in_one_light(frames: np.ndarray) -> np.ndarray:
     usual = quantile(np.array([brightness(frame[::4, ::4]) for frame in frames]), 0.5)
-    return frames / np.array([_gain(frame, usual) for frame in frames], np.float32)[:, None, None, None]
+    lit = frames.astype(np.float32)
+    for frame in lit:
+        frame *= np.float32(1 / _gain(frame, usual))
+    return lit
 
 
 def _distances(small: np.ndarray) -> np.ndarray:
@@ -76,10 +81,12 @@ def _distances(small: np.ndarray) -> np.ndarray:
 
 
 def _by_brightness(small: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Relative to it, or any two dark things would be alike."""
+    """The distances, in place, relative to it, or any two dark things would be alike."""
     level = np.array([smoothed(np.maximum(brightness(each), 0), NEARBY) for each in small]) + DIM
     gain = level.mean() / level
-    return distances * np.maximum(gain[:, None], gain[None])
+    for own, row in zip(gain, distances, strict=True):
+        row *= np.maximum(own, gain)
+    return distances
 
 
 def _commonest(distances: np.ndarray) -> np.ndarray:
@@ -128,14 +135,15 @@ def other_state(frames: np.ndarray, differs: np.ndarray, level: float = DIFFEREN
 def _revealed(frame: np.ndarray, plate: np.ndarray, edges: np.ndarray, level: float) -> np.ndarray:
     """The patches where the frame differs from the plate, and whose outline is among the plate's `edges`."""
     differs = shaped(largest(np.abs(softened(frame - plate))) > level, cv2.MORPH_CLOSE, SPECK)
-    count, numbers = patches(differs)
-    if count == 1:
+    if not differs.any():
         return differs
-    outline = np.flatnonzero(differs & ~shaped(differs, cv2.MORPH_ERODE, 0))
-    here, there = (np.bincount(numbers.take(outline), each.take(outline), count) for each in (steepness(frame), edges))
-    return (
-        (here < GHOST * there) & (np.bincount(numbers.take(outline), minlength=count) > extent(frame, OUTLINE))
-    ).take(numbers)
+    box, shortest = bounds(differs, 2), extent(frame, OUTLINE)
+    count, numbers = patches(within := differs[box])
+    outline = np.flatnonzero(within & ~cv2.erode(within.view(np.uint8), disc(1)).view(bool))
+    own = numbers.take(outline)
+    here, there = (np.bincount(own, each.take(outline), count) for each in (steepness(frame[box]), edges[box]))
+    differs[box] = ((here < GHOST * there) & (np.bincount(own, minlength=count) > shortest)).take(numbers)
+    return differs
 
 
 def without_ghosts(
@@ -174,8 +182,11 @@ def repainted(
     """A ghost has faint parts and a fringe too. They are taken from the frames that show its clear parts gone."""
     where = shaped(gone, cv2.MORPH_DILATE, 3 * SPECK)
 
+    box, side = bounds(where, 1 + round(extent(plate, NEARBY))), 1 + 2 * round(extent(plate, NEARBY) / 2)
+
     def agreement(frame: np.ndarray) -> np.ndarray:
-        return smoothed((gone & (largest(np.abs(frame - other)) < level / 2)).astype(np.float32), NEARBY)[where]
+        agrees = gone[box] & (largest(np.abs(frame[box] - other[box])) < level / 2)
+        return cv2.blur(agrees.astype(np.float32), (side, side))[where[box]]
 
     votes = stacked(agreement, frames)
     out, chosen = plate.copy(), votes >= 0.8 * votes.max(axis=0)

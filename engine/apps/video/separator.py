@@ -27,6 +27,7 @@ DETAILED, DETAIL_MEMORY = 6, 12.0  # frames of a block that renew the fine detai
 SOLVED = 256  # frames in a block of the method spcp
 METHODS, SPCP_OPTIONS = ("plate", "spcp"), {"rank", "max_rank", *CONVEX_OPTIONS} - {"tol"}
 FEW_FRAMES = 8
+SHAKING = 0.5  # of a block's frames are shifted: the shift of some others will then have been missed
 EXTREME = 0.5  # percent of the values at each end, such as hot pixels, that have no say in the range
 
 
@@ -197,7 +198,7 @@ class Separator:
                 if self.scale > 1:
                     some = slice(None, None, 1 + BLOCK // DETAILED)
                     self._sharpen(list(block)[some], self.model.backgrounds(small, some))
-                tasks = self.model.separate(small)
+                tasks = self.model.separate(small, sum(each.shift.any() for each in block) > SHAKING * len(block))
             count += len(block)
             for task in tasks:
                 yield partial(_parts, task, block.popleft(), self.detail, self.whole_detail, self.levels)

@@ -16,6 +16,7 @@ FEWEST, AGREEING = 10, 0.75
 CANDIDATES = 8  # shifts that are tried, as a moving pattern may correlate better than the scene
 STILL = 0.3  # pixels: a smaller shift is noise
 UNMOVED = 0.65  # of the probes, of each direction, show that the camera is at rest
+RENEWAL = 4  # misses after which the probes are taken anew, as the light has changed
 PAN, SEARCHED = 0.08, 0.16  # of the picture: a larger shift is no shaking, and none is sought beyond the second
 
 
@@ -66,6 +67,7 @@ class Steady:
     def __init__(self) -> None:
         self.anchor: np.ndarray | None = None
         self.shift, self.shaken, self.panned = np.zeros(2), 0, False
+        self.misses = 0  # frames at rest that the probes did not know for such
 
     def _spectrum(self, contrast: np.ndarray) -> np.ndarray:
         pads = (cv2.getOptimalDFTSize(size) - size for size in contrast.shape)
@@ -112,6 +114,9 @@ class Steady:
         # A shift would have spoilt the match in many cells since the camera was last seen at rest. So most frames
         # need no search.
         if self.at_rest is not None and np.count_nonzero(still < self.at_rest - CLEARLY) < AGREEING * FEWEST:
+            self.misses += 1
+            if self.misses % RENEWAL == 0:
+                self.probes = _Probes(frame)
             return self.shift
         moves = takewhile(lambda shift: np.abs(shift).max() > STILL, self._peaks(contrast))
         # A repeating pattern fits at many shifts, so only the best of all may be a pan.

@@ -1,6 +1,7 @@
 """Frames out, as video."""
 
 from fractions import Fraction
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -8,28 +9,54 @@ import cv2
 import numpy as np
 
 CLOCK = 90_000  # ticks a second, in which the usual frame rates are whole
-Planes = list[np.ndarray]  # Y, U and V in 4:2:0
+Planes = np.ndarray  # Y, U and V in 4:2:0, one after the other, with the picture's width
+NEUTRAL = 128  # U and V of grey
+
+
+def _apart(picture: Planes) -> list[np.ndarray]:
+    height, width = len(picture) * 2 // 3, picture.shape[1]
+    return [picture[:height], *picture[height:].reshape(2, height // 2, width // 2)]
+
+
+def _even(picture: np.ndarray) -> np.ndarray:
+    """H.264 needs even sizes, so an odd one repeats its last row or column."""
+    below, right = (size % 2 for size in picture.shape[:2])
+    return cv2.copyMakeBorder(picture, 0, below, 0, right, cv2.BORDER_REPLICATE) if below or right else picture
+
+
+@lru_cache(4)
+def _grey(height: int, width: int, level: int) -> Planes:
+    return np.repeat(np.array([level, level, NEUTRAL], np.uint8), height * width // 2).reshape(-1, width)
 
 
 def planes(picture: np.ndarray) -> Planes:
-    """Of grey or RGB bytes. H.264 needs even sizes, so an odd one repeats its last row or column."""
-    height, width = (size + size % 2 for size in picture.shape[:2])
-    if (height, width) != picture.shape[:2]:
-        picture = cv2.copyMakeBorder(picture, 0, picture.shape[0] % 2, 0, picture.shape[1] % 2, cv2.BORDER_REPLICATE)
-    if picture.size == height * width:  # video levels run from 16 to 235
-        flat = np.full((height // 2, width // 2), 128, np.uint8)
-        return [cv2.convertScaleAbs(picture, alpha=219 / 255, beta=16).reshape(height, width), flat, flat]
-    packed = cv2.cvtColor(picture, cv2.COLOR_RGB2YUV_I420)
-    return [packed[:height], *packed[height:].reshape(2, height // 2, width // 2)]
+    """Of grey or RGB bytes."""
+    picture = _even(picture)
+    height, width = picture.shape[:2]
+    if picture.size > height * width:
+        return cv2.cvtColor(picture, cv2.COLOR_RGB2YUV_I420)
+    out = np.full((height * 3 // 2, width), NEUTRAL, np.uint8)
+    cv2.convertScaleAbs(picture, out[:height], 219 / 255, 16)  # video levels run from 16 to 235
+    return out
 
 
 def cut_out(picture: Planes, mask: np.ndarray, *levels: int) -> list[Planes]:
     """What the mask marks of the picture, on a grey of each of these video levels."""
-    luma, *colours = picture
-    mask = cv2.copyMakeBorder(mask, 0, mask.shape[0] % 2, 0, mask.shape[1] % 2, cv2.BORDER_REPLICATE)
-    half = np.ascontiguousarray(mask[::2, ::2])
-    colours = [cv2.copyTo(plane, half, np.full_like(plane, 128)) for plane in colours]
-    return [[cv2.copyTo(luma, mask, np.full_like(luma, level)), *colours] for level in levels]
+    mask = _even(mask)
+    if not mask.any():
+        return [_grey(*mask.shape, level) for level in levels]
+    half = mask[::2, ::2].ravel()
+    marked = np.concatenate([mask.ravel(), half, half]).reshape(picture.shape)
+    return [cv2.copyTo(picture, marked, _grey(*mask.shape, level).copy()) for level in levels]
+
+
+def _side_by_side(pictures: list[Planes]) -> Planes:
+    if len(pictures) == 1:
+        return pictures[0]
+    out = np.empty((len(pictures[0]), sum(picture.shape[1] for picture in pictures)), np.uint8)
+    for target, *panels in zip(_apart(out), *map(_apart, pictures), strict=True):
+        np.concatenate(panels, axis=1, out=target)
+    return out
 
 
 class Encoder:
@@ -56,10 +83,7 @@ class Encoder:
         """Side by side."""
         import av
 
-        parts = [row[0] if len(row) == 1 else np.hstack(row) for row in zip(*pictures, strict=True)]
-        frame = av.VideoFrame.from_numpy_buffer(
-            np.concatenate([p.ravel() for p in parts]).reshape(-1, parts[0].shape[1]), "yuv420p"
-        )
+        frame = av.VideoFrame.from_numpy_buffer(_side_by_side(pictures), "yuv420p")
         tick = max(self.tick + 1, round(seconds * CLOCK))
         if self.tick < 0:
             self.stream.width, self.stream.height = frame.width, frame.height

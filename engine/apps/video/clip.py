@@ -66,7 +66,8 @@ def separate_clip(
     levels = Levels.of(clip.glance() if deep else first)
     separator = Separator(first, levels, engine, hold * float(rate), threshold, method)
     with ignoring(".*"):  # the second reading says it all again
-        separator.foresee(shot.pixels for shot in islice(clip.shots(), 1 + round(FORESEEN * hold * rate)))
+        coming = islice((clip.skim or clip.shots)(), 1 + round(FORESEEN * hold * rate))
+        separator.foresee(shot.pixels for shot in coming)
     stacks = (deep or path.suffix.lower() in (".tif", ".tiff")) and clip.stack
     with ExitStack() as stack:
         stack.enter_context(separator.threads)

@@ -34,6 +34,7 @@ class Clip:
     aspect: Fraction | None = None  # of a pixel
     stack: bool = False  # whether it is a set of pictures, and no video
     audio: bool = False
+    skim: Callable[[], Iterator[Shot]] | None = None  # `shots` on all cores, which may overlook damage
 
     def glance(self) -> np.ndarray:
         """Some values from all over a stack, or from the start of a video."""
@@ -55,13 +56,14 @@ def _container(path: Path) -> Any:
     return container
 
 
-def _decoded(path: Path) -> Iterator[Any]:
+def _decoded(path: Path, threaded: bool = False) -> Iterator[Any]:
     import av
 
     count = packets = 0
     damage, end = "", 0.0
     with _container(path) as container:
         stream = container.streams.best("video")
+        stream.thread_type = "AUTO" if threaded else "SLICE"
         try:
             for packet in container.demux(stream):
                 packets += bool(packet.size)
@@ -102,9 +104,9 @@ def _video(path: Path, size: tuple[int, int] | None, grey: bool) -> Clip:
         out = reformatter.reformat(frame, width, height, form, interpolation="AREA", dst_color_range="JPEG")
         return np.ascontiguousarray(np.atleast_3d(np.rot90(out.to_ndarray(), turns)))
 
-    def shots() -> Iterator[Shot]:
+    def shots(threaded: bool = False) -> Iterator[Shot]:
         reformatter = VideoReformatter()
-        return (Shot(partial(pixels, reformatter, frame), frame.time) for frame in _decoded(path))
+        return (Shot(partial(pixels, reformatter, frame), frame.time) for frame in _decoded(path, threaded))
 
     with _container(path) as container:
         stream = container.streams.best("video")
@@ -119,6 +121,7 @@ def _video(path: Path, size: tuple[int, int] | None, grey: bool) -> Clip:
             aspect,
             False,
             bool(container.streams.audio),
+            partial(shots, threaded=True),
         )
 
 

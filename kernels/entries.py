@@ -19,6 +19,18 @@ def real_type(dtype: Any) -> np.dtype:
     return np.finfo(dtype).dtype
 
 
+def downloaded(device: Device, *arrays: Array) -> list[np.ndarray]:
+    """In one transfer, as each would wait for a GPU."""
+    if device.xp is np:
+        return list(arrays)
+    flat = device.download(device.xp.concatenate([array.ravel() for array in arrays]))
+    parts = np.split(flat, np.cumsum([array.size for array in arrays[:-1]], dtype=int))
+    return [
+        (p if a.dtype.kind == "c" else p.real).astype(a.dtype).reshape(a.shape)
+        for p, a in zip(parts, arrays, strict=True)
+    ]
+
+
 class Dense:
     """Every entry of some rows, as `y`. Each array of `entries` has y's shape."""
 

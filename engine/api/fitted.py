@@ -20,7 +20,7 @@ from ..neighbours.learning import Model
 from ..refit.parts import EMPTY, NOISE, PARTS, STATE, UNUSUAL
 from ..runtimes.fitting import Fitted
 from ..runtimes.job import one_of, share_of, whole
-from ..runtimes.parts import Formula, Part, lazy_part, picked
+from ..runtimes.parts import Formula, Part, lazy_part, on_its_gpu, picked
 from ..runtimes.second_stage import LEVEL, SecondStage
 from ..runtimes.sheets import Lazy, Resident
 from . import watching
@@ -182,11 +182,23 @@ class Fit:
         one_of("part", part, (*PARTS, "standardised", *PREDICTIONS))
         return picked(self._reader(part), self.U.shape[0], rows)
 
+    @property
+    def _gpu(self) -> Any:
+        """The device of X, if that is a CuPy array."""
+        x = self._X.rows.blocks[0].x if self._X.rows and type(self._form) is Form else None
+        return x.device if x is not None and on_gpu(x) else None
+
     def _shaped(self, matrix: Any, rows: Any, units: bool = True) -> Any:
+        if self._gpu is not None:
+            with self._gpu:
+                matrix = __import__("cupy").asarray(matrix)
         shaped = self._form.folded if self._X.stored or self._X.sparse else self._form.dressed
         return shaped(matrix, rows, units)
 
     def _part(self, part: str, rows: Any) -> Any:
+        if self._gpu is not None and part not in PREDICTIONS and self.Vt.dtype.kind != "c":
+            arrays = Formula(self._fitted.judge, part), self._X.rows, (self.U, self._fitted.traits)
+            return self._shaped(picked(partial(on_its_gpu, *arrays), self.U.shape[0], rows), rows)  # type: ignore[arg-type]
         return self._shaped(self.matrix(part, rows), rows, part in IN_UNITS)
 
     def low_rank(self, rows: slice | int = ALL) -> Any:

@@ -234,4 +234,5 @@ def parser() -> ArgumentParser:
         commands, "doctor", "doctor.doctor", "report BLAS, MPI, Dask and GPUs, and check the kernels", None, None
     )
     doctor.add_argument("--srun-plugin", action="store_true", help="print only the value that srun's --mpi needs")
+    doctor.add_argument("--gpu-check", action="store_true", help="also race each GPU against the CPU")
     return top

@@ -102,6 +102,11 @@ def doctor(args: Namespace) -> int:
     if args.srun_plugin:
         print(_srun_plugin(_mpi(None))[2])
         return 0
+    about, races = dict[str, str](), dict[str, Any]()
+    if args.gpu_check:
+        from .gpu_check import gpu_check
+
+        about, races = gpu_check()
     cpu, (count, why) = CompiledCpu(), count_gpus()
     checks = {"cpu": _check(cpu, PenaltyLoss(L1(), np))}
     checks.update({f"cuda:{i}": _check(Cuda(i), None) for i in range(count)})
@@ -116,8 +121,11 @@ def doctor(args: Namespace) -> int:
         **({"slurm": _slurm(_mpi(args.comm))} if shutil.which("srun") else {}),
         "dask": ", ".join(map(_installed, ("distributed", "dask-jobqueue", "dask-mpi", "dask-cuda"))),
         "gpus": count or f"none; {why}",
+        **about,
     }
     lines = [f"{name:10} {value}" for name, value in facts.items()]
     lines += [f"{name:10} kernels {'ok' if c['ok'] else 'FAILED'}: {c['detail']}" for name, c in checks.items()]
-    report(args, {**facts, "kernels": checks}, lines)
-    return 0 if all(check["ok"] for check in checks.values()) else 1
+    lines += [f"{name} {'ok' if race['ok'] else 'FAILED'}: {race['detail']}" for name, race in races.items()]
+    lines += ["The GPU code has never run on a GPU of ours. Please send us these lines."] * args.gpu_check
+    report(args, {**facts, "kernels": checks, **({"gpu_check": races} if races else {})}, lines)
+    return 0 if all(check["ok"] for check in (checks | races).values()) else 1

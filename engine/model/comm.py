@@ -1,9 +1,10 @@
 """Collectives over any link. Each reduces in rank order along one tree, so all ranks hold the same bits."""
 
+import operator
 import pickle
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -20,6 +21,8 @@ class Meter:
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
         self.bytes_sent = 0
+        self.rounds = 0  # messages sent or received. On the busiest rank they follow one another, each with its latency
+        self.alone = 0.0  # seconds of work that this rank did for all, while they waited
         self._open = [""]
 
     @contextmanager
@@ -38,6 +41,15 @@ def _encode(value: Any) -> np.ndarray:
     return np.frombuffer(pickle.dumps(value), np.uint8)  # only ever read by the job's own ranks
 
 
+def _like(flat: np.ndarray, shares: Sequence[Any]) -> list[np.ndarray]:
+    parts = np.split(flat, np.cumsum([share.size for share in shares[:-1]], dtype=int))
+    return [part.reshape(share.shape) for part, share in zip(parts, shares, strict=True)]
+
+
+def first_given(left: T | None, right: T | None) -> T | None:
+    return right if left is None else left
+
+
 class Communicator:
     gpu_aware = False
 
@@ -48,10 +60,12 @@ class Communicator:
 
     def send(self, array: np.ndarray, to: int) -> None:
         self.meter.bytes_sent += array.nbytes
+        self.meter.rounds += 1
         with self.meter.section("communication"):
             self.link.send(array, to)
 
     def receive(self, source: int) -> np.ndarray:
+        self.meter.rounds += 1
         with self.meter.section("communication"):
             return self.link.receive(source)
 
@@ -81,9 +95,11 @@ class Communicator:
     def total(self, device: Any, *shares: Any) -> list[np.ndarray]:
         """Add each array over the ranks, in one transfer from the device and one allreduce."""
         packed = shares[0].ravel() if len(shares) == 1 else device.xp.concatenate([a.ravel() for a in shares])
-        whole = self.add_from(device, packed)
-        parts = np.split(whole, np.cumsum([a.size for a in shares[:-1]], dtype=int))
-        return [part.reshape(a.shape) for part, a in zip(parts, shares, strict=True)]
+        return _like(self.add_from(device, packed), shares)
+
+    def added(self, *shares: np.ndarray) -> list[np.ndarray]:
+        """The same for arrays on the host."""
+        return _like(self.allreduce(np.concatenate([share.ravel() for share in shares])), shares)
 
     def broadcast(self, value: T) -> T:
         if self.size == 1:
@@ -91,19 +107,35 @@ class Communicator:
         raw = links.broadcast(self, _encode(value) if self.rank == 0 else None)
         return pickle.loads(raw.tobytes())
 
-    def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank."""
+    def merged(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """`allreduce` for any kind of value."""
         if self.size == 1:
-            return [value]
+            return value
 
         def join(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return _encode(pickle.loads(left.tobytes()) + pickle.loads(right.tobytes()))
+            return _encode(merge(pickle.loads(left.tobytes()), pickle.loads(right.tobytes())))
 
-        return pickle.loads(self.allreduce(_encode([value]), join).tobytes())
+        return pickle.loads(self.allreduce(_encode(value), join).tobytes())
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        return self.merged([value], operator.add)
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's value, on rank 0. The others get their own."""
+        (parent, children), values = links.family(self), [value]
+        for child in children:
+            values += pickle.loads(self.receive(child).tobytes())
+        if parent is None:
+            return values
+        self.send(_encode(values), parent)
+        return [value]
 
     def decide(self, compute: Callable[[], T]) -> T:
         """Compute on rank 0 alone, so that no rank can round its way into another branch."""
+        began = time.perf_counter()
         value: Any = compute() if self.rank == 0 else None
+        self.meter.alone += time.perf_counter() - began
         return self.broadcast(value)
 
     def together(self, action: Callable[[], T]) -> T:
@@ -113,10 +145,7 @@ class Communicator:
             value = action()
         except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
             failure = error
-        errors = self.gather(failure)
-        if failure is not None:
-            raise failure
-        for other in errors:
-            if other is not None:
-                raise other
+        first = self.merged(failure, first_given)
+        if error_to_raise := first_given(failure, first):
+            raise error_to_raise
         return value

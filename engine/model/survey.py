@@ -57,7 +57,7 @@ def _scan(shard: Shard, transposed: bool) -> tuple[int, float]:
 
 
 def _sample(shard: Shard, comm: Communicator, m: int) -> np.ndarray:
-    """Rows drawn by their number in the whole matrix, so that the sample does not depend on the sharding."""
+    """On rank 0. Rows are drawn by their number in the whole matrix, so that the sharding does not matter."""
     count = min(m, SPARSE_ROWS if shard.rows.sparse else max(32, min(SAMPLE_ENTRIES // shard.n, 500)))
     numbers = np.random.default_rng(0).choice(m, count, replace=False)
     sample = draw_rows(shard.rows, comm, numbers)[1].astype(float)
@@ -74,9 +74,10 @@ def stacked(parts: list[Any]) -> Any:
 
 
 def draw_rows(rows: Rows, comm: Communicator, numbers: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The rows with these numbers in the whole matrix: where this rank has its own, and all of them, in order."""
+    """The rows with these numbers in the whole matrix: where this rank has its own, and on rank 0 all of them, in
+    order. The other ranks get just their own."""
     own = np.sort(np.array([row for _, row in rows.locate(numbers)], int))
-    labels, parts = zip(*comm.gather((rows.numbers()[own], comm.together(lambda: rows.take(own)))), strict=True)
+    labels, parts = zip(*comm.collect((rows.numbers()[own], comm.together(lambda: rows.take(own)))), strict=True)
     return own, stacked(list(parts))[np.argsort(np.concatenate(labels))]
 
 

@@ -1,8 +1,11 @@
 """The main loop: propose a model, sweep, and keep it only if the objective falls. So nothing can cycle."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any, cast
 
+from .directions import noisiest_rows, shared_by_few
 from .model import Model
 from .search import Ranks, RankSearch
 from .sweep import State
@@ -31,20 +34,44 @@ class Descent:
         tried = route(Descent(search, lambda _, state, __: self.listen(move, state, best), self.stopped))
         return tried if tried.objective < best.objective else best
 
+    def _next(self, best: State, length: float, converged: bool, negligible: float) -> Model | None:
+        """The model to try, or None if nothing is left to gain. Rank 0 finds it, and mostly sends it in one message."""
+        source, search = self.source, self.search
+        model: Any = None  # on rank 0
+
+        def sent(converged: bool) -> Model | None:
+            """Without what every rank has already."""
+            done = converged and model.rank == best.model.rank
+            return None if done else replace(search.with_probe(model), columns=cast(Any, None))
+
+        def propose() -> tuple[Model | None, int]:
+            nonlocal model
+            step = m_step(best, length)
+            settled = converged or (not search.sampled and length == 1 and step.gain < negligible)
+            model, room = search.propose(best, step.model, settled)
+            return None if room else sent(settled), room
+
+        def add(residuals: Any, room: int) -> Model | None:
+            nonlocal model
+            model = search.adding(model, shared_by_few(residuals, best, search.rng).leading(room))
+            return sent(True)
+
+        proposed, room = source.comm.decide(propose)
+        if room:
+            proposed = source.comm.decide(partial(add, noisiest_rows(source, best), room))
+        return proposed and replace(proposed, columns=best.model.columns)
+
     def minimise(self, best: State, tolerance: float) -> State:
         """Until a step gains, or promises, less than `tolerance` nats for each parameter."""
         source, search, length, converged = self.source, self.search, 1.0, False
         while not self.stopped():
             rank = best.model.rank
             negligible = tolerance * (rank + 1) * (source.m + len(best.model.V))
-            step = source.comm.decide(partial(m_step, best, length))
-            converged |= not search.sampled and length == 1 and step.gain < negligible
-            model = search.propose(best, step.model, converged)
-            change = model.rank - rank
-            if converged and not change:
+            model = self._next(best, length, converged, negligible)
+            if model is None:
                 break
 
-            tried = source.sweep(search.with_probe(model), best)
+            change, tried = model.rank - rank, source.sweep(model, best)
             gain = best.objective - tried.objective
             converged = abs(gain) < negligible * (1 if search.sampled else LAST_GAIN)
             converged |= (

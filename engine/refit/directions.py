@@ -12,7 +12,7 @@ from ..model.survey import stacked
 from .model import Model
 from .objective import component_cost, edge, energy_of
 from .rows import excess_variance, kept_residual
-from .sweep import FREEDOM, RAW, Source, State
+from .sweep import FREEDOM, Source, State
 
 PROBES, POWER_STEPS = 8, 2  # the fewest directions that are looked for, and the steps that refine them
 LARGEST_JUMP = 0.4  # of the dimensions that are left: with more at once, the columns' noise cannot be told
@@ -116,27 +116,30 @@ def probing(model: Model, directions: np.ndarray, rng: np.random.Generator) -> M
     return replace(model, probe=np.linalg.qr(np.hstack([model.V, start]))[0][:, k:].conj())
 
 
-def shared_by_few(source: Source, state: State, rng: np.random.Generator) -> Directions:
-    """Directions that the noisiest rows have in common. Among all rows they would drown."""
-    comm, (m, n), model = source.comm, residual_shape(state), state.model
-    raw, freedom = (source.device.download(state.rows.traits[:, place]) for place in (RAW, FREEDOM))
-    excess = excess_variance(raw, freedom, model.row_prior.freedom)
+def noisiest_rows(source: Source, state: State) -> Any:
+    """On rank 0, the residuals of those that are noisier than chance allows, at equal length. None if they are few."""
+    comm, n = source.comm, residual_shape(state)[1]
+    raw, freedom = source.device.download(state.rows.traits[:, : FREEDOM + 1]).T
+    excess = excess_variance(raw, freedom, state.model.row_prior.freedom)
     own = np.flatnonzero(excess > 1)
     own = own[np.argsort(-excess[own], kind="stable")[:FEWEST_ROWS]]
-    chosen = np.sort(np.concatenate(comm.gather(excess[own])))[-FEWEST_ROWS:]
+    chosen = comm.allreduce(np.sort(excess[own]), lambda a, b: np.sort(np.append(a, b))[-FEWEST_ROWS:])
     if len(chosen) < PEERS:
-        return Directions(np.zeros(0), model.V[:, :0], model.balance, (m, n))
+        return None
     tile = kept_residual(source, state, np.sort(own[excess[own] >= chosen[0]]))
     part = tile.matrix(tile.y * tile.by_row(tile.xp.sqrt(n / (tile.row_sums(squared(tile.y)) + 1e-20))))
-    Z = stacked(comm.gather(part if source.rows.sparse else source.device.download(part)))
+    return stacked(comm.collect(part if source.rows.sparse else source.device.download(part)))
 
-    def shared() -> Directions:
-        values, vectors = spectrum(Z, PROBES, rng)
-        count = worthwhile(Directions(values, vectors, model.balance, (Z.shape[0], n)))
-        count = min(count, int(np.count_nonzero(values**2 > Z.shape[0] + PEERS * n / 2)))
-        return Directions(np.full(count, edge(m, n)), vectors[:, :count], np.ones(len(vectors)), (m, n), True)
 
-    return comm.decide(shared)
+def shared_by_few(Z: Any, state: State, rng: np.random.Generator) -> Directions:
+    """Directions that the `noisiest_rows` have in common. Among all rows they would drown."""
+    (m, n), model = residual_shape(state), state.model
+    if Z is None:
+        return Directions(np.zeros(0), model.V[:, :0], model.balance, (m, n))
+    values, vectors = spectrum(Z, PROBES, rng)
+    count = worthwhile(Directions(values, vectors, model.balance, (Z.shape[0], n)))
+    count = min(count, int(np.count_nonzero(values**2 > Z.shape[0] + PEERS * n / 2)))
+    return Directions(np.full(count, edge(m, n)), vectors[:, :count], np.ones(len(vectors)), (m, n), True)
 
 
 def singular_values(state: State) -> np.ndarray:

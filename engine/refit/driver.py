@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.devices.cpu import Cpu
 from ..kernels.protocols import Device
 from ..kernels.rows import Block, Rows, is_sparse
-from ..model.comm import Communicator
+from ..model.comm import Communicator, first_given
 from ..model.survey import draw_rows
 from ..solvers.pilot import ROWS_A_COMPONENT
 from . import directions
@@ -62,7 +62,7 @@ class Log:
             entry = {"iteration": len(self.history) + 1, "rows": rows, "move": move, "rank": best.model.rank}
             entry |= {"objective": best.objective, "tried": tried.objective, "solver": "fit"}
             self.history.append(entry)
-            self.status = next(filter(None, comm.gather(self.listen(entry) or self.status)), None)
+            self.status = comm.merged(self.listen(entry) or self.status, first_given)
 
         def stopped() -> bool:
             asked = self.status == "interrupted" or (whole and self.status is not None)
@@ -74,7 +74,8 @@ class Log:
 class Found(NamedTuple):
     """What the sample gives."""
 
-    state: State
+    state: State | None  # if the sample is all of X
+    rank: int
     next_model: Model  # after one more step, and with a probe, unless the sample is all of X
     residual: np.ndarray  # its leading singular values
     capped: bool
@@ -93,25 +94,37 @@ def _on_sample(sample: Any, host: Cpu, start: Model, request: Request, whole: bo
         state = restarted(source, state)
     found = descent.search.found or directions.in_residual(source, state, rng)
     next_model = state.model if whole else directions.probing(m_step(state).model, found.vectors, rng)
-    return Found(state, next_model, found.values[: directions.PROBES], capped, not descent.stopped())
+    residual = found.values[: directions.PROBES]
+    return Found(state if whole else None, state.model.rank, next_model, residual, capped, not descent.stopped())
 
 
-def _drawn(rows: Rows, comm: Communicator, m: int, wanted: int, seed: Any) -> tuple[np.ndarray, Any, float]:
-    """A sample with as many entries as `wanted` whole rows, if there is room: where this rank has its own rows of
-    it, the sample, and the highest rank that it speaks for."""
-    count, n = wanted, rows.shape[1]
+class Sample(NamedTuple):
+    own: np.ndarray  # where this rank has its rows of it
+    values: Any  # all of it on rank 0 alone
+    rows: int
+    enough: float  # the highest rank that it speaks for
+
+
+def _drawn(rows: Rows, comm: Communicator, m: int, wanted: int, request: Request) -> Sample:
+    """With as many entries as `wanted` whole rows, if there is room."""
+    count, n, seed = wanted, rows.shape[1], request.seed
     while True:
         numbers = np.arange(m) if 2 * count > m else np.random.default_rng(seed).choice(m, count, replace=False)
         own, sample = draw_rows(rows, comm, numbers)
-        drawn, observed = sample.shape[0], np.count_nonzero(np.isfinite(sample.data if is_sparse(sample) else sample))
+        entries, drawn = sample.data if is_sparse(sample) else sample, len(numbers)
+        observed, infinite = comm.broadcast(
+            (int(np.count_nonzero(np.isfinite(entries))), bool(np.isinf(entries).any()))
+        )
+        if infinite:
+            request.check()
         width = 1 + observed // drawn if rows.sparse else n
         room = drawn < m and 2 * drawn * width <= LARGEST_SAMPLE
         if drawn < m and (not observed or (room and 2 * observed < wanted * n)):
-            count = min(math.ceil(drawn * wanted * n / max(observed, 1)), max(LARGEST_SAMPLE // width, 2 * drawn))
+            count = min(math.ceil(drawn * wanted * n / (observed or 1)), max(LARGEST_SAMPLE // width, 2 * drawn))
         elif not observed:
             raise ValueError("nothing is observed: every entry of X is NaN or masked out (True in mask = observed)")
         else:
-            return own, sample, observed / n / ROWS_A_COMPONENT if room else math.inf
+            return Sample(own, sample, drawn, observed / n / ROWS_A_COMPONENT if room else math.inf)
 
 
 def _for_more_rows(model: Model, factor: float) -> Model:
@@ -120,15 +133,12 @@ def _for_more_rows(model: Model, factor: float) -> Model:
 
 def _sampled(rows: Rows, comm: Communicator, host: Cpu, request: Request, log: Log) -> tuple[np.ndarray, int, Found]:
     """On rank 0, from a sample that is drawn again, larger, for as long as it is too small for the rank."""
-    m, n = sum(comm.gather(rows.shape[0])), rows.shape[1]
-    eps = max(comm.gather(float(np.finfo(rows.dtype).eps) if rows.dtype.kind in "fc" else 0.0))
+    own_eps = float(np.finfo(rows.dtype).eps) if rows.dtype.kind in "fc" else 0.0
+    (m, eps), n = comm.merged((rows.shape[0], own_eps), lambda a, b: (a[0] + b[0], max(a[1], b[1]))), rows.shape[1]
     wanted = max(min(SAMPLE_ENTRIES // n, MOST_ROWS), directions.FEWEST_ROWS // (1 + rows.sparse))
     wanted, found, before = max(wanted, ROWS_A_COMPONENT * request.ranks.least), None, 0
     while True:
-        own, sample, enough = _drawn(rows, comm, m, wanted, request.seed)
-        drawn = sample.shape[0]
-        if np.isinf(sample.data if rows.sparse else sample).any():
-            request.check()
+        own, sample, drawn, enough = _drawn(rows, comm, m, wanted, request)
 
         def find(sample: Any = sample, found: Found | None = found, before: int = before) -> tuple[Any, ...]:
             count = sample.shape[0]
@@ -139,7 +149,7 @@ def _sampled(rows: Rows, comm: Communicator, host: Cpu, request: Request, log: L
             return _on_sample(sample, host, start, request, count == m, log), log.history, log.status
 
         found, log.history, log.status = comm.decide(find)
-        rank = found.state.model.rank
+        rank = found.rank
         if rank <= max(enough, request.ranks.least) or log.status == "interrupted":
             return own, drawn, found
         wanted, before = max(2 * wanted, ROWS_A_COMPONENT * rank), drawn
@@ -155,7 +165,7 @@ def refit(rows: Rows, comm: Communicator, host: Cpu, device: Device, request: Re
     log = Log(request.listen)
     own, drawn, found = _sampled(rows, comm, host, request, log)
     source, ranks = Source(rows, device, comm, own, request.check), request.ranks
-    if drawn == source.m:
+    if found.state:
         state, residual, capped, settled = _own_rows(found.state, source), found.residual, found.capped, found.settled
     else:
         descent = log.descent(RankSearch(source, ranks, False, np.random.default_rng(request.seed)), True)

@@ -103,7 +103,8 @@ def _row_traits(source: Source, state: State, transposed: bool) -> tuple[np.ndar
     device.sweep(work, device.spans(m, traits.shape[1]))
     traits, excess, seen = map(device.download, (traits, excess, rows.traits[:, SEEN]))
     watched = source.watched[seen[source.watched] > 0]
-    limit = _unlike_limit(np.concatenate(source.comm.gather(np.log(traits[watched, NOISE]))))
+    log_noise = np.concatenate(source.comm.collect(np.log(traits[watched, NOISE])))
+    limit = source.comm.decide(partial(_unlike_limit, log_noise))
     traits[:, STATE] = np.where(seen > 0, np.where(excess > limit, UNUSUAL, PLAIN), EMPTY)
     observed = float(seen.sum(dtype=float))
     if not model.columns.zeros_count:  # a row of zeros has had no say, but it is not empty
@@ -137,7 +138,7 @@ def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: boo
 
 
 def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.ndarray) -> laws.Far:
-    """Of the sample's rows, on all ranks."""
+    """Of the sample's rows. The entries are all there on rank 0 alone."""
     model, numbers = state.model, source.watched[rows[source.watched, STATE] != EMPTY]
     u = source.device.download(state.rows.scores[source.device.upload(numbers)])
     tile, own = source.on_host(numbers), rows[numbers]
@@ -154,18 +155,18 @@ def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.n
     spread = own[row, SPREAD] * columns[column, SPREAD] / columns[column, NOISE] * weight
     low, high = columns[column, ORDINARY].T
     entries = z, spread / laws.widening(leverage), column, (x >= low) & (x <= high)
-    parts = zip(*source.comm.gather([a[np.abs(z) > laws.SHOULDER] for a in entries]), strict=True)
-    count = source.comm.allreduce(tile.column_sums((precision > 0).astype(float)))
-    fills = source.comm.allreduce([np.count_nonzero(np.abs(tile.y.real) > np.float64(model.columns.fill))])[0]
-    return laws.Far._make([*map(np.concatenate, parts), count, fills])
+    parts = zip(*source.comm.collect([a[np.abs(z) > laws.SHOULDER] for a in entries]), strict=True)
+    marks = np.array(np.count_nonzero(np.abs(tile.y.real) > np.float64(model.columns.fill)))
+    count, fills = source.comm.added(tile.column_sums((precision > 0).astype(float)), marks)
+    return laws.Far._make([*map(np.concatenate, parts), count, int(fills)])
 
 
 def _outlier_share(source: Source, state: State, far: laws.Far, flagged: int) -> float:
     """Counted on the sample. Beyond it, the sample says how many are flagged for each entry that the sweep cut."""
-    own = source.device.download(state.rows.traits[source.device.upload(source.watched)]).astype(float)
-    seen, kept = source.comm.allreduce(own[:, [SEEN, KEPT]].sum(axis=0))
+    own = source.device.download(state.rows.traits[source.watched_here]).astype(float)
+    seen, kept, rows = source.comm.allreduce([*own[:, [SEEN, KEPT]].sum(axis=0), len(own)])
     all_seen, all_kept = state.by_column.seen.sum(), state.by_column.kept.sum()
-    sampled = sum(source.comm.gather(len(own))) < source.m
+    sampled = rows < source.m
     cut_share = (1 - all_kept / max(all_seen, 1), 1 - kept / max(seen, 1))
     count = max(float(far.entries.sum()), 1)
     beyond = sampled * (flagged + 1) / (seen - kept + 1) * seen * (cut_share[0] - cut_share[1])

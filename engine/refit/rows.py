@@ -57,10 +57,11 @@ def best_of_restarts(update: RowUpdate, tile: Dense, tries: int) -> Solved:
 def restarted(source: Source, state: State) -> State:
     """The state in which each row that fits badly has taken a fresh start, if that lowers its cost."""
     device, rows, sums = source.device, state.rows, state.by_column
-    raw, freedom, seen, kept = (device.download(rows.traits[:, place]) for place in (RAW, FREEDOM, SEEN, KEPT))
+    traits = device.download(rows.traits)
+    raw, freedom, seen, kept = (traits[:, place] for place in (RAW, FREEDOM, SEEN, KEPT))
     usual = seen * max(1 - float(sums.kept.sum() / max(sums.seen.sum(), 1)), 0.0)
     # An outlier may also hide in a score that lies far out, which shows only in the row's cost.
-    excess = device.download(rows.traits[:, COST]) - seen * (state.by_row.cost / max(sums.seen.sum(), 1))
+    excess = traits[:, COST] - seen * (state.by_row.cost / max(sums.seen.sum(), 1))
     costly = excess - seen * np.log(np.maximum(raw, 1)) > state.model.cut * (2 * (seen - kept) + np.sqrt(seen))
     poor = np.flatnonzero(costly | fits_badly(raw, freedom, seen - kept, usual, state.model.row_prior.freedom))
     update, (m, n) = device.row_update(state.model.for_rows), (source.m, len(state.model.V))
@@ -84,4 +85,4 @@ def restarted(source: Source, state: State) -> State:
 
     spans = device.spans(len(poor), int(tries * width), 0, 4 * TILE_ENTRIES)
     saved = float(source.comm.total(device, *device.sweep(work, spans))[0][0])
-    return state._replace(objective=state.objective - saved / 2, watched=source.watch(rows))
+    return state._replace(objective=state.objective - saved / 2, census=source.recounted(state.model, rows))

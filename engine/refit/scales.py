@@ -16,31 +16,39 @@ def relative(log_variance: np.ndarray, log_centre: float) -> np.ndarray:
     return np.exp(np.clip(log_variance - log_centre, -limit, limit))
 
 
-def _centre(log_variance: np.ndarray, freedom: np.ndarray, prior: ScalePrior) -> float:
+def _centre(log_variance: np.ndarray, freedom: np.ndarray, count: np.ndarray, prior: ScalePrior) -> float:
     """The centre of least cost, by a fixed-point iteration from the prior's."""
     log_centre = prior.log_centre
     alike = shrunk(np, relative(log_variance, log_centre), freedom, prior.freedom)[2]
     for _ in range(3):
         raw = relative(log_variance, log_centre)
-        weights = alike * freedom / (prior.freedom + freedom * raw)
+        weights = count * alike * freedom / (prior.freedom + freedom * raw)
         log_centre += math.log((weights @ raw + TINY) / (weights.sum() + TINY))
     return log_centre
 
 
-def estimated(log_variance: np.ndarray, freedom: np.ndarray) -> ScalePrior:
-    """The prior of least cost for mean squares with these logarithms and degrees of freedom."""
+def _median(values: np.ndarray, count: np.ndarray) -> float:
+    """The higher of the two middle ones, where each value stands for `count` of them."""
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(count[order]), count.sum() / 2, side="right")]])
+
+
+def estimated(log_variance: np.ndarray, freedom: np.ndarray, count: np.ndarray | None = None) -> ScalePrior:
+    """The prior of least cost for mean squares with these logarithms and degrees of freedom. Each may stand for a
+    `count` of them."""
     usable = freedom > 0
     if not usable.any():
         return ScalePrior(0.0, FREEDOMS[-1])
     log_variance, freedom = log_variance[usable], freedom[usable]
-    informative = freedom >= freedom.mean() / 2
-    log_centre = float(np.quantile(log_variance[informative], 0.5, method="higher"))
-    log_centre += math.log(3 / max(3 - 2 / max(float(np.median(freedom)), 1), 1))  # χ²'s median lies under its mean
+    count = np.ones(len(freedom)) if count is None else count[usable]
+    informative = freedom >= count @ freedom / count.sum() / 2
+    log_centre = _median(log_variance[informative], count[informative])
+    log_centre += math.log(3 / max(3 - 2 / max(_median(freedom, count), 1), 1))  # χ²'s median lies under its mean
     some = slice(None, None, 1 + len(freedom) // ENOUGH)
     raw, choices = relative(log_variance[some], log_centre).astype(np.float32), FREEDOMS[:, None].astype(np.float32)
-    costs = shrunk(np, raw, freedom[some].astype(np.float32), choices)[1].sum(axis=1)
+    costs = shrunk(np, raw, freedom[some].astype(np.float32), choices)[1] @ count[some]
     prior_freedom = float(FREEDOMS[costs.argmin()])
-    return ScalePrior(_centre(log_variance, freedom, ScalePrior(log_centre, prior_freedom)), prior_freedom)
+    return ScalePrior(_centre(log_variance, freedom, count, ScalePrior(log_centre, prior_freedom)), prior_freedom)
 
 
 def prior_cost(log_variance: np.ndarray, freedom: np.ndarray, prior: ScalePrior) -> float:

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..kernels.devices.cpu import Cpu
-from ..kernels.entries import Dense, conjugate, real_type, squared
-from ..kernels.fitting.problem import ColumnSums, RowModel, Solved, Start, unpacked
+from ..kernels.entries import Dense, downloaded, real_type, squared
+from ..kernels.fitting.problem import TRAITS, ColumnSums, RowModel, RowSums, Solved, Start, unpacked
 from ..kernels.protocols import Array, Device, Sums, Tile
 from ..kernels.rows import Rows, cut
 from ..kernels.scattered import Scattered
 from ..model.comm import Communicator
+from . import census
+from .census import Census
 from .model import Model
 from .objective import objective
 
@@ -29,20 +32,7 @@ class RowState(NamedTuple):
     traits: Array  # the columns below
 
 
-RAW, FREEDOM, FLOOR, SEEN, KEPT, COST = range(6)
-
-
-class RowSums(NamedTuple):
-    """Over all rows. With g a row's trust, ρ its variance, C its covariance, z = (u − μ)/√Λ and B = U·T:"""
-
-    count: Any  # of rows with a say
-    cost: Any
-    trust: Any  # Σ g
-    first: Array  # Σ g·z
-    second: Array  # Σ g·z̄zᵀ
-    posterior: Array  # Σ g·ρ·C
-    gram: Array  # Σ weight·B̄Bᵀ/ρ
-    covariance: Array  # Σ weight·C
+RAW, FREEDOM, FLOOR, SEEN, KEPT, COST = range(len(TRAITS))
 
 
 class State(NamedTuple):
@@ -54,7 +44,7 @@ class State(NamedTuple):
     rows: RowState
     by_row: RowSums
     by_column: ColumnSums
-    watched: np.ndarray  # of the sample's rows that have a say: the raw variance, its freedom, and |u|²
+    census: Census
 
 
 class Source:
@@ -67,7 +57,8 @@ class Source:
         `check` raises if X has an infinite entry."""
         self.rows, self.device, self.comm, self.watched = rows, device, comm, watched
         self.check, self.tiles = check, device.visit(rows)
-        self.m = sum(comm.gather(rows.shape[0]))
+        self.m, self.watched_here = int(comm.allreduce([rows.shape[0]])[0]), device.upload(watched)
+        self.is_sample = comm.size == 1 and len(watched) == self.m
 
     def read(self, index: slice | np.ndarray) -> Dense:
         """A run of rows, or those with these numbers."""
@@ -99,63 +90,56 @@ class Source:
         rows = RowState(
             xp.empty((m, k), dtype=row_model.dtype),
             xp.empty((m, k * (k + 1) // 2 if packed else k), dtype=row_model.dtype if packed else real),
-            xp.empty((m, 6), dtype=real),
+            xp.empty((m, len(TRAITS)), dtype=real),
         )
-        turn = device.upload(model.turn, np.result_type(row_model.dtype, last.rows.scores.dtype) if last else None)
+        turn: Any = last and device.upload(model.turn, np.result_type(row_model.dtype, last.rows.scores.dtype))
 
         def work(span: slice) -> Sums:
             start = None
             if last and not model.afresh:
                 raw = last.rows.traits[span, RAW] * math.exp(-model.row_prior.log_centre)
                 start = Start(last.rows.scores[span] @ turn, raw, last.rows.traits[span, FREEDOM])
-            solved, by_column = update(self.read(span), start)
+            solved, sums = update.summed(self.read(span), start)
             self.store(rows, span, update, solved)
-            return (*_row_sums(update, solved), *by_column)
+            return sums
 
         width = k * k if row_model.exact else 2 * k  # a tile outweighs the sums that it adds to
         spans = device.spans(
             m, self.rows.stored + width, 8 * k * update.threaded, max(TILE_ENTRIES, 2 * (width + 8) * n)
         )
-        sums = self.comm.total(device, *device.sweep(work, spans))
+        *own, traits, scores = downloaded(device, *device.sweep(work, spans), *self._watched(rows))
+        sums, found = self._added(model, traits, scores, *chain(*update.arranged(own)))
         by_row, by_column = _unpacked(sums, k, row_model.exact)
         if by_column.beyond[0].real and not model.double:
             self.check()
             return self.sweep(replace(model, double=True), last)
         value = objective(model, by_row.cost, by_column.seen, by_row.count)
-        return State(model, row_model.exact, value, rows, by_row, by_column, self.watch(rows))
+        return State(model, row_model.exact, value, rows, by_row, by_column, found)
 
     def store(self, rows: RowState, index: Any, update: Any, solved: Solved) -> None:
         packed = self.keeps_packed(update.model)
         rows.scores[index] = solved.scores
-        rows.covariance[index] = solved.covariance if packed else solved.covariance[:, update.diagonal].real
-        traits = solved.raw, solved.freedom, solved.floor, solved.seen, solved.kept, solved.cost
-        rows.traits[index] = self.device.xp.stack(traits, axis=1)
+        whole = packed or not update.model.exact
+        rows.covariance[index] = solved.covariance if whole else solved.covariance[:, update.diagonal].real
+        rows.traits[index] = solved.traits(self.device.xp)
 
-    def watch(self, rows: RowState) -> np.ndarray:
-        index, download = self.device.upload(self.watched), self.device.download
-        traits, scores = download(rows.traits[index]), download(rows.scores[index])
-        own = np.column_stack(
-            [np.maximum(traits[:, RAW], traits[:, FLOOR]), traits[:, FREEDOM], squared(scores).sum(axis=1, dtype=float)]
-        )
-        return np.vstack(self.comm.gather(own[traits[:, FREEDOM] > 0])).astype(float)
+    def _watched(self, rows: RowState) -> tuple[Array, Array]:
+        return rows.traits[self.watched_here], rows.scores[self.watched_here]
 
+    def _added(
+        self, model: Model, traits: np.ndarray, scores: np.ndarray, *sums: np.ndarray
+    ) -> tuple[list[np.ndarray], Census]:
+        """The sums over all ranks, and the census of the watched rows, in one allreduce."""
+        say = traits[:, FREEDOM] > 0
+        variance, freedom = np.maximum(traits[say, RAW], traits[say, FLOOR]), traits[say, FREEDOM]
+        own = variance.astype(float), freedom.astype(float), squared(scores[say]).sum(axis=1, dtype=float)
+        if self.is_sample:
+            return list(sums), census.of_rows(*own)
+        *totals, bins = self.comm.added(*sums, census.binned(*own, model.share.sum(), model.row_size * len(model.V)))
+        return totals, census.of_bins(bins.real)
 
-def _row_sums(update: Any, rows: Solved) -> RowSums:
-    xp = update.xp
-    z = (rows.scores - update.mean) * xp.sqrt(update.prior)
-    precision = rows.trust / rows.variance
-    weighted = z * precision[:, None]
-    B = rows.scores @ update.whitener
-    return RowSums(
-        count=(rows.seen > 0).sum().reshape(1),
-        cost=rows.cost.astype(np.float64).sum().reshape(1),
-        trust=precision.sum().reshape(1),
-        first=precision @ z,
-        second=conjugate(weighted).T @ z,
-        posterior=rows.trust @ rows.covariance,
-        gram=conjugate(B).T @ (B * (rows.weight / rows.variance)[:, None]),
-        covariance=rows.weight @ rows.covariance,
-    )
+    def recounted(self, model: Model, rows: RowState) -> Census:
+        return self._added(model, *downloaded(self.device, *self._watched(rows)))[1]
 
 
 def _unpacked(sums: list[np.ndarray], k: int, exact: bool) -> tuple[RowSums, ColumnSums]:

@@ -102,8 +102,8 @@ def m_step(state: State, length: float = 1.0) -> Step:
     """With a `length` under 1, V and the columns' noise go only part of the way."""
     model, sums, (n, k) = state.model, state.by_row, state.model.V.shape
     loadings = _loadings(state, length)
-    raw, freedom, size = state.watched.T
-    row_prior = scales.estimated(np.log(raw), freedom)
+    log_variance, freedom, count, size = state.census
+    row_prior = scales.estimated(log_variance, freedom, count)
     # The rows' centre passes to the columns' noise, as far as its floor leaves room.
     room = 2 * float(np.median(np.log(model.columns.floor / model.noise)))
     row_prior = row_prior._replace(log_centre=max(row_prior.log_centre, room))
@@ -136,6 +136,6 @@ def m_step(state: State, length: float = 1.0) -> Step:
         column_cost=column_cost,
         cut=model.cut if model.cut == NARROW_CUT else best_cut(1 - kept / max(seen, 1)),
         row_prior=row_prior,
-        row_size=max(float(np.median(size)) * growth / n, 1.0) if len(size) else model.row_size,
+        row_size=model.row_size if size is None else max(size * growth / n, 1.0),
     )
     return Step(new, 0.5 * (float(loadings.gain.sum()) + noise_gain))

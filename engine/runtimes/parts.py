@@ -11,6 +11,7 @@ from ..kernels.rows import Rows, cut, with_gaps
 from .layout import host_values
 
 RUN_ENTRIES = 1 << 16  # a formula's temporaries stay in cache
+GPU_ENTRIES = 1 << 22  # in a run on a GPU: few launches, and temporaries of some hundred MB
 SPARSE_PARTS = ("sparse", "outlier_probability")  # zero wherever X is missing
 
 
@@ -83,6 +84,24 @@ class Part:
             out.data[span] = values[np.repeat(np.arange(len(counts)), counts), places]
         out.eliminate_zeros()
         return out
+
+
+def on_its_gpu(formula: Formula, rows: Rows, others: tuple[np.ndarray, ...], span: slice) -> Any:
+    """`Part` for an X on a GPU, where it stays. CuPy answers the NumPy calls in a `Judge`'s formulas."""
+    import cupy
+
+    judge = formula.model
+    with rows.blocks[0].x.device:
+        on_gpu = Formula(
+            replace(judge, right=cupy.asarray(judge.right), traits=cupy.asarray(judge.traits)), formula.name
+        )
+        out = cupy.empty((span.stop - span.start, rows.shape[1]), dtype=judge.dtype(formula.name))
+        for run in cut(len(out), 1 + GPU_ENTRIES // rows.shape[1]):
+            at = slice(span.start + run.start, span.start + run.stop)
+            x, mask = rows.read(at, cupy)
+            x = x if mask is None else cupy.where(mask, x, np.float32("nan"))
+            out[run] = on_gpu(x, *(cupy.asarray(a[at]) for a in others))
+    return out
 
 
 def _block(formula: list[Formula], sparse: bool, x: Any, mask: Any, *others: np.ndarray) -> Any:

@@ -72,9 +72,11 @@ def piloted(problem: Problem, settings: Settings) -> Factors | None:
     if not plain or problem.m < WORTH_IT * count:
         return None
     numbers = np.random.default_rng(0).choice(problem.m, count, replace=False)
-    if not np.nan_to_num(Y := draw_rows(problem.shard.rows, problem.comm, numbers)[1]).any():
+    Y = draw_rows(problem.shard.rows, problem.comm, numbers)[1]
+    found = problem.comm.decide(lambda: _on_sample(problem, settings, Y) if np.nan_to_num(Y).any() else None)
+    if found is None:
         return None
-    level, V, holds = problem.comm.decide(lambda: _on_sample(problem, settings, Y))
+    level, V, holds = found
     if not problem.settled:
         problem.move_to(level)
         problem.tuner.active = not holds

@@ -2,16 +2,17 @@
 twins, and serves small jobs, complex data and sparse data."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..entries import Dense, conjugate, real_type, squared
-from ..protocols import Array, Device
+from ..protocols import Array, Device, Sums
 from . import problem as p
 from .entries import Whitened, tie_floor, whitened
 from .inverse import inverted
-from .problem import ColumnSums, RowModel, Solved, Start
+from .problem import ColumnSums, RowModel, RowSums, Solved, Start
 
 
 @dataclass
@@ -57,29 +58,37 @@ class RowUpdate:
         self.n, self.k = model.V.shape
         self.dtype, self.real = model.dtype, real_type(model.dtype)
         self.rounding = p.ROUNDING * float(np.finfo(self.real).eps)
-        self.ones = self.held(np.ones(self.k))
-        self.V, self.mean, self.whitener, self.probe = map(
-            self.held, (model.V, model.mean, model.whitener, model.probe)
-        )
-        self.prior = self.held(1 / model.variance)
-        self.leverage, self.predictive = self.held(model.leverage), self.held(model.predictive)
-        importance = squared(model.V).sum(axis=1) + 1e-9
-        self.column_weights = self.held(np.column_stack([model.column_doubt, importance / importance.sum()]))
-        omega = model.whitener.conj() @ model.whitener.T
-        self.omega = self.held(omega[p.upper(self.k)] if model.exact else np.diagonal(omega).real)
-        self.diagonal = device.upload(np.diagonal(p.places(self.k)) if model.exact else np.arange(self.k))
-        V = model.V if model.exact else model.V[:, :0]
-        self.pairs, self.form = self.held(p.pairs(V)), self.held(p.quadratic_form(V, packed=True))
+        importance, omega = squared(model.V).sum(axis=1) + 1e-9, model.whitener.conj() @ model.whitener.T
+        weights, V = np.array([model.column_doubt, importance / importance.sum()]), model.V[:, : self.k * model.exact]
+        operands = {
+            "V": model.V,
+            "whitener": model.whitener,
+            "probe": model.probe,
+            "pairs": p.pairs(V),
+            "form": p.quadratic_form(V, packed=True),
+            "omega": omega[p.upper(self.k)] if model.exact else np.diagonal(omega).real,
+            "mean": model.mean,
+            "prior": 1 / model.variance,
+            "doubts": weights[0],
+            "importance": weights[1],
+            "left": 1 - model.leverage,
+            "predictive": model.predictive,
+        }
+        *self._arrays, self.ones, self.column_weights = self.held(*operands.values(), np.ones(self.k), weights.T)
+        self.V, self.whitener, self.probe, self.pairs, self.form, self.omega, self.mean, self.prior = self._arrays[:8]
+        self.left, self.predictive = self._arrays[-2:]
 
-    def held(self, array: np.ndarray) -> Array:
-        return self.device.upload(array, self.dtype if array.dtype.kind == "c" else self.real)
+    @cached_property
+    def diagonal(self) -> Array:
+        """Where a covariance holds it."""
+        return self.device.upload(np.diagonal(p.places(self.k)) if self.model.exact else np.arange(self.k))
+
+    def held(self, *arrays: np.ndarray) -> list[Array]:
+        return [self.device.upload(a, self.dtype if a.dtype.kind == "c" else self.real) for a in arrays]
 
     def arrays(self) -> list[Array]:
         """With `numbers`, the operands of the compiled twins, in the order of `cpu_rows.Operands`."""
-        by_row = self.V, self.whitener, self.probe, self.pairs, self.form
-        by_score = self.omega, self.mean, self.prior
-        by_column = *self.column_weights.T, 1 - self.leverage, self.predictive
-        return [self.xp.ascontiguousarray(array) for array in (*by_row, *by_score, *by_column)]
+        return self._arrays
 
     def numbers(self) -> list[float]:
         model = self.model
@@ -122,7 +131,7 @@ class RowUpdate:
         one outside bears the fit's error too."""
         xp, tile, z2 = self.xp, rows.tile, self.tested_squares(rows)
         if not self.model.exact:
-            left = tile.by_column(1 - self.leverage)
+            left = tile.by_column(self.left)
             self.weigh(rows, z2, z2 < rows.inside * (cut * left - cut / left) + cut / left)
             return
         leverage = tile.product(p.real_parts(xp, rows.covariance), self.form) * rows.precision
@@ -299,3 +308,24 @@ class RowUpdate:
             covariance=covariance,
             image=both[self.k :],
         )
+
+    def summed(self, tile: Dense, start: Start | None) -> tuple[Solved, Sums]:
+        """The rows, and all that they add to a sweep's sums, as `arranged` takes it."""
+        rows, by_column = self(tile, start)
+        z = (rows.scores - self.mean) * self.xp.sqrt(self.prior)
+        precision, B = rows.trust / rows.variance, rows.scores @ self.whitener
+        by_row = RowSums(
+            count=(rows.seen > 0).sum().reshape(1),
+            cost=rows.cost.astype(np.float64).sum().reshape(1),
+            trust=precision.sum().reshape(1),
+            first=precision @ z,
+            second=conjugate(z * precision[:, None]).T @ z,
+            posterior=rows.trust @ rows.covariance,
+            gram=conjugate(B).T @ (B * (rows.weight / rows.variance)[:, None]),
+            covariance=rows.weight @ rows.covariance,
+        )
+        return rows, (*by_row, *by_column)
+
+    def arranged(self, sums: list[np.ndarray]) -> tuple[RowSums, ColumnSums]:
+        """From those sums on the host."""
+        return RowSums(*sums[: len(RowSums._fields)]), ColumnSums(*sums[len(RowSums._fields) :])

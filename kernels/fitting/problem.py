@@ -25,6 +25,7 @@ ROUNDING = 20.0  # times the working precision: the error of a sum over a row
 STEP_TOLERANCE = 0.02  # a row has converged when a step gains less than this for each of its scores
 ANNEALING_STEPS, REWEIGHTING_STEPS = 40, 6  # at most
 TINY = 1e-30  # stands for zero in a logarithm or a denominator, within float32
+TRAITS = "raw", "freedom", "floor", "seen", "kept", "cost"
 
 
 class RowModel(NamedTuple):
@@ -87,6 +88,23 @@ class Solved(NamedTuple):
     seen: Array
     kept: Array
     cost: Array
+
+    def traits(self, xp: Any) -> Array:
+        """What a row keeps until the next sweep, with a column for each of TRAITS."""
+        return xp.stack([getattr(self, name) for name in TRAITS], axis=1)
+
+
+class RowSums(NamedTuple):
+    """Over a tile's rows. With g a row's trust, ρ its variance, C its covariance, z = (u − μ)/√Λ and B = U·T:"""
+
+    count: Any  # of rows with a say
+    cost: Any
+    trust: Any  # Σ g
+    first: Array  # Σ g·z
+    second: Array  # Σ g·z̄zᵀ
+    posterior: Array  # Σ g·ρ·C
+    gram: Array  # Σ weight·B̄Bᵀ/ρ
+    covariance: Array  # Σ weight·C
 
 
 class ColumnSums(NamedTuple):

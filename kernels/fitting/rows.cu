@@ -1,14 +1,13 @@
 // Each row's update on a GPU, with one thread for each row. plain.py is the reference, step for step.
 // Compiled once for each REAL (the working type), RANK (the most that the arrays hold) and EXACT.
-// The constants are those of problem.py. Arrays with an entry for each row have the rows along their last axis.
+// The constants are those of problem.py, and the rows of `numbers` those of cuda.py.
+// Arrays with an entry for each row have the rows along their last axis.
 
 typedef long long Index;
 #define PACKED (EXACT ? RANK * (RANK + 1) / 2 : RANK)
 
 __device__ REAL most(REAL a, REAL b) { return a > b ? a : b; }
 __device__ REAL least(REAL a, REAL b) { return a < b ? a : b; }
-
-enum { RAW, FREEDOM, VARIANCE, TRUST, WEIGHT, FLOOR, SEEN, KEPT, COST, TIE_FLOOR };
 
 struct Row {
     const REAL *V, *whitener, *pairs, *form, *omega, *mean, *prior, *doubts, *importance, *left, *predictive;
@@ -278,8 +277,8 @@ extern "C" __global__ void update_rows(
         const REAL cost = row.solve(cold, steps), say = row.seen > 0;
         for (Index a = 0; a < k; a++) scores[a * m + i] = say * row.u[a];
         for (Index at = 0; at < row.packed; at++) covariance[at * m + i] = say * row.covariance[at];
-        const REAL found[] = {row.raw, row.freedom, row.variance, say * row.trust, row.share, row.variance_floor(),
-                              row.seen, row.kept, say * cost};
+        const REAL found[] = {row.raw, row.freedom, row.variance_floor(), row.seen, row.kept, say * cost,
+                              row.variance, say * row.trust, row.share};
         for (Index at = 0; at < TIE_FLOOR; at++) numbers[at * m + i] = found[at];
     }
 }

@@ -97,6 +97,7 @@ def test_the_command_and_its_report(tmp_path, capsys):
     assert main(f"fit {tmp_path}/x.csv -o {tmp_path}/out --json".split()) == 0
     facts = json.loads(capsys.readouterr().out)
     assert facts["rank"] == 3 and facts["read"]["missing"] == np.isnan(X).sum()
+    assert facts.pop("events") == len((tmp_path / "out" / "events.csv").read_text().splitlines()) - 1
     assert main(f"info {tmp_path}/out --json".split()) == 0 and json.loads(capsys.readouterr().out) == facts
     page = (tmp_path / "out" / "report.html").read_text()
     assert re.search(r'</h1>\s*<p class="lead">This 900 × 40 matrix is made of 3 patterns', page)

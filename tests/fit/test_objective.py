@@ -105,6 +105,13 @@ def test_a_rows_cost_is_its_marginal_likelihood():
         assert cost == pytest.approx(-2 * law.logpdf(x[seen]) - count * np.log(2 * np.pi) + priors, rel=1e-6)
 
 
+def swept(device, model, X, start):
+    update = device.row_update(model)
+    rows, sums = update.summed(Dense(device, device.upload(X)), start and Start(*map(device.upload, start)))
+    np.testing.assert_array_equal(device.download(rows.traits(device.xp))[:, -1], device.download(rows.cost))
+    return list(map(device.download, rows)), *update.arranged(list(map(device.download, sums)))
+
+
 @pytest.mark.parametrize("name", ["compiled", "cuda"])
 def test_the_twins_agree_with_the_reference(name, request):
     if name == "cuda":
@@ -119,10 +126,8 @@ def test_the_twins_agree_with_the_reference(name, request):
         X = X + 1j * rng.uniform(0.5, 2, X.shape) if "typical_error" in variant else X
         start = None
         for _ in range(2):
-            expected = Cpu().row_update(model)(Dense(Cpu(), X), start)
-            found = device.row_update(model)(
-                Dense(device, device.upload(X)), start and Start(*map(device.upload, start))
-            )
+            expected = swept(Cpu(), model, X, start)
+            found = swept(device, model, X, start)
             for ours, theirs in zip(itertools.chain(*found), itertools.chain(*expected), strict=True):
-                np.testing.assert_allclose(device.download(ours), theirs, rtol=1e-5, atol=1e-6)
+                np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
             start = Start(*expected[0][:3])

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import itertools
+import re
 import sys
 from functools import reduce
 from pathlib import Path
@@ -15,16 +16,21 @@ from truths import truth
 
 import splitspcp
 from splitspcp import decompose, penalties
+from splitspcp.cli import gpu_check, main
 from splitspcp.cli.doctor import disagreement, passes
 from splitspcp.kernels.convex.cuda_huber import C_TYPES, source
 from splitspcp.kernels.devices import cuda
 from splitspcp.kernels.devices.cpu import Cpu
 from splitspcp.kernels.devices.cuda import Cuda, count_gpus
 from splitspcp.kernels.fitting import cuda as cuda_rows
+from splitspcp.refit import driver
+from splitspcp.refit.parts import PARTS
+from splitspcp.refit.sweep import Source
 from splitspcp.runtimes.devices import Neighbour, assigned
 from splitspcp.solvers import epochs
 
 SPECIALISATIONS = list(itertools.product(C_TYPES, ("float32", "float64"), (False, True)))
+STANDIN = Path(__file__).parents[1] / "standin" / "cupy"
 X = planted(300, 24, 3, noise=0.1, missing=0.1)[0]
 
 
@@ -54,6 +60,10 @@ def test_nvrtc_compiles_every_specialisation():
         unit = nvrtc.createProgram(cuda_rows.source(real, 8 if exact else 128, exact), "rows.cu", [], [])
         nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{arch}"])
         assert b"update_rows" in nvrtc.getCUBIN(unit)
+    for kind in (("float32", "uint8", False), ("float64", "float32", True)):
+        unit = nvrtc.createProgram(cuda_rows.tile_source(*kind), "tiles.cu", [], [])
+        nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{oldest}"])
+        assert all(name in nvrtc.getCUBIN(unit) for name in (b"prepare_rows", b"summands"))
 
 
 @pytest.mark.parametrize("data", C_TYPES)
@@ -186,15 +196,17 @@ def test_every_name_and_keyword_exists_in_real_cupy():
             start = next((i for i, name in enumerate(names[:-1]) if name in roots), None)
             if start is not None and all(map(str.isidentifier, names[start:])):
                 found = reduce(getattr, names[start + 1 :], roots[names[start]])
-                checked.add(found.__name__)
+                checked.add(names[-1])
                 for keyword in getattr(node, "keywords", []):
                     assert accepts(found, keyword.arg) or (keyword.arg == "out" and callable(found)), (path, names)
     assert {"RawModule", "empty_pinned", "qr", "getDeviceCount", "bincount"} <= checked
+    standin_names = re.search('_FUNCTIONS = """(.*?)"""', (STANDIN / "__init__.py").read_text(), re.S)[1].split()
+    assert all(hasattr(cupy, name) for name in standin_names)  # NumPy hands these over
     methods = {
-        cupy.ndarray: "astype ravel reshape sum min max all any copy get set flags device nbytes T",
+        cupy.ndarray: "astype view ravel reshape sum min max all any copy get set flags device nbytes T",
         cupy.cuda.Stream: "record wait_event synchronize",
         cupy.cuda.Event: "synchronize",
-        cupy.cuda.Device: "attributes mem_info id pci_bus_id __enter__",
+        cupy.cuda.Device: "attributes mem_info id pci_bus_id compute_capability __enter__",
         cupy.cuda.MemoryPool: "free_bytes",
         cupy.RawModule: "get_function",
     }
@@ -214,7 +226,63 @@ def test_fit_agrees_with_the_cpu(cupy, kind):
     data = {"gaps": X, "wide": X.T, "sampled": truth(0, 8200, 50, 4).X, "complex": X * (1 + 2j)}.get(kind)
     data = np.column_stack([X, np.arange(300) % 9 == 0]) if data is None else data
     gpu, cpu = splitspcp.fit(cupy.asarray(data)), splitspcp.fit(data)
-    assert gpu.devices == ["cuda"] and gpu.rank == cpu.rank and relative(gpu.cleaned(), cpu.cleaned()) < 2e-3
+    assert gpu.devices == ["cuda"] and gpu.rank == cpu.rank and relative(gpu.cleaned().get(), cpu.cleaned()) < 2e-3
+
+
+@pytest.mark.parametrize("kind", ["plain", "gaps", "masked bytes"])
+def test_a_pass_of_fit_takes_few_launches_and_waits(standin, kind, monkeypatch):
+    data, mask, passes, sweep = truth(0, 8200, 50, 4).X, None, [], Source.sweep
+    if kind == "gaps":
+        data[np.random.default_rng(0).random(data.shape) < 0.4] = np.nan
+    elif kind == "masked bytes":
+        data, mask = np.nan_to_num(128 + 8 * data).clip(0, 255).astype("u1"), np.abs(data) < 9
+
+    def counted(source, *args):
+        launched, moved = len(standin.launches), len(standin.transfers)
+        state = sweep(source, *args)
+        if source.device.name == "cuda":
+            passes.append((standin.launches[launched:], [kind for kind, _ in standin.transfers[moved:]]))
+        return state
+
+    monkeypatch.setattr(Source, "sweep", counted)
+    monkeypatch.setattr(driver, "ON_ALL_ROWS", 1e-4)  # for some passes that start from the last
+    for entries in (cuda.TILE_ENTRIES, data.size // 2):
+        monkeypatch.setattr(cuda, "TILE_ENTRIES", entries)
+        splitspcp.fit(data, mask=mask, device="cuda")
+    tiles = [launches.count("update_rows") for launches, _ in passes]
+    assert tiles.count(1) > 1 and max(tiles) > 2
+    assert all(len(launches) <= 30 * count for (launches, _), count in zip(passes, tiles, strict=True))
+    assert max(len(moves) - moves.count("upload") for _, moves in passes) <= 3
+
+
+def test_errstate_makes_a_factorisation_wait(standin):
+    with Cuda().active():
+        standin.linalg.qr(standin.ones((3, 2)))
+    standin.linalg.qr(standin.ones((3, 2)))
+    assert standin.transfers.count(("wait", 0)) == 1
+
+
+@pytest.mark.parametrize("kind", ["tall", "wide", "cube", "sigma"])
+def test_the_parts_of_a_cupy_array_stay_on_the_gpu(standin, kind):
+    data = {"wide": X.T, "cube": X.T.reshape(24, 20, 15)}.get(kind, X)
+    fitted = splitspcp.fit(standin.asarray(data), **({"sigma": 0.1} if kind == "sigma" else {}))
+    for name in (*PARTS, "standardised"):
+        moved = len(standin.transfers)
+        part = getattr(fitted, name)()
+        assert all(size <= 1 for kind, size in standin.transfers[moved:] if kind == "download")
+        np.testing.assert_allclose(part.get(), fitted._form.folded(fitted.matrix(name)), rtol=1e-5, atol=1e-9)
+    assert fitted.cleaned(slice(3, 9)).shape == (6, fitted.shape[1]) and fitted.filled().get().shape == data.shape
+
+
+def test_the_gpu_check_reports_agreement_and_speed(standin, capsys, monkeypatch):
+    for name, value in {"COLUMNS": 24, "RANK": 2, "FEWEST_ROWS": 0, "MOST_ROWS": 2000}.items():
+        monkeypatch.setattr(gpu_check, name, value)
+    monkeypatch.setattr(driver, "MOST_ROWS", 300)
+    assert main(["doctor", "--gpu-check"]) == 0
+    out = capsys.readouterr().out
+    assert out.count("times as fast") == 3 and "never run on a GPU" in out and "a stand-in" in out
+    monkeypatch.setattr(cuda_rows, "tile_source", lambda *_: 1 / 0)
+    assert main(["doctor", "--gpu-check"]) == 1 and "fit FAILED: ZeroDivisionError" in capsys.readouterr().out
 
 
 def test_host_and_device_arguments_mix(cupy):

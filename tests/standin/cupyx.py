@@ -2,6 +2,7 @@
 
 import contextlib
 
+import cupy
 import numpy as np
 
 
@@ -13,5 +14,10 @@ def empty_pinned(shape, dtype=float):
     return np.empty(shape, dtype).view(_Pinned)
 
 
+@contextlib.contextmanager
 def errstate(*, linalg):
-    return contextlib.nullcontext()
+    before, cupy.errors["linalg"] = cupy.errors["linalg"], linalg
+    try:
+        yield
+    finally:
+        cupy.errors["linalg"] = before

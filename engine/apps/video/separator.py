@@ -198,7 +198,7 @@ class Separator:
                 if self.scale > 1:
                     some = slice(None, None, 1 + BLOCK // DETAILED)
                     self._sharpen(list(block)[some], self.model.backgrounds(small, some))
-                tasks = self.model.separate(small, sum(each.shift.any() for each in block) > SHAKING * len(block))
+                tasks = self.model.separate(small, sum(bool(each.shift.any()) for each in block) > SHAKING * len(block))
             count += len(block)
             for task in tasks:
                 yield partial(_parts, task, block.popleft(), self.detail, self.whole_detail, self.levels)

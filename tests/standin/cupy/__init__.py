@@ -6,15 +6,32 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ._array import memory, ndarray, on_device, transfers, unwrap
+from ._array import launches, memory, namespace, ndarray, on_device, transfers, unwrap
 from ._raw import RawModule as RawModule
 
 _FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
 multiply ones sign sort sqrt stack subtract take_along_axis where zeros zeros_like
-ascontiguousarray argmin exp flatnonzero log"""
-globals().update({name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()})
+ascontiguousarray argmin exp flatnonzero log absolute copysign isfinite moveaxis nan_to_num outer
+divide less greater less_equal greater_equal"""
+namespace.update({name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()})
+globals().update(namespace)
+__version__ = "stand-in"
+errors = {"linalg": "ignore"}  # as cupyx.errstate sets it
+
+
+def _checked(function):
+    """Under errstate(linalg="raise"), CuPy waits for the solver's status."""
+
+    def call(*args, **options):
+        if errors["linalg"] == "raise":
+            transfers.append(("wait", 0))
+        return on_device(function)(*args, **options)
+
+    return call
+
+
 linalg = SimpleNamespace(
-    qr=on_device(np.linalg.qr), inv=on_device(np.linalg.inv), slogdet=on_device(lambda a: tuple(np.linalg.slogdet(a)))
+    qr=_checked(np.linalg.qr), inv=_checked(np.linalg.inv), slogdet=_checked(lambda a: tuple(np.linalg.slogdet(a)))
 )
 
 
@@ -31,6 +48,7 @@ def asarray(a, dtype=None):
     if isinstance(a, ndarray):
         return ndarray(np.asarray(unwrap(a), dtype))
     transfers.append(("upload", np.size(a)))
+    launches.append("upload")
     return ndarray(np.array(a, dtype))
 
 
@@ -47,6 +65,7 @@ class _Device(contextlib.nullcontext):
         super().__init__()
         assert index < cuda.runtime.getDeviceCount()
         self.pci_bus_id = f"0000:{int(os.environ.get('STANDIN_BUS', 0)) + index:02x}:00.0"
+        self.id, self.compute_capability = index, "0"
         self.attributes = {"MultiProcessorCount": 1}
 
     @property
@@ -74,5 +93,10 @@ cuda = SimpleNamespace(
     Device=_Device,
     Stream=_Stream,
     get_current_stream=lambda: _compute,
-    runtime=SimpleNamespace(getDeviceCount=lambda: int(os.environ.get("STANDIN_GPUS", 1))),
+    runtime=SimpleNamespace(
+        getDeviceCount=lambda: int(os.environ.get("STANDIN_GPUS", 1)),
+        getDeviceProperties=lambda _: {"name": b"a stand-in"},
+        driverGetVersion=int,
+        runtimeGetVersion=int,
+    ),
 )

@@ -1,11 +1,13 @@
-"""A device array that refuses to mix with host arrays, and a log of every transfer and wait."""
+"""A device array that refuses to mix with host arrays, and a log of every transfer, wait and launch."""
 
+import contextlib
 import operator
-import types
 
 import numpy as np
 
 transfers = []  # (kind, entries), where kind is "upload", "download" or "wait"
+launches = []  # the name of each call that would put work on the GPU's queue, copies too
+namespace = {}  # the functions that NumPy may hand over, as it does to CuPy
 memory = {"free": 2**33}
 
 
@@ -26,14 +28,39 @@ def wrap(value):
     return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
 
+def _owner(array):
+    return _owner(array.base) if isinstance(array.base, np.ndarray) else array
+
+
 def on_device(function):
-    return lambda *args, **options: wrap(function(*unwrap(args), **{k: unwrap(v) for k, v in options.items()}))
+    """A call is a launch unless it gives a view. Joining arrays takes one for each."""
+
+    def call(*args, **options):
+        args, options = unwrap(args), {k: unwrap(v) for k, v in options.items()}
+        value, name = function(*args, **options), function.__name__
+        arrays = isinstance(value, np.ndarray) and args and isinstance(args[0], np.ndarray)
+        if not (arrays and _owner(value) is _owner(args[0]) and "out" not in options):
+            launches.extend([name] * (len(args[0]) if name in ("concatenate", "stack") else 1))
+        return wrap(value)
+
+    return call
+
+
+class _Place(contextlib.nullcontext):
+    id = 0
 
 
 class ndarray:
-    __array_ufunc__ = None  # NumPy's operators defer to ours, which refuse its arrays
-    device = types.SimpleNamespace(id=0)
+    device = _Place()
     in_flight = []  # (array, stream, position) of copies that the compute stream has not waited for
+
+    def __array_ufunc__(self, ufunc, method, *args, **options):
+        return self.__array_function__(ufunc, (), args, options) if method == "__call__" else NotImplemented
+
+    def __array_function__(self, function, types, args, options):
+        if function.__name__ not in namespace:
+            raise TypeError(f"the stand-in has no {function.__name__}")
+        return namespace[function.__name__](*args, **options)
 
     def __init__(self, array):
         self._a = array
@@ -53,9 +80,12 @@ class ndarray:
         return len(self._a)
 
     def __getitem__(self, index):
+        if any(isinstance(part, ndarray | list) for part in (index if isinstance(index, tuple) else (index,))):
+            launches.append("take")
         return wrap(self._a[unwrap(index)])
 
     def __setitem__(self, index, value):
+        launches.append("assign")
         self._a[unwrap(index)] = unwrap(value)
 
     def get(self):
@@ -66,6 +96,7 @@ class ndarray:
         if (arr.dtype, arr.shape) != (self.dtype, self.shape) or not self.flags.c_contiguous:
             raise ValueError("set needs a contiguous array of the same type and shape")
         transfers.append(("upload", arr.size))
+        launches.append("upload")
         self._a[...] = arr
         if stream is not None:
             if not getattr(arr, "pinned", False):
@@ -85,6 +116,7 @@ class ndarray:
 
 def _in_place(name):
     def method(self, other):
+        launches.append(name)
         getattr(self._a, name)(unwrap(other))
         return self
 
@@ -101,7 +133,7 @@ for _name in ("shape", "size", "ndim", "dtype", "nbytes", "flags", "T", "real", 
             )
         ),
     )
-for _name in ("astype", "ravel", "reshape", "sum", "min", "max", "all", "any", "copy", "conj"):
+for _name in ("astype", "view", "transpose", "ravel", "reshape", "sum", "min", "max", "all", "any", "copy", "conj"):
     setattr(ndarray, _name, on_device(getattr(np.ndarray, _name)))
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "matmul", "and", "or", "pow"):
     setattr(ndarray, f"__{_name}__", on_device(getattr(operator, f"__{_name}__")))

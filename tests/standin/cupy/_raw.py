@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ._array import ndarray, unwrap
+from ._array import launches, ndarray, unwrap
 
 TYPES = {
     "unsigned char": "u1",
@@ -49,6 +49,7 @@ class RawModule:
     def get_function(self, name):
         def launch(grid, block, args):
             assert block == (self.block,) and grid[0] > 0
+            launches.append(name)
             cells = []
             for arg, (dtype, pointer) in zip(args, self.signatures[name], strict=True):
                 if not isinstance(arg, ndarray if pointer else np.generic) or arg.dtype != dtype:

@@ -140,6 +140,11 @@ class View:
         self.shape = tuple(map(len, self.ranges))[:: -1 if flipped else 1]
 
     @property
+    def chunks(self) -> tuple[int, ...] | None:
+        found = getattr(self.source, "chunks", None)
+        return found and tuple(found)[:: -1 if self.flipped else 1]
+
+    @property
     def T(self) -> "View":
         return View(self.source, self.ranges, not self.flipped)
 

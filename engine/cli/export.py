@@ -20,6 +20,7 @@ from ..formats.writers import stored_type, writer
 from ..formats.writers.export import Exported
 from ..kernels.rows import Rows
 from ..refit.parts import PARTS
+from ..runtimes.decoding import decoded_once
 from ..runtimes.layout import host_values
 from .answers import describe
 from .context import report
@@ -48,7 +49,10 @@ def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
     if tuple(held.matrix.shape) != result.shape or result._facts["measurements"]:
         raise ValueError(f"{path} is not the X of {args.input}: it is {held.matrix.shape}, and L is {result.shape}")
     mask = observed(companion(mask_file, held)().matrix) if mask_file else None
-    rows, threshold = Rows([as_block(held.matrix, mask, keep_sparse=scattered)]), result._facts.get("threshold")
+    rows, threshold = (
+        Rows([as_block(decoded_once(held.matrix), mask, keep_sparse=scattered)]),
+        result._facts.get("threshold"),
+    )
 
     def read(span: slice) -> np.ndarray:
         x, low = host_values(rows, span), result._matrix("low_rank", span)

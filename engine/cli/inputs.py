@@ -17,13 +17,11 @@ from ..data.masks import outlines
 from ..data.unwrapping import origins_of
 from ..formats.limits import STORE_COMPRESSION, check_disk, shown
 from ..formats.matrix import open_beside, open_input
-from ..kernels.rows import in_memory, is_sparse
+from ..kernels.rows import is_sparse
+from ..runtimes.decoding import cuts_across, exchanged
 from ..runtimes.devices import own_share
-from ..runtimes.layout import share
 from ..runtimes.local import communicator
 from .context import is_first, together
-
-TASK_ENTRIES = {True: 1 << 24, False: 1 << 22}  # by whether each task must read the whole file to get its rows
 
 
 def table_options(args: Namespace) -> dict[str, Any]:
@@ -63,11 +61,6 @@ def what_was_read(held: Held, observed: int | None = None) -> dict[str, Any]:
     return read if observed is None else {**read, "missing": int(np.prod(form.shape)) - observed}
 
 
-def _read_rows(source: Callable[..., Held], rows: slice) -> Any:
-    part = source(checked=True).matrix[rows]
-    return part if is_sparse(part) else np.array(part, order="C")
-
-
 def placed(
     args: Namespace, client: Any, source: Callable[..., Held], check: Callable[[Held], None] | None = None
 ) -> Held:
@@ -82,21 +75,16 @@ def placed(
     held = together(args, opened)
     matrix, (m, n) = held.matrix, held.matrix.shape
     if args.comm is not None and m * n:
-        if not hasattr(args, "rows"):  # measured once, so that a mask and a warm start get the same rows
-            with communicator(args.comm) as ranks:
+        with communicator(args.comm) as ranks:
+            if not hasattr(args, "rows"):  # measured once, so that a mask and a warm start get the same rows
                 args.rows = own_share(m, n, args.device, args.threads, ranks)
-        return held._replace(matrix=matrix[args.rows])
+            across = cuts_across(matrix, ranks.size)
+            return held._replace(matrix=exchanged(matrix, args.rows, ranks) if across else matrix[args.rows])
     if client is None or not m * n:
         return held
-    import dask
-    import dask.array as da
+    from ..runtimes.dask.reading import read_by_workers
 
-    workers, entries = max(1, len(client.nthreads())), matrix.nnz if is_sparse(matrix) else m * n
-    count = min(m, workers * (1 + entries // (workers * TASK_ENTRIES[in_memory(matrix) or is_sparse(matrix)])))
-    runs, read = [share(m, i, count) for i in range(count)], dask.delayed(_read_rows)
-    return held._replace(
-        matrix=da.concatenate([da.from_delayed(read(source, r), (r.stop - r.start, n), matrix.dtype) for r in runs])
-    )
+    return held._replace(matrix=read_by_workers(source, matrix, max(1, len(client.nthreads()))))
 
 
 def companion(path: Path, held: Held) -> Callable[..., Held]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..kernels.limits import format_bytes, free_memory
 from ..kernels.rows import Block, View, is_sparse, on_gpu
+from .chunking import chunks_of
 
 TRIFLE = 10**7  # bytes of memory that are not worth asking the system about
 LIBRARY = threading.RLock()  # netCDF-C, GDAL and Astropy read through handles that threads must not share
@@ -47,6 +48,7 @@ class Sliced:
 
     def __init__(self, source: Any) -> None:
         self.source, self.shape, self.ndim = source, tuple(source.shape), len(source.shape)
+        self.chunks = chunks_of(source)
         corner = self._read((slice(0, 1),) * self.ndim)
         self.masked = np.ma.isMaskedArray(corner) or getattr(source, "mask", False) is True
         self.dtype = np.result_type(corner.dtype, np.float32) if self.masked else corner.dtype

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..kernels.rows import View, in_memory
 from .arrays import is_dask
+from .chunking import widest
 from .forms import ALL, Axis, Form, XarrayForm
 from .unfolding import unfolded
 
@@ -69,7 +70,7 @@ class Stacked:
     def __init__(self, matrices: Sequence[Any], scales: Sequence[float]) -> None:
         self.matrices, self.scales = matrices, scales
         self.edges = [0, *accumulate(matrix.shape[0] for matrix in matrices)]
-        self.shape = self.edges[-1], matrices[0].shape[1]
+        self.shape, self.chunks = (self.edges[-1], matrices[0].shape[1]), widest(matrices)
         self.dtype = np.result_type(np.float32, *(matrix.dtype for matrix in matrices))
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..kernels.rows import View, is_sparse
 from . import datasets
-from .arrays import as_array, is_dask
+from .arrays import Sliced, as_array, is_dask
 from .datasets import DatasetForm
 from .errors import paired
 from .forms import AnnDataForm, Form
@@ -56,7 +56,9 @@ def _from_dataset(dataset: Any, axis: int | str | None) -> Held:
 def _as_matrix(values: Any) -> Any:
     """What has two dimensions and stays on disk is read through a View."""
     on_disk = packages_of(values) & {"h5py", "zarr", "xarray", "splitspcp"} and not isinstance(values, View)
-    return View(values) if on_disk and values.ndim == 2 else values
+    if not on_disk or values.ndim != 2:
+        return values
+    return View(Sliced(values) if "xarray" in packages_of(values) else values)
 
 
 def beside(values: Any, own: Form, like: list[Outline]) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels.rows import View, in_memory, is_sparse, on_gpu
 from .arrays import as_array, is_dask, with_nan
+from .chunking import widest
 
 
 def _pair(x: Any, sigma: Any) -> Any:
@@ -26,6 +27,7 @@ class Paired:
 
     def __init__(self, x: Any, sigma: Any) -> None:
         self.parts, self.shape, self.dtype = (x, sigma), x.shape, np.result_type(x.dtype, sigma.dtype, np.complex64)
+        self.chunks = widest(self.parts)
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         rows, columns = index

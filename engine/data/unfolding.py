@@ -8,6 +8,7 @@ import numpy as np
 
 from ..kernels.rows import View, in_memory, on_gpu
 from .arrays import is_dask
+from .chunking import chunks_of
 from .forms import Form
 from .times import has_calendar, time_units
 
@@ -66,20 +67,26 @@ class Unfolded:
         self.source, self.axis, self.dtype = source, axis, source.dtype
         self.cells = tuple(size for i, size in enumerate(source.shape) if i != axis)
         self.shape = math.prod(self.cells), source.shape[axis]
+        self.chunks = None
+        if stored := chunks_of(source):  # the rows from a chunk's first cell to its last, in whole lines
+            sizes = [size for i, size in enumerate(stored) if i != axis]
+            first = next((i for i, size in enumerate(sizes) if size > 1), len(sizes) - 1)
+            self.chunks = sizes[first] * math.prod(self.cells[first + 1 :]), stored[axis]
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         rows, samples = index
         boxes = [(*box[: self.axis], samples, *box[self.axis :]) for box in slabs(self.cells, rows.start, rows.stop)]
         parts = [np.moveaxis(np.asarray(self.source[box]), self.axis, -1) for box in boxes]
-        return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+        parts = [part.reshape(-1, part.shape[-1]) for part in parts]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def unfolded(array: Any, axis: int) -> Any:
     if array.ndim == 1:  # a single cell
         return (array if is_dask(array) else np.asarray(array))[None]
     order = [*(i for i in range(array.ndim) if i != axis), axis]
-    if is_dask(array):
-        array = array.transpose(order).rechunk({0: "auto", **dict.fromkeys(range(1, array.ndim), -1)})
+    if is_dask(array):  # the samples stay in their chunks: joining them is for the runtime, which knows the memory
+        array = array.transpose(order).rechunk({0: "auto", **dict.fromkeys(range(1, array.ndim - 1), -1)})
     elif in_memory(array) or on_gpu(array):
         array = array.transpose(order)
     else:

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..data.chunking import chunks_of
+
 
 def _named(path: Path, error: Exception) -> ValueError:
     if "previous exception" in str(error) and isinstance(error.__cause__, Exception):  # rasterio's wrapping
@@ -52,7 +54,7 @@ class OnDisk:
 
     def __init__(self, source: Any, path: Path) -> None:
         self.source, self.path, self.dtype = source, path, np.dtype(source.dtype)
-        self.shape, self.ndim = tuple(source.shape), len(source.shape)
+        self.shape, self.ndim, self.chunks = tuple(source.shape), len(source.shape), chunks_of(source)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         try:

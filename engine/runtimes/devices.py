@@ -19,10 +19,10 @@ from ..kernels.protocols import Device
 from ..kernels.rows import Block, Rows, View, on_gpu
 from ..model.comm import Communicator
 from ..tsqr.links import MpiLink
+from .decoding import PLENTY
 from .job import Job
 from .layout import Layout, on_host
 
-PLENTY = 6  # times the size of X: room for a copy of it, for the decoding and for the solver
 SMALL_JOB = 500_000  # entries. Below it NumPy is done before Numba has loaded, let alone compiled
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from ..data.arrays import as_array, as_block, check_matrix, is_dask
 from ..data.datasets import DatasetForm
 from ..data.door import Held
-from ..kernels.rows import Rows
+from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..model.measurements import MeasuredLoss
 from ..penalties.norms import OWL
 from ..tsqr.links import connect
 from .agreement import agree, job_facts
+from .decoding import cuts_across, decoded_once, exchanged
 from .job import Job, whole
 from .layout import host_values, on_host, share
 from .mpi import check_launcher
@@ -50,9 +51,17 @@ def own_rows(held: Held, comm: Communicator, job: Job, function: str, **facts: A
     if comm.size > 1 and isinstance(held.form, DatasetForm) and held.form.reading is None:
         # Its variables' scales and spans describe the whole matrix, and a rank's parts are only some rows of it.
         raise ValueError("a Dataset cannot be split over ranks; use a Dask client, or `mpirun spcp fit --variable a,b`")
-    block = comm.together(
-        lambda: as_block(*(_own_chunks(X, mask, comm) if is_dask(X) else (X, mask)), keep_sparse=job.sparse)
-    )
+    if is_dask(X) and X.ndim == 2 and not job.sparse and not np.isnan(X.shape).any() and cuts_across(X, comm.size):
+        own = share(X.shape[0], comm.rank, comm.size)
+        X = exchanged(X, own, comm)
+        mask = mask if mask is None else mask[own].compute(scheduler="synchronous") if is_dask(mask) else mask[own]
+
+    def opened() -> Block:
+        x, seen = _own_chunks(X, mask, comm) if is_dask(X) else (X, mask)
+        block = as_block(x, seen, keep_sparse=job.sparse)
+        return block._replace(x=decoded_once(block.x, comm.size))
+
+    block = comm.together(opened)
     return Rows([block._replace(start=sum(comm.gather(block.x.shape[0])[: comm.rank]))])
 
 

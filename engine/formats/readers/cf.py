@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ...data.chunking import chunks_of
+
 PACKING, MARKS = ("scale_factor", "add_offset"), ("_FillValue", "missing_value")
 RANGES = ("valid_range", "valid_min", "valid_max")
 CODING = (*PACKING, *MARKS, *RANGES, "_Unsigned")
@@ -41,6 +43,7 @@ class Decoded:
 
     def __init__(self, stored: Any, attributes: Mapping[str, Any], netcdf: bool) -> None:
         self.stored, self.shape, self.ndim = stored, tuple(stored.shape), len(stored.shape)
+        self.chunks = chunks_of(stored)
         own = np.dtype(stored.dtype).newbyteorder("=")
         unsigned = text(attributes.get("_Unsigned", own.kind == "u")).lower() == "true"
         self.own = own

@@ -53,7 +53,7 @@ class Coordinator(Session):
                 for attempt in range(ATTEMPTS):
                     try:
                         order = remote.Order(program(self.state), uuid.uuid4().hex, data.token, sparse)
-                        return Done(*self._attempt(order, data.place(), data.arrays[0].chunks[0]), *data.arrays[:2])
+                        return Done(*self._attempt(order, data.place(), data.arrays[0].chunks[0]), *data.for_parts())
                     except WorkerLost as error:
                         cause = str(error)
                         self.pause(0.2 * (attempt + 1))

@@ -1,18 +1,13 @@
 """Where X waits during a job: in the workers' memory or, if it is too large for that, on their disks."""
 
-import shutil
 import uuid
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.arrays import as_block
-from ...data.stash import Stash
-from ...kernels.rows import Rows, View
 from ..devices import rank_kind, worker_speed
-from ..layout import host_values
+from . import stashes
 from .chunks import deal, futures_of_blocks, in_row_blocks
 from .session import Session, WorkerLost
 
@@ -34,25 +29,10 @@ def _room(dask_worker: Any) -> float:
     return SPILL * limit - max(psutil.Process().memory_info().rss - held, 0)
 
 
-def scratch_folder(worker: Any, token: str) -> Path:
-    return Path(worker.local_directory) / f"splitspcp-{token}"
-
-
-def _stash(x: Any, mask: Any, token: str) -> np.ndarray:
-    from distributed import get_worker
-
-    worker, out = get_worker(), np.empty((1, 1), object)
-    values = host_values(Rows([as_block(x, mask)]), slice(0, x.shape[0]))
-    out[0, 0] = worker.address, View(Stash.of(values, scratch_folder(worker, token)))
-    return out
-
-
-def _remove(token: str, dask_worker: Any) -> None:
-    shutil.rmtree(scratch_folder(dask_worker, token), ignore_errors=True)
-
-
 class InMemory:
     """`arrays` are X, its mask and the others, in the same blocks of whole rows. Any but X may be None."""
+
+    lease: str | None = None  # the key that keeps the scratch folders
 
     def __init__(self, session: Session, arrays: list[Any], device: str | None) -> None:
         self.session, self.device, self.token = session, device, uuid.uuid4().hex
@@ -73,23 +53,28 @@ class InMemory:
     def place(self) -> Placed:
         return Placed(deal(self.arrays[0].chunks[0], self.load(), self._strengths()), self.columns)
 
+    def for_parts(self) -> list[Any]:
+        """X and its mask, as the answer is to read them."""
+        return self.arrays[:2]
+
     def close(self) -> None:
+        clearing = (stashes.remove_after, self.lease) if self.lease else (stashes.remove,)
         with suppress(Exception):  # the cluster may be gone
-            self.session.call(list(self.session.client.nthreads()), _remove, self.token)
+            self.session.call(list(self.session.client.nthreads()), *clearing, self.token)
 
 
 class OnDisk(InMemory):
     """Each block is written where Dask happens to compute it, and stays there. A lost one is computed again."""
 
-    def __init__(self, session: Session, arrays: list[Any], device: str | None) -> None:
+    def __init__(self, session: Session, arrays: list[Any], device: str | None, shuffled: bool) -> None:
         super().__init__(session, arrays[2:], device)
-        self.arrays = arrays[:2] + self.arrays
+        self.arrays, self.shuffled = arrays[:2] + self.arrays, shuffled
         self.stashes: list[Any] = [(None, None)] * arrays[0].numblocks[0]
 
     def _write(self, blocks: list[int]) -> None:
         X, mask = (a if a is None or len(blocks) == a.numblocks[0] else a.blocks[blocks] for a in self.arrays[:2])
         name, client = f"splitspcp-stash-{uuid.uuid4().hex}", self.session.client
-        written = X.map_blocks(_stash, mask, self.token, chunks=(1, 1), meta=np.empty((0, 0), object), name=name)
+        written = X.map_blocks(stashes.stash, mask, self.token, chunks=(1, 1), meta=np.empty((0, 0), object), name=name)
         futures = futures_of_blocks(client.persist(written))
         self.session.holders(futures)
         for block, cell in zip(blocks, client.gather(futures), strict=True):
@@ -107,6 +92,13 @@ class OnDisk(InMemory):
         plan = {worker: [i for i, own in enumerate(workers) if own == worker] for worker in sorted(set(workers))}
         return Placed(plan, [list(views), [None] * len(views), *self.columns])
 
+    def for_parts(self) -> list[Any]:
+        """Saving, the report and each part would otherwise repeat a shuffle."""
+        if not self.shuffled:
+            return self.arrays[:2]
+        X, self.lease = stashes.as_array(self.session.client, self.stashes, *self.arrays[:2])
+        return [X, None]
+
 
 def placement(session: Session, arrays: list[Any], device: str | None, sparse: bool) -> InMemory:
     X, rooms = arrays[0], None
@@ -115,9 +107,13 @@ def placement(session: Session, arrays: list[Any], device: str | None, sparse: b
         with suppress(WorkerLost):
             rooms = session.call(list(workers), _room) if workers else {"to come": np.inf}
     fits = sparse or X.nbytes < max(RESIDENT * sum(rooms.values()), STASHED_BYTES)
+    shuffled = X.numblocks[1] > 1
     if fits:
         X = in_row_blocks(X, max(1, len(workers)))
-    elif X.numblocks[1] > 1 or 0 in X.chunks[0]:
-        X = X.rechunk((max(1, STASHED_BYTES // (X.shape[1] * X.dtype.itemsize)), -1))
-    others = [a if a is None else a.rechunk((X.chunks[0], -1)) for a in arrays[1:]]
-    return (InMemory if fits else OnDisk)(session, [X, *others], device)
+    elif shuffled or 0 in X.chunks[0]:
+        # Dask's peer-to-peer shuffle goes through the workers' disks, in bounded memory.
+        rows = max(1, STASHED_BYTES // (X.shape[1] * X.dtype.itemsize))
+        across = max(X.chunks[0]) > rows and isinstance(X._meta, np.ndarray) and not np.ma.isMA(X._meta)
+        X = X.rechunk((rows, -1), method="p2p" if across else "tasks")
+    arrays = [X, *(a if a is None else a.rechunk((X.chunks[0], -1)) for a in arrays[1:])]
+    return InMemory(session, arrays, device) if fits else OnDisk(session, arrays, device, shuffled)

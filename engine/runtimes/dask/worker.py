@@ -24,7 +24,7 @@ from ...solvers.driver import Run
 from ...tsqr.links import RankFailure
 from ..checkpoint import State
 from ..job import Job, Worker
-from .placement import scratch_folder
+from .stashes import scratch_folder
 
 HANDLER = "splitspcp_deliver"
 USABLE = 0.85  # of its memory limit: at 0.95 a worker is killed

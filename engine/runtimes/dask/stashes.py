@@ -1,0 +1,97 @@
+"""Blocks of X on the workers' disks. Those that took a shuffle to make stay there for as long as the answer is held."""
+
+import asyncio
+import pickle
+import shutil
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...data.arrays import as_block
+from ...data.stash import Stash
+from ...kernels.rows import Rows, View
+from ..layout import host_values
+
+LEASE_CHECK = 2.0  # seconds between two looks at whether an answer is still held
+FETCH_WAIT = 120.0  # seconds for a block from another worker, after which it is computed again
+_watchers: set[asyncio.Task] = set()  # the event loop holds its tasks only weakly
+
+
+def scratch_folder(worker: Any, token: str) -> Path:
+    return Path(worker.local_directory) / f"splitspcp-{token}"
+
+
+def _values(x: Any, mask: Any) -> np.ndarray:
+    return host_values(Rows([as_block(x, mask)]), slice(0, x.shape[0]))
+
+
+def stash(x: Any, mask: Any, token: str) -> np.ndarray:
+    """One cell, with this worker's address and the block on its disk."""
+    from distributed import get_worker
+
+    worker, out = get_worker(), np.empty((1, 1), object)
+    out[0, 0] = worker.address, View(Stash.of(_values(x, mask), scratch_folder(worker, token)))
+    return out
+
+
+def remove(token: str, dask_worker: Any) -> None:
+    shutil.rmtree(scratch_folder(dask_worker, token), ignore_errors=True)
+
+
+async def remove_after(lease: str, token: str, dask_worker: Any) -> None:
+    """Once the scheduler has forgotten the key `lease`, as it does when the answer is dropped or its client leaves."""
+
+    async def watch() -> None:
+        absent = 0
+        with suppress(Exception):  # the scheduler may be gone
+            while absent < 2:  # a lease whose worker has died is absent for a moment
+                await asyncio.sleep(LEASE_CHECK)
+                absent = 0 if (await dask_worker.scheduler.who_has(keys=[lease]))[lease] else absent + 1
+        await asyncio.to_thread(remove, token, dask_worker)
+
+    _watchers.add(task := asyncio.create_task(watch()))
+    task.add_done_callback(_watchers.discard)
+
+
+async def _read(view: View) -> np.ndarray:
+    return await asyncio.to_thread(np.asarray, view)
+
+
+def fetched(address: str, view: View) -> np.ndarray:
+    """From another worker's disk, over the workers' own connection."""
+    from distributed import get_worker
+
+    worker: Any = get_worker()
+
+    async def ask() -> Any:
+        return await worker.rpc(address).run(function=pickle.dumps(_read), args=pickle.dumps((view,)))
+
+    return asyncio.run_coroutine_threadsafe(ask(), worker.loop.asyncio_loop).result(FETCH_WAIT)["result"]
+
+
+def _unstashed(lease: str, held: tuple[list[Any], bytes], block_id: Any = None) -> np.ndarray:
+    from distributed import worker_client
+
+    (stashes, origin), block = held, block_id[0]
+    address, view = stashes[block]
+    with suppress(OSError):
+        return np.asarray(view)
+    with suppress(Exception):  # its worker is gone
+        return fetched(address, view)
+    with worker_client() as client:
+        return _values(*client.compute([a if a is None else a.blocks[block] for a in pickle.loads(origin)], sync=True))
+
+
+def as_array(client: Any, stashes: list[Any], X: Any, mask: Any) -> tuple[Any, str]:
+    """The stashes of X under its mask as a Dask array, and the key that the scheduler holds while that is in use."""
+    import dask
+    import dask.array as da
+    from distributed.protocol.pickle import dumps
+
+    lease, dtype = client.submit(str, key=f"splitspcp-lease-{uuid.uuid4().hex}"), stashes[0][1].dtype
+    held = dask.delayed((stashes, dumps((X, mask))), pure=False, traverse=False)
+    meta = np.empty((0, 0), dtype)
+    return da.map_blocks(_unstashed, dask.delayed(lease), held, chunks=X.chunks, dtype=dtype, meta=meta), lease.key

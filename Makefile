@@ -9,7 +9,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-compile --config-settings ed
 # Modules are compiled when first used, which is quicker than compiling all that is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slurm lint bench paper
+.PHONY: demo test test-slurm test-hosts lint bench paper
 
 demo: $(VENV)/.base
 	$(BIN)/spcp demo -o demo --force
@@ -19,6 +19,9 @@ test: $(VENV)/.test
 
 test-slurm: $(VENV)/.test
 	PYTHON=$(BIN)/python bash tests/slurm/run.sh
+
+test-hosts: $(VENV)/.test
+	$(BIN)/python -m pytest -q -s tests/hosts/on_hosts.py
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

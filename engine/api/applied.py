@@ -2,9 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -279,7 +277,7 @@ class Applied:
         """Write a Zarr store that `load` opens. It holds the model and a copy of the new data."""
         self._save(path, force)
 
-    def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
+    def _save(self, path: str | os.PathLike[str], force: bool, annex: store.Annex | None = None) -> None:
         samples, (attributes, arrays), (abnormality, last) = (
             self._samples,
             monitors.packed(self._lens.watch),

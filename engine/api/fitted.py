@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ..data.arrays import require_memory
 from ..data.forms import ALL, Form
 from ..formats.stores import fits, monitors
+from ..formats.stores.store import Annex
 from ..kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
 from ..model.principal import PrincipalComponents, moments, principal_axes
 from ..monitor.schema import Watch
@@ -353,7 +353,7 @@ class Fit:
         else:
             monitors.save(path, force, self._watch, self._comm)
 
-    def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
+    def _save(self, path: str | os.PathLike[str], force: bool, annex: Annex | None = None) -> None:
         fitted = self._fitted._replace(U=self.U, second_stage=self._learnt())
         fits.save(path, force, fitted, self._X, self._form, self._comm, self._client, annex)
 
@@ -403,7 +403,7 @@ class ModelOnly(Fit):
         facts = {"shape": self.shape, "rank": self.rank, "samples": watch.samples, "message": self.message}
         return {**facts, "weight": watch.monitor.moments.weight, "in_order": bool(watch.monitor.memory)}
 
-    def _save(self, path: str | os.PathLike[str], force: bool, annex: Callable[[Path], None] | None = None) -> None:
+    def _save(self, path: str | os.PathLike[str], force: bool, annex: Annex | None = None) -> None:
         monitors.save(path, force, self._watch, None, annex)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from importlib import import_module, util
 from typing import Any, cast
 
+from ..data.places import input_of, redacted
 from .arguments import parser
 
 EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
+REMOTE = ("botocore", "aiobotocore", "aiohttp", "s3fs", "gcsfs", "adlfs", "fsspec")  # whose errors are expected too
 
 
 def _defer_numpy_extras() -> None:
@@ -32,21 +34,26 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def say(text: str) -> None:
         if args.comm is None or args.comm.Get_rank() == 0:
-            print(f"spcp: {text}", file=sys.stderr)
+            print(f"spcp: {redacted(text)}", file=sys.stderr)
 
     try:
+        from ..runtimes.heartbeat import beating
         from ..runtimes.mpi import world
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             args.comm = world(args.mpi)
+            for flag in ("input", "data"):
+                if isinstance(words := getattr(args, flag, None), list):
+                    setattr(args, flag, input_of(words) if words else None)
             module, name = args.run.split(".")
-            return int(getattr(import_module(f".{module}", __name__), name)(args) or 0)
+            with beating(args.comm):
+                return int(getattr(import_module(f".{module}", __name__), name)(args) or 0)
     except KeyboardInterrupt:
         say("interrupted")
         return 130
-    except EXPECTED as error:
-        if args.debug:
+    except Exception as error:
+        if args.debug or not (isinstance(error, EXPECTED) or type(error).__module__.split(".")[0] in REMOTE):
             raise
         say(f"error: {str(error) or ('out of memory' if isinstance(error, MemoryError) else type(error).__name__)}")
         return 2

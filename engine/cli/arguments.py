@@ -1,13 +1,29 @@
 """Every flag of `spcp`."""
 
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from .. import __version__
+from ..data.places import place_of, redacted
 
 _ALONE = ("info", "export")  # these have no work to share
 _FILES = "NetCDF, Zarr, HDF5, .npy, .npz, .mat, .mtx, TIFF, GeoTIFF, ENVI, FITS, AnnData, NIfTI, a table or a video"
+_FILES += "; a path or a URL. Several NetCDF or Zarr files, or a pattern, are joined along time"
+_ANYWHERE = ("fit", "decompose", "update", "export")  # their output may be a URL
+_INPUTS: dict[str, dict[str, Any]] = dict.fromkeys(("fit", "decompose"), {"nargs": "+"})  # `main` finds the files
+_INPUTS |= dict.fromkeys(_ALONE, {"type": place_of})
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(redacted(message))
+
+
+def _local(text: str) -> Path:
+    if not isinstance(place := place_of(text), Path):
+        raise ArgumentTypeError(f"this must be a local path, not {place}")
+    return place
 
 
 def _command(commands: Any, name: str, run: str, summary: str, source: str | None, out: str | None) -> ArgumentParser:
@@ -20,9 +36,16 @@ def _command(commands: Any, name: str, run: str, summary: str, source: str | Non
         help="whether the launched processes share this job (default: detected)",
     )
     if source:
-        command.add_argument("input", type=Path, metavar="INPUT", help=source)
+        command.add_argument("input", metavar="INPUT", help=source, **_INPUTS.get(name, {"type": _local}))
     if out:
-        command.add_argument("-o", "--output", type=Path, required=name != "demo", default=Path("demo"), help=out)
+        command.add_argument(
+            "-o",
+            "--output",
+            type=place_of if name in _ANYWHERE else _local,
+            required=name != "demo",
+            default=Path("demo"),
+            help=out,
+        )
         command.add_argument("--force", action="store_true", help="replace an earlier output")
         command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     command.add_argument("--json", action="store_true", help="print one JSON object on stdout")
@@ -77,7 +100,7 @@ def _runtime_flags(command: ArgumentParser) -> None:
     cluster = group.add_mutually_exclusive_group()
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
     cluster.add_argument("--scheduler-file", metavar="FILE", help="the file that a Dask scheduler wrote")
-    cluster.add_argument("--cluster", type=Path, metavar="CONFIG.yaml", help="a Dask cluster to start")
+    cluster.add_argument("--cluster", type=_local, metavar="CONFIG.yaml", help="a Dask cluster to start")
     group.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers, or wait for N")
 
 
@@ -96,14 +119,14 @@ def _matrix_flags(command: ArgumentParser) -> None:
     command.add_argument(
         "--unstored", choices=("missing", "zero"), help="what a sparse matrix means by an absent entry"
     )
-    command.add_argument("--mask", type=Path, metavar="FILE", help="a matrix with 1 where INPUT is observed")
+    command.add_argument("--mask", type=place_of, metavar="FILE", help="a matrix with 1 where INPUT is observed")
 
 
 def _fit(commands: Any) -> None:
     summary = "find the rank, the low-rank part and the outliers"
     command = _command(commands, "fit", "decompose.fit", summary, _FILES, "folder for the fit and its report")
     _matrix_flags(command)
-    command.add_argument("--sigma", type=Path, metavar="FILE", help="a matrix with each entry's known error")
+    command.add_argument("--sigma", type=place_of, metavar="FILE", help="a matrix with each entry's known error")
     command.add_argument("--rank", type=int, help="if it is known")
     command.add_argument("--max-rank", type=int)
     command.add_argument("--seed", type=int)
@@ -117,11 +140,11 @@ def _monitoring(commands: Any) -> None:
     apply = _command(commands, "apply", "monitoring.apply", "judge new samples by a fit", None, None)
     update = _command(commands, "update", "monitoring.update", "fold new samples into a fit", None, "the new model")
     for command, stream in ((apply, ", or - for CSV or JSON lines on stdin"), (update, "")):
-        command.add_argument("fit", type=Path, metavar="FIT", help="the output of spcp fit, table or update")
-        command.add_argument("input", type=Path, metavar="NEW", help=f"any file that fit reads{stream}")
+        command.add_argument("fit", type=place_of, metavar="FIT", help="the output of spcp fit, table or update")
+        command.add_argument("input", nargs="+", metavar="NEW", help=f"any file that fit reads{stream}")
         _file_flags(command)
         _axis_flag(command)
-    apply.add_argument("-o", "--output", type=Path, help="folder for the answer and its report")
+    apply.add_argument("-o", "--output", type=place_of, help="folder for the answer and its report")
     apply.add_argument("--force", action="store_true", help="replace an earlier output")
     apply.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     apply.add_argument("--false-alarms", type=float, default=0.01, metavar="SHARE", help="of ordinary samples (0.01)")
@@ -132,7 +155,7 @@ def _monitoring(commands: Any) -> None:
 
 
 def _export(commands: Any) -> None:
-    out = "a .nc, .tif, .fits, .npy, .mat, .parquet or .csv file"
+    out = "a .nc, .zarr, .tif, .fits, .npy, .mat, .parquet or .csv file"
     command = _command(
         commands, "export", "export.export", "write one part in another format", "a saved fit or result", out
     )
@@ -145,15 +168,15 @@ def _export(commands: Any) -> None:
     command.add_argument("--max-gap", type=int, metavar="STEPS", help="for filled: leave longer runs empty")
     command.add_argument("--outliers", action="store_true", help="for filled: replace the outliers too")
     command.add_argument("--variable", metavar="NAME", help="one of several that were fitted together")
-    command.add_argument("--data", type=Path, metavar="FILE", help="X, for a result's residual (default: where it was)")
+    command.add_argument("--data", nargs=1, metavar="FILE", help="X, for a result's residual (default: where it was)")
 
 
 def _decompose(commands: Any) -> None:
     summary = "find the proved optimum of the convex problem"
     command = _command(commands, "decompose", "decompose.decompose", summary, _FILES, "result store")
     _matrix_flags(command)
-    command.add_argument("--warm-start", type=Path, metavar="RESULT", help="start from a saved result")
-    command.add_argument("--checkpoint", type=Path, metavar="DIR", help="save the state here, and resume from it")
+    command.add_argument("--warm-start", type=place_of, metavar="RESULT", help="start from a saved result")
+    command.add_argument("--checkpoint", type=_local, metavar="DIR", help="save the state here, and resume from it")
     command.add_argument("--checkpoint-interval", type=float, metavar="SECONDS", help="default: 60")
     command.add_argument("--init", help="rsvd (default), svd or random")
     command.add_argument("--qr", help="tsqr (default), tsqr-cpu or gather")
@@ -161,14 +184,16 @@ def _decompose(commands: Any) -> None:
     command.add_argument("--no-precondition", dest="precondition", action="store_false", help="the paper's L-BFGS")
     command.add_argument("--gpu-aware-mpi", action="store_true", help="hand GPU buffers straight to MPI")
     penalty = _penalty_flag(command)
-    penalty.add_argument("--groups", type=Path, metavar="FILE", help="a matrix of labels: penalise each group's 2-norm")
+    penalty.add_argument(
+        "--groups", type=place_of, metavar="FILE", help="a matrix of labels: penalise each group's 2-norm"
+    )
     _solver_flags(command)
     _runtime_flags(command)
 
 
 def _compare(commands: Any) -> None:
     command = _command(commands, "compare", "compare.compare", "race the solvers", None, "folder for the report")
-    command.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="any file that decompose reads")
+    command.add_argument("input", nargs="*", metavar="INPUT", help="any file that decompose reads")
     _file_flags(command)
     _axis_flag(command)
     command.add_argument("--synthetic", metavar="M,N,RANK", help="generate each rank's rows where it runs")
@@ -194,8 +219,8 @@ def _applications(commands: Any) -> None:
     method = "plate (default) finds the empty scene first; spcp takes L of the problem below for the background"
     video.add_argument("--method", choices=("plate", "spcp"), default="plate", help=method)
     fmri = _command(commands, "fmri", "applications.fmri", "clean a BOLD series", "a NIfTI, CIFTI or GIFTI series", out)
-    fmri.add_argument("--mask", type=Path, metavar="FILE", help="default: found from the mean image")
-    fmri.add_argument("--labels", type=Path, metavar="ATLAS", help="regions to average S over")
+    fmri.add_argument("--mask", type=_local, metavar="FILE", help="default: found from the mean image")
+    fmri.add_argument("--labels", type=_local, metavar="ATLAS", help="regions to average S over")
     table = _command(
         commands,
         "table",
@@ -208,7 +233,7 @@ def _applications(commands: Any) -> None:
     _order_flag(table)
     table.add_argument("--replace", type=float, metavar="P", help="the probability from which `cleaned` replaces (0.6)")
     table.add_argument(
-        "--review", type=Path, metavar="FILE", help="`outliers`, with keep, replace or values in `review`"
+        "--review", type=_local, metavar="FILE", help="`outliers`, with keep, replace or values in `review`"
     )
     table.add_argument("--gaps", choices=("random", "low"), default="random", help="low: gaps lie below detection")
     table.add_argument("--period", type=int, metavar="STEPS", help="of a single series (default: found)")
@@ -219,7 +244,7 @@ def _applications(commands: Any) -> None:
 
 
 def parser() -> ArgumentParser:
-    top = ArgumentParser(prog="spcp", description="Robust PCA: X = low-rank + sparse + noise.")
+    top = _Parser(prog="spcp", description="Robust PCA: X = low-rank + sparse + noise.")
     top.add_argument("--version", action="version", version=f"splitspcp {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     _fit(commands)

@@ -9,7 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..formats.output import check_output
+from ..data.places import Files, Place, Url
+from ..formats.remote_output import check_target
 from ..runtimes.agreement import OWN_CHOICES, agree, fingerprint
 from ..runtimes.job import Job, Settings, describe, whole
 from ..runtimes.local import communicator
@@ -47,10 +48,14 @@ def _check_agreement(args: Namespace) -> None:
         agree(ranks, flags, _SEPARATE)
 
 
-def read_files(args: Namespace) -> list[Path]:
+def places_in(given: Place | Files) -> list[Place]:
+    return given.paths if isinstance(given, Files) else [given if isinstance(given, Url) else Path(given)]
+
+
+def read_files(args: Namespace) -> list[Place]:
     """Those that an output must not replace. A warm start may be: the answer is its next state."""
     names = (*(name for name in _READ if name != "warm_start"), "cluster", "scheduler_file")
-    return [Path(path) for name in names if (path := getattr(args, name, None))]
+    return [place for name in names if (given := getattr(args, name, None)) for place in places_in(given)]
 
 
 def options(args: Namespace) -> dict[str, Any]:
@@ -59,9 +64,10 @@ def options(args: Namespace) -> dict[str, Any]:
     given = {name: value for name, value in vars(args).items() if name in names and value is not None}
     _check_agreement(args)
     describe(**given)
-    if getattr(args, "checkpoint", None) and args.checkpoint.resolve().is_relative_to(args.output.resolve()):
+    local = isinstance(args.output, Path)
+    if local and getattr(args, "checkpoint", None) and args.checkpoint.resolve().is_relative_to(args.output.resolve()):
         raise ValueError("the checkpoint folder must lie outside the output")
-    together(args, lambda: check_output(args.output, args.force, read_files(args)))
+    together(args, lambda: check_target(args.output, args.force, read_files(args)) if local or is_first(args) else None)
     return given
 
 

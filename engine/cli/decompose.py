@@ -45,8 +45,8 @@ def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
 def fit(args: Namespace) -> int:
     from ..report.fit import fit_page
 
-    def write_page(folder: Path) -> None:
-        saved: Any = load(folder)
+    def write_page(store: Any, folder: Path) -> None:
+        saved: Any = load(store)
         if events is not None:
             write_events(folder, saved, events)
         (folder / "report.html").write_text(fit_page(args.input.name, saved, events), encoding="utf-8")

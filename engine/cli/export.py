@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,29 +12,32 @@ from ..api.result import Result
 from ..api.stored import load
 from ..data.arrays import as_block
 from ..data.forms import Form
+from ..data.places import input_of
 from ..data.unwrapping import origins_of
-from ..formats.matrix import open_input
-from ..formats.output import check_origins, staged_file
-from ..formats.writers import stored_type, writer
+from ..formats.matrix import Input, open_input
+from ..formats.output import check_origins
+from ..formats.writers import write_part
 from ..formats.writers.export import Exported
 from ..kernels.rows import Rows
 from ..refit.parts import PARTS
 from ..runtimes.decoding import decoded_once
 from ..runtimes.layout import host_values
 from .answers import describe
-from .context import report
+from .context import places_in, report
 from .inputs import companion, observed, read_line
 
 OF_A_RESULT = ("low_rank", "sparse", "residual")
 SAME_DATA = 1e-6  # relative: how far X − L − S may exceed λ_S by rounding, if X is the one that was solved
 
 
-def _unchanged(form: Form, role: str, advice: str = "") -> Path | None:
-    """The file that had this role, if the store knows of one."""
-    origin = next((origin for origin in form.origins if origin.role == role), None)
-    if origin and origins_of(origin.path, role=role) != (origin,):
-        raise ValueError(f"the residual needs the {role} in {origin.path}, which has moved or changed{advice}")
-    return Path(origin.path) if origin else None
+def _unchanged(form: Form, role: str, advice: str = "") -> Input | None:
+    """The file or the files that had this role, if the store knows of any."""
+    origins = [origin for origin in form.origins if origin.role == role]
+    origins = origins if role == "X" and (form.reading or {}).get("joined") else origins[:1]
+    for origin in origins:
+        if origins_of(origin.path, role=role) != (origin,):
+            raise ValueError(f"the residual needs the {role} in {origin.path}, which has moved or changed{advice}")
+    return input_of([origin.path for origin in origins]) if origins else None
 
 
 def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
@@ -45,6 +47,7 @@ def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
     if not path:
         raise ValueError(f"{args.input} holds no copy of X and does not say where it is{advice}")
     reading = {"axis": form.axis, **(form.reading or {}), "unstored": "missing" if scattered else "zero"}
+    reading.pop("joined", None)
     held, mask_file = open_input(path, **reading), _unchanged(form, "mask")
     if tuple(held.matrix.shape) != result.shape or result._facts["measurements"]:
         raise ValueError(f"{path} is not the X of {args.input}: it is {held.matrix.shape}, and L is {result.shape}")
@@ -101,12 +104,13 @@ def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
 
 def export(args: Namespace) -> None:
     answer = load(args.input)
-    sources = [args.input, *filter(None, [args.data]), *check_origins(args.output, answer._form.origins)]
+    sources = [
+        args.input,
+        *(places_in(args.data) if args.data else ()),
+        *check_origins(args.output, answer._form.origins),
+    ]
     part = _part(args, answer)
-    write = writer(args.output, part)
-    with staged_file(args.output, args.force, sources) as path:
-        write(path, part)
-    kind = stored_type(write, part)
+    kind = write_part(args.output, args.force, sources, part)
     facts = {"part": part.name, "shape": list(part.form.shape), "type": kind.name, "file": str(args.output)}
     named = {f"{part.name} of {name}": each for name, each in part.members().items()} or {part.name: part}
     written = "; ".join(

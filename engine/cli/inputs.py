@@ -6,7 +6,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,10 @@ import numpy as np
 from ..data.door import Held
 from ..data.forms import Form
 from ..data.masks import outlines
+from ..data.places import Files
 from ..data.unwrapping import origins_of
 from ..formats.limits import STORE_COMPRESSION, check_disk, shown
-from ..formats.matrix import open_beside, open_input
+from ..formats.matrix import Input, open_beside, open_input
 from ..kernels.rows import is_sparse
 from ..runtimes.decoding import cuts_across, exchanged
 from ..runtimes.devices import own_share
@@ -87,7 +87,7 @@ def placed(
     return held._replace(matrix=read_by_workers(source, matrix, max(1, len(client.nthreads()))))
 
 
-def companion(path: Path, held: Held) -> Callable[..., Held]:
+def companion(path: Input, held: Held) -> Callable[..., Held]:
     """A file with an entry for each of INPUT's."""
     return partial(open_beside, path.resolve(), outlines(held.form))
 
@@ -117,5 +117,6 @@ def read_input(args: Namespace, client: Any, stored: bool = True) -> Held:
         print(f"reading: {read_line(what_was_read(held))}", file=sys.stderr)
     origins = held.form.origins + origins_of(getattr(args, "groups", None), role="groups")
     origins += origins_of(getattr(args, "sigma", None), role="sigma")
+    reading |= {"joined": True} if isinstance(args.input, Files) else {}
     held = held._replace(form=replace(held.form, origins=origins + origins_of(mask, role="mask"), reading=reading))
     return held._replace(mask=observed(placed(args, client, companion(mask, held)).matrix)) if mask else held

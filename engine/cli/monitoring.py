@@ -20,9 +20,8 @@ from ..api.streaming import stream
 from ..apps.table.new_rows import by_name
 from ..data.door import Held
 from ..data.unwrapping import origins_of
-from ..formats.kinds import kind_of
-from ..formats.matrix import READERS, open_input
-from ..formats.output import check_output
+from ..formats.matrix import open_input, table_file
+from ..formats.remote_output import check_target
 from ..formats.tables.output import write_frame
 from ..formats.tables.table import read_table
 from ..formats.writers import writer
@@ -30,15 +29,15 @@ from ..formats.writers.export import Exported
 from ..monitor.schema import Watch
 from ..runtimes.job import share_of
 from .answers import describe
-from .context import is_first, options, report, runtime, together
+from .context import is_first, options, places_in, report, runtime, together
 from .inputs import placed, table_options, tell, what_was_read
 
 ALARM = 1  # the exit status with --fail-on-alarm
 TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts that a table up to this size gets as CSV
 
 
-def _watch(path: Path) -> Watch:
-    found = load(path / "model" if (path / "model" / "zarr.json").exists() else path)
+def _watch(path: Any) -> Watch:
+    found = load(path / "model" if isinstance(path, Path) and (path / "model" / "zarr.json").exists() else path)
     if not isinstance(found, Fit):
         raise ValueError(f"{path} is not a fit; give the output of `spcp fit`, `spcp table` or `spcp update`")
     return found._watch
@@ -47,8 +46,8 @@ def _watch(path: Path) -> Watch:
 def _new(args: Namespace, watch: Watch, client: Any) -> Held:
     """Whole on every rank, or read by the workers."""
     path, schema = args.input.resolve(), watch.schema
-    if schema.names and path.exists() and kind_of(path) not in READERS:
-        table = together(args, lambda: read_table(path, args.variable, **table_options(args)))
+    if schema.names and (file := together(args, lambda: table_file(path))):
+        table = together(args, lambda: read_table(file, args.variable, **table_options(args)))
         if is_first(args):
             tell(table)
         held = by_name(table, schema.names)
@@ -82,12 +81,12 @@ def _stream(args: Namespace) -> int:
     return ALARM * (alarmed and args.fail_on_alarm)
 
 
-def write_files(name: str, facts: dict[str, Any], events: np.ndarray, folder: Path) -> None:
+def write_files(name: str, facts: dict[str, Any], events: np.ndarray, store: Any, folder: Path) -> None:
     import pandas
 
     from ..report.applied import applied_page
 
-    saved: Any = load(folder)
+    saved: Any = load(store)
     sides, abnormality = saved._sides, saved._scored[0]
     labels = np.arange(len(abnormality)) if sides.labels[sides.time] is None else sides.labels[sides.time]
     alarms = {"sample": labels, "abnormality": abnormality, "alarm": abnormality > facts["limit"]}
@@ -126,7 +125,7 @@ def update(args: Namespace) -> None:
         raise ValueError("an update runs in one process; start it without mpirun")
     watch = _watch(args.fit)
     in_place = (args.fit / "monitor").exists() and args.output.resolve() == args.fit.resolve()
-    check_output(args.output, args.force, [args.input, *[args.fit] * (not in_place)])
+    check_target(args.output, args.force, [*places_in(args.input), *[args.fit] * (not in_place)])
     model = ModelOnly(watching.updated(watch, _new(args, watch, None), forget=args.forget))
     model.save(args.output, force=args.force)
     report(args, model.summary(), [*describe(model), f"  saved to     {args.output}"])

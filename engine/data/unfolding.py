@@ -15,17 +15,17 @@ from .times import has_calendar, time_units
 _TIME = re.compile(r"(?i)t|(.*_)?(time|times|date|frame|frames|volume)s?(_.*|\d+)?")
 
 
-def _is_time(coordinate: Any) -> bool:
+def is_time(coordinate: Any) -> bool:
     """By its type, or by the CF conventions."""
     about = coordinate.attrs
     dated = coordinate.dtype.kind == "M" or has_calendar(coordinate) or time_units(coordinate)
     return bool(dated or about.get("axis") == "T" or about.get("standard_name") == "time")
 
 
-def _time_axis(form: Form) -> int | None:
+def time_axis(form: Form) -> int | None:
     """By its coordinate, or else by its name."""
     template = getattr(form, "template", None)
-    marked = [] if template is None else [i for i, name in enumerate(template.dims) if _is_time(template[name])]
+    marked = [] if template is None else [i for i, name in enumerate(template.dims) if is_time(template[name])]
     named = [i for i, name in enumerate(form.dims or ()) if _TIME.fullmatch(name)]
     return next(iter(marked + named), None)
 
@@ -33,7 +33,7 @@ def _time_axis(form: Form) -> int | None:
 def sample_axis(form: Form, axis: int | str | None, default: int = 0) -> int:
     names, ndim = list(form.dims or ()), len(form.shape)
     if axis is None:
-        found = _time_axis(form)
+        found = time_axis(form)
         return default % ndim if found is None else found
     if axis in names:
         return names.index(axis)

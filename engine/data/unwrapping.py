@@ -10,6 +10,7 @@ from ..kernels.rows import is_sparse, on_gpu
 from . import frames
 from .arrays import Sliced, as_array, is_dask
 from .forms import AnnDataForm, Form, Origin, TorchForm, XarrayForm, hollow
+from .places import Files, Url, is_url, redacted
 
 
 def packages_of(X: Any) -> set[str]:
@@ -28,9 +29,11 @@ def _from_torch(tensor: Any) -> tuple[Any, Form]:
 
 
 def origins_of(*paths: Any, role: str = "X") -> tuple[Origin, ...]:
-    """Of those that are files or folders here."""
-    found = [os.path.realpath(path) for path in paths if isinstance(path, str | os.PathLike) and os.path.exists(path)]
-    return tuple(Origin(path, os.stat(path).st_size, os.stat(path).st_mtime_ns, role) for path in found)
+    """Of those that are files or folders here, or URLs. Of a URL only the name is kept, without credentials."""
+    given = [each for path in paths for each in (path.paths if isinstance(path, Files) else [path])]
+    urls = [Origin(redacted(str(each)), 0, 0, role) for each in given if isinstance(each, Url) or is_url(each)]
+    found = [os.path.realpath(path) for path in given if isinstance(path, str | os.PathLike) and os.path.exists(path)]
+    return *urls, *(Origin(path, os.stat(path).st_size, os.stat(path).st_mtime_ns, role) for path in found)
 
 
 def _without_fill(variable: Any) -> Any:

@@ -9,28 +9,36 @@ from typing import Any
 import numpy as np
 
 from ..data.chunking import chunks_of
+from ..data.places import Place, Url, redacted
 
 
-def _named(path: Path, error: Exception) -> ValueError:
+def _named(path: Place, error: Exception) -> ValueError:
     if "previous exception" in str(error) and isinstance(error.__cause__, Exception):  # rasterio's wrapping
         return _named(path, error.__cause__)
-    cause = str(error) or type(error).__name__
+    cause = redacted(str(error)) or type(error).__name__
     return ValueError(cause if str(path) in cause else f"cannot read {path}: {cause}")
 
 
+def _cause(path: Place, error: Exception) -> Exception | None:
+    """None for a URL, as a traceback would show its credentials."""
+    return None if isinstance(path, Url) else error
+
+
 @contextmanager
-def readable(path: Path) -> Iterator[None]:
+def readable(path: Place) -> Iterator[None]:
     """Whatever goes wrong while `path` is read becomes one error that names it."""
-    if not path.exists():
+    if isinstance(path, Path) and not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    if path.is_file() and not path.stat().st_size:
+    if isinstance(path, Path) and path.is_file() and not path.stat().st_size:
         raise ValueError(f"{path} is empty")
     try:
         yield
-    except (PermissionError, MemoryError):
-        raise
     except Exception as error:  # each library has its own errors for a damaged file
-        raise _named(path, error) from error
+        if isinstance(path, Url) and isinstance(error, FileNotFoundError):
+            raise FileNotFoundError(f"{path} does not exist, or may not be read") from None
+        if isinstance(error, MemoryError) or (isinstance(error, PermissionError) and isinstance(path, Path)):
+            raise
+        raise _named(path, error) from _cause(path, error)
 
 
 def check_length(path: Path, needed: int) -> None:
@@ -52,7 +60,7 @@ def extra_module(module: str, extra: str, what: str) -> Any:
 class OnDisk:
     """An array that is read when it is sliced. Damage that shows only then names the file too."""
 
-    def __init__(self, source: Any, path: Path) -> None:
+    def __init__(self, source: Any, path: Place) -> None:
         self.source, self.path, self.dtype = source, path, np.dtype(source.dtype)
         self.shape, self.ndim, self.chunks = tuple(source.shape), len(source.shape), chunks_of(source)
 
@@ -62,7 +70,7 @@ class OnDisk:
         except MemoryError:
             raise
         except Exception as error:
-            raise _named(self.path, error) from error
+            raise _named(self.path, error) from _cause(self.path, error)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[(slice(None),) * self.ndim], dtype)

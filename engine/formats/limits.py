@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..data.arrays import require_memory
+from ..data.places import Place, Url
 from ..kernels.limits import format_bytes
 
 # Deflate packs at most about 1000 bytes into one, and measured data far fewer. A file that declares more entries
@@ -25,8 +26,10 @@ def shown(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape))
 
 
-def _stored_bytes(path: Path, enough: float) -> int:
-    """Of a file or a folder. The count stops once it has reached `enough`."""
+def _stored_bytes(path: Place, enough: float) -> float:
+    """Of a file or a folder. The count stops once it has reached `enough`. A web server may not say."""
+    if isinstance(path, Url):
+        return math.inf if path.shown.startswith("http") else path.fs.du(path.key)
     total = 0 if path.is_dir() else path.stat().st_size
     for folder, _, names in os.walk(path, followlinks=True):
         for name in names:
@@ -36,7 +39,7 @@ def _stored_bytes(path: Path, enough: float) -> int:
     return total
 
 
-def check_declared(path: Path, shape: Sequence[int], sparse: bool = False) -> None:
+def check_declared(path: Place, shape: Sequence[int], sparse: bool = False) -> None:
     """Refuse a shape that is out of all proportion to the bytes that `path` stores."""
     count = sum(shape) if sparse else math.prod(shape)
     what, free = ("rows and columns", FREE_SIDES) if sparse else ("entries", FREE_ENTRIES)
@@ -47,7 +50,7 @@ def check_declared(path: Path, shape: Sequence[int], sparse: bool = False) -> No
         )
 
 
-def check_loading(path: Path, shape: Sequence[int], needed: float) -> None:
+def check_loading(path: Place, shape: Sequence[int], needed: float) -> None:
     advice = "; this format is read whole, so free memory is its limit. Uncompressed .npy, NetCDF and Zarr have none"
     require_memory(needed, f"reading the {shown(shape)} array in {path}", advice=advice)
 
@@ -72,8 +75,10 @@ def check_table(rows: int, cells: int, text: int = 0, cell_bytes: int = CELL_BYT
     require_memory(needed, f"reading a table of {size}", advice=advice)
 
 
-def check_disk(path: Path, needed: float, what: str) -> None:
+def check_disk(path: Place, needed: float, what: str) -> None:
     """Whether the disk on which `path` is to be written has this many bytes free."""
+    if isinstance(path, Url):
+        return
     free = shutil.disk_usage(next(folder for folder in path.resolve().parents if folder.exists())).free
     if needed > free:
         raise OSError(

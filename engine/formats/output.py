@@ -1,6 +1,7 @@
 """Output folders that appear whole or not at all, and that replace nothing unasked."""
 
 import errno
+import json
 import os
 import re
 import shutil
@@ -13,9 +14,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..data.forms import Origin
+from ..data.places import Place, is_url, place_of, redacted
+from .remote import UNFINISHED
 from .signals import Terminated, held_back, unwinding
 
 MARKER = ".splitspcp"  # in folders of reports and videos; it lists the files that we wrote
+EXPORTED = "splitspcp_arrays"  # the attribute of an exported Zarr store that lists its arrays
 GDAL_SIDECARS = (".ovr", ".aux.xml", ".msk")  # overviews, statistics and a mask, which would show the old values
 LAST_WRITES = 0.5  # seconds for the other ranks to finish the chunks that they were writing
 _IN_A_STORE = (
@@ -25,18 +29,30 @@ _IN_A_STORE = (
 _BESIDE_APPLIED = ("alarms.csv", "filled.csv", "cleaned.csv", "blame.csv")
 
 
-def _is_result(path: Path) -> bool:
+def _is_result(path: Place) -> bool:
     try:
         return bool(re.search('"splitspcp-(result|fit|model|applied)"', (path / "zarr.json").read_text()))
     except (OSError, ValueError):
         return False
 
 
-def _ours(path: Path) -> set[str]:
+def _exported(path: Place) -> list[str]:
+    """The arrays of a store that `spcp export` wrote."""
+    try:
+        return [str(name) for name in json.loads((path / "zarr.json").read_text())["attributes"][EXPORTED]]
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
+
+
+def ours(path: Place) -> set[str]:
+    """The names in a folder that we wrote."""
+    if names := _exported(path):
+        return {"zarr.json", *names}
     if _is_result(path):
         beside = ["report.html", "events.csv"] * any((path / name).exists() for name in ("row_traits", "monitor"))
         return {*_IN_A_STORE, *beside, *_BESIDE_APPLIED * (path / "abnormality").exists()}
-    return {MARKER, *(path / MARKER).read_text().splitlines()} if (path / MARKER).is_file() else set()
+    marker = MARKER if isinstance(path, Path) else UNFINISHED
+    return {marker, *(path / marker).read_text().splitlines()} if (path / marker).is_file() else set()
 
 
 def _replaces(path: Path, source: Path) -> bool:
@@ -48,16 +64,16 @@ def _replaces(path: Path, source: Path) -> bool:
     if not path.is_relative_to(source):
         return path.samefile(source)
     if _is_result(source):
-        return path.relative_to(source).parts[0] in _ours(source)
+        return path.relative_to(source).parts[0] in ours(source)
     return path.is_file()
 
 
-def check_origins(path: Path, origins: Sequence[Origin]) -> list[Path]:
+def check_origins(path: Place, origins: Sequence[Origin]) -> list[Place]:
     """Refuse a file that an answer was made from under another name. Returns where those files were."""
-    found = path.stat() if path.is_file() else None
+    found = path.stat() if isinstance(path, Path) and path.is_file() else None
     if found and (found.st_size, found.st_mtime_ns) in [(origin.size, origin.modified) for origin in origins]:
         raise FileExistsError(f"{path} is the input that this answer was made from; write the output somewhere else")
-    return [Path(origin.path) for origin in origins]
+    return [place_of(origin.path) for origin in origins]
 
 
 def check_output(path: Path, force: bool, sources: Sequence[Path] = ()) -> None:
@@ -69,7 +85,7 @@ def check_output(path: Path, force: bool, sources: Sequence[Path] = ()) -> None:
     if path.is_file() or (path.is_dir() and any(path.iterdir())):
         if not force:
             raise FileExistsError(f"{path} exists; pass --force (force=True) to replace it")
-        if path.is_dir() and not _ours(path):
+        if path.is_dir() and not ours(path):
             raise FileExistsError(f"{path} is a folder that splitspcp did not write, so --force leaves it alone")
     parent = next(folder for folder in path.parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
@@ -132,7 +148,7 @@ def _swap(path: Path, stage: Path) -> None:
         path.rename(old)
     stage.rename(path)
     if old.is_dir():
-        for name in set(os.listdir(old)) - _ours(old):  # what the user added stays
+        for name in set(os.listdir(old)) - ours(old):  # what the user added stays
             if not (path / name).exists():
                 (old / name).rename(path / name)
         shutil.rmtree(old)
@@ -142,12 +158,14 @@ def _swap(path: Path, stage: Path) -> None:
 @contextmanager
 def staged(path: str | os.PathLike[str], force: bool, sources: Sequence[Path] = ()) -> Iterator[Path]:
     """Yields a folder beside `path`, which takes its place once the block ends without an error."""
+    if is_url(path):
+        raise ValueError(f"this output must be a local folder, not {redacted(str(path))}")
     path = Path(path).resolve()
     check_output(path, force, sources)
     with _stage(path) as stage:
         yield stage
         check_output(path, force)
-        if not _is_result(stage):
+        if not ours(stage):
             (stage / MARKER).write_text("\n".join(sorted(os.listdir(stage))))
         with held_back():
             _swap(path, stage)

@@ -3,10 +3,10 @@
 import hashlib
 import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..data.places import Files, Place, Url
 from ..model.comm import Communicator
 from .job import Job
 
@@ -34,10 +34,17 @@ def job_facts(job: Job) -> dict[str, Any]:
     return {name: value for name, value in facts.items() if name not in (*OWN_CHOICES, "settings")}
 
 
-def fingerprint(path: Path | None, whole: bool) -> str:
+def fingerprint(path: Place | Files | None, whole: bool) -> str:
     """Of a file or a folder: from pieces all over it or, if `whole`, from every byte."""
     if path is None:
         return "none"
+    if isinstance(path, Url):
+        return str(path)
+    if isinstance(path, Files):
+        some = path.paths[:: 1 if whole else 1 + len(path.paths) // FILES]
+        return hashlib.sha1(str([len(path.paths), *(fingerprint(each, whole) for each in some)]).encode()).hexdigest()[
+            :12
+        ]
     files = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path] * path.is_file()
     digest = hashlib.sha1(str(len(files)).encode())
     for file in files[:: 1 if whole else 1 + len(files) // FILES]:

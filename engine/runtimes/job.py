@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.door import UNSTORED
+from ..data.places import is_url
 from ..penalties.norms import L1, Penalty, _resolve
 from ..solvers.base import Settings
 from ..solvers.course import SOLVERS
@@ -97,6 +98,8 @@ def describe(**options: Any) -> Job:
         elif name == "order" and not isinstance(value, bool | np.bool_):
             raise TypeError(f"order must be True or False, not {value!r}")
         elif name == "checkpoint":
+            if is_url(value):
+                raise ValueError("a checkpoint needs a folder that all ranks share, not a URL")
             options[name] = os.path.abspath(value)  # workers may stand in another folder
         elif name == "penalty":
             options[name] = _resolve(value)

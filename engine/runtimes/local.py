@@ -16,6 +16,7 @@ from ..penalties.norms import OWL
 from ..tsqr.links import connect
 from .agreement import agree, job_facts
 from .decoding import cuts_across, decoded_once, exchanged
+from .heartbeat import beating
 from .job import Job, whole
 from .layout import host_values, on_host, share
 from .mpi import check_launcher
@@ -26,7 +27,7 @@ from .program import Warm
 def communicator(comm: Any) -> Iterator[Communicator]:
     if hasattr(comm, "Get_rank"):
         check_launcher()
-    with connect(comm) as link:
+    with beating(comm), connect(comm) as link:
         yield Communicator(link)
 
 

@@ -1,9 +1,11 @@
 """What the MPI tests run on every rank: `ranks.py FUNCTION ARGS...`."""
 
 import itertools
+import json
 import math
 import os
 import sys
+import timeit
 from unittest.mock import patch
 
 import numpy as np
@@ -15,8 +17,15 @@ from truths import ratings, truth
 
 import splitspcp
 from splitspcp import decompose, penalties
-from splitspcp.model.comm import Communicator
+from splitspcp.apps.synthetic import Synthetic
+from splitspcp.kernels.rows import Block, Rows
+from splitspcp.model.comm import Communicator, Meter
 from splitspcp.neighbours import tiling
+from splitspcp.refit import driver
+from splitspcp.runtimes.fitting import fit_rows
+from splitspcp.runtimes.job import Job
+from splitspcp.runtimes.layout import share
+from splitspcp.runtimes.local import communicator
 from splitspcp.tsqr import links, rsvd, tsqr
 
 comm = MPI.COMM_WORLD
@@ -188,6 +197,33 @@ def own_rows_only(path, out):
     Unfolded.__getitem__ = lambda self, index: read.update(range(index[0].start, index[0].stop)) or plain(self, index)
     assert main(["fit", path, "-o", out]) == 0
     assert read == set(range(168 * RANK // SIZE, 168 * (RANK + 1) // SIZE))
+
+
+def fit_traffic(m, n, k, sample=0, gaps=0):
+    """Prints what a fit of a planted matrix sends, in all and in each pass after the first, and how long it takes."""
+    m, n, k, marks = int(m), int(n), int(k), []
+    driver.MOST_ROWS = int(sample) or driver.MOST_ROWS
+    X = np.asarray(Synthetic(range(m), n, k)[share(m, RANK, SIZE)])
+    X[np.random.default_rng(RANK).random(X.shape, np.float32) < float(gaps)] = np.nan
+    rows = Rows([Block(share(m, RANK, SIZE).start, X)])
+    with communicator(comm) as ranks:
+
+        def note(entry):
+            marks.extend([(meter.rounds, meter.bytes_sent)] * (entry["rows"] == m))
+
+        for _ in range(2):  # the first run loads the kernels
+            ranks.gather(None)
+            meter = ranks.meter = Meter()
+            marks.clear()
+            fitted = fit_rows(rows, ranks, Job(threads=1), note)
+        own = [(meter.rounds, meter.bytes_sent), np.diff(marks, axis=0)[0]]
+        alone, (whole, a_pass) = meter.alone, np.array(ranks.gather(own)).transpose(1, 2, 0).tolist()
+        latency = min(timeit.repeat(lambda: ranks.allreduce([0.0]), number=5, repeat=5)) / 5
+    facts = {name: fitted.facts[name] for name in ("passes", "sample_rows", "seconds")} | {"rank": len(fitted.s)}
+    facts |= {"rounds": max(whole[0]), "bytes": sum(whole[1]), "alone": alone, "allreduce": latency}
+    facts |= {"pass_rounds": max(a_pass[0]), "pass_bytes": sum(a_pass[1]), "busiest_pass_bytes": max(a_pass[1])}
+    if RANK == 0:
+        print(json.dumps({**facts, "first_rank_bytes": whole[1][0]}))
 
 
 def hybrid():

@@ -4,14 +4,13 @@ import json
 import os
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data.door import Held, admit
 from ...kernels.rows import Rows
-from ...model.comm import Communicator
+from ...model.comm import Communicator, Meter
 from ...model.factors import Factors
 from ...runtimes.dask.client import current_client, on_cluster
 from ...runtimes.dask.coordinator import Coordinator
@@ -46,7 +45,7 @@ class Comparison:
         from ...formats.output import staged
         from .page import page
 
-        with staged(Path(folder), force) as stage:
+        with staged(folder, force) as stage:
             (stage / "compare.json").write_text(json.dumps(self._facts, indent=1))
             (stage / "report.html").write_text(page(self._facts), encoding="utf-8")
 
@@ -66,12 +65,16 @@ def _truth_error(truth: Synthetic, rows: Rows, comm: Communicator, U: np.ndarray
 
 def _fit(job: Job, rows: Rows, comm: Communicator, truth: Synthetic | None) -> dict[str, Any]:
     for _ in range(2):  # the first run loads its kernels
+        comm.meter = Meter()
         U, _, s, Vt, _, facts, *_ = fit_rows(rows, comm, job, lambda _: None)
+    rounds, sent = zip(*comm.gather((comm.meter.rounds, comm.meter.bytes_sent)), strict=True)
     error = truth and _truth_error(truth, rows, comm, U, s[:, None] * Vt)
     return {
         **{name: facts[name] for name in ("seconds", "passes", "outlier_share")},
         "rank": len(s),
         "truth_error": error,
+        "rounds": max(rounds),
+        "bytes_sent": sum(sent),
     }
 
 

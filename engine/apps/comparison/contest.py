@@ -102,7 +102,7 @@ class _Stopwatch:
         meter = self.problem.comm.meter
         readings = {part: meter.seconds[part] for part in PARTS}
         readings["kernels"] += sum(device.seconds for device in {self.problem.device, self.problem.host})
-        return {**readings, "seconds": time.perf_counter(), "bytes": meter.bytes_sent}
+        return {**readings, "seconds": time.perf_counter(), "bytes": meter.bytes_sent, "rounds": meter.rounds}
 
     def _sample(self, done: threading.Event) -> None:
         finished = False
@@ -165,6 +165,7 @@ def _race(
     spent, memory = zip(*comm.gather((watch.spent, watch.peak - watch.floor)), strict=True)
     split = {part: sum(rank[part] for rank in spent) / comm.size for part in PARTS}
     totals = {"peak_memory": sum(memory), "bytes_sent": int(sum(rank["bytes"] for rank in spent))}
+    totals["rounds"] = int(max(rank["rounds"] for rank in spent))
     split["other"] = max(0.0, seconds - sum(split.values()))
     return {
         **facts,

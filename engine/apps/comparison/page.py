@@ -19,8 +19,8 @@ def _tables(facts: dict[str, Any]) -> dict[str, Table]:
         aicc = "undefined" if row["aicc"] is None else f"{row['aicc']:.3e}"
         found = [f"{row['error']:.1e}", str(row["rank"]), f"{row['sparse_share']:.1%}", aicc]
         quality.append([row["solver"], *map(_seconds, row["time_to"].values()), *found])
-        sizes = format_bytes(row["peak_memory"]), format_bytes(row["bytes_sent"])
-        cost.append([row["solver"], *(f"{v:.2f}" for v in (row["seconds"], *row["time_split"].values())), *sizes])
+        seconds = (f"{v:.2f}" for v in (row["seconds"], *row["time_split"].values()))
+        cost.append([row["solver"], *seconds, format_bytes(row["peak_memory"])])
     fitted = [{**facts["fit"], "solver": "fit", "sparse_share": facts["fit"]["outlier_share"]}] if facts["fit"] else []
     truth = [
         [
@@ -33,17 +33,29 @@ def _tables(facts: dict[str, Any]) -> dict[str, Table]:
         for row in fitted + facts["solvers"]
     ]
     title = f"Against the truth: rank {facts['true_rank']}, 5% outliers" if facts["true_rank"] else "What each found"
-    return {
+    traffic = [
+        [
+            row["solver"],
+            str(row.get("iterations", row.get("passes"))),
+            str(row["rounds"]),
+            format_bytes(row["bytes_sent"]),
+        ]
+        for row in fitted + facts["solvers"]
+    ]
+    tables = {
         title: (["solver", "seconds", "rank", "S≠0", "error of L"], truth),
         "Seconds to each error, and the last iterate": (
             ["solver", "1e-2", "1e-3", "1e-4", "1e-6", "error", "rank", "S≠0", "AICc"],
             quality,
         ),
         "Where the seconds went": (
-            ["solver", "total", "kernels", "SVD", "QR", "comm.", "other", "memory", "sent"],
+            ["solver", "total", "kernels", "SVD", "QR", "comm.", "other", "memory"],
             cost,
         ),
     }
+    return tables | (
+        {"What crossed the network": (["solver", "steps", "rounds", "sent"], traffic)} if facts["ranks"] > 1 else {}
+    )
 
 
 def _setting(facts: dict[str, Any]) -> str:
@@ -90,6 +102,7 @@ def page(facts: dict[str, Any]) -> str:
     tables = [html.heading(title) + html.table(*table) for title, table in _tables(facts).items()]
     notes = [
         "Scoring is left out of all times. Memory is the rise in resident host memory, summed over the ranks.",
+        "Rounds are the messages of the busiest rank, each of which costs a network's latency. Sent is by all ranks.",
         "fit minimises no such objective and proves nothing. The error of L is known only for a generated problem.",
         "split, godec, fpcp and lmafit are non-convex. ialm, godec, fpcp and lmafit minimise objectives of their "
         "own, so they need not reach this one's optimum.",

@@ -6,13 +6,13 @@ Times stay as they are stored, with their units, so that any calendar goes throu
 import posixpath
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...data.datasets import is_bounds
 from ...data.forms import XarrayForm, hollow
+from ...data.places import Place
 from ..errors import OnDisk
 from ..limits import check_loading
 from .cf import CODING, PACKING, decoded, text
@@ -78,7 +78,7 @@ def _flattened(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def _loaded(path: Path, stored: Stored) -> Any:
+def _loaded(path: Place, stored: Stored) -> Any:
     """A small variable as an xarray.Variable."""
     import xarray
 
@@ -97,7 +97,7 @@ def _loaded(path: Path, stored: Stored) -> Any:
     return xarray.Variable(dims, values, attributes)
 
 
-def opened(path: Path, groups: Callable[[str], Group], variable: str, netcdf: bool) -> Opened:
+def opened(path: Place, groups: Callable[[str], Group], variable: str, netcdf: bool) -> Opened:
     """`groups` gives the group at a path, where "" is the root."""
     import xarray
 

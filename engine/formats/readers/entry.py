@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...data.forms import Form
+from ...data.places import Place
 from ..limits import check_declared, check_loading, shown
 
 MINOR, TINY = 3, 16  # beside an array this many times larger, one of fewer dimensions or of so few entries is an aside
@@ -28,12 +29,12 @@ class Entry:
     whole: bool = False  # whether opening it reads all of it
     sparse: int | None = None  # how many entries it stores, if it is sparse
     zeros: bool = False  # whether the format says that what it does not store is zero
-    home: Path | None = None  # the file or folder with its bytes, if that is not the one that was named
+    home: Place | None = None  # the file or folder with its bytes, if that is not the one that was named
     files: tuple[Path, ...] = ()  # all that it is read from, if there are several
     virtual: bool = False  # whether its bytes lie in files that only its library can find
     verify: Callable[[], None] | None = None  # a search for damage that is too slow to repeat on every worker
 
-    def check(self, path: Path, may_be_constant: bool = False) -> None:
+    def check(self, path: Place, may_be_constant: bool = False) -> None:
         """Against the limits on size. A mask may be constant, and then compresses without bound."""
         if not (may_be_constant or self.virtual):
             check_declared(self.home or path, self.shape, self.sparse is not None)
@@ -71,7 +72,7 @@ def _plausible(shapes: dict[str, tuple[int, ...]]) -> list[str]:
     return [name for name in sizes if not aside(name)]
 
 
-def choose(path: Path, found: Entries, variable: str | None) -> list[str]:
+def choose(path: Place, found: Entries, variable: str | None) -> list[str]:
     """The named arrays, or else the only plausible one."""
     shapes = {name: entry.shape for name, entry in found.items() if np.dtype(entry.dtype).kind in "biufc"}
 

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ...data.places import Place
 from ..errors import OnDisk, extra_module
 from . import matlab, netcdf, single_cell
 from .cf import decoded, text
@@ -37,7 +38,7 @@ def _lacks_a_filter(dataset: Any) -> bool:
     return not all(h5py.h5z.filter_avail(layout.get_filter(i)[0]) for i in range(layout.get_nfilters()))
 
 
-def _plain(path: Path, dataset: Any) -> Opened:
+def _plain(path: Place, dataset: Any) -> Opened:
     if _lacks_a_filter(dataset):
         extra_module("hdf5plugin", "hdf5", "its compression")  # importing it registers the filters
     return bare(OnDisk(decoded(dataset, dataset.attrs), path))
@@ -56,7 +57,7 @@ def _check_sources(dataset: Any) -> None:
             raise ValueError(f"{dataset.name} takes its values from {name}, which does not exist")
 
 
-def _datasets(path: Path, members: dict[str, Any], file: Any) -> Entries:
+def _datasets(path: Place, members: dict[str, Any], file: Any) -> Entries:
     datasets = {name: item for name, item in members.items() if getattr(item, "shape", None)}
     is_netcdf = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in item.attrs for item in datasets.values())
     aside = auxiliary({"": file.attrs} | {name: item.attrs for name, item in members.items()}) if is_netcdf else set()
@@ -65,7 +66,8 @@ def _datasets(path: Path, members: dict[str, Any], file: Any) -> Entries:
     for name, item in datasets.items():
         if is_netcdf and text(item.attrs.get("NAME", "")).startswith(_ONLY_A_DIMENSION):
             continue
-        entry = Entry(item.shape, item.dtype, partial(_plain, path, item), home=Path(item.file.filename))
+        home = Path(item.file.filename) if isinstance(path, Path) else path
+        entry = Entry(item.shape, item.dtype, partial(_plain, path, item), home=home)
         if is_netcdf:
             name = name.replace(_NOT_A_COORDINATE, "")
             entry.open = partial(netcdf.variable, path, engine, name)
@@ -78,12 +80,12 @@ def _datasets(path: Path, members: dict[str, Any], file: Any) -> Entries:
     return found
 
 
-def hdf5(path: Path) -> Entries:
+def hdf5(path: Any) -> Entries:
     import h5py
 
     with path.open("rb") as stream:
         from_matlab = stream.read(10) == b"MATLAB 7.3"
-    file = h5py.File(path, "r")
+    file = h5py.File(path if isinstance(path, Path) else path.open(), "r")
     if single_cell.is_anndata(file):
         return single_cell.annotated(path, file)
     if found := single_cell.cell_ranger(file):

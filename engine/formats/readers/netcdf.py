@@ -7,7 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from ...data.places import Place
 from ..errors import check_length, extra_module
+from ..remote import local_copy
 from . import cf_labels
 from .cf_labels import Group, Stored
 from .entry import Entries, Entry, Opened
@@ -15,21 +17,28 @@ from .entry import Entries, Entry, Opened
 _TYPE_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # by the classic format's number for each type
 
 
-def _group(path: Path, engine: str, place: str) -> Group:
+def _group(path: Place, engine: str, place: str) -> Group:
     import xarray
 
     if engine == "netcdf4":
         extra_module("netCDF4", "netcdf", "NetCDF in the CDF-5 variant, or with this compression,")
     # Not `open_groups`, which decodes even when it is told not to.
     options: dict[str, Any] = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
+    source: Any = path if isinstance(path, Path) else path.open() if engine == "h5netcdf" else local_copy(path)
     dataset = xarray.open_dataset(
-        path, engine=engine, group=place or None, decode_cf=False, cache=False, create_default_indexes=False, **options
+        source,
+        engine=engine,
+        group=place or None,
+        decode_cf=False,
+        cache=False,
+        create_default_indexes=False,
+        **options,
     )
     variables = {str(name): Stored(v, tuple(map(str, v.dims)), v.attrs) for name, v in dataset.variables.items()}
     return Group(variables, dict(dataset.attrs))
 
 
-def variable(path: Path, engine: str, name: str) -> Opened:
+def variable(path: Place, engine: str, name: str) -> Opened:
     return cf_labels.opened(path, partial(_group, path, engine), name, netcdf=True)
 
 

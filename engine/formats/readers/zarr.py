@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ...data.cautions import ignoring
+from ...data.places import Place, Url
 from ..chunks import cut_chunks
 from ..errors import OnDisk
 from ..kinds import ZARR_MARKERS
+from ..remote import zarr_store
 from . import cf_labels, single_cell
 from .cf import decoded
 from .cf_labels import Group, Stored
@@ -33,7 +36,10 @@ def _attributes(array: Any) -> dict[str, Any]:
     return found
 
 
-def _verify(root: Path, name: str, array: Any) -> None:
+def _verify(root: Place, name: str, array: Any) -> None:
+    """An object store never holds part of a chunk."""
+    if isinstance(root, Url):
+        return
     for chunk in cut_chunks(root / name, array)[:1]:
         raise ValueError(f"{root / name} is damaged: its chunk {chunk.relative_to(root / name)} is cut short")
 
@@ -41,7 +47,7 @@ def _verify(root: Path, name: str, array: Any) -> None:
 class _Checked:
     """A coordinate, whose chunks are looked over when it is read."""
 
-    def __init__(self, root: Path, name: str, array: Any) -> None:
+    def __init__(self, root: Place, name: str, array: Any) -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
         self.verify = partial(_verify, root, name, array)
 
@@ -50,7 +56,7 @@ class _Checked:
         return self.array[index]
 
 
-def _group(root: Path, members: dict[str, Any], wanted: str, place: str) -> Group:
+def _group(root: Place, members: dict[str, Any], wanted: str, place: str) -> Group:
     variables = {}
     for name, item in members.items():
         if posixpath.dirname(name) == place and hasattr(item, "shape") and (dims := _dims(item)) is not None:
@@ -59,7 +65,7 @@ def _group(root: Path, members: dict[str, Any], wanted: str, place: str) -> Grou
     return Group(variables, dict(members[place].attrs))
 
 
-def _opened(root: Path, members: dict[str, Any], name: str) -> Opened:
+def _opened(root: Place, members: dict[str, Any], name: str) -> Opened:
     array = members[name]
     if _dims(array) is None:
         return bare(OnDisk(decoded(array, _attributes(array)), root / name))
@@ -108,3 +114,29 @@ def zarr(path: Path) -> Entries:
                 verify=partial(_verify, root, name, item),
             )
     return found
+
+
+def remote_zarr(url: Url) -> Entries:
+    """Of the group or the lone array at this URL."""
+    import zarr
+
+    node = zarr.open(zarr_store(url), mode="r")
+    if isinstance(node, zarr.Array):
+        opened = partial(bare, OnDisk(decoded(node, _attributes(node)), url))
+        return {url.name.removesuffix(url.suffix): Entry(node.shape, node.dtype, opened, home=url)}
+    if single_cell.is_anndata(node):
+        return single_cell.annotated(url, node)  # type: ignore[arg-type]
+    with ignoring(".*"):  # of each file that Zarr does not know
+        members: dict[str, Any] = {"": node, **dict(sorted(node.members(max_depth=None)))}
+    aside = cf_labels.auxiliary({name: item.attrs for name, item in members.items()})
+    return {
+        name: Entry(
+            item.shape,
+            item.dtype,
+            partial(_opened, url, members, name),
+            role="aside" if name in aside or _dims(item) == (posixpath.basename(name),) else None,
+            home=url / name,
+        )
+        for name, item in members.items()
+        if hasattr(item, "shape")
+    }

@@ -6,7 +6,6 @@ what NumPy has no plain type for is an Arrow stream's bytes there.
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ...data import margins
 from ...data.cautions import FILTERS
 from ...data.datasets import DatasetForm
 from ...data.forms import Form, XarrayForm
+from ...data.places import Place, Url, is_url
 from ...data.rasters import RasterForm
 from ...data.times import has_calendar
 
@@ -29,7 +29,7 @@ def _jsonable(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _plain(attributes: Any) -> dict[str, Any]:
+def plain(attributes: Any) -> dict[str, Any]:
     return json.loads(json.dumps({str(k): v for k, v in attributes.items()}, default=_jsonable, skipkeys=True))
 
 
@@ -75,20 +75,20 @@ class _Packer:
                 if has_calendar(variable):
                     variable = xarray.coders.CFDatetimeCoder().encode(variable, name)
                 encoding = {key: value for key, value in variable.encoding.items() if key in _ENCODING}
-                about = {"dims": list(map(str, variable.dims)), "attrs": _plain(variable.attrs), "encoding": encoding}
+                about = {"dims": list(map(str, variable.dims)), "attrs": plain(variable.attrs), "encoding": encoding}
                 self.variables[name] = about | self.values(variable.data)
         return list(kept)
 
     def template(self, template: Any) -> dict[str, Any]:
         attributes = {name: value for name, value in template.attrs.items() if name not in _OF_THE_VALUES}
         attributes |= {name: value for name, value in template.encoding.items() if name == "grid_mapping"}
-        return {"attrs": _plain(attributes), "coords": self.named(template.coords.variables)}
+        return {"attrs": plain(attributes), "coords": self.named(template.coords.variables)}
 
     def context(self, dataset: Any) -> dict[str, Any] | None:
         if dataset is None:
             return None
         coords, others = self.named(dataset.coords.variables), self.named(dataset.data_vars.variables)
-        return {"attrs": _plain(dataset.attrs), "coords": coords, "others": others}
+        return {"attrs": plain(dataset.attrs), "coords": coords, "others": others}
 
     def form(self, form: Form) -> dict[str, Any]:
         about = {name: getattr(form, name) for name in ("shape", "axis", "name", "flat", "dims", "header", "reading")}
@@ -104,10 +104,15 @@ class _Packer:
         return {**about, "kind": "raster" if isinstance(form, RasterForm) else "bare"}
 
 
-def packed(form: Form, folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def packed(form: Form, folder: Place) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The attribute `form` and the arrays of the store in `folder`. Paths are relative, so that they move with it."""
     packer = _Packer()
     with FILTERS:
         about = packer.form(form.resolved())
-    origins = [origin._replace(path=os.path.relpath(origin.path, folder)) for origin in form.origins]
-    return _plain({**about, "variables": packer.variables, "origins": origins}), packer.arrays
+    origins = [
+        origin
+        if isinstance(folder, Url) or is_url(origin.path)
+        else origin._replace(path=os.path.relpath(origin.path, folder))
+        for origin in form.origins
+    ]
+    return plain({**about, "variables": packer.variables, "origins": origins}), packer.arrays

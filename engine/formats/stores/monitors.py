@@ -1,9 +1,7 @@
 """A fit without its data in a store, alone or with new samples that it has judged."""
 
 import os
-from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from ...data.forms import Form
@@ -28,9 +26,7 @@ def packed(watch: Watch) -> tuple[dict[str, Any], dict[str, Any]]:
     return {ARRAY: {"arrays": index, "schema": watch.schema.as_json(), "samples": watch.samples}}, {ARRAY: vector}
 
 
-def save(
-    path: str | os.PathLike[str], force: bool, watch: Watch, comm: Any, annex: Callable[[Path], None] | None = None
-) -> None:
+def save(path: str | os.PathLike[str], force: bool, watch: Watch, comm: Any, annex: store.Annex | None = None) -> None:
     shape = 0, watch.monitor.features
     store.save(path, force, store.MODEL, *packed(watch), Form(shape), comm, annex=annex, shape=shape)
 

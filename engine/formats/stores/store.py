@@ -12,15 +12,20 @@ import numpy as np
 
 from ...data.arrays import is_dask
 from ...data.forms import Form
+from ...data.places import Place, Url, place_of
 from ...runtimes.local import communicator
 from ..chunks import cut_chunks
-from ..output import shared_stage, staged
+from ..output import shared_stage
+from ..remote import kind_in_place, zarr_store
+from ..remote_output import Stage, staged_store
 from ..signals import held_back
 from .labels import packed
 
 RESULT, FIT, MODEL, APPLIED = "splitspcp-result", "splitspcp-fit", "splitspcp-model", "splitspcp-applied"
 VERSIONS = {RESULT: 3, FIT: 3, MODEL: 1, APPLIED: 1}  # those that we write, and the newest that we read
 CHUNK_ENTRIES = 1 << 20
+KEPT_CHUNKS = 3  # of an array, from its last read
+Annex = Callable[[Any, Path], None]  # of the store, as `load` takes it, and the folder to write into
 
 
 class ByRows(NamedTuple):
@@ -70,10 +75,10 @@ def _create(folder: Path, attributes: dict[str, Any], arrays: dict[str, Any]) ->
 class _Writer:
     """One array of a store that is being written, on any rank or worker."""
 
-    def __init__(self, folder: Path, name: str) -> None:
+    def __init__(self, folder: Place, name: str) -> None:
         import zarr
 
-        found: Any = zarr.open_array(folder / name, mode="r+")
+        found: Any = zarr.open_array(zarr_store(folder / name, writable=True), mode="r+", zarr_format=3)
         # Chunks of zeros are written too, so that a missing chunk is damage and never reads as zeros.
         self.array = zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, {"write_empty_chunks": True}))
         self.folder, self.chunks = folder, found.chunks
@@ -83,16 +88,16 @@ class _Writer:
         # stopped save would bring the discarded folder back.
         with held_back():
             self.array[index] = values
-        if not (self.folder / "zarr.json").exists():
+        if isinstance(self.folder, Path) and not (self.folder / "zarr.json").exists():
             shutil.rmtree(self.folder, ignore_errors=True)
             raise OSError(f"{self.folder} was discarded while it was being written")
 
 
-def _checked(folder: Path, name: str, why: str) -> Any:
+def _checked(folder: Place, name: str, why: str) -> Any:
     import zarr
 
     try:
-        array = zarr.open_array(folder / name, mode="r")
+        array = zarr.open_array(zarr_store(folder / name), mode="r", zarr_format=3)
     except (OSError, ValueError) as error:
         raise OSError(f"{why}: the array {name} is missing") from error
     missing = array.size and array.nchunks - array.nchunks_initialized
@@ -101,7 +106,7 @@ def _checked(folder: Path, name: str, why: str) -> Any:
     return array
 
 
-def _values(store: Path, name: str, array: Any, index: Any) -> np.ndarray:
+def _values(store: Place, name: str, array: Any, index: Any) -> np.ndarray:
     try:
         return array[index]
     except (ValueError, RuntimeError) as error:
@@ -136,39 +141,47 @@ def save(
     form: Form,
     comm: Any = None,
     client: Any = None,
-    annex: Callable[[Path], None] | None = None,
+    annex: Annex | None = None,
     shape: tuple[int, ...] | None = None,
 ) -> None:
     """Under MPI every rank calls this. Plain arrays are the same on all of them.
 
-    `annex` gets the finished store's folder before that takes its place, and may add files to it.
+    `annex` may add files to the finished store, before that takes its place.
     `shape` is the matrix's, where there are no factors to give it.
     """
-    whole = shape or (arrays["U"].shape[0], arrays["Vt"].shape[1])
+    whole, target = shape or (arrays["U"].shape[0], arrays["Vt"].shape[1]), place_of(path)
     with communicator(comm) as ranks, ExitStack() as stack:
 
-        def begin() -> Path:
-            folder = stack.enter_context(staged(path, force, [Path(origin.path) for origin in form.origins]))
+        def begin() -> Stage:
+            sources = [place_of(origin.path) for origin in form.origins]
+            if isinstance(target, Url) and (loaded := getattr(form, "store", None)):  # it is still to be read
+                sources.append(loaded.path)
+            stage = stack.enter_context(staged_store(target, force, sources))
             # Under MPI a form may describe only this rank's rows.
-            about, labels = packed(form if form.matrix_shape == whole else Form(whole, origins=form.origins), folder)
+            about, labels = packed(
+                form if form.matrix_shape == whole else Form(whole, origins=form.origins), stage.place
+            )
             head = {"format": kind, "format_version": VERSIONS[kind], "id": uuid.uuid4().hex, "form": about}
             with held_back():
-                _create(folder, {**head, **attributes}, arrays | labels)
-            return folder
+                _create(stage.folder, {**head, **attributes}, arrays | labels)
+            stage.send()
+            return stage
 
         def finish() -> None:
             for name in arrays:
-                _checked(folder, name, f"{path} must be on a file system that all ranks and workers share")
+                _checked(folder, name, f"{target} must be on a file system that all ranks and workers share")
+            stage.send(root=True)
             try:
                 if annex:
-                    annex(folder)
+                    annex(folder, stage.folder)
             except (ValueError, TypeError, ArithmeticError, LookupError, MemoryError):
                 stack.close()  # the answer is worth keeping without it
                 raise
             stack.close()
 
-        folder = ranks.broadcast(ranks.together(begin if ranks.rank == 0 else Path))
-        if ranks.size > 1:
+        stage: Any = ranks.broadcast(ranks.together(begin if ranks.rank == 0 else lambda: None))
+        folder = stage.place
+        if ranks.size > 1 and isinstance(folder, Path):
             stack.enter_context(shared_stage(folder))
         for name, rows in arrays.items():
             if isinstance(rows, ByRows) and all(rows.shape):
@@ -184,18 +197,21 @@ class Store:
     """A saved answer, open for reading."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).resolve()
+        self.path = place_of(path).resolve()
         self.attributes = self._attributes()
         self.kind = self.attributes["format"]
 
     def _attributes(self) -> dict[str, Any]:
         import zarr
 
-        if not self.path.exists():
+        if isinstance(self.path, Path) and not self.path.exists():
             raise FileNotFoundError(f"{self.path} does not exist")
         try:
-            found: dict[str, Any] = dict(zarr.open_group(self.path, mode="r").attrs)
-        except (OSError, ValueError, TypeError) as error:
+            found: dict[str, Any] = dict(zarr.open_group(zarr_store(self.path), mode="r", use_consolidated=False).attrs)
+        except Exception as error:  # each remote file system has errors of its own
+            if isinstance(self.path, Url):
+                kind_in_place(self.path)  # it names the cause, if the store is absent, unfinished or out of reach
+                raise ValueError(f"{self.path} is not a splitspcp result") from None
             raise ValueError(f"{self.path} is not a splitspcp result") from error
         if found.get("format") not in VERSIONS:
             raise ValueError(f"{self.path} is a Zarr store, but not a splitspcp result")
@@ -205,7 +221,7 @@ class Store:
 
     def _array(self, name: str) -> Any:
         array = _checked(self.path, name, f"{self.path} is damaged")
-        if cut := cut_chunks(self.path / name, array):
+        if isinstance(self.path, Path) and (cut := cut_chunks(self.path / name, array)):
             raise OSError(f"{self.path} is damaged: {len(cut)} of the {array.nchunks} chunks of {name} are cut short")
         return array
 
@@ -228,12 +244,24 @@ class Store:
 
 
 class Lazy:
-    """An array of a store, read when it is sliced."""
+    """An array of a store, read when it is sliced. Runs of rows that follow one another decode no chunk twice."""
 
     def __init__(self, store: Store, name: str, array: Any) -> None:
         self.store, self.name, self.array = store, name, array
         self.shape, self.dtype = array.shape, array.dtype
+        self._kept = 0, np.empty((0, *self.shape[1:]), self.dtype)  # the first row of the last chunks, and their values
 
     def __getitem__(self, index: Any) -> np.ndarray:
         self.store.check_unchanged()
-        return _values(self.store.path, self.name, self.array, index)
+        (rows, *rest), height = index if isinstance(index, tuple) else (index,), self.array.chunks[0]
+        lo, hi, step = rows.indices(self.shape[0]) if isinstance(rows, slice) else (0, 0, 1)
+        if hi <= lo or step != 1 or hi - lo == self.shape[0]:
+            return _values(self.store.path, self.name, self.array, index)
+        first, end, (start, kept) = lo - lo % height, min(hi + -hi % height, self.shape[0]), self._kept
+        values = kept[first - start : end - start] if first >= start else kept[:0]
+        if first + len(values) < end:
+            more = _values(self.store.path, self.name, self.array, slice(first + len(values), end))
+            values = np.concatenate([values, more]) if len(values) else more
+            dropped = max(0, -(-len(values) // height) - KEPT_CHUNKS) * height
+            self._kept = first + dropped, values[dropped:].copy() if dropped else values
+        return values[lo - first : hi - first, *rest].copy()

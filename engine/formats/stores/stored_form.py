@@ -14,8 +14,10 @@ from ...data.cautions import FILTERS, ignoring
 from ...data.datasets import DatasetForm, Member
 from ...data.forms import ALL, Axis, Form, Origin, TableForm, XarrayForm, hollow
 from ...data.margins import Margins
+from ...data.places import is_url
 from ...data.rasters import RasterForm
 from ...data.times import dated
+from ..remote import zarr_store
 from .labels import GROUP
 
 
@@ -85,7 +87,9 @@ def _first_version(path: Path, about: dict[str, Any], with_dates: bool) -> Form:
     if not about.get("dims"):
         return Form(**basics)
     with ignoring(".*"):  # of text types that Zarr 3 had not settled
-        found = xarray.open_dataset(path / GROUP, engine="zarr", consolidated=False, decode_times=False).load()
+        found = xarray.open_dataset(
+            zarr_store(path / GROUP), engine="zarr", consolidated=False, decode_times=False
+        ).load()
     coords = {str(name): v for name, v in found.variables.items() if set(v.dims) <= set(about["dims"])}
     labels = [f"label {i}" for i in range(len(coords) - 1)]
     if about["dims"] == ["row", "column"] and set(coords) == {"column", *labels}:  # a table, with its labels first
@@ -151,5 +155,8 @@ def read_form(store: Any, shape: tuple[int, ...]) -> Form:
     about = store.attributes.get("form")
     if about is None:
         return Form(shape)
-    origins = (Origin(os.path.normpath(store.path / path), *rest) for path, *rest in about.get("origins", ()))
+    origins = (
+        Origin(path if is_url(path) or os.path.isabs(path) else os.path.normpath(str(store.path / path)), *rest)
+        for path, *rest in about.get("origins", ())
+    )
     return StoredForm(**_basics(about), origins=tuple(origins), store=store)

@@ -1,13 +1,15 @@
 """One writer for each format of `spcp export`. To add one, name it in WRITERS."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ...data.places import Place
 from ..limits import check_disk
-from . import arrays, fits, netcdf, tables, tiff
+from ..remote_output import staged_anywhere
+from . import arrays, fits, netcdf, tables, tiff, zarr
 from .export import Exported
 
 Writer = Callable[[Path, Exported], None]
@@ -36,15 +38,30 @@ def _least_bytes(write: Writer, part: Exported) -> int:
     return math.prod(part.form.shape) * widths.get(write, stored_type(write, part).itemsize)
 
 
-def writer(path: Path, part: Exported) -> Writer:
+def writer(path: Place, part: Exported) -> Writer:
     """The one for this file's suffix, if it can hold the part and the disk can too."""
     write = WRITERS.get(path.suffix.lower())
     if write is None:
-        raise ValueError(f"cannot write {path.suffix or 'a file without a suffix'}; choose from {', '.join(WRITERS)}")
+        raise ValueError(
+            f"cannot write {path.suffix or 'a file without a suffix'}; choose from .zarr, {', '.join(WRITERS)}"
+        )
     if part.dtype.kind == "c" and write not in _COMPLEX:
         raise ValueError(f"{path.suffix} has no complex numbers; write .npy, .mat or .tif")
     if part.members() and write is not netcdf.write:
         names = ", ".join(part.members())
-        raise ValueError(f"only .nc holds several variables; write that, or pick one with --variable: {names}")
+        raise ValueError(
+            f"only .nc and .zarr hold several variables; write one of those, or pick one with --variable: {names}"
+        )
     check_disk(path, _least_bytes(write, part), f"writing {part.name}")
     return write
+
+
+def write_part(place: Place, force: bool, sources: Sequence[Place], part: Exported) -> np.dtype:
+    """Whole or not at all. Returns the type in which it is stored."""
+    if place.suffix.lower() == ".zarr":
+        zarr.write(place, force, sources, part)
+        return part.picture_type
+    write = writer(place, part)
+    with staged_anywhere(place, force, sources) as path:
+        write(path, part)
+    return stored_type(write, part)

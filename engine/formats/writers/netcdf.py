@@ -3,7 +3,7 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,23 +67,22 @@ def _variable_name(part: Exported) -> str:
     return _legal(own) if own else part.name
 
 
-def _created(file: Any, name: str, part: Exported, labels: Any, present: set[str]) -> Any:
-    """The part's variable, with its attributes and no values yet."""
-    dims = list(map(_legal, labels.dims))
-    for dimension, size in zip(dims, labels.shape, strict=True):
-        if dimension not in file.dimensions:
-            file.dimensions[dimension] = size
+class Variable(NamedTuple):
+    part: Exported
+    dims: list[str]
+    attributes: dict[str, Any]
+
+
+def _variable(part: Exported, labels: Any, present: set[str]) -> Variable:
     mapping = {"grid_mapping": _legal(found)} if (found := grid_mapping(labels)) else {}
     attributes = _attributes({**part.attributes(labels), **mapping, "splitspcp_part": part.name}, present)
     if beside := [_legal(other) for other in labels.coords if other not in labels.dims]:
         attributes["coordinates"] = " ".join(beside)
-    target = file.create_variable(name, dims, part.dtype, fillvalue=np.nan)
-    target.attrs.update(attributes)
-    return target
+    return Variable(part, list(map(_legal, labels.dims)), attributes)
 
 
-def write(path: Path, part: Exported) -> None:
-    import h5netcdf
+def laid_out(part: Exported) -> tuple[Any, dict[str, Variable]]:
+    """An xarray.Dataset of the coordinates and what stood around them, and the part's variables by name."""
     import xarray
 
     part = part._replace(form=part.form.resolved())
@@ -100,12 +99,24 @@ def write(path: Path, part: Exported) -> None:
     for variable in variables.values():
         variable.attrs = _attributes(variable.attrs, present)
     around = xarray.Dataset(variables, attrs={} if context is None else _attributes(context.attrs, present))
+    return around, {name: _variable(each, own, present) for name, each, own in zip(names, parts, labels, strict=True)}
+
+
+def write(path: Path, part: Exported) -> None:
+    import h5netcdf
+    import xarray
+
+    around, variables = laid_out(part)
     with Hdf5Stream(path, "w+") as stream, stream.opened(h5netcdf.File, "w") as file:
         with stream.checked():
             around.dump_to_store(xarray.backends.H5NetCDFStore(file, mode="w", lock=False))
-        for name, each, own in zip(names, parts, labels, strict=True):
+        for name, (each, dims, attributes) in variables.items():
             with stream.checked():
-                target = _created(file, name, each, own, present)
+                for dimension, size in zip(dims, each.form.shape, strict=True):
+                    if dimension not in file.dimensions:
+                        file.dimensions[dimension] = size
+                target = file.create_variable(name, dims, each.dtype, fillvalue=np.nan)
+                target.attrs.update(attributes)
             for box, values in each.boxes():
                 with stream.checked():
                     target[box] = values

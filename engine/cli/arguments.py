@@ -212,7 +212,7 @@ def _applications(commands: Any) -> None:
     video.add_argument("--grey", "--gray", action="store_true")
     video.add_argument("--masks", action="store_true", help="also write one PNG a frame to masks/")
     video.add_argument("--threshold", type=float, metavar="LEVELS", help="default: from each pixel's noise")
-    video.add_argument("--hold", type=float, default=60, metavar="SECONDS", help="until what stays is background (60)")
+    video.add_argument("--hold", type=float, default=60, metavar="SECONDS", help="until plate takes in what stays (60)")
     video.add_argument("--fps", type=float, help="default: the source's, or 25")
     video.add_argument("--frame-size", metavar="WxH", help="for a matrix with one frame in each column")
     video.add_argument("--variable", metavar="NAME", help="which array, if there are several")

@@ -9,6 +9,7 @@ from .charts import line_chart
 from .fit import method
 
 CARPET_ROWS, DRAWN, SPREADS = 600, 12, 3  # voxels in a carpet, artefacts that get a picture, and the colours' range
+_NOT_REPAIRED = "A convex solve repairs dummy scans and nods only in part, so be sure to censor them."
 
 
 class Scan(NamedTuple):
@@ -82,6 +83,8 @@ def _dvars(scan: Scan) -> str:
 
 def _picture(scan: Scan, volume: int) -> str:
     removed, chart = (scan.X - scan.cleaned)[:, volume], html.figure(10, 2.6)
+    if not np.nan_to_num(removed).any():
+        return ""
     if scan.solved.ndim == 1:
         axes = chart.add_subplot(xlabel="place on the surface", ylabel="removed", title=f"Volume {volume}")
         axes.plot(np.flatnonzero(scan.solved), removed, ",")
@@ -92,7 +95,7 @@ def _picture(scan: Scan, volume: int) -> str:
     flat = 1 in scan.solved.shape
     views = np.moveaxis(cubes, 1 + scan.solved.shape.index(1), 1)[:, 0] if flat else cubes[:, across]
     grey = np.nanpercentile(cubes[:2], [0.5, 99.5])
-    top = float(np.nanpercentile(np.abs(removed[removed != 0]), 95)) if removed.any() else 1.0
+    top = float(np.nanpercentile(np.abs(removed[removed != 0]), 95))
     for axes, view, title in zip(chart.subplots(1, 3), views, (f"Volume {volume}", "cleaned", "removed"), strict=True):
         low, high, colours = (-top, top, "RdBu_r") if title == "removed" else (*grey, "gray")
         drawn = axes.imshow(
@@ -127,6 +130,7 @@ def fmri_page(name: str, answer: Any, scan: Scan) -> str:
     return html.document(
         f"Artefacts of {name}",
         html.lead(_finding(scan)),
+        html.paragraph(_NOT_REPAIRED) * bool(hasattr(answer, "lam_l") and scan.places),
         _dvars(scan),
         _carpets(scan),
         (

@@ -88,6 +88,8 @@ def video_page(name: str, facts: dict[str, Any], log: Log, files: list[str]) -> 
     notes = {
         "The camera pans, so the masks are poor.": facts["panned"],
         f"The camera shakes: {facts['shaken']} frames were aligned first.": facts["shaken"],
+        "A solve stopped short of its gap, so the background is rough.": facts["unconverged"],
+        "L is zero at this lam_l, so there is no background; lower it.": facts["solves"] and not facts["rank"],
         "The source's audio was dropped.": facts["audio_dropped"],
         "The run was interrupted, so the videos end early.": facts["interrupted"],
     }

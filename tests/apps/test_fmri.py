@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 from launch import spcp
 from problems import data_file
-from scipy import ndimage
+from scipy import ndimage, stats
 
+from splitspcp.apps.fmri.timeline import timeline_of
 from splitspcp.cli import main
 
 AFFINE = np.diag([2.0, 2, 3, 1])
@@ -210,3 +211,43 @@ def test_a_wide_strong_response_in_a_single_slice_is_no_motion(tmp_path, capsys)
     data[..., 52] *= 1.1
     facts = facts_of(tmp_path, data, nib.Nifti1Image(data, AFFINE), capsys)[0]
     assert facts["censored"] == [52] and not facts["moves"] + facts["joins"]
+
+
+def timeline_after(change):
+    """Of a textured head in noise of 1%, whose noise-free series `change` alters."""
+    rng, grid = np.random.default_rng(1), np.indices((20, 20, 10)).T - [9.5, 9.5, 4.5]
+    inside = (((grid / [8, 8, 4]) ** 2).sum(axis=-1) < 1).T
+    texture = 1000 + 900 * ndimage.gaussian_filter(rng.normal(size=inside.shape), 1.2)
+    data = np.repeat(ndimage.gaussian_filter(inside * texture, 0.6)[..., None], 90, axis=3)
+    change(data)
+    return timeline_of((data + rng.normal(0, 10, data.shape))[inside].astype("f4"), inside)
+
+
+@pytest.mark.parametrize("step", [1, 2, 3])
+@pytest.mark.parametrize(("front", "back"), [(0.05, -0.03), (0.04, 0), (0.03, 0.03)])
+def test_a_wide_haemodynamic_response_is_no_motion(step, front, back):
+    times = np.arange(0, 32, step)
+    kernel = stats.gamma.pdf(times, 6) - stats.gamma.pdf(times, 16) / 6
+    course = np.convolve(np.arange(90) * step // 20 % 2, kernel / kernel.sum())[:90]
+
+    def respond(data):
+        data[:10] *= 1 + front * course
+        data[10:] *= 1 + back * course
+
+    assert not any(timeline_after(respond))
+
+
+@pytest.mark.parametrize(("first", "gains"), [(0, [1.1] * 3), (0, [1.2, 1.25, 1.1]), (40, [1.1, 1.05])])
+def test_dummy_scans_need_not_fade_and_a_spike_that_fades_is_no_join(first, gains):
+    def brighten(data):
+        data[..., first : first + len(gains)] *= gains
+
+    assert timeline_after(brighten) == ([] if first else [0, 1, 2], [], [], [])
+
+
+def test_a_missing_volume_does_not_split_a_nod():
+    def nod(data):
+        data[..., 48:54] = shifted(data[..., 48:54], 0.3)
+        data[..., 50] = np.nan
+
+    assert timeline_after(nod).nods == list(range(48, 54))

@@ -9,6 +9,7 @@ import tifffile
 from launch import spcp
 from PIL import Image
 from problems import data_file
+from scipy import ndimage
 from scores import clip_score, f_measure, labelled_clip, median_masks
 
 from splitspcp import separate_frames
@@ -35,9 +36,9 @@ def read_masks(folder):
     return np.array([Image.open(path) for path in sorted((folder / "masks").iterdir())]) > 0
 
 
-def encode(path, frames, rotation=0, **options):
+def encode(path, frames, rotation=0, codec=(("crf", "10"),), **options):
     with av.open(str(path), "w", options=options) as container:
-        stream = container.add_stream("libx264", Fraction(30000, 1001), options={"crf": "10"})
+        stream = container.add_stream("libx264", Fraction(30000, 1001), options=dict(codec))
         stream.height, stream.width = frames.shape[1:3]
         if rotation:
             stream.set_display_rotation(rotation)
@@ -282,3 +283,12 @@ def test_the_papers_method_alone_and_on_two_ranks(tmp_path, capsys):
     spcp("video", tmp_path / "x.npy", "-o", tmp_path / "two", "--masks", "--method", "spcp", ranks=2)
     assert f_measure(read_masks(tmp_path / "two"), found) > 0.99
     assert f_measure(np.array([each.mask for each in separate_frames(frames, method="spcp")]), found) > 0.99
+
+
+def test_coarse_compression_of_an_empty_scene_is_no_foreground(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    ground = 110 + 200 * ndimage.gaussian_filter(rng.normal(size=(120, 160, 3)), (2, 2, 0))
+    frames = (ground + rng.normal(0, 6, (60, *ground.shape))).clip(0, 255).astype("u1")
+    encode(tmp_path / "x.mp4", frames, codec={"crf": "33", "g": "12"})
+    video(capsys, tmp_path / "x.mp4", tmp_path / "out", "--masks")
+    assert read_masks(tmp_path / "out").mean() < 0.001

@@ -14,7 +14,7 @@ from ...report.fmri import Scan, fmri_page
 from ..running import OUTLYING, Engine, facts_of
 from .artefacts import Artefact, around, covered, shared_spikes, voxel_noise, voxel_spikes
 from .confounds import std_dvars, write_confounds
-from .timeline import Timeline, offsets, timeline_of
+from .timeline import Timeline, absent_volumes, offsets, timeline_of
 
 CENSORED_LOAD = 0.05  # of its voxels replaced, a volume is to be censored
 DIM = 0.2  # of the bright voxels' level: the rest lies outside the head
@@ -42,10 +42,11 @@ def brain_mask(middle: np.ndarray, usable: np.ndarray) -> np.ndarray:
 def _by_fit(given: np.ndarray, parts: np.ndarray, timeline: Timeline, engine: Engine) -> Separated:
     """The steps are taken out for the fit, and put back: they are marked, and never replaced."""
     steps, time = offsets(given, timeline), np.arange(given.shape[1])
-    X, kept = given - steps, np.delete(time, timeline.lost)
+    lost = [*timeline.lost, *np.flatnonzero(absent_volumes(given))]
+    X, kept = given - steps, np.delete(time, lost)
     artefacts = [Artefact(int(kept[volume]), part) for volume, part in shared_spikes(X[:, kept], parts)]
     hidden = covered(artefacts, parts, len(time))
-    hidden[:, timeline.lost] = True
+    hidden[:, lost] = True
     fit = engine.fit(np.where(hidden, np.float32("nan"), X))
     usable = ~hidden & ~np.isnan(X)
     known = usable.any(axis=0)  # a volume that is hidden whole lies between its neighbours
@@ -71,7 +72,9 @@ def _by_convex(X: np.ndarray, engine: Engine) -> Separated:
     return Separated(low, S * scale, np.where(replaced | np.isnan(X), low, X), replaced, [], r)
 
 
-def _places(series: Series, artefacts: list[Artefact], timeline: Timeline, load: np.ndarray) -> dict[int, list[str]]:
+def _places(
+    series: Series, artefacts: list[Artefact], timeline: Timeline, load: np.ndarray, absent: list[int]
+) -> dict[int, list[str]]:
     """What is amiss in each volume to censor."""
     places = {volume: ["scattered voxels"] for volume in np.flatnonzero(load > CENSORED_LOAD).tolist()}
     places |= {v: [series.part_name(a.part) for a in artefacts if a.volume == v] for v, _ in artefacts}
@@ -79,6 +82,7 @@ def _places(series: Series, artefacts: list[Artefact], timeline: Timeline, load:
         (timeline.moves, "a lasting move"),
         (timeline.nods, "a nod"),
         (timeline.unsteady, "not yet steady"),
+        (absent, "missing"),
     ):
         places |= {volume: [cause] for volume in volumes}
     return dict(sorted(places.items()))
@@ -132,7 +136,8 @@ def clean_series(
         ["volume", "outlier_load", *regions],
         [np.arange(len(load)), load, *regions.values()],
     )
-    places, dvars = _places(series, out.artefacts, timeline, load), (std_dvars(X), std_dvars(out.cleaned))
+    absent = np.flatnonzero(absent_volumes(X)).tolist()
+    places, dvars = _places(series, out.artefacts, timeline, load, absent), (std_dvars(X), std_dvars(out.cleaned))
     write_confounds(folder, dvars[1], censored := list(places), timeline)
     scan = Scan(
         X,

@@ -1,6 +1,6 @@
 """What lasts longer than a spike and is no signal: unsteady first volumes, nods, lasting steps and joins of runs.
 
-Arrays are voxels × time. A response is told from these by being local and of one sign.
+Arrays are voxels × time. Motion is told from a response by being a shift of the image, and a join by being abrupt.
 """
 
 from itertools import pairwise
@@ -18,6 +18,8 @@ RETURNED = 0.1  # of a nod's energy may be left after it
 MOST_UNSTEADY, BASELINE = 10, 30  # volumes that may be unsteady, and that show the steady level
 BRIGHTER, STILL_BRIGHTER = (5.0, 0.01), (3.0, 0.005)  # in spreads and as a share: the first of them, and the next
 SHIFTED = 0.4  # of a step is explained by a small shift and turn of the image, if the head has moved
+ABRUPT = 0.8  # of a change comes in its first step. A haemodynamic response takes over 3 s
+FEWEST_VOLUMES = 6  # among which dummy scans are sought. Motion takes twice SETTLED
 
 
 class Timeline(NamedTuple):
@@ -47,18 +49,17 @@ def _levels(X: np.ndarray, middle: np.ndarray) -> np.ndarray:
     return np.nan_to_num(column_medians(X[bright] / middle[bright, None]), nan=1.0)
 
 
-def _unsteady(levels: np.ndarray, spread: float) -> int:
-    """How many volumes at the start are brighter than the steady state, and fading."""
+def _unsteady(levels: np.ndarray, spread: float, first_run: bool = False) -> int:
+    """How many volumes at the start are brighter than the steady state. They must be fading, unless they open the
+    first run and soon end."""
     most = min(MOST_UNSTEADY, len(levels) // 3)
     steady = levels[most:][:BASELINE]
     level = max(np.median(steady), np.median(steady[:SETTLED]))  # a later, dimmer run is not the steady state
-    excess, spread, count = levels / level - 1, max(spread, _spread(steady)), 0
-    while count < most:
-        spreads, share = STILL_BRIGHTER if count else BRIGHTER
-        if excess[count] < max(spreads * spread, share) or (count and excess[count] > excess[count - 1] - spread):
-            break
-        count += 1
-    return count
+    excess, spread = levels[: most + 1] / level - 1, max(spread, _spread(steady))
+    limits = [max(spreads * spread, share) for spreads, share in (BRIGHTER, *[STILL_BRIGHTER] * most)]
+    bright = int(np.cumprod(excess >= limits).sum())
+    fading = 1 + int(np.cumprod(np.diff(excess) < -spread).sum())
+    return bright if first_run and bright <= most else min(bright, fading, most)
 
 
 def _energy(change: np.ndarray) -> np.ndarray:
@@ -71,27 +72,38 @@ def _is_mixed(change: np.ndarray) -> bool:
     return bool(min(beyond[change > 0].sum(), beyond[change < 0].sum()) > MIXED * beyond.sum())
 
 
-def _is_a_shift(before: np.ndarray, after: np.ndarray, solved: np.ndarray) -> bool:
-    """Whether `after` is `before` mixed with each voxel's neighbours, by weights that vary linearly in space."""
-    if solved.ndim == 1:  # a surface has no grid
-        return True
+def _is_abrupt(step: np.ndarray, change: np.ndarray) -> bool:
+    return bool(step @ change > ABRUPT * (change @ change))
+
+
+def _is_a_shift(before: np.ndarray, after: np.ndarray, noise: np.ndarray, solved: np.ndarray) -> bool:
+    """Whether `after` is `before` mixed with each voxel's neighbours, by weights that vary linearly in space. Their
+    difference has this `noise`."""
     image = np.zeros(solved.shape)
     image[solved] = before
     slopes = [(np.roll(image, side, axis) - image)[solved] for axis in range(solved.ndim) for side in (-1, 1)]
     places = [np.ones(len(before)), *np.nonzero(solved)]
     some = slice(None, None, 1 + len(before) // 20_000)
-    A, change = (
-        np.column_stack([slope[some] * place[some] for slope in slopes for place in places]),
-        (after - before)[some],
-    )
-    left = change - A @ np.linalg.lstsq(A, change)[0]
-    return bool(left @ left < (1 - SHIFTED) * (change @ change))
+    change = (after - before)[some]
+
+    def left_by(images: list[np.ndarray]) -> float:
+        A = np.column_stack([image[some] * place[some] for image in images for place in places])
+        return float(np.square(change - A @ np.linalg.lstsq(A, change)[0]).sum())
+
+    # A change of brightness looks like a shift at the head's edge, so it has the first say.
+    explained, of_noise = left_by([before]) - left_by([before, *slopes]), float(noise[some] @ noise[some])
+    return bool(explained > SHIFTED * max(change @ change - of_noise, RETURNED * of_noise))
+
+
+def absent_volumes(X: np.ndarray) -> np.ndarray:
+    """True for one that is mostly missing, or that the scanner left at zero."""
+    return (np.isnan(X).mean(axis=0) > 0.5) | ~X.any(axis=0)
 
 
 def timeline_of(X: np.ndarray, solved: np.ndarray) -> Timeline:
     """`solved` marks where the voxels lie."""
     found, count = Timeline([], [], [], []), X.shape[1]
-    if count < 2 * SETTLED:
+    if count < FEWEST_VOLUMES:
         return found
     middle, noise = column_medians(X.T), voxel_noise(X)
     Z, levels = np.nan_to_num((X - middle[:, None]) / noise), _levels(X, middle)
@@ -102,11 +114,22 @@ def timeline_of(X: np.ndarray, solved: np.ndarray) -> Timeline:
     brightens = np.abs(np.diff(levels, prepend=levels[0])) > max(SPIKE * 2**0.5 * wobble, BRIGHTER[1])
     jumps = (energies > limit) | brightens
 
-    found.unsteady.extend(range(_unsteady(levels, wobble)))
+    absent = absent_volumes(X)
+
+    def is_motion(before: np.ndarray, after: np.ndarray, at: int) -> bool:
+        if solved.ndim == 1:  # a surface has no grid to shift
+            return _is_mixed(after - before) and _is_abrupt(Z[:, at] - Z[:, at - 1], after - before)
+        return _is_a_shift(middle + noise[:, 0] * before, middle + noise[:, 0] * after, noise[:, 0], solved)
+
+    found.unsteady.extend(range(_unsteady(levels, wobble, first_run=True)))
+    if count < 2 * SETTLED:
+        return found
     at = len(found.unsteady)
     resting = [at]  # the volumes since the last step that are in place
     while (at := at + 1) < count:
-        if not (brightens[at] or (jumps[at] and _is_mixed(Z[:, at] - Z[:, at - 1]))):
+        if absent[at]:
+            continue
+        if absent[at - 1] or not (brightens[at] or (jumps[at] and _is_mixed(Z[:, at] - Z[:, at - 1]))):
             resting.append(at)
             continue
         last = resting[-SETTLED:]
@@ -115,22 +138,31 @@ def timeline_of(X: np.ndarray, solved: np.ndarray) -> Timeline:
         away = _energy(Z[:, at : at + LONGEST_NOD + 1] - rest[:, None])
         back = away < np.maximum(limit, usual + RETURNED * (np.maximum.accumulate(away) - usual))
         same_level = np.abs(levels[at:][: len(away)] - np.median(levels[last])) < max(SPIKE * wobble, BRIGHTER[1])
-        back &= same_level
+        back &= same_level & ~absent[at:][: len(away)]
         if back[0]:  # the volume before was the odd one
             resting.append(at)
             continue
         fading = _unsteady(levels[at:], wobble) if count - at >= 2 * SETTLED and brightens[at] else 0
-        if fading < 2 and (back.any() or count - at < SETTLED):
-            length = int(back.argmax()) if back.any() else count - at
-            found.nods.extend(range(at, at + length) if length > REACH else ())  # a shorter one is a spike
+        length = int(back.argmax()) if back.any() else count - at
+        if length <= REACH:  # a spike
             at += length
+            continue
+        if fading < 2 and (back.any() or length < SETTLED):
+            if is_motion(rest, Z[:, at + int(away[:length].argmax())], at):
+                found.nods.extend(range(at, at + length))
+                at += length
+            else:
+                resting.append(at)
             continue
         if len(resting) <= REACH and not found.steps:  # the first volumes were the odd ones
             resting = [at]
             continue
         settled = next((t for t in range(at + 1, min(at + LONGEST_NOD, count)) if not jumps[t]), at + 1) - 1
         new = np.median(Z[:, settled:][:, :SETTLED], axis=1)
-        shifted = _is_a_shift(middle + noise[:, 0] * rest, middle + noise[:, 0] * new, solved)
+        shifted = is_motion(rest, new, at)
+        if not (shifted or fading >= 2 or (not jumps[at - 1] and _is_abrupt(Z[:, at] - Z[:, at - 1], new - rest))):
+            resting.append(at)
+            continue
         if fading >= 2 or not shifted or (not same_level[settled - at] and not _is_mixed(new - rest)):
             found.joins.append(at)
             found.unsteady.extend(range(at, at + fading))

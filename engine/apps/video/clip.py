@@ -91,6 +91,7 @@ def separate_clip(
         "solves": model.solves,
         "rank": model.rank,
         "gap": model.gap,
+        "unconverged": getattr(model, "unconverged", False),
         "interrupted": interrupted,
         "shaken": separator.steady.shaken,
         "panned": separator.steady.panned,

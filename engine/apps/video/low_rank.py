@@ -22,6 +22,7 @@ class LowRank:
 
     def __init__(self, engine: Engine, threshold: float | None) -> None:
         self.engine, self.threshold, self.solves, self.rank, self.gap = engine, threshold, 0, 0, 0.0
+        self.unconverged = False
         self.earlier: np.ndarray | None = None
 
     def advance(self, block: np.ndarray) -> None:
@@ -30,6 +31,7 @@ class LowRank:
         ratio, given = STRICTER * max(X.shape) ** 0.5, self.engine.fixed
         lam_s = given.get("lam_s", given.get("lam_l", LAM_S * ratio) / ratio)
         result = self.engine.decompose(X, lam_l=lam_s * ratio, lam_s=lam_s, tol=TOL)
+        self.unconverged |= not result.converged
         self.images, self.courses = np.ascontiguousarray(result.U.T), (result.Vt.T * result.s)[-len(block) :]
         self.solves, self.rank, self.gap = self.solves + 1, max(self.rank, result.rank), max(self.gap, result.gap)
         self.earlier, some = block[-FEWEST:].copy(), slice(None, None, 1 + len(block) // MEASURED)
@@ -39,9 +41,7 @@ class LowRank:
         spread = spreads.spread_of(frames, backgrounds, np.ones(frames.shape[:3], bool), 1.0)
         self.limits, self.coloured = masks.Limits.of(spread, self.threshold), masks.is_coloured(self.plate)
         if not self.threshold:
-            self.limits = self.limits._replace(
-                clutter=spreads.clutter_of(frames, backgrounds, spread, self.limits.unit)
-            )
+            self.limits = self.limits.beside(spreads.clutter_of(frames, backgrounds, spread, self.limits.unit))
 
     def backgrounds(self, block: np.ndarray, which: slice) -> np.ndarray:
         return (self.courses[which] @ self.images).astype(np.float32, copy=False).reshape(block[which].shape)

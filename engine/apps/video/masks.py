@@ -15,6 +15,8 @@ from .images import bounds, brightness, disc, extent, largest, patches, resized,
 LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many grey levels, and spreads of its own
 SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
 QUIET, QUIET_SEED = 20.0, 1.1  # where that limit exceeds so many spreads, the score need only reach this
+USUAL_SPREAD = 0.25  # of the clutter, at least, unless a codec has frozen the noise
+RIM = 0.75  # the score of the pixels that join a shape which is only just clear, as its outline is softened
 FAINT, FAINT_SEED = 1.5, 5.0  # a faint pixel differs by so many times the clutter, and some 3×3 pixels of its patch do
 FAINTEST = 3.0  # grey levels: compression leaves as much
 JOLTED = 0.3  # of the scene's edges: if more differ, the camera has moved, and only clear shapes are sought
@@ -54,6 +56,11 @@ class Limits(NamedTuple):
         return cls(
             clear, np.clip(QUIET * np.maximum(spread, np.median(spread[::4, ::4])) / clear, QUIET_SEED, SEED), unit
         )
+
+    def beside(self, clutter: np.ndarray) -> "Limits":
+        """With faint shapes sought too. No picture is quiet whose clutter is high, as after coarse compression."""
+        seed = np.maximum(self.seed, np.minimum(QUIET * USUAL_SPREAD * clutter / self.clear, SEED))
+        return self._replace(seed=seed, clutter=clutter)
 
     def only_clear(self) -> "Limits":
         """For a frame that may be out of line with its background, whose edges would pass for faint objects."""
@@ -125,9 +132,10 @@ def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndar
     if pictures:
         score[_shadows(pictures[0][box], pictures[1][box], max(3, round(extent(size, TEXTURE_REACH) / 2)))] = 0
     seeds = cv2.blur(cv2.threshold(score, SCORE_CAP, 0, cv2.THRESH_TRUNC)[1], (side, side)) > limits.seed[box]
-    above = score > 1
-    body = _seeded(shaped(above, cv2.MORPH_OPEN, 0), seeds)
-    out[box] = shaped(body, cv2.MORPH_DILATE, 0) & above  # with the corners, which the opening took
+    body = _seeded(shaped(score > 1, cv2.MORPH_OPEN, 0), seeds)
+    out[box] = shaped(body, cv2.MORPH_DILATE, 0) & (
+        score > (RIM if score.max() < SEED else 1)
+    )  # with the corners, which the opening took
     return out
 
 

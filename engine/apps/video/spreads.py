@@ -11,6 +11,8 @@ PECULIAR = 1.5  # and is at most this times the median over the second, or it wo
 FORGETTING = 0.25  # the weight of a block in the spreads
 GROWTH = 1.3  # and the most that it may claim, as what the masks missed would widen them without end
 EDGES = 50  # pixels that show whether the camera has moved
+FROZEN = 1.0  # grey levels: with less clutter, a codec repeats the pixels that it deems unchanged,
+RESIDUE = 1.85  # and leaves patches behind a moving object, which count as this much clutter
 RARELY = 0.9  # the quantile of a pixel's differences that is its clutter: waves and flicker come only now and then
 
 
@@ -31,7 +33,8 @@ def clutter_of(frames: np.ndarray, backgrounds: np.ndarray, spread: np.ndarray, 
     sizes = stacked(lambda frame, behind: masks.differences(frame, behind, unit)[::2, ::2], frames, backgrounds)
     own = resized(regional(quantile(sizes, RARELY), REGION), spread.shape)
     most = PECULIAR * np.median(own[::4, ::4]) * np.maximum(spread / np.median(spread[::4, ::4]), 1) ** 2
-    return np.maximum(np.minimum(own, most), spread)
+    least = RESIDUE if np.median(own[::4, ::4]) < FROZEN else 0
+    return np.maximum(np.minimum(own, most), np.maximum(spread, least))
 
 
 def edges_of(plate: np.ndarray) -> np.ndarray:

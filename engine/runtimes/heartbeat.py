@@ -1,10 +1,11 @@
 """Ends an MPI job whose host is cut off. MPI itself would wait for TCP to give up, or for ever.
 
 A thread on each rank tells the next rank that it is alive, whatever its own rank is computing. A rank that stops
-hearing from the one before ends its process, and the launcher or the same rule ends the others.
+hearing from the one before aborts the job.
 """
 
 import os
+import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ import numpy as np
 SILENCE = 120.0  # seconds, unless SPCP_SILENCE says otherwise. A library that holds the interpreter stops the beats too
 BEAT = 0.5  # seconds
 LAST_BEAT = 0.002  # seconds between two looks for the farewell of the rank before
+ABORT_WAIT = 5  # seconds
 LOST = 3  # the exit status
 ALIVE, DONE = 1, 2  # tags
 _NOTHING = np.empty(0, np.uint8)
@@ -57,10 +59,11 @@ class _Heart(threading.Thread):
         self.requests.append(self.comm.Isend(_NOTHING, self.after, tag))
 
     def _heard(self, tag: int) -> bool:
-        # A probe may only drive the transfer that the next probe finds.
-        found = self.comm.Iprobe(self.before, tag) or self.comm.Iprobe(self.before, tag)
-        while self.comm.Iprobe(self.before, tag):
+        found = False
+        # A probe may only drive the transfer that the next one finds.
+        while self.comm.Iprobe(self.before, tag) or self.comm.Iprobe(self.before, tag):
             self.comm.Recv(_NOTHING, self.before, tag)
+            found = True
         return found
 
     def _give_up(self, why: str) -> None:
@@ -70,7 +73,8 @@ class _Heart(threading.Thread):
             file=sys.stderr,
             flush=True,
         )
-        os._exit(LOST)  # the main thread may be waiting inside MPI
+        signal.alarm(ABORT_WAIT)  # it ends the process, should the launcher be the one that is out of reach
+        self.comm.Abort(LOST)
 
     def _beat(self) -> None:
         """Silence is counted in beats, so that a job which was suspended as a whole goes on."""

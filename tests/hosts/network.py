@@ -24,8 +24,8 @@ def ip(*words, check=True):
 
 
 class Network:
-    def __init__(self, count, folder, delayed):
-        self.prefix, self.hosts, self.delayed = f"spcp{os.getpid()}-", range(1, count + 1), delayed
+    def __init__(self, count, folder):
+        self.prefix, self.hosts = f"spcp{os.getpid()}-", range(1, count + 1)
         self.hub, self.made, self.started = f"{self.prefix}hub", [], []
         self.enter = folder / "enter"
         self.enter.write_text(ENTER % self.prefix)
@@ -49,7 +49,7 @@ class Network:
         own = self.name(host)
         ip("-n", own, "link", "add", "name", "wire", "type", "veth", "peer", "name", f"port{host}", "netns", self.hub)
         delay = "tc", "qdisc", "add", "dev", "wire", "root", "netem", "delay", f"{DELAY}ms"
-        if self.delayed and ip("netns", "exec", own, *delay, check=False).returncode:
+        if ip("netns", "exec", own, *delay, check=False).returncode:
             ip("-n", own, "link", "delete", "wire")
             return False
         return True
@@ -63,7 +63,8 @@ class Network:
             ip("-n", namespace, "tuntap", "add", "mode", "tap", "name", device)
             ip("-n", namespace, "link", "set", device, "txqueuelen", 10_000)
         plug = self._start(ends[0][0], "vde_plug", "tap://wire", stdin=back, stdout=subprocess.PIPE)
-        wire = self._start(self.hub, "wirefilter", "-d", DELAY, stdin=plug.stdout, stdout=subprocess.PIPE)
+        pipes = {"stdin": plug.stdout, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        wire = self._start(self.hub, "wirefilter", "-d", DELAY, **pipes)
         self._start(self.hub, "vde_plug", f"tap://port{host}", stdin=wire.stdout, stdout=into_host)
         for end in (back, into_host):
             os.close(end)
@@ -121,8 +122,8 @@ class Network:
 
 
 @contextlib.contextmanager
-def network(count, folder, delayed=True):
-    hosts = Network(count, folder, delayed)
+def network(count, folder):
+    hosts = Network(count, folder)
     try:
         hosts.build()
         yield hosts

@@ -1,6 +1,7 @@
 """Problems with known answers, for the tests and the benchmarks."""
 
 import os
+import tempfile
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -116,6 +117,20 @@ def ocean():
         "lon": np.arange(14.0),
     }
     return xr.DataArray(values.astype("f4"), coords, ("time", "lat", "lon"), "sst", {"units": "K"})
+
+
+def counted_ocean(folder):
+    """`ocean` in 15 lazy chunks of time steps, each of which leaves a file in `folder` whenever it is computed."""
+    import dask.array as da
+
+    cube = ocean()
+    values = cube.to_numpy()
+
+    def chunk(block_id=None):
+        os.close(tempfile.mkstemp(prefix=f"{block_id[0]}-", dir=folder)[0])
+        return values[4 * block_id[0] :][:4].copy()
+
+    return cube.copy(data=da.map_blocks(chunk, chunks=((4,) * 15, 12, 14), meta=values[:0, :0, :0]))
 
 
 def lazily(source, rows):

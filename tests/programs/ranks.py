@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import REFERENCES, assert_optimal, matrix, ocean, planted, relative
+from problems import REFERENCES, assert_optimal, counted_ocean, matrix, ocean, planted, relative
 from series import sensors, with_gaps
 from truths import ratings, truth
 
@@ -224,6 +224,12 @@ def fit_traffic(m, n, k, sample=0, gaps=0):
     facts |= {"pass_rounds": max(a_pass[0]), "pass_bytes": sum(a_pass[1]), "busiest_pass_bytes": max(a_pass[1])}
     if RANK == 0:
         print(json.dumps({**facts, "first_rank_bytes": whole[1][0]}))
+
+
+def cube_by_time(folder):
+    fitted, whole = splitspcp.fit(counted_ocean(folder), comm=comm), splitspcp.fit(ocean())
+    assert fitted.rank == whole.rank and fitted.outlier_share == pytest.approx(whole.outlier_share, rel=0.05)
+    np.testing.assert_allclose(fitted.s, whole.s, rtol=1e-3)
 
 
 def hybrid():

@@ -67,6 +67,8 @@ def fetched(address: str, view: View) -> np.ndarray:
     worker: Any = get_worker()
 
     async def ask() -> Any:
+        if address not in await worker.scheduler.ncores(workers=[address]):  # connecting would wait for half a minute
+            raise ConnectionError(f"{address} has left the cluster")
         return await worker.rpc(address).run(function=pickle.dumps(_read), args=pickle.dumps((view,)))
 
     return asyncio.run_coroutine_threadsafe(ask(), worker.loop.asyncio_loop).result(FETCH_WAIT)["result"]

@@ -4,6 +4,7 @@ import sys
 
 import applications
 import cluster
+import cubes
 import fitting
 import monitoring
 import neighbours
@@ -38,6 +39,8 @@ ALL = {
     "startup": scale.startup,
     "cluster": cluster.runtimes,
     "beyond-memory": soak.beyond_memory,
+    "cube": cubes.in_a_file,
+    "cube-s3": cubes.in_an_object_store,
     "tsqr": cluster.qr,
     "model": cluster.cost_model,
     "video": video.speed,

@@ -48,7 +48,8 @@ class Coordinator(Session):
             raise ValueError(f"mask has shape {mask.shape}, but X has shape {X.shape}")
         arrays = [X, mask, *map(self.adopt, others)]
         with off_the_pool(), closing(placement(self, arrays, self.device, sparse)) as data:
-            data.load()
+            with suppress(WorkerLost):  # each attempt loads what is still missing
+                data.load()
             with self.turn():
                 for attempt in range(ATTEMPTS):
                     try:

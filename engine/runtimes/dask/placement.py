@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..devices import rank_kind, worker_speed
-from . import stashes
+from . import shuffle, stashes
 from .chunks import deal, futures_of_blocks, in_row_blocks
 from .session import Session, WorkerLost
 
@@ -57,33 +57,47 @@ class InMemory:
         """X and its mask, as the answer is to read them."""
         return self.arrays[:2]
 
+    def _on_all_workers(self, *call: Any) -> None:
+        with suppress(Exception):  # the cluster may be gone
+            self.session.call(list(self.session.client.nthreads()), *call)
+
     def close(self) -> None:
         clearing = (stashes.remove_after, self.lease) if self.lease else (stashes.remove,)
-        with suppress(Exception):  # the cluster may be gone
-            self.session.call(list(self.session.client.nthreads()), *clearing, self.token)
+        self._on_all_workers(*clearing, self.token)
 
 
 class OnDisk(InMemory):
     """Each block is written where Dask happens to compute it, and stays there. A lost one is computed again."""
 
-    def __init__(self, session: Session, arrays: list[Any], device: str | None, shuffled: bool) -> None:
+    def __init__(self, session: Session, arrays: list[Any], device: str | None) -> None:
         super().__init__(session, arrays[2:], device)
-        self.arrays, self.shuffled = arrays[:2] + self.arrays, shuffled
+        self.arrays = arrays[:2] + self.arrays
         self.stashes: list[Any] = [(None, None)] * arrays[0].numblocks[0]
 
-    def _write(self, blocks: list[int]) -> None:
-        X, mask = (a if a is None or len(blocks) == a.numblocks[0] else a.blocks[blocks] for a in self.arrays[:2])
+    def _stashed(self, X: Any, mask: Any, token: str) -> np.ndarray:
+        """For each chunk, the worker that has written it and the view of its file."""
+        from distributed import futures_of
+
         name, client = f"splitspcp-stash-{uuid.uuid4().hex}", self.session.client
-        written = X.map_blocks(stashes.stash, mask, self.token, chunks=(1, 1), meta=np.empty((0, 0), object), name=name)
-        futures = futures_of_blocks(client.persist(written))
+        written = X.map_blocks(stashes.stash, mask, token, chunks=(1, 1), meta=np.empty((0, 0), object), name=name)
+        futures, cells = futures_of(client.persist(written)), np.empty(X.numblocks, object)
         self.session.holders(futures)
-        for block, cell in zip(blocks, client.gather(futures), strict=True):
-            self.stashes[block] = cell[0, 0]
+        for future, cell in zip(futures, client.gather(futures), strict=True):
+            cells[future.key[1:]] = cell[0, 0]
+        return cells
+
+    def _write(self, blocks: list[int], X: Any, mask: Any) -> None:
+        X, mask = (a if a is None or len(blocks) == a.numblocks[0] else a.blocks[blocks] for a in (X, mask))
+        for block, cell in zip(blocks, self._stashed(X, mask, self.token)[:, 0], strict=True):
+            self.stashes[block] = cell
+
+    def _replace(self, blocks: list[int]) -> None:
+        self._write(blocks, *self.arrays[:2])
 
     def load(self) -> list[list[str]]:
         alive = self.session.workers()
         if lost := [block for block, (worker, _) in enumerate(self.stashes) if worker not in alive]:
-            self._write(lost)
+            self._replace(lost)
         return super().load()
 
     def place(self) -> Placed:
@@ -92,10 +106,24 @@ class OnDisk(InMemory):
         plan = {worker: [i for i, own in enumerate(workers) if own == worker] for worker in sorted(set(workers))}
         return Placed(plan, [list(views), [None] * len(views), *self.columns])
 
+
+class Shuffled(OnDisk):
+    """`chunked` are X and its mask as they came, in chunks that cut across the rows."""
+
+    def __init__(self, session: Session, arrays: list[Any], device: str | None, chunked: list[Any]) -> None:
+        super().__init__(session, arrays, device)
+        self.chunked = chunked
+
+    def _replace(self, blocks: list[int]) -> None:
+        (X, mask), token = self.chunked, uuid.uuid4().hex
+        try:
+            cells = self._stashed(X, mask if mask is None else mask.rechunk(X.chunks), token)
+            self._write(blocks, shuffle.row_blocks(shuffle.located(cells, X.chunks), self.arrays[0].chunks), None)
+        finally:
+            self._on_all_workers(stashes.remove, token)
+
     def for_parts(self) -> list[Any]:
-        """Saving, the report and each part would otherwise repeat a shuffle."""
-        if not self.shuffled:
-            return self.arrays[:2]
+        """Saving, the report and each part would otherwise repeat the shuffle."""
         X, self.lease = stashes.as_array(self.session.client, self.stashes, *self.arrays[:2])
         return [X, None]
 
@@ -107,13 +135,13 @@ def placement(session: Session, arrays: list[Any], device: str | None, sparse: b
         with suppress(WorkerLost):
             rooms = session.call(list(workers), _room) if workers else {"to come": np.inf}
     fits = sparse or X.nbytes < max(RESIDENT * sum(rooms.values()), STASHED_BYTES)
-    shuffled = X.numblocks[1] > 1
     if fits:
         X = in_row_blocks(X, max(1, len(workers)))
-    elif shuffled or 0 in X.chunks[0]:
-        # Dask's peer-to-peer shuffle goes through the workers' disks, in bounded memory.
-        rows = max(1, STASHED_BYTES // (X.shape[1] * X.dtype.itemsize))
-        across = max(X.chunks[0]) > rows and isinstance(X._meta, np.ndarray) and not np.ma.isMA(X._meta)
-        X = X.rechunk((rows, -1), method="p2p" if across else "tasks")
-    arrays = [X, *(a if a is None else a.rechunk((X.chunks[0], -1)) for a in arrays[1:])]
-    return InMemory(session, arrays, device) if fits else OnDisk(session, arrays, device, shuffled)
+    elif X.numblocks[1] > 1 or 0 in X.chunks[0]:
+        X = X.rechunk((max(1, STASHED_BYTES // (X.shape[1] * X.dtype.itemsize)), -1), method="tasks")
+    in_rows = [X, *(a if a is None else a.rechunk((X.chunks[0], -1)) for a in arrays[1:])]
+    if fits:
+        return InMemory(session, in_rows, device)
+    if arrays[0].numblocks[1] > 1:
+        return Shuffled(session, in_rows, device, arrays[:2])
+    return OnDisk(session, in_rows, device)

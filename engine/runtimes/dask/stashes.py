@@ -14,6 +14,7 @@ from ...data.arrays import as_block
 from ...data.stash import Stash
 from ...kernels.rows import Rows, View
 from ..layout import host_values
+from .session import WorkerLost
 
 LEASE_CHECK = 2.0  # seconds between two looks at whether an answer is still held
 FETCH_WAIT = 120.0  # seconds for a block from another worker, after which it is computed again
@@ -56,22 +57,27 @@ async def remove_after(lease: str, token: str, dask_worker: Any) -> None:
     task.add_done_callback(_watchers.discard)
 
 
-async def _read(view: View) -> np.ndarray:
-    return await asyncio.to_thread(np.asarray, view)
+async def _read(views: list[View]) -> list[np.ndarray]:
+    return await asyncio.to_thread(lambda: [np.asarray(view) for view in views])
 
 
-def fetched(address: str, view: View) -> np.ndarray:
-    """From another worker's disk, over the workers' own connection."""
+def read(address: str, views: list[View]) -> list[np.ndarray]:
+    """From the disk of the worker at `address`. Another worker's is reached over the workers' own connection."""
     from distributed import get_worker
 
+    with suppress(OSError):  # the file is on another machine
+        return [np.asarray(view) for view in views]
     worker: Any = get_worker()
 
     async def ask() -> Any:
         if address not in await worker.scheduler.ncores(workers=[address]):  # connecting would wait for half a minute
-            raise ConnectionError(f"{address} has left the cluster")
-        return await worker.rpc(address).run(function=pickle.dumps(_read), args=pickle.dumps((view,)))
+            raise ConnectionError("it has left the cluster")
+        return await worker.rpc(address).run(function=pickle.dumps(_read), args=pickle.dumps((views,)))
 
-    return asyncio.run_coroutine_threadsafe(ask(), worker.loop.asyncio_loop).result(FETCH_WAIT)["result"]
+    try:
+        return list(asyncio.run_coroutine_threadsafe(ask(), worker.loop.asyncio_loop).result(FETCH_WAIT)["result"])
+    except OSError as error:
+        raise WorkerLost(f"the scratch files of {address} are out of reach: {error}") from error
 
 
 def _unstashed(lease: str, held: tuple[list[Any], bytes], block_id: Any = None) -> np.ndarray:
@@ -79,10 +85,8 @@ def _unstashed(lease: str, held: tuple[list[Any], bytes], block_id: Any = None) 
 
     (stashes, origin), block = held, block_id[0]
     address, view = stashes[block]
-    with suppress(OSError):
-        return np.asarray(view)
-    with suppress(Exception):  # its worker is gone
-        return fetched(address, view)
+    with suppress(WorkerLost):
+        return read(address, [view])[0]
     with worker_client() as client:
         return _values(*client.compute([a if a is None else a.blocks[block] for a in pickle.loads(origin)], sync=True))
 

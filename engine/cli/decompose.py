@@ -23,6 +23,7 @@ from .context import options, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
 
 SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
+MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which the sparse part holds far better
 
 
 def _note_input(answer: Any, held: Held) -> None:
@@ -39,7 +40,7 @@ def _events(answer: Fit) -> np.ndarray | None:
 
 
 def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
-    write_frame(folder / "events.csv", events_frame(events, fitted._sides, fitted._form))
+    write_frame(folder / "events.csv", events_frame(events[:MOST_EVENTS], fitted._sides, fitted._form))
 
 
 def fit(args: Namespace) -> int:
@@ -67,7 +68,8 @@ def fit(args: Namespace) -> int:
     if events is not None:
         facts |= {"order": order, "events": len(events)}
         lines.append(f"  order        {'; '.join(order or ['none'])}")
-        lines.append(f"  events       {len(events)}, in {args.output / 'events.csv'}")
+        listed = f"the worst {MOST_EVENTS} of them " if len(events) > MOST_EVENTS else ""
+        lines.append(f"  events       {len(events)}, {listed}in {args.output / 'events.csv'}")
     report(
         args,
         facts,

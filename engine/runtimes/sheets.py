@@ -13,7 +13,7 @@ import numpy as np
 
 from ..data.arrays import as_block
 from ..kernels.devices.cpu import Cpu, one_blas_thread
-from ..kernels.rows import Block, Rows, on_gpu
+from ..kernels.rows import Block, Rows, cut, on_gpu
 from ..model.comm import Communicator
 from ..neighbours.lattice import ABSENT
 from ..neighbours.patch import Patch, Tile
@@ -26,6 +26,7 @@ from .layout import host_values, on_host
 from .local import communicator
 
 T = TypeVar("T")
+ROUND_BATCHES = 12  # for each of Dask's threads: enough that few stand idle at the end of a round
 Work = Callable[[Tile, slice], Any]  # as in neighbours/answers.py
 
 
@@ -231,10 +232,15 @@ class Lazy:
         return [dask.delayed(_task)(fixed, opaque([batch]), self._patch(batch.read)) for batch in batches]
 
     def collected(self, work: Work, batches: list[Batch]) -> list[Any]:
+        """In rounds, since the workers hold their answers until a round ends."""
         import dask
 
-        found = self._computed(*map(dask.delayed(_without_lines), self._tasks(work, batches)))
-        return [answer for answers in found for answer in answers]
+        threads = sum(self.client.nthreads().values()) if self.client else 0
+        found = []
+        for span in cut(len(batches), ROUND_BATCHES * max(1, threads)):
+            tasks = map(dask.delayed(_without_lines), self._tasks(work, batches[span]))
+            found += [answer for answers in self._computed(*tasks) for answer in answers]
+        return found
 
     def part(self, work: Work, batches: list[Batch], layers: int, dtype: np.dtype) -> Any:
         """Layers × the user's rows × columns."""

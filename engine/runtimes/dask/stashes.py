@@ -72,10 +72,13 @@ def read(address: str, views: list[View]) -> list[np.ndarray]:
     async def ask() -> Any:
         if address not in await worker.scheduler.ncores(workers=[address]):  # connecting would wait for half a minute
             raise ConnectionError("it has left the cluster")
-        return await worker.rpc(address).run(function=pickle.dumps(_read), args=pickle.dumps((views,)))
+        reply = await worker.rpc(address).run(function=pickle.dumps(_read), args=pickle.dumps((views,)))
+        if reply["status"] != "OK":
+            raise OSError(reply["exception_text"])
+        return list(reply["result"])
 
     try:
-        return list(asyncio.run_coroutine_threadsafe(ask(), worker.loop.asyncio_loop).result(FETCH_WAIT)["result"])
+        return asyncio.run_coroutine_threadsafe(ask(), worker.loop.asyncio_loop).result(FETCH_WAIT)
     except OSError as error:
         raise WorkerLost(f"the scratch files of {address} are out of reach: {error}") from error
 

@@ -51,13 +51,13 @@ def in_a_file() -> None:
     verdict("ten times the steps", seconds["1000.nc"] / seconds["100.nc"], most=12)
 
 
-def in_an_object_store(steps: int = 1000) -> None:
+def in_an_object_store() -> None:
     """A planted Zarr cube of 4 GB, one chunk a step, in an S3 server on loopback, on two workers of 700 MB."""
     import zarr
     from launch import cluster
     from s3 import s3_server
 
-    source, place = Planted((1000, 1000)), "s3://data/cube.zarr"
+    source, steps, place = Planted((1000, 1000)), 1000, "s3://data/cube.zarr"
     with s3_server() as server, cluster(2, memory_limit="700MB") as client:
         cube = zarr.open_group(place, mode="w").create_array(
             "v", shape=(steps, 1000, 1000), chunks=(1, 1000, 1000), dtype="f4", dimension_names=DIMENSIONS
@@ -67,11 +67,10 @@ def in_an_object_store(steps: int = 1000) -> None:
         size, pids = server.fs.du(place), client.run(os.getpid)
 
         def measured(what: str, action: Any) -> float:
-            """Returns the bytes that were read of the cube, over its size."""
-            before = server.control().get("sent cube.zarr", 0)
-            seconds = timed(action)[0]
-            reads = (server.control()["sent cube.zarr"] - before) / size
-            print(f"  {what}: {seconds:.0f} s, and {reads:.2f} times the cube's {size / 1e9:.1f} GB read", flush=True)
+            """Returns all that the server sent over the cube's size, so what is read back from the fit counts too."""
+            before, seconds, after = server.control(), timed(action)[0], server.control()
+            reads, own = ((after[key] - before.get(key, 0)) / size for key in ("sent", "sent cube.zarr"))
+            print(f"  {what}: {seconds:.0f} s; it read {reads:.2f} cubes, {own:.2f} from the cube itself", flush=True)
             return reads
 
         measured('mean("time")', lambda: xr.open_zarr(place, consolidated=False).v.mean("time").compute())

@@ -59,12 +59,84 @@ def test_files_of_one_step_each(dated, tmp_path):
         (lambda part: part.assign(sst=part.sst.assign_attrs(units="degC")), "sst_feb.nc is in degC, not K"),
         (lambda part: part.rename(sst="temp"), "sst_feb.nc has no numeric array named 'sst'"),
         (lambda part: part.transpose("lat", ...), "sst_feb.nc has the dimensions lat, time, lon"),
+        (lambda part: part.isel(time=slice(0)), "sst_feb.nc is empty"),
         (lambda part: CUBE[15:35], "sst_feb.nc overlap in time"),
     ],
 )
 def test_a_file_that_does_not_match_is_named(change, cause, tmp_path, capsys):
     months(tmp_path, lambda month, part: change(part) if month == 1 else part)
     assert main(f"fit {tmp_path}/sst_*.nc -o {tmp_path}/out".split()) == 2 and cause in capsys.readouterr().err
+
+
+def joined(folder, parts, **options):
+    """The parts are named against their order. Returns the matrix, and the cube's decoded labels."""
+    for name, part in zip("bca", parts, strict=True):
+        part.to_netcdf(folder / f"{name}.nc")
+    held = open_input(input_of([f"{folder}/*.nc"]), **options)
+    return np.asarray(held.matrix), xr.decode_cf(held.form.template.coords.to_dataset())
+
+
+def thirds(cube):
+    return [cube[20 * i :][:20] for i in range(3)]
+
+
+def test_every_time_coordinate_is_recounted(tmp_path):
+    cube = CUBE.assign_coords(valid_time=CUBE.time + np.timedelta64(6, "h"))
+    np.testing.assert_array_equal(joined(tmp_path, thirds(cube))[1].valid_time, cube.valid_time)
+
+
+@pytest.mark.parametrize(("dimension", "time"), [("Time", "XTIME"), ("record", "time")])
+def test_a_time_that_is_not_its_dimensions_own_orders_the_files(dimension, time, tmp_path):
+    cube = CUBE.drop_vars("time").rename(time=dimension).assign_coords({time: (dimension, CUBE.time.data)})
+    matrix, labels = joined(tmp_path, thirds(cube))
+    np.testing.assert_array_equal(matrix, MATRIX)
+    np.testing.assert_array_equal(labels[time], CUBE.time)
+
+
+def test_falling_times_fall_throughout(tmp_path):
+    np.testing.assert_array_equal(joined(tmp_path, thirds(CUBE[::-1]))[0], MATRIX[:, ::-1])
+
+
+def test_the_steps_of_a_forecast(tmp_path):
+    start = CUBE.time.data[0]
+    steps = [CUBE[i].assign_coords(time=start, valid_time=t, step=t - start) for i, t in enumerate(CUBE.time.data[:3])]
+    matrix, labels = joined(tmp_path, steps)
+    np.testing.assert_array_equal(matrix, MATRIX[:, :3])
+    np.testing.assert_array_equal(labels.valid_time, CUBE.time[:3])
+
+
+def test_cubes_without_a_time_need_an_axis(tmp_path):
+    parts = thirds(CUBE.rename(time="year").assign_coords(year=np.arange(60)))
+    with pytest.raises(ValueError, match="none of year, lat, lon .* --axis"):
+        joined(tmp_path, parts)
+    np.testing.assert_array_equal(joined(tmp_path, parts, axis="year")[0], MATRIX)
+    assert joined(tmp_path, [part.drop_vars("year") for part in parts], axis="time")[0].shape == (20 * 12 * 14, 3)
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "cause"),
+    [
+        (lambda i: {"depth": 500.0 * (i == 1)}, "c.nc has another depth"),
+        (lambda i: {"lon": 5.2e6 + np.arange(14.0) + (i == 1)}, "c.nc has another lon"),
+        (
+            lambda i: {"crs": ((), 0, {"longitude_of_central_meridian": 9 + 6 * (i == 1)})},
+            "c.nc has another projection",
+        ),
+        (lambda i: {"time": ("time", 20 * i + np.arange(20), {"units": "hours" if i == 1 else "days"})}, "in hours"),
+    ],
+)
+def test_coordinates_that_differ_are_named(coordinates, cause, tmp_path):
+    parts = [part.assign_coords(coordinates(i)).assign_attrs(grid_mapping="crs") for i, part in enumerate(thirds(CUBE))]
+    with pytest.raises(ValueError, match=cause):
+        joined(tmp_path, parts)
+
+
+def test_force_leaves_a_store_that_was_derived_from_an_export(tmp_path, capsys):
+    fit(CUBE).save(tmp_path / "out")
+    export = f"export {tmp_path}/out --part cleaned --force -o {tmp_path}/"
+    assert main(f"{export}ours.zarr".split()) == main(f"{export}ours.zarr".split()) == 0
+    xr.open_zarr(tmp_path / "ours.zarr").load().drop_encoding().to_zarr(tmp_path / "theirs.zarr")
+    assert main(f"{export}theirs.zarr".split()) == 2 and "did not write" in capsys.readouterr().err
 
 
 def test_many_files_on_dask_and_as_new_samples(tmp_path):

@@ -37,7 +37,7 @@ TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts t
 
 
 def _watch(path: Any) -> Watch:
-    found = load(path / "model" if isinstance(path, Path) and (path / "model" / "zarr.json").exists() else path)
+    found = load(path / "model" if (path / "model" / "zarr.json").exists() else path)
     if not isinstance(found, Fit):
         raise ValueError(f"{path} is not a fit; give the output of `spcp fit`, `spcp table` or `spcp update`")
     return found._watch
@@ -124,7 +124,9 @@ def update(args: Namespace) -> None:
     if args.comm is not None:
         raise ValueError("an update runs in one process; start it without mpirun")
     watch = _watch(args.fit)
-    in_place = (args.fit / "monitor").exists() and args.output.resolve() == args.fit.resolve()
+    # At a URL the earlier output is removed first, so an update that failed there would lose the model.
+    replaceable = isinstance(args.fit, Path) and (args.fit / "monitor").exists()
+    in_place = replaceable and args.output.resolve() == args.fit.resolve()
     check_target(args.output, args.force, [*places_in(args.input), *[args.fit] * (not in_place)])
     model = ModelOnly(watching.updated(watch, _new(args, watch, None), forget=args.forget))
     model.save(args.output, force=args.force)

@@ -14,6 +14,7 @@ _URL = re.compile(r"(?i)(\w+::)*[a-z][a-z0-9+.-]+://")
 _SECRETS = {
     re.compile(r"(?<=://)[^\s/@:]*:(?!\d+/)[^\s@]*@"): "",  # a user and a password
     re.compile(r"(https?://)[^\s/@]*@"): r"\1",  # a token
+    re.compile(r"(https?://[^\s?'\"]*)\?[^\s'\"]*"): r"\1",  # any query. Elsewhere a lone ? is a wildcard
     re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*"): r"\1",  # a query, which may be a signature
 }
 _SECRET_VARIABLES = re.compile(r"(AWS|AZURE|FSSPEC|GOOGLE)_.*(KEY|KEY_ID|SECRET|TOKEN|PASSWORD|CONNECTION_STRING)")
@@ -81,7 +82,17 @@ class Url:
         return self
 
     def is_relative_to(self, other: Any) -> bool:
-        return isinstance(other, Url) and f"{self.shown}/".startswith(f"{other.shown}/")
+        return isinstance(other, Url) and self._canonical().startswith(other._canonical())
+
+    def _canonical(self) -> str:
+        """One spelling for s3:// and s3a://, and the like. It opens no connection."""
+        from fsspec.registry import known_implementations
+
+        scheme, _, path = self.shown.partition("://")
+        return f"{known_implementations.get(scheme, {}).get('class', scheme)}:{posixpath.normpath(path)}/"
+
+    def iterdir(self) -> list["Url"]:
+        return [self / posixpath.basename(key.rstrip("/")) for key in self.fs.ls(self.key, detail=False)]
 
     def exists(self) -> bool:
         return bool(self.fs.exists(self.key))
@@ -140,7 +151,7 @@ def _expanded(text: str) -> list[Place]:
     """A file whose name only looks like a pattern is itself."""
     place = place_of(text)
     if isinstance(place, Url):
-        found: Any = place.matches() if re.search(r"[*\[]", place.shown) else [place]
+        found: Any = place.matches() if re.search(r"[*?\[]", place.shown) else [place]
     else:
         pattern = re.search(r"[*?\[]", text) and not place.exists()
         found = list(map(Path, glob.glob(str(place), recursive=True))) if pattern else [place]

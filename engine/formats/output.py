@@ -1,25 +1,25 @@
 """Output folders that appear whole or not at all, and that replace nothing unasked."""
 
 import errno
-import json
 import os
 import re
 import shutil
-import socket
 import time
 import uuid
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from ..data.forms import Origin
 from ..data.places import Place, is_url, place_of, redacted
+from .leftovers import discard_abandoned, own_prefix
 from .remote import UNFINISHED
 from .signals import Terminated, held_back, unwinding
 
 MARKER = ".splitspcp"  # in folders of reports and videos; it lists the files that we wrote
-EXPORTED = "splitspcp_arrays"  # the attribute of an exported Zarr store that lists its arrays
+# A file in the folder of each exported Zarr array. An attribute would pass into stores that users derive from ours,
+# and Zarr warns of a strange file at a store's root.
+EXPORTED = ".splitspcp-export"
 GDAL_SIDECARS = (".ovr", ".aux.xml", ".msk")  # overviews, statistics and a mask, which would show the old values
 LAST_WRITES = 0.5  # seconds for the other ranks to finish the chunks that they were writing
 _IN_A_STORE = (
@@ -37,20 +37,20 @@ def _is_result(path: Place) -> bool:
 
 
 def _exported(path: Place) -> list[str]:
-    """The arrays of a store that `spcp export` wrote."""
-    try:
-        return [str(name) for name in json.loads((path / "zarr.json").read_text())["attributes"][EXPORTED]]
-    except (OSError, ValueError, LookupError, TypeError):
+    """The arrays of a Zarr store, if `spcp export` wrote all of them."""
+    if not (path / "zarr.json").is_file():
         return []
+    arrays = [entry for entry in path.iterdir() if (entry / "zarr.json").is_file()]
+    return [entry.name for entry in arrays] if all((entry / EXPORTED).is_file() for entry in arrays) else []
 
 
 def ours(path: Place) -> set[str]:
     """The names in a folder that we wrote."""
-    if names := _exported(path):
-        return {"zarr.json", *names}
     if _is_result(path):
         beside = ["report.html", "events.csv"] * any((path / name).exists() for name in ("row_traits", "monitor"))
         return {*_IN_A_STORE, *beside, *_BESIDE_APPLIED * (path / "abnormality").exists()}
+    if names := _exported(path):
+        return {"zarr.json", *names}
     marker = MARKER if isinstance(path, Path) else UNFINISHED
     return {marker, *(path / marker).read_text().splitlines()} if (path / marker).is_file() else set()
 
@@ -92,25 +92,14 @@ def check_output(path: Path, force: bool, sources: Sequence[Path] = ()) -> None:
         raise PermissionError(f"cannot write {path}: {parent} is not a writable folder")
 
 
-def _discard_abandoned(path: Path, machine: str) -> None:
-    """The stages for `path` of processes on this machine that were killed outright."""
-    import psutil
-
-    for name in os.listdir(path.parent):
-        match = re.fullmatch(rf"\.{re.escape(path.name)}\.{machine}-(\d+)-\w+\.partial", name)
-        if match and not psutil.pid_exists(int(match[1])):
-            shutil.rmtree(path.with_name(name), ignore_errors=True)
-
-
 @contextmanager
 def _stage(path: Path) -> Iterator[Path]:
     """A hidden folder beside `path`. What is left of it goes when the block ends, be it by an error or a signal."""
-    machine = f"{zlib.crc32(socket.gethostname().encode()):08x}"
-    stage = path.with_name(f".{path.name}.{machine}-{os.getpid()}-{uuid.uuid4().hex[:8]}.partial")
+    stage = path.with_name(f".{own_prefix(path.name)}{uuid.uuid4().hex[:8]}.partial")
     with unwinding():
         try:
             stage.mkdir(parents=True)
-            _discard_abandoned(path, machine)
+            discard_abandoned(path.parent, f".{path.name}", "partial")
             yield stage
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):

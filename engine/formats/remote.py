@@ -8,6 +8,7 @@ from typing import Any
 from ..data.places import Place, Url
 from .errors import readable
 from .kinds import ZARR_MARKERS
+from .leftovers import discard_abandoned, own_prefix
 from .limits import check_disk
 
 COPIES = 4  # that a process keeps: those of X, its mask and its errors
@@ -18,6 +19,8 @@ def zarr_store(place: Place, writable: bool = False) -> Any:
     """As Zarr's functions take it."""
     if isinstance(place, Path):
         return place
+    if place.key.startswith("http") and "?" in place.key:
+        raise ValueError(f"{place} is a Zarr store, and its many files cannot be read through a URL with a query")
     from zarr.storage import FsspecStore
 
     return FsspecStore.from_mapper(place.fs.get_mapper(place.key), read_only=not writable)
@@ -44,8 +47,9 @@ def kind_in_place(url: Url) -> str | None:
 
 @lru_cache(COPIES)
 def _copy(url: Url, listing: tuple[Any, ...]) -> tempfile.TemporaryDirectory[str]:
-    """It is removed once it has left the cache."""
-    folder = tempfile.TemporaryDirectory(prefix="splitspcp-")
+    """It is removed once it has left the cache or, if this process is killed, when the next copy is made."""
+    discard_abandoned(Path(tempfile.gettempdir()), "splitspcp", "copy")
+    folder = tempfile.TemporaryDirectory(prefix=own_prefix("splitspcp"), suffix=".copy")
     target = Path(folder.name) / url.name
     check_disk(target, sum(size or 0 for _, size, _ in listing), f"a copy of {url}")
     for name, _, _ in listing:

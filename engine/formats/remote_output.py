@@ -19,13 +19,13 @@ ROOT = "zarr.json"
 
 
 @contextmanager
-def _writing(url: Url) -> Iterator[None]:
-    """Each file system has errors of its own."""
+def writing(url: Place) -> Iterator[None]:
+    """Each remote file system has errors of its own."""
     try:
         yield
-    except (FileExistsError, ImportError):
-        raise
     except Exception as error:
+        if isinstance(url, Path) or isinstance(error, FileExistsError | ImportError):
+            raise
         cause = "its bucket or folder does not exist" if isinstance(error, FileNotFoundError) else str(error)
         raise OSError(redacted(f"cannot write {url}: {cause or type(error).__name__}")) from None
 
@@ -46,7 +46,7 @@ def check_target(place: Place, force: bool, sources: Sequence[Place] = ()) -> No
     """`check_output` for any place. Only one process may call it for a URL."""
     if isinstance(place, Path):
         return check_output(place, force, [source for source in sources if isinstance(source, Path)])
-    with _writing(place):
+    with writing(place):
         exists = place.exists()
         for source in sources:
             if isinstance(source, Url) and (source.is_relative_to(place) or (exists and place.is_relative_to(source))):
@@ -71,7 +71,7 @@ class Stage(NamedTuple):
         """What is in the folder so far. With its `root`, the store opens."""
         if isinstance(self.place, Path):
             return
-        with _writing(self.place):
+        with writing(self.place):
             if not root:
                 self.place.fs.pipe_file((self.place / UNFINISHED).key, "\n".join(os.listdir(self.folder)).encode())
             files = [path for path in self.folder.rglob("*") if path.is_file() and path != self.folder / ROOT]
@@ -88,7 +88,7 @@ def staged_store(place: Place, force: bool, sources: Sequence[Place] = ()) -> It
             yield Stage(folder, folder)
         return
     check_target(place, force, sources)
-    with _writing(place):
+    with writing(place):
         old = ours(place) - {UNFINISHED}
         if place.is_file():
             place.fs.rm_file(place.key)
@@ -99,7 +99,7 @@ def staged_store(place: Place, force: bool, sources: Sequence[Place] = ()) -> It
     with tempfile.TemporaryDirectory() as scratch:
         yield (stage := Stage(Path(scratch), place))
         stage.send(root=True)
-    with _writing(place):
+    with writing(place):
         place.fs.rm_file((place / UNFINISHED).key)
 
 
@@ -113,5 +113,5 @@ def staged_anywhere(place: Place, force: bool, sources: Sequence[Place]) -> Iter
     check_target(place, force, sources)
     with tempfile.TemporaryDirectory() as scratch:
         yield Path(scratch) / place.name
-        with _writing(place):
+        with writing(place):
             _put(Path(scratch) / place.name, place)

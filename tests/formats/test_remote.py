@@ -1,18 +1,22 @@
 """Input and output at URLs, against a real S3 server that fails now and then."""
 
 import json
+import os
+import sys
+import tempfile
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from launch import spcp
+from launch import finish, spcp, start
 from problems import ocean, planted
 from s3 import SECRET, s3_server
 
 from splitspcp import fit, load
 from splitspcp.cli import main
-from splitspcp.data.places import redacted
+from splitspcp.data.places import place_of, redacted
+from splitspcp.formats import remote
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 CUBE = ocean()
@@ -48,7 +52,8 @@ def assert_is_the_fit(found, part="low_rank"):
 def test_a_cube_goes_there_and_back_while_requests_fail(s3, capsys):
     before = s3.control(failing=0.04).get("failed", 0)
     assert "s3://data/fit/report.html" in run(capsys, "fit s3://data/in/cube.zarr -o s3://data/fit").out
-    run(capsys, "export s3://data/fit --part cleaned -o s3://data/cleaned.zarr")
+    for _ in range(2):
+        run(capsys, "export s3://data/fit --part cleaned -o s3://data/cleaned.zarr --force")
     assert s3.control(failing=0)["failed"] > before + 5
     assert_is_the_fit(xr.open_zarr("s3://data/cleaned.zarr").sst.load(), "cleaned")
     written = s3.fs.cat(s3.fs.find("data/fit"))
@@ -75,12 +80,23 @@ def test_parquet_and_what_is_applied(s3, capsys, tmp_path):
     fit(frame).save("s3://data/model", data=False)
     facts = json.loads(run(capsys, f"apply s3://data/model s3://data/table/part1.parquet -o {tmp_path}/new --json").out)
     assert facts["read"]["shape"] == [150, 8] and facts["alarms"] == fit(frame).apply(frame[150:]).alarm().sum()
+    update = "update s3://data/model s3://data/table/part1.parquet -o s3://data/model --force"
+    assert "holds the input" in run(capsys, update, 2).err
+
+
+def test_the_copy_of_a_killed_job_goes_with_the_next(s3, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    copy = "remote.local_copy(remote.Url(*['s3://data/in/sst_0.nc'] * 2))"
+    killed = f"from splitspcp.formats import remote; import os; {copy}; os._exit(0)"
+    finish(start(sys.executable, "-c", killed, env=os.environ | {"TMPDIR": str(tmp_path)}))
+    (left,) = tmp_path.iterdir()
+    assert remote.local_copy(place_of("s3://data/in/sst_1.nc")).exists() and not left.exists()
 
 
 def test_an_output_is_whole_or_plainly_unfinished(s3, capsys):
     command = "decompose s3://data/in/sst_0.nc -o s3://data/half"
     s3.control(refused="half/S/c")
-    assert "error" in run(capsys, command, 2).err
+    assert "cannot write s3://data/half" in run(capsys, command, 2).err
     s3.control(refused="\0")
     assert "is unfinished" in run(capsys, "info s3://data/half", 2).err
     assert "is unfinished; pass --force" in run(capsys, command, 2).err
@@ -100,6 +116,8 @@ def test_an_output_is_whole_or_plainly_unfinished(s3, capsys):
         ("fit s3://data/in/cube.zarr -o s3://no-bucket/out", "bucket or folder does not exist"),
         ("fit s3://data/in/cube.zarr -o s3://data/in --force", "holds the input"),
         ("fit s3://data/in/sst_0.nc -o s3://data/in/cube.zarr --force", "did not write"),
+        ("fit s3://data/in/sst_0.nc -o s3a://data/in/sst_0.nc --force", "holds the input"),
+        ("fit s3://data/in/no_?.nc -o {0}/out", "no file matches"),
         ("info s3://data/in/cube.zarr", "not a splitspcp result"),
         ("fit s3://tester:hunter22@data/in/cube.zarr -o {0}/out", "credentials cannot go in the URL"),
         ("fit nonesuch://data/x.nc -o {0}/out", "Protocol not known"),
@@ -123,6 +141,7 @@ def test_a_signed_url_is_read_and_never_shown(s3, capsys, tmp_path):
     ("text", "shown"),
     [
         ("ftp://me:p/w@host/x.nc failed", "ftp://host/x.nc failed"),
+        ("http://host/t.parquet?token and s3://box/f?.nc", "http://host/t.parquet and s3://box/f?.nc"),
         ("url='https://token@host/x?sig=1&b=2'", "url='https://host/x'"),
         ("http://host:8080/a@b and abfs://box@account/x", "http://host:8080/a@b and abfs://box@account/x"),
     ],

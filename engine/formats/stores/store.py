@@ -17,7 +17,7 @@ from ...runtimes.local import communicator
 from ..chunks import cut_chunks
 from ..output import shared_stage
 from ..remote import kind_in_place, zarr_store
-from ..remote_output import Stage, staged_store
+from ..remote_output import Stage, staged_store, writing
 from ..signals import held_back
 from .labels import packed
 
@@ -86,7 +86,7 @@ class _Writer:
     def __setitem__(self, index: Any, values: Any) -> None:
         # Zarr writes from a thread of its own and makes any folder that it lacks, so a write that outlived a
         # stopped save would bring the discarded folder back.
-        with held_back():
+        with held_back(), writing(self.folder):
             self.array[index] = values
         if isinstance(self.folder, Path) and not (self.folder / "zarr.json").exists():
             shutil.rmtree(self.folder, ignore_errors=True)

@@ -12,7 +12,7 @@ from ...data.places import Place
 from ...kernels.rows import cut, is_sparse
 from ..output import EXPORTED
 from ..remote import zarr_store
-from ..remote_output import staged_store
+from ..remote_output import staged_store, writing
 from ..signals import held_back
 from ..stores.labels import plain
 from .export import BLOCK_ENTRIES, Exported
@@ -57,7 +57,6 @@ def write(place: Place, force: bool, sources: Sequence[Place], part: Exported) -
     around, variables = laid_out(part)
     for described in (around, *around.variables.values()):
         described.attrs = plain(described.attrs)
-    around.attrs[EXPORTED] = [*map(str, around.variables), *variables]
     with staged_store(place, force, sources) as stage:
         with held_back(), ignoring(".*"):  # Zarr warns of text types and consolidated metadata, which xarray reads
             around.to_zarr(stage.folder, mode="a", zarr_format=3, consolidated=False)
@@ -67,9 +66,11 @@ def write(place: Place, force: bool, sources: Sequence[Place], part: Exported) -
                 dtype = each.picture_type
                 group.create_array(name, dtype=dtype, fill_value=np.nan, attributes=plain(attributes), **layout)
             zarr.consolidate_metadata(stage.folder)
+        for name in (*around.variables, *variables):
+            (stage.folder / str(name) / EXPORTED).touch()
         stage.send()
         for name, (each, _, _) in variables.items():
             target = zarr.open_array(zarr_store(stage.place / name, writable=True), mode="r+", zarr_format=3)
             for box, values in _boxes(each):
-                with held_back():
+                with held_back(), writing(place):
                     target[box] = values

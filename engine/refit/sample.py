@@ -81,7 +81,11 @@ def _with_fewer(descent: Descent, best: State, simpler: Model) -> State:
 
 
 def _simplified(descent: Descent, best: State) -> State:
-    """Without the components that are only one column's noise, or a block of outliers."""
+    """Without the components that are only one column's noise, or a block of outliers.
+
+    The simpler model has two sweeps' start, and so wins a close race. That is wanted: a component that one column
+    carries takes in that column's outliers when new rows are scored.
+    """
     most = best.model.rank
     while most and squared(best.model.V).sum(axis=1).max() > 0.5 and not descent.stopped():
         simpler = components.without_lone_columns(best, m_step(best).model, most)

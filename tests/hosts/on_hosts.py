@@ -121,9 +121,10 @@ def test_the_cost_model(hosts, folder, ranks):
 
 
 @pytest.fixture
-def on_dask(hosts, folder):
+def on_dask(hosts, folder, request):
+    """Its parameter is the workers' time to live. Dask's default spares those that a busy machine holds up."""
     scheduler = f"tcp://{hosts.address(1)}:8786"
-    environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": f"{SILENCE}s"}
+    environment = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": f"{getattr(request, 'param', 300)}s"}
     with (folder / "dask.log").open("a") as log:
         quiet = {"env": environment, "stdout": log, "stderr": log}
         hosts.start(1, BIN / "dask", "scheduler", "--host", hosts.address(1), "--no-dashboard", **quiet)
@@ -139,6 +140,7 @@ def test_eight_workers(hosts, folder, on_dask):
     every_command(hosts, folder, on_dask, HOSTS)
 
 
+@pytest.mark.parametrize("on_dask", [SILENCE], indirect=True)
 def test_dask_goes_on_without_a_host_that_is_cut_off(hosts, folder, on_dask):
     progress = "--checkpoint", "progress", "--checkpoint-interval", 0.5
     job = on_dask("decompose", "x.npy", "-o", "survived", *SLOW, *progress, "--json", "-q")

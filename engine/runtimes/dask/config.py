@@ -1,10 +1,12 @@
 """Dask clusters from the YAML files in cluster_configs/."""
 
+import threading
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from .client import LOOPBACK, unchanged_environment
+from .session import QUIET_WAIT, log
 
 KINDS = {  # module, class, and what installs them
     "local": ("distributed", "LocalCluster", "distributed"),
@@ -59,5 +61,10 @@ def connect(config: dict[str, Any], stack: Any) -> Any:
         if config["kind"] in ("slurm", "pbs"):
             cluster.scale(workers or 1)
         client = stack.enter_context(Client(cluster))
-    client.wait_for_workers(workers or 1, timeout=config.get("timeout"))
+    notice = threading.Timer(QUIET_WAIT, log.warning, ["splitspcp is waiting for %d Dask worker(s)", workers or 1])
+    notice.start()
+    try:
+        client.wait_for_workers(workers or 1, timeout=config.get("timeout"))
+    finally:
+        notice.cancel()
     return client

@@ -36,6 +36,44 @@ def test_estimators_on_fit_pickled_by_the_second_release():
         np.testing.assert_allclose(model.transform(X), transformed, atol=1e-5)
 
 
+def pickled_by_0_2(name):
+    """An object that commit 029679f pickled, and what it then gave."""
+    return pickle.loads((STORED / "pickles-0.2" / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("kind", ["array", "wide", "masked", "complex", "sigma", "frame", "sparse", "cube"])
+def test_fits_pickled_by_0_2(kind, tmp_path):
+    fitted, parts = pickled_by_0_2(f"fit-{kind}")
+    fitted.save(tmp_path / "saved")
+    for answer in (fitted, pickle.loads(pickle.dumps(fitted)), load(tmp_path / "saved")):
+        for name, expected in parts.items():
+            found = answer.matrix(name)
+            found = found.toarray() if hasattr(found, "toarray") else found
+            np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+        assert answer.summary()["rank"] == len(fitted.s)
+    if kind == "frame":
+        assert list(fitted.cleaned().columns[[0, -1]]) == ["c0", "site"]
+        assert fitted.apply(fitted.cleaned()).alarm().mean() < 0.2
+    if kind == "cube":
+        assert fitted.filled().dims == ("time", "y", "x")
+
+
+@pytest.mark.parametrize("kind", ["convex", "refit", "updated", "imputer"])
+def test_estimators_pickled_by_0_2(kind):
+    estimator, answers = pickled_by_0_2(f"estimator-{kind}")
+    for method, expected in answers.items():
+        np.testing.assert_allclose(getattr(estimator, method)(X), expected, rtol=1e-5, atol=1e-5)
+    assert len(estimator.fit(X).transform(X)) == len(X)
+
+
+def test_other_answers_pickled_by_0_2():
+    model, abnormality = pickled_by_0_2("model")
+    np.testing.assert_allclose(model.apply(X).abnormality(), abnormality, rtol=1e-6)
+    for answer, parts in map(pickled_by_0_2, ("result", "applied")):
+        for name, expected in parts.items():
+            np.testing.assert_allclose(getattr(answer, name)(), expected, rtol=1e-6, atol=1e-9)
+
+
 def test_result_and_checkpoint_version_1(tmp_path):
     r = load(STORED / "result-1")
     assert r.converged and relative(r.low_rank(), decompose(X, r.lam_l, r.lam_s).low_rank()) < 1e-2

@@ -4,7 +4,11 @@ BIN := $(VENV)/bin
 # mypy sees the mapped packages only in a strict editable install, which links the files one by one.
 # So the install depends on the folders: adding or removing a file renews it.
 FOLDERS := $(shell find engine kernels tsqr -type d -not -name __pycache__)
-INSTALL = $(BIN)/python -m pip install --quiet --no-compile --config-settings editable_mode=strict -e
+EDITABLE := --config-settings editable_mode=strict -e
+# uv installs in seconds what takes pip minutes. It does not read pip's settings, so where it fails, pip takes over.
+install = ( $(BIN)/python -m pip install --quiet uv && \
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall-package splitspcp $(EDITABLE) '$(1)' ) || \
+	$(BIN)/python -m pip install --quiet --no-compile $(EDITABLE) '$(1)'
 
 # Modules are compiled when first used, which is quicker than compiling all that is installed.
 unexport PYTHONDONTWRITEBYTECODE
@@ -39,7 +43,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml $(FOLDERS) | $(BIN)/python
-	$(INSTALL) . && touch $@
+	$(call install,.)
+	touch $@
 
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml $(FOLDERS) | $(BIN)/python
-	$(INSTALL) '.[$*]' && touch $@
+	$(call install,.[$*])
+	touch $@

@@ -62,6 +62,26 @@ class Kind:
         return np.clip(np.rint(x) + 0.0 if self.whole else x, self.low, self.high)
 
 
+def _possible_interval(kind: Kind, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An interval on the modelled scale, in the column's own units. It keeps some width, unless the column is yes/no.
+
+    Cut at the column's bounds, an interval beyond one would shrink to a point. So its centre first moves to that bound.
+    """
+    forward, backward = (kind.warp.forward, kind.warp.backward) if kind.warp else (np.asarray, np.asarray)
+    centre = (low + high) / 2
+    shift = np.clip(centre, *forward(np.array([kind.low, kind.high], float))) - centre
+    low, high = backward(low + shift), backward(high + shift)
+    if kind.whole:
+        low, high = np.floor(low), np.ceil(high)
+    return kind.possible(low), kind.possible(high)
+
+
+def restored_interval(low: np.ndarray, high: np.ndarray, kinds: list[Kind]) -> np.ndarray:
+    """As `restored`, for the two ends of an interval, which come back stacked."""
+    ends = np.stack([_possible_interval(kind, low[..., j], high[..., j]) for j, kind in enumerate(kinds)], axis=-1)
+    return np.where(np.isnan(low), np.nan, ends)
+
+
 def kind_of(values: np.ndarray, censored: int = 0) -> Kind:
     """`values` are those that were measured, and `censored` counts the cells that lie below a limit."""
     levels, counts = np.unique(values, return_counts=True)

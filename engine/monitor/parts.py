@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.kinds import Kind, restored, warped
+from ..data.kinds import Kind, restored, restored_interval, warped
+from ..neighbours.answers import floored_interval
 from ..neighbours.gaussian import row_level
 from ..refit import law as laws
 from .model import Monitor
@@ -119,13 +120,21 @@ class Parts:
 
         return ndtri(0.5 + self.level / 2) * np.sqrt(self.monitor.optimism * self.variance)
 
+    def _interval(self) -> np.ndarray:
+        ends = self.monitor.origin + (self.mean + np.multiply.outer([-1, 1], self._half_width)) * self.monitor.unit
+        if not self.kinds:
+            ends = floored_interval(ends, np.where(self.monitor.negative, -np.inf, 0))
+        ends = np.stack([self._widened(end) for end in ends])
+        ends[:, np.isnan(self.x).all(axis=1)] = np.nan
+        return restored_interval(ends[0], ends[1], self.kinds) if self.kinds else ends
+
     @property
     def below(self) -> np.ndarray:
-        return self._predicted(self.mean - self._half_width)
+        return self._interval()[0]
 
     @property
     def above(self) -> np.ndarray:
-        return self._predicted(self.mean + self._half_width)
+        return self._interval()[1]
 
     @property
     def blame(self) -> np.ndarray:

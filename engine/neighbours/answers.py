@@ -29,8 +29,17 @@ def expected(model: Model, down: bool, tile: Tile, own: slice) -> np.ndarray:
     return np.maximum(prediction.expected(model, tile)[None, own], _floor(model, tile, own, down))
 
 
+def floored_interval(bands: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """`bands` has the lower ends first, and then the upper. An interval that lies mostly below the floor would shrink
+    to a point, so its centre first moves up to the floor."""
+    floored = np.maximum(bands, floor)
+    np.maximum(floored[1], floor + (bands[1] - bands[0]) / 2, out=floored[1])
+    return floored
+
+
 def band(model: Model, down: bool, widths: Widths, level: float, layers: int, tile: Tile, own: slice) -> np.ndarray:
-    return np.maximum(prediction.interval(model, tile, widths, level)[:layers, own], _floor(model, tile, own, down))
+    bands = prediction.interval(model, tile, widths, level)[:layers, own]
+    return floored_interval(bands, _floor(model, tile, own, down))
 
 
 def filled(model: Model, down: bool, outliers: bool, tile: Tile, own: slice) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import real
+from problems import data_file
 from scores import log_normal, table_facts
 from test_tables import clean_frame, run, table_of
 
@@ -190,3 +191,35 @@ def test_words_keys_and_summary_rows_stay(tmp_path):
 def test_a_short_header_is_said_whatever_the_last_line(end, tmp_path):
     text = clean_frame(np.random.default_rng(0))[:40].rename(index="r{}".format).to_csv(index_label=False) + end
     assert "4 names over 5 columns" in run(tmp_path, text)[0]["problems"][0]
+
+
+def assert_replacements_are_expected(listed, cleaned):
+    assert (listed["expected_low"] < listed["expected_high"]).all()
+    assert not listed["value"].between(listed["expected_low"], listed["expected_high"]).any()
+    replaced = listed[listed["replaced"]]
+    written = [cleaned[column][line - 2] for line, column in zip(replaced["line"], replaced["column"], strict=True)]
+    np.testing.assert_allclose(replaced["expected"], written, rtol=1e-11)
+    assert len(replaced) and replaced["expected"].between(replaced["expected_low"], replaced["expected_high"]).all()
+
+
+def test_no_order_of_the_water_table_is_a_rule(tmp_path):
+    frame = pd.read_csv(data_file("water-treatment.data"), header=None, na_values="?").add_prefix("c")
+    facts, listed, cleaned = run(tmp_path, frame)
+    assert_replacements_are_expected(listed, cleaned)
+    assert "rules" not in facts["findings"][-1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_replacement_is_the_expected_value(seed, tmp_path):
+    """In counts, percentages at their ceiling, a total, and columns that are in order by chance or by rule."""
+    rng = np.random.default_rng(seed)
+    frame = clean_frame(rng, 0.5)[:400].round(1)
+    z = (frame["a"] - 50) / 4
+    frame["total"], frame["count"] = (frame["a"] + frame["b"]).round(1), np.rint(9 + 2 * z + 0.2 * rng.normal(size=400))
+    frame["share"] = np.minimum(97 + 3 * z + 0.3 * rng.normal(size=400), 100).round(1)
+    frame["apart"] = (frame["c"] + 18 + rng.normal(0, 3, 400)).round(1)
+    frame["most"] = (frame["d"] + rng.exponential(2, 400)).round(1)
+    frame += (rng.random(frame.shape) < 0.01) * rng.choice([-5, 5], frame.shape) * frame.std().round().to_numpy()
+    facts, listed, cleaned = run(tmp_path, frame.round(1))
+    assert_replacements_are_expected(listed, cleaned)
+    assert "apart" not in facts["findings"][-1]

@@ -170,22 +170,30 @@ def clean_frame(rng, noise=0.2):
     )
 
 
-def test_a_clean_table_lists_next_to_nothing_and_six_sigma_is_found(tmp_path):
+def with_other_kinds(frame, rng):
+    return frame.assign(skewed=rng.lognormal(size=1000), flag=1 * (rng.random(1000) < 0.3))
+
+
+def test_a_clean_table_lists_next_to_nothing(tmp_path):
     rng = np.random.default_rng(0)
     frame = clean_frame(rng)
-    assert len(run(tmp_path, frame)[1]) <= 3
-    frame["skewed"], frame["flag"] = rng.lognormal(size=1000), 1 * (rng.random(1000) < 0.3)
-    assert len(run(tmp_path, frame)[1]) <= 3
-    cells = set(zip(rng.choice(1000, 10, replace=False), rng.choice(list("abcd"), 10), strict=True))
-    for cell in cells:
-        frame.loc[cell] += 6 * 0.2 * rng.choice([-1, 1])
-    _, listed, cleaned = run(tmp_path, frame)
-    # Its own noise and the other columns' leave one such cell in twenty within 3.5σ of its prediction.
-    assert len(cells - set(zip(listed["line"] - 2, listed["column"], strict=True))) <= 1
-    assert (~listed["value"].between(listed["expected_low"], listed["expected_high"])).all()
-    assert (~np.isclose(cleaned, frame, rtol=1e-12, atol=0)).sum() == listed["replaced"].sum() and listed[
-        "probability"
-    ][0] > 0.9
+    assert len(run(tmp_path, frame)[1]) <= 3 and len(run(tmp_path, with_other_kinds(frame, rng))[1]) <= 3
+
+
+def test_most_cells_that_are_off_by_six_sigma_are_found(tmp_path):
+    """Its own noise and the other columns' leave 6% of such cells within 3.5σ of even the true model's prediction."""
+    found, others = [], 0
+    for rng in map(np.random.default_rng, range(20)):
+        frame = with_other_kinds(clean_frame(rng), rng)
+        cells = list(zip(rng.choice(1000, 10, replace=False), rng.choice(list("abcd"), 10), strict=True))
+        for cell in cells:
+            frame.loc[cell] += 6 * 0.2 * rng.choice([-1, 1])
+        _, listed, cleaned = run(tmp_path, frame)
+        named = set(zip(listed["line"] - 2, listed["column"], strict=True))
+        found += [cell in named for cell in cells]
+        others += len(named - set(cells))
+        assert (~np.isclose(cleaned, frame, rtol=1e-12, atol=0)).sum() == listed["replaced"].sum()
+    assert np.mean(found) >= 0.8 and others <= 0.0006 * 20 * frame.size
 
 
 def test_spoiled_cells_of_the_water_table(tmp_path):

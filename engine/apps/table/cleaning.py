@@ -73,7 +73,7 @@ def _outliers(
     table: Table,
     model: Modelled,
     verdict: Verdict,
-    cleaned: np.ndarray,
+    decisions: Decisions,
     marks: dict[tuple[int, int], Mark],
     labels: list[str],
 ) -> dict[str, Any]:
@@ -91,13 +91,13 @@ def _outliers(
         "line": [table.lines[i] for i in at[0]],
         "column": model.titles[at].tolist(),
         "value": model.shown[at],
-        "expected": verdict.expected[entries],
+        "expected": decisions.expected[at],
         "score": score[at],
         "probability": verdict.probability[entries],
-        "expected_low": verdict.low[entries],
-        "expected_high": verdict.high[entries],
+        "expected_low": decisions.low[at],
+        "expected_high": decisions.high[at],
         "whole_row": verdict.whole_rows[entries[0]],
-        "replaced": ~np.isnan(cleaned[at]),
+        "replaced": ~np.isnan(decisions.cleaned[at]),
         "review": [
             marks[cell].text if cell in marks else "" for cell in zip(*(side.tolist() for side in at), strict=True)
         ],
@@ -151,8 +151,8 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     verdict = judge(model, undetected, engine)
 
     low_rank, expected, low, high, chance, listed, sparse, size = map(shape.gathered, verdict[:8])
-    fillable, doubt = gaps & ~np.isnan(expected), (high - low) ** 2
-    cells = Cells(values, expected, doubt, chance, size, listed, fillable, frozen, gaps & wishes.low_gaps)
+    fillable = gaps & ~np.isnan(expected)
+    cells = Cells(values, expected, low, high, chance, size, listed, fillable, frozen, gaps & wishes.low_gaps)
     styles = [style_of(table.columns[j], table.marks.get(j, ".")) for j in shape.columns]
     decisions = decide(cells, verdict.kinds if values.shape == X.shape else None, styles, wishes.replace, marks)
     _write_copies(folder, table, model, decisions, styles)
@@ -161,7 +161,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
 
     labels = _row_labels(table, [j for j in range(len(table.columns)) if j not in places])
     outliers, by_row = (
-        _outliers(table, model, verdict, decisions.cleaned, marks, labels),
+        _outliers(table, model, verdict, decisions, marks, labels),
         _by_row(table, model, verdict, labels),
     )
     write_columns(folder / "outliers", table, list(outliers), list(outliers.values()))

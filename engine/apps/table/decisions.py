@@ -17,7 +17,8 @@ PATTERN, PATTERN_CELLS = 0.25, 2  # this share of a row's cells, and so many, th
 class Cells(NamedTuple):
     values: np.ndarray  # NaN for a gap or a censored cell
     expected: np.ndarray
-    doubt: np.ndarray  # the variance of that
+    low: np.ndarray  # its range, which is NaN after a convex solve
+    high: np.ndarray
     probability: np.ndarray  # NaN after a convex solve
     size: np.ndarray  # of the change to `expected`, in its column's scale
     listed: np.ndarray
@@ -32,6 +33,9 @@ class Decisions(NamedTuple):
     filled: np.ndarray
     cleaned: np.ndarray
     relations: Relations
+    expected: np.ndarray  # as in `Cells`, but a replaced cell's is what replaces it, and its range holds that
+    low: np.ndarray
+    high: np.ndarray
 
 
 def _unlike_the_rest(cells: Cells, wanted: np.ndarray) -> np.ndarray:
@@ -75,12 +79,25 @@ def decide(
     given, gaps = ~np.isnan(typed), gaps & np.isnan(typed)
     proposal = possible(cells.expected, gaps | wanted | ordered)
 
+    doubt, summed = (cells.high - cells.low) ** 2, np.zeros(values.shape, bool)
+    for rule in relations.sums:
+        summed |= rule.weights != 0
+
     def changed(base: np.ndarray, free: np.ndarray) -> np.ndarray:
-        X, failed = obeying(relations, np.where(free, proposal, base), free, cells.doubt, listed & ~given, possible)
+        X, failed = obeying(relations, np.where(free, proposal, base), free, doubt, listed & ~given, possible)
+        # A sum gives a cell's value. An order gives only a bound, which is no replacement outside the cell's range.
+        failed |= free & wanted & ~summed & (proposal != X) & ((cells.low > X) | (cells.high < X))
         if (failed & wanted).any():  # those cells are only listed, and the gaps beside them go by what stands
             return changed(base, free & ~(failed & wanted))
         X = np.where(failed, np.where(ordered, proposal, base), X)
         return np.where(values == X, np.nan, X)
 
     filled = changed(np.where(given & np.isnan(values), typed, values), gaps)
-    return Decisions(filled, changed(np.where(given, typed, values), gaps | wanted | ordered), relations)
+    cleaned = changed(np.where(given, typed, values), gaps | wanted | ordered)
+    expected = np.where((wanted | ordered) & ~np.isnan(cleaned), cleaned, cells.expected)
+    # A total may move a cell towards its own value, so the range moves along, and stays on this side of that value.
+    shift = np.where((expected < cells.low) | (expected > cells.high), expected - cells.expected, 0)
+    low, high, halfway = cells.low + shift, cells.high + shift, (expected + values) / 2
+    low = np.where((shift != 0) & (values < expected), np.maximum(low, halfway), low)
+    high = np.where((shift != 0) & (values > expected), np.minimum(high, halfway), high)
+    return Decisions(filled, cleaned, relations, expected, low, high)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...api.fit_access import with_row_labels
-from ...data.kinds import DECADE, ENOUGH, MEASURED, Kind, Warp, kind_of, restored, warped
+from ...data.kinds import DECADE, ENOUGH, MEASURED, Kind, Warp, kind_of, restored, restored_interval, warped
 from ...model.survey import MAD, column_medians
 from ...refit import law as laws
 from ..running import OUTLYING, Engine
@@ -174,11 +174,12 @@ def by_fit(model: Modelled, kinds: list[Kind], below: np.ndarray, above: np.ndar
     if np.isfinite(limits).any():
         stated = np.isfinite(model.shape.spread(np.fmin(model.below, model.above))) & ~floored
         _censor(bands, chance, Y, limits, np.where(np.isnan(below), 1, -1), stated)
-    size, bands = np.nan_to_num(_sizes(np.where(np.isnan(Y), limits, Y), bands[3])), restored(bands, kinds)
+    size = np.nan_to_num(_sizes(np.where(np.isnan(Y), limits, Y), bands[3]))
+    bands[::3], bands[1:3] = restored(bands[::3], kinds), restored_interval(bands[1], bands[2], kinds)
     for j in np.flatnonzero(floored).tolist():
         bands[::3, _at_floor(X[:, j], 0.0, fit.U), j] = bands[1, :, j] = 0.0
     low_rank, low, high, expected = bands[0], bands[1], bands[2], bands[3]
-    listed = (chance > LISTED) & (size > SLIGHT) & (expected != X) & ~((low < X) & (high > X))
+    listed = (chance > LISTED) & (size > SLIGHT) & (expected != X) & ~((low <= X) & (high >= X))
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
     whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
     sparse = np.where(listed, np.where(np.isnan(X), np.fmin(below, above), X) - expected, 0)

@@ -10,6 +10,9 @@ LEAST_ROWS, LEAST_IN_ORDER = 5, 20  # that must obey a sum, and an inequality
 EXCEPTIONS = 0.02  # of the rows may break a rule, being faults that were not listed
 NEAR_WHOLE = 0.03  # a coefficient is taken for the whole number that is so close
 ROUNDS = 4  # in which a row is moved towards all its rules
+# An order is a rule if it binds: the least 5% of the differences are under this share of their median. Differences that
+# crowd against zero give 0.1 or less, and those of columns that merely lie apart 0.3 or more.
+CLOSEST, CROWDED = 0.05, 0.2
 
 
 class Sum(NamedTuple):
@@ -86,16 +89,17 @@ def _sums(X: np.ndarray, steps: np.ndarray) -> list[Sum]:
     return found
 
 
+def _binds(differences: np.ndarray) -> bool:
+    closest, median = np.nanquantile(differences, [CLOSEST, 0.5])
+    return bool(closest <= CROWDED * median)
+
+
 def _orders(X: np.ndarray) -> list[tuple[int, int]]:
-    """Only among columns whose ranges overlap."""
+    """Only among columns whose ranges overlap. Many such pairs are in order by chance, but those keep their distance."""
     seen, low, high = (~np.isnan(X)).astype(float), np.fmin.reduce(X), np.fmax.reduce(X)
     broken = np.array([(column[:, None] > X).sum(axis=0) for column in X.T])
-    return [
-        (a, b)
-        for a, b in np.argwhere(
-            (broken == 0) & (broken.T > 0) & (seen.T @ seen >= LEAST_IN_ORDER) & (high[:, None] > low)
-        ).tolist()
-    ]
+    in_order = (broken == 0) & (broken.T > 0) & (seen.T @ seen >= LEAST_IN_ORDER) & (high[:, None] > low)
+    return [(a, b) for a, b in np.argwhere(in_order).tolist() if _binds(X[:, b] - X[:, a])]
 
 
 def relations_of(good: np.ndarray, steps: np.ndarray) -> Relations:

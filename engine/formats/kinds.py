@@ -5,10 +5,12 @@ from pathlib import Path
 VIDEOS = ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .wmv .flv .ogv .ts .mts .gif .y4m".split()  # noqa: SIM905
 ENVI_DATA = "", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".hyspex", ".cube"
 ZARR_MARKERS = "zarr.json", ".zarray", ".zgroup"
+TIFF_SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _SIGNATURES = {
+    **dict.fromkeys(TIFF_SIGNATURES, ".tif"),
     b"\x93NUMPY": ".npy", b"\x89HDF": ".h5", b"MATLAB": ".mat", b"CDF\x01": ".cdf", b"CDF\x02": ".cdf",
-    b"CDF\x05": ".cdf", b"%%MatrixMarket": ".mtx", b"II*\0": ".tif", b"MM\0*": ".tif", b"II+\0": ".tif",
-    b"MM\0+": ".tif", b"PAR1": ".parquet", b"ARROW1": ".feather", b"FEA1": ".feather", b"GRIB": ".grib",
+    b"CDF\x05": ".cdf", b"%%MatrixMarket": ".mtx",
+    b"PAR1": ".parquet", b"ARROW1": ".feather", b"FEA1": ".feather", b"GRIB": ".grib",
     b"SIMPLE  =": ".fits", b"\x0e\x03\x13\x01": ".hdf4", b"SQLite format": ".sqlite", b"%PDF": ".pdf",
     b"\x80\x02": ".pkl", b"\x80\x03": ".pkl", b"\x80\x04": ".pkl", b"\x80\x05": ".pkl", b"Obj\x01": ".avro",
     b"$FL2": ".sav", b"<stata_dta>": ".dta", b"\x89PNG": ".png", b"\xff\xd8\xff": ".png", b"ZISRAW": ".czi",

@@ -95,7 +95,7 @@ def _binds(differences: np.ndarray) -> bool:
 
 
 def _orders(X: np.ndarray) -> list[tuple[int, int]]:
-    """Only among columns whose ranges overlap. Many such pairs are in order by chance, but those keep their distance."""
+    """Only among columns whose ranges overlap. Many are in order by chance, but those keep their distance."""
     seen, low, high = (~np.isnan(X)).astype(float), np.fmin.reduce(X), np.fmax.reduce(X)
     broken = np.array([(column[:, None] > X).sum(axis=0) for column in X.T])
     in_order = (broken == 0) & (broken.T > 0) & (seen.T @ seen >= LEAST_IN_ORDER) & (high[:, None] > low)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ...data.arrays import Sliced
 from ...data.forms import Form
 from ...data.frames import from_pandas
 from ..errors import OnDisk, check_length, extra_module
 from .entry import Entries, Entry, Opened, bare
 
 SCIENCE = "SCI"  # the usual name of the extension with the data, beside those with its errors and flags
+MASKED_FILL = 999_999  # what Astropy writes for a masked integer, cast to its type
 # These describe the stored values or the file's structure, and would be wrong for a part.
 _OF_THE_STORAGE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "EXTEND", "INHERIT")
 
@@ -41,22 +41,72 @@ def _on_demand(path: Path, hdu: Any) -> bool:
     return _is_plain(path) and not hasattr(hdu, "compression_type")
 
 
+class _Physical:
+    """Stored numbers as zero + scale·stored, with NaN for the null.
+
+    The null is a stored integer, so it is compared before scaling. Astropy does not always: it passes over a BLANK of
+    zero or of an unsigned image, and compares TNULL with the scaled values.
+    """
+
+    def __init__(self, stored: Any, scale: Any, zero: Any, null: Any) -> None:
+        self.stored, self.shape, self.own = stored, tuple(stored.shape), stored.dtype.newbyteorder("=")
+        self.scale, self.zero = float(scale or 1), float(zero or 0)
+        whole, half = self.own.kind in "iu", 2 ** (8 * self.own.itemsize - 1)
+        # FITS has unsigned bytes and signed wider integers. The other sign is stored with an offset of half the range.
+        self.other_sign = whole and self.scale == 1 and self.zero == (-half if self.own.kind == "u" else half)
+        self.null = null if whole and isinstance(null, int | np.integer) else None
+        if self.other_sign and self.null is not None and self._is_after_the_offset(self.null):
+            self.null -= int(self.zero)
+        self.integers = np.dtype(f"{'i' if self.own.kind == 'u' else 'u'}{self.own.itemsize}")
+        plain = self.other_sign and self.null is None
+        self.dtype = self.integers if plain else np.result_type(self.own, np.float32)
+
+    def _is_after_the_offset(self, null: int) -> bool:
+        """Some writers give an unsigned column's null as its value: one that cannot be stored, or Astropy's own."""
+        limits = np.iinfo(self.own)
+        return not limits.min <= null <= limits.max or (self.own.kind == "i" and null == MASKED_FILL % 2**limits.bits)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        stored = np.asarray(self.stored[index], self.own)
+        if self.other_sign:
+            values = (stored.view(self.integers) + self.integers.type(self.zero)).astype(self.dtype, copy=False)
+        else:
+            values = stored.astype(self.dtype) * self.scale + self.zero
+        return values if self.null is None else np.where(stored == self.null, np.nan, values)
+
+
 def _image(path: Path, hdus: Any, hdu: Any) -> Opened:
-    cards, scaled = _cards(hdus, hdu), any(keyword in hdu.header for keyword in ("BSCALE", "BZERO", "BLANK"))
-    values = OnDisk(Sliced(hdu.section), path) if scaled and _on_demand(path, hdu) else hdu.data
+    cards, coding = _cards(hdus, hdu), [hdu.header.get(keyword) for keyword in ("BSCALE", "BZERO", "BLANK")]
+    values = hdu.data if coding == [None] * 3 else OnDisk(_Physical(hdu.data, *coding), path)
+    values = values if _on_demand(path, hdu) else np.asarray(values)
     return values, Form(tuple(values.shape), header={"fits": cards})
 
 
+def _values(hdu: Any, name: str) -> np.ndarray:
+    """Of a column of a table, with NaN for its nulls."""
+    column, stored = hdu.columns[name], np.asarray(hdu.data).view(np.ndarray)[name]
+    if stored.dtype.kind in "iu" and isinstance(column.null, int | np.integer):
+        physical = _Physical(stored, column.bscale, column.bzero, column.null)
+        physical.dtype = np.dtype(float)
+        return physical[...]
+    values = np.array(hdu.data[name])
+    if stored.dtype.kind == "S" and values.dtype.kind in "iuf":  # a number in an ASCII table
+        gaps = np.isin(np.char.strip(stored), [b"", str(column.null or "").strip().encode()])
+        return np.where(gaps, np.nan, values) if gaps.any() else values
+    return values
+
+
 def _column(hdu: Any, name: str) -> Opened:
-    values, null = np.array(hdu.data[name]), hdu.columns[name].null
-    return bare(np.where(values == null, np.nan, values) if isinstance(null, int) else values)
+    return bare(_values(hdu, name))
 
 
 def _table(hdu: Any, names: list[str]) -> Opened:
-    from astropy.table import Table
+    import pandas
 
-    frame = Table.read(hdu, unit_parse_strict="silent", character_as_bytes=False)[names].to_pandas()
-    return from_pandas(frame)
+    columns = {name: _values(hdu, name) for name in names}
+    native = {name: values.astype(values.dtype.newbyteorder("=")) for name, values in columns.items()}
+    texts = {name: np.char.rstrip(values.astype(str)) for name, values in native.items() if values.dtype.kind in "SU"}
+    return from_pandas(pandas.DataFrame(native | texts))
 
 
 def _tabled(name: str, hdu: Any) -> Entries:
@@ -75,7 +125,7 @@ def _tabled(name: str, hdu: Any) -> Entries:
 
 def fits(path: Path) -> Entries:
     module = extra_module("astropy.io.fits", "fits", "FITS")
-    hdus, found = module.open(path, mode="readonly"), {}
+    hdus, found = module.open(path, mode="readonly", do_not_scale_image_data=True), {}
     for hdu in hdus if _is_plain(path) else ():
         place = hdu.fileinfo()
         check_length(path, place["datLoc"] + (place["datSpan"] if hasattr(hdu, "compression_type") else hdu.size))

@@ -11,32 +11,49 @@ from ...data.arrays import LIBRARY
 from ...data.cautions import ignoring
 from ...data.rasters import RasterForm
 from ..errors import OnDisk, check_length, extra_module
-from ..kinds import ENVI_DATA, envi_header
+from ..kinds import envi_header
+from ..sidecars import envi_data_names
 from .entry import Entries, Entry, Opened
 
 GLANCE = 64  # rows and columns that show what a band holds
 NOT_PLACED = "Dataset has no geotransform|The given matrix is equal"  # rasterio's warnings for a raster with no place
 
 
+def _is_nodata(stored: np.ndarray, nodata: float) -> np.ndarray:
+    """GDAL states the value as text in double precision, and allows floats to differ from it by rounding."""
+    if stored.dtype.kind in "iu":
+        return stored == nodata
+    return np.isclose(stored.real, np.float64(nodata), rtol=2 * np.finfo(stored.dtype).eps, atol=0)
+
+
 def _is_measured(dataset: Any, band: int) -> bool:
-    """Unless told otherwise, GDAL calls the fourth of four bands transparency. That is mostly clear or opaque."""
+    """Unless told otherwise, GDAL calls the fourth of four bands transparency. Where a true alpha band is not clear,
+    it is mostly opaque."""
     glance = dataset.read(band, out_shape=(min(GLANCE, dataset.height), min(GLANCE, dataset.width)))
-    return bool(np.mean((glance > 0) & (glance < glance.max())) > 0.5)
+    shown = (glance != 0) & (glance == glance)
+    if dataset.nodata is not None:  # it may be the value of opaque too, so the first band says where data is absent
+        shown &= ~_is_nodata(dataset.read(1, out_shape=glance.shape), dataset.nodata)
+    return bool(shown.any() and np.mean(glance[shown] < glance[shown].max()) > 0.5)
 
 
 class Bands:
-    """Reads just the window that is asked for."""
+    """Reads just the window that is asked for.
+
+    GDAL applies only one of a mask, a nodata value and an alpha band, and the last only for some counts and types of
+    bands. Here all three apply.
+    """
 
     def __init__(self, dataset: Any) -> None:
         from rasterio.enums import ColorInterp, MaskFlags
 
         self.dataset = dataset
         flags = {flag for own in dataset.mask_flag_enums for flag in own}
-        alpha = dataset.colorinterp.index(ColorInterp.alpha) if MaskFlags.alpha in flags else None
-        measured = alpha is not None and _is_measured(dataset, alpha + 1)
-        kept = [i for i in range(dataset.count) if measured or i != alpha]
+        marked = [i + 1 for i, role in enumerate(dataset.colorinterp) if role == ColorInterp.alpha and i]
+        self.alphas = [band for band in marked if not _is_measured(dataset, band)]
+        kept = [i for i in range(dataset.count) if i + 1 not in self.alphas]
         self.numbers = np.array(kept) + 1
-        self.masked = flags != {MaskFlags.all_valid} and not measured
+        self.has_mask = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        self.masked = self.has_mask or bool(self.alphas) or MaskFlags.nodata in flags
         divisor = float(dataset.tags(ns="ENVI").get("reflectance_scale_factor", 1)) or 1.0
         self.scales, self.offsets = np.array(dataset.scales)[kept] / divisor, np.array(dataset.offsets)[kept] / divisor
         self.scaled = bool((self.scales != 1).any() or self.offsets.any())
@@ -44,15 +61,24 @@ class Bands:
         self.dtype = np.result_type(stored, float if self.scaled else np.float32 if self.masked else stored)
         self.shape = (len(kept), *dataset.shape)[len(kept) == 1 :]  # a single band is a matrix
 
+    def _with_gaps(self, stored: np.ndarray, numbers: list[int], window: Any) -> np.ndarray:
+        values = stored.astype(self.dtype, copy=False)
+        for band, own, number in zip(values, stored, numbers, strict=True):
+            if self.masked and (nodata := self.dataset.nodatavals[number - 1]) is not None:
+                band[_is_nodata(own, nodata)] = np.nan
+        if self.has_mask:
+            values[self.dataset.read_masks(numbers, window=window) == 0] = np.nan
+        for alpha in self.alphas:
+            values[:, self.dataset.read(alpha, window=window) == 0] = np.nan
+        return values
+
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         bands, rows, columns = index if len(self.shape) == 3 else (0, *index)
         spans: Any = [range(size)[part] for size, part in zip(self.dataset.shape, (rows, columns), strict=True)]
         window = tuple((span[0], span[-1] + 1) for span in spans)
         numbers = np.atleast_1d(self.numbers[bands]).tolist()
         with LIBRARY:
-            values = self.dataset.read(numbers, window=window).astype(self.dtype, copy=False)
-            if self.masked:
-                values[self.dataset.read_masks(numbers, window=window) == 0] = np.nan
+            values = self._with_gaps(self.dataset.read(numbers, window=window), numbers, window)
         if self.scaled:
             values *= np.reshape(self.scales[bands], (-1, 1, 1))
             values += np.reshape(self.offsets[bands], (-1, 1, 1))
@@ -101,8 +127,7 @@ def geotiff(path: Path) -> Entry:
 
 
 def _envi_data(header: Path) -> Path:
-    named = [header.with_name(header.stem + spelt) for suffix in ENVI_DATA for spelt in (suffix, suffix.upper())]
-    found = next((path for path in named if path.is_file()), None)
+    found = next((path for path in map(header.with_name, envi_data_names(header)) if path.is_file()), None)
     if found is None:
         raise ValueError(f"it is an ENVI header, and no {header.stem}.img or the like stands beside it")
     return found

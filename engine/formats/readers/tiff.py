@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.forms import Form
+from ..sidecars import raster_sidecars
 from . import rasters
 from .entry import Entries, Entry, Opened
 from .tiff_damage import check_whole
@@ -165,11 +166,21 @@ def _entry(path: Path, file: Any, series: list[Any]) -> Entry:
     return Entry(shape, series[0].dtype, opener, whole=whole, files=tuple(files), virtual=bool(files))
 
 
+def _is_masked(file: Any) -> bool:
+    """Whether it has a mask, or an alpha band that is more than the transparency of a grey or an RGB picture."""
+    from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+    page = file.pages.first
+    is_picture = page.samplesperpixel == (4 if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) else 2)
+    has_alpha = any(kind != EXTRASAMPLE.UNSPECIFIED for kind in page.extrasamples)
+    return (has_alpha and not is_picture) or any(each.keyframe.is_mask for each in file.series)
+
+
 def _is_geographic(path: Path, file: Any) -> bool:
     """Whether GDAL knows more of it than its pixels. It reads one page only."""
     tags = file.pages.first.tags
     marked = file.is_geotiff or any(code in tags for code in (GDAL_METADATA, GDAL_NODATA, TRANSFORM, TIE_POINTS))
-    return marked or path.with_suffix(".tfw").exists() or path.with_name(path.name + ".aux.xml").exists()
+    return marked or _is_masked(file) or any(path.with_name(name).exists() for name in raster_sidecars(path.name))
 
 
 def _by_gdal(path: Path, file: Any) -> bool:
@@ -178,7 +189,8 @@ def _by_gdal(path: Path, file: Any) -> bool:
     if not _is_geographic(path, file) or len(series) > 1 or series[0].size > series[0].keyframe.size:
         return False
     installed = find_spec("rasterio") is not None
-    if not installed and (file.is_geotiff or GDAL_METADATA in file.pages.first.tags):
+    beside = any(path.with_name(name).exists() for name in raster_sidecars(path.name))
+    if not installed and (file.is_geotiff or GDAL_METADATA in file.pages.first.tags or _is_masked(file) or beside):
         warnings.warn(
             "a GeoTIFF is read as a plain TIFF, without its georeferencing, masks and scale factors, "
             "which need rasterio: install splitspcp[geo]",

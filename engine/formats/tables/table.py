@@ -230,6 +230,29 @@ def _check_arrow(path: Path, source: Any) -> None:
     check_table(0, rows * (columns + 1), cell_bytes=ARROW_CELL_BYTES)
 
 
+def _parquet(path: Path) -> Any:
+    """A file or a folder of parts as an Arrow dataset. Left alone, Arrow gives all parts the first one's columns."""
+    import pyarrow as pa
+    from pyarrow import dataset
+
+    parts = [str(part) for part in (in_order(parquet_parts(path)) if path.is_dir() else [path])]
+    layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
+    source = dataset.dataset(parts, format="parquet", **layout)
+    schemas = [fragment.physical_schema for fragment in source.get_fragments()]
+    if all(schema.equals(schemas[0]) for schema in schemas):
+        return source
+    # Categories in one part may be plain text in another.
+    plain = [
+        pa.schema([f.with_type(f.type.value_type) if pa.types.is_dictionary(f.type) else f for f in own], own.metadata)
+        for own in (source.schema, *schemas)
+    ]
+    try:
+        union = pa.unify_schemas(plain, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise ValueError(f"its parts disagree on the type of a column: {error}") from error
+    return dataset.dataset(parts, union, format="parquet", **layout)
+
+
 def _arrow(path: Path, table: Table) -> None:
     import pyarrow as pa
     from pyarrow import dataset, feather
@@ -241,9 +264,7 @@ def _arrow(path: Path, table: Table) -> None:
             _check_arrow(path, dataset.dataset(path, format="ipc"))
         table.arrow = feather.read_table(path)
     else:
-        parts = [str(part) for part in (in_order(parquet_parts(path)) if path.is_dir() else [path])]
-        layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
-        source = dataset.dataset(parts, format="parquet", **layout)
+        source = _parquet(path)
         _check_arrow(path, source)
         table.arrow = source.to_table()
     table.header = table.names = list(table.arrow.column_names)

@@ -2,12 +2,13 @@
 
 import gc
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from importlib import import_module, util
 from typing import Any, cast
 
-from ..data.places import input_of, redacted
+from ..data.places import explained, input_of, redacted
 from .arguments import parser
 
 EXPECTED = (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError)
@@ -55,7 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.debug or not (isinstance(error, EXPECTED) or type(error).__module__.split(".")[0] in REMOTE):
             raise
-        say(f"error: {str(error) or ('out of memory' if isinstance(error, MemoryError) else type(error).__name__)}")
+        unnamed = "out of memory" if isinstance(error, MemoryError) else type(error).__name__
+        say(f"error: {explained(error) or unnamed}")
         return 2
 
 
@@ -66,6 +68,10 @@ def program() -> int:
     if not any("cuda" in word or "auto" in word or word == "doctor" for word in sys.argv):
         sys.modules.setdefault("cupy", cast(Any, None))  # or Zarr would load it, if it is installed
     cast(Any, sys.stdout).reconfigure(errors="backslashreplace")  # for a terminal that has only ASCII
-    status = main()
+    try:
+        status = main()
+    except Exception:  # Python would exit with 1, which is the status of an alarm
+        traceback.print_exc()
+        status = 2
     gc.freeze()
     return status

@@ -4,12 +4,17 @@ import glob
 import os
 import posixpath
 import re
+import threading
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import Any, TypeVar
+from urllib.parse import quote, unquote
 
-BLOCK_BYTES, BLOCKS = 1 << 21, 16  # of a remote file: fetched at once, and kept
+T = TypeVar("T")
+REQUESTS = 8  # that are under way at once, where a file system allows that
+_CACHES = re.compile(r"((simple|file|block)cache::|cached::)+")  # fsspec's ways to ask for a local copy
 _URL = re.compile(r"(?i)(\w+::)*[a-z][a-z0-9+.-]+://")
 _SECRETS = {
     re.compile(r"(?<=://)[^\s/@:]*:(?!\d+/)[^\s@]*@"): "",  # a user and a password
@@ -31,6 +36,42 @@ def redacted(text: str) -> str:
     return text
 
 
+def explained(error: BaseException) -> str:
+    """An error's message without credentials, and with a hint where the libraries of a file system give none."""
+    hint = "; set AWS_ACCESS_KEY_ID and its secret or, for a public bucket, FSSPEC_S3_ANON=true"
+    return redacted(str(error)) + hint * (type(error).__name__ == "NoCredentialsError")
+
+
+def _one_request_at_a_time(fs: Any) -> Any:
+    """Zarr asks from many threads at once, and a single connection, such as SFTP's, then hangs."""
+
+    def locked(method: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        with lock:
+            return method(*args, **options)
+
+    if not isinstance(fs.info, partial):  # fsspec hands out the same instance again
+        lock = threading.RLock()
+        for name in ("info", "ls", "cat_file", "get_file", "pipe_file", "put_file", "rm_file", "makedirs"):
+            setattr(fs, name, partial(locked, getattr(fs, name)))
+    return fs
+
+
+def _file_system(url: str) -> tuple[Any, str]:
+    """It remembers no listings, as other processes write there too."""
+    import fsspec
+
+    if re.match("(?i)https?://", url):
+        fsspec.get_filesystem_class("http")  # it says which packages are missing
+        from .web import WebFileSystem
+
+        return WebFileSystem(), url
+    # Some file systems, such as SFTP's, hand any option that they do not know to their own library.
+    is_object_store = "::" not in url and fsspec.get_filesystem_class(url.partition("://")[0]).async_impl
+    fs, key = fsspec.core.url_to_fs(url, **({"use_listings_cache": False} if is_object_store else {}))
+    fs.invalidate_cache()
+    return fs if fs.async_impl else _one_request_at_a_time(fs), key
+
+
 @dataclass(frozen=True)
 class Url:
     """It has those methods of a Path that we use."""
@@ -47,15 +88,16 @@ class Url:
 
     @cached_property
     def _opened(self) -> tuple[Any, str]:
-        import fsspec
-
-        if re.match(r"s3a?://[^/]*:.*@", self.given):
+        url = self.given[cache.end() :] if (cache := _CACHES.match(self.given)) else self.given
+        if re.match(r"s3a?://[^/]*:.*@", url):
             raise ValueError(f"credentials cannot go in the URL of {self}; set AWS_ACCESS_KEY_ID and its secret")
         try:
-            return fsspec.core.url_to_fs(self.given, use_listings_cache=False)
+            return _file_system(url)
         except ImportError as error:
             extra = "; splitspcp[s3] brings it" * self.shown.startswith(("s3", "http"))
             raise ImportError(f"{self} cannot be opened: {error}{extra}") from None
+        except Exception as error:  # some connect at once, and each has errors of its own
+            raise OSError(f"{self} cannot be opened: {explained(error) or type(error).__name__}") from None
 
     @property
     def fs(self) -> Any:
@@ -67,16 +109,37 @@ class Url:
         return self._opened[1] if self.path is None else self.path
 
     @property
+    def is_web(self) -> bool:
+        return self.shown.lower().startswith(("http://", "https://"))
+
+    @property
+    def wants_copy(self) -> bool:
+        return bool(_CACHES.match(self.given))
+
+    @property
     def name(self) -> str:
-        return posixpath.basename(self.shown)
+        name = posixpath.basename(self.key if "::" in self.shown else self.shown)  # as in zip://x.nc::s3://b/all.zip
+        return unquote(name).replace("/", "_") if self.is_web else name
 
     @property
     def suffix(self) -> str:
         return PurePosixPath(self.name).suffix
 
+    def _moved(self, move: Callable[[str], str]) -> "Url":
+        """With another path, and the same query."""
+        path, mark, query = self.key.partition("?") if self.is_web else (self.key, "", "")
+        first, chain, rest = self.shown.partition("::")
+        return replace(self, shown=move(first) + chain + rest, path=move(path.rstrip("/")) + mark + query)
+
     def __truediv__(self, name: str) -> "Url":
-        folder, mark, query = self.key.partition("?") if self.key.startswith("http") else (self.key, "", "")
-        return replace(self, shown=f"{self.shown}/{name}", path=f"{folder.rstrip('/')}/{name}{mark}{query}")
+        name = quote(name) if self.is_web else name
+        return self._moved(lambda path: f"{path}/{name}" if path else name) if name else self
+
+    @property
+    def parent(self) -> "Url":
+        """That of a host or a bucket is itself."""
+        is_root = "/" not in self.shown.partition("://")[2] and "::" not in self.shown
+        return self if is_root or not self.key else self._moved(lambda path: path.rpartition("/")[0])
 
     def resolve(self) -> "Url":
         return self
@@ -91,18 +154,37 @@ class Url:
         scheme, _, path = self.shown.partition("://")
         return f"{known_implementations.get(scheme, {}).get('class', scheme)}:{posixpath.normpath(path)}/"
 
+    def _relative(self, key: str) -> str:
+        name = key.lstrip("/").removeprefix(self.key.strip("/")).strip("/")
+        return unquote(name) if self.is_web else name
+
     def iterdir(self) -> list["Url"]:
-        return [self / posixpath.basename(key.rstrip("/")) for key in self.fs.ls(self.key, detail=False)]
+        return [self / name for key in self.fs.ls(self.key, detail=False) if (name := self._relative(key))]
+
+    def files(self) -> dict[str, dict[str, Any]]:
+        """Each file below this folder, by its path from here, with what `info` says of it."""
+        found = self.fs.find(self.key, detail=True)
+        files = {self._relative(key): about for key, about in found.items() if not key.endswith("/")}
+        if self.is_web:  # its listings have only names
+            return dict(zip(files, on_each(self, lambda name: self.fs.info((self / name).key), files), strict=True))
+        return files
+
+    def info(self) -> dict[str, Any] | None:
+        """As fsspec gives it, or None if nothing is there for us. Unlike fsspec's `isfile`, it raises if the server
+        fails, so that an outage never passes for an absent mask."""
+        try:
+            return dict(self.fs.info(self.key))
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            return None
 
     def exists(self) -> bool:
         return bool(self.fs.exists(self.key))
 
     def is_file(self) -> bool:
-        return bool(self.fs.isfile(self.key))
+        return (self.info() or {}).get("type") == "file"
 
-    def open(self, mode: str = "rb") -> IO[bytes]:
-        cache = {"cache_type": "blockcache", "cache_options": {"maxblocks": BLOCKS}}
-        return self.fs.open(self.key, mode, block_size=BLOCK_BYTES, **cache)
+    def read_range(self, start: int, end: int) -> bytes:
+        return bytes(self.fs.cat_file(self.key, start=start, end=end))  # by name, as s3fs has a version in second place
 
     def read_text(self) -> str:
         return self.fs.cat_file(self.key).decode()
@@ -112,6 +194,16 @@ class Url:
 
 
 Place = Path | Url
+
+
+def on_each(place: Place, action: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """For many small requests to the file system of `place`. They overlap where that is safe and saves time."""
+    if isinstance(place, Path) or not place.fs.async_impl:
+        return list(map(action, items))
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(REQUESTS) as pool:
+        return list(pool.map(action, items))
 
 
 @dataclass
@@ -142,9 +234,10 @@ def place_of(given: Any) -> Place:
         return given
     if not is_url(given):
         return Path(given)
-    if given.startswith("file://"):
-        return Path(given.removeprefix("file://"))
-    return Url(given.rstrip("/") if "?" not in given else given, redacted(given).rstrip("/"))
+    bare = given[cache.end() :] if (cache := _CACHES.match(given)) else given
+    if bare.startswith("file://"):
+        return Path(bare.removeprefix("file://"))
+    return Url(given.rstrip("/") if "?" not in given else given, redacted(bare).rstrip("/"))
 
 
 def _expanded(text: str) -> list[Place]:

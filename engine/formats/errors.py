@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..data.chunking import chunks_of
-from ..data.places import Place, Url, redacted
+from ..data.places import Place, Url, explained
 
 
 def _named(path: Place, error: Exception) -> ValueError:
     if "previous exception" in str(error) and isinstance(error.__cause__, Exception):  # rasterio's wrapping
         return _named(path, error.__cause__)
-    cause = redacted(str(error)) or type(error).__name__
+    cause = explained(error) or type(error).__name__
     return ValueError(cause if str(path) in cause else f"cannot read {path}: {cause}")
 
 

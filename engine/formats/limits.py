@@ -29,7 +29,7 @@ def shown(shape: Sequence[int]) -> str:
 def _stored_bytes(path: Place, enough: float) -> float:
     """Of a file or a folder. The count stops once it has reached `enough`. A web server may not say."""
     if isinstance(path, Url):
-        return math.inf if path.shown.startswith("http") else path.fs.du(path.key)
+        return math.inf if path.is_web else path.fs.du(path.key)
     total = 0 if path.is_dir() else path.stat().st_size
     for folder, _, names in os.walk(path, followlinks=True):
         for name in names:

@@ -32,7 +32,7 @@ READERS: dict[str, Callable[[Path], Entries]] = {
 }
 
 
-_IN_PLACE: dict[str | None, Callable[[Url], Entries]] = {".zarr": zarr.remote_zarr, ".h5": hdf5.hdf5}
+_IN_PLACE: dict[str | None, Callable[[Url], Entries]] = {".zarr": zarr.zarr, ".h5": hdf5.hdf5}
 
 
 def table_file(path: Input) -> Path | None:

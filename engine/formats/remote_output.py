@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ..data.places import Place, Url, redacted
+from ..data.places import Place, Url, explained, redacted
 from .output import check_output, ours, staged, staged_file
 from .remote import UNFINISHED
 
@@ -26,7 +26,7 @@ def writing(url: Place) -> Iterator[None]:
     except Exception as error:
         if isinstance(url, Path) or isinstance(error, FileExistsError | ImportError):
             raise
-        cause = "its bucket or folder does not exist" if isinstance(error, FileNotFoundError) else str(error)
+        cause = "its bucket or folder does not exist" if isinstance(error, FileNotFoundError) else explained(error)
         raise OSError(redacted(f"cannot write {url}: {cause or type(error).__name__}")) from None
 
 

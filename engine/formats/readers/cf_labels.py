@@ -5,6 +5,7 @@ Times stay as they are stored, with their units, so that any calendar goes throu
 
 import posixpath
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -64,9 +65,11 @@ class _Search:
         places = [posixpath.normpath(posixpath.join("/", self.home, folder)).strip("/")] if folder else None
         for place in places or _ancestry(self.home):
             try:
-                return self.groups(place).variables[name]
-            except (KeyError, OSError):
+                variables = self.groups(place).variables
+            except (KeyError, OSError):  # there is no such group
                 continue
+            with suppress(KeyError):
+                return variables[name]
         return None
 
 

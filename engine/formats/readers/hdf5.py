@@ -12,23 +12,25 @@ from . import matlab, netcdf, single_cell
 from .cf import decoded, text
 from .cf_labels import auxiliary
 from .entry import Entries, Entry, Opened, bare
+from .hdf5_links import Links, RemoteLinks
 
+MATLAB = b"MATLAB 7.3"  # such a file begins so
 _NOT_A_COORDINATE = "_nc4_non_coord_"  # NetCDF's prefix for a variable that has a dimension's name
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
-def _members(group: Any, prefix: str, above: list[Any], broken: list[str]) -> Iterator[tuple[str, Any]]:
+def _members(links: Links, group: Any, prefix: str, above: list[Any], broken: list[str]) -> Iterator[tuple[str, Any]]:
     """Every group and dataset, through soft and external links too, which `visititems` passes over."""
     import h5py
 
     for name in group:
-        item = None if name.startswith("#") else group.get(name)  # MATLAB keeps its cells' contents under #refs#
+        item = None if name.startswith("#") else links.target(group, name)  # MATLAB's cells lie under #refs#
         if item is None and isinstance(link := group.get(name, getlink=True), h5py.ExternalLink):
             broken.append(f"{prefix}{name} links to {link.path} in {link.filename}, which cannot be opened")
         if isinstance(item, h5py.Dataset | h5py.Group) and item not in above:
             yield prefix + name, item
             if isinstance(item, h5py.Group):
-                yield from _members(item, f"{prefix}{name}/", [*above, item], broken)
+                yield from _members(links, item, f"{prefix}{name}/", [*above, item], broken)
 
 
 def _lacks_a_filter(dataset: Any) -> bool:
@@ -44,20 +46,7 @@ def _plain(path: Place, dataset: Any) -> Opened:
     return bare(OnDisk(decoded(dataset, dataset.attrs), path))
 
 
-def _check_sources(dataset: Any) -> None:
-    """HDF5 fills in for a virtual dataset's absent source, in silence."""
-    folder = Path(dataset.file.filename).parent
-    for source in dataset.virtual_sources():
-        name = source.file_name
-        if (
-            name != "."
-            and "%" not in name
-            and not any(p.exists() for p in (folder / name, Path(name), folder / Path(name).name))
-        ):
-            raise ValueError(f"{dataset.name} takes its values from {name}, which does not exist")
-
-
-def _datasets(path: Place, members: dict[str, Any], file: Any) -> Entries:
+def _datasets(path: Place, members: dict[str, Any], file: Any, links: Links) -> Entries:
     datasets = {name: item for name, item in members.items() if getattr(item, "shape", None)}
     is_netcdf = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in item.attrs for item in datasets.values())
     aside = auxiliary({"": file.attrs} | {name: item.attrs for name, item in members.items()}) if is_netcdf else set()
@@ -66,39 +55,45 @@ def _datasets(path: Place, members: dict[str, Any], file: Any) -> Entries:
     for name, item in datasets.items():
         if is_netcdf and text(item.attrs.get("NAME", "")).startswith(_ONLY_A_DIMENSION):
             continue
-        home = Path(item.file.filename) if isinstance(path, Path) else path
-        entry = Entry(item.shape, item.dtype, partial(_plain, path, item), home=home)
+        entry = Entry(item.shape, item.dtype, partial(_plain, path, item), home=links.home(item))
         if is_netcdf:
             name = name.replace(_NOT_A_COORDINATE, "")
-            entry.open = partial(netcdf.variable, path, engine, name)
+            home, inside = links.address(item, name)
+            entry.open = partial(netcdf.variable, home, engine, inside.replace(_NOT_A_COORDINATE, ""))
         if name in aside or item in seen or (item.is_scale and item.ndim == 1):
             entry.role = "aside"
         entry.virtual = item.is_virtual or bool(item.external)
-        entry.verify = partial(_check_sources, item) if item.is_virtual else None
+        entry.verify = partial(links.check_sources, item) if entry.virtual else None
         found[name] = entry
         seen.add(item)
     return found
 
 
-def hdf5(path: Any) -> Entries:
-    import h5py
+def _head(path: Place, length: int) -> bytes:
+    if not isinstance(path, Path):
+        return path.read_range(0, length)
+    with path.open("rb") as file:
+        return file.read(length)
 
-    with path.open("rb") as stream:
-        from_matlab = stream.read(10) == b"MATLAB 7.3"
-    file = h5py.File(path if isinstance(path, Path) else path.open(), "r")
-    if single_cell.is_anndata(file):
-        return single_cell.annotated(path, file)
-    if found := single_cell.cell_ranger(file):
+
+def hdf5(path: Place) -> Entries:
+    from_matlab = _head(path, len(MATLAB)) == MATLAB
+    links = Links(path) if isinstance(path, Path) else RemoteLinks(path)
+    file = links.file
+    is_anndata = single_cell.is_anndata(file)
+    if found := single_cell.annotated(path, file, file.__getitem__) if is_anndata else single_cell.cell_ranger(file):
+        links.check_self_contained()
+    if found or is_anndata:
         return found
     broken: list[str] = []
-    members = dict(_members(file, "", [file], broken))
+    members = dict(_members(links, file, "", [file], broken))
     for name, item in list(members.items()):
         stored_by_matlab = "MATLAB_class" in item.attrs or "MATLAB_sparse" in item.parent.attrs
         if from_matlab or stored_by_matlab or getattr(getattr(item, "dtype", None), "names", None) == ("real", "imag"):
             del members[name]
             if entry := matlab.in_version_7_3(path, item):
                 found[name] = entry
-    found |= _datasets(path, members, file)
+    found |= _datasets(path, members, file, links)
     if broken and not any(len(entry.shape) > 1 for entry in found.values()):
         raise ValueError(broken[0])
     for fault in broken:
@@ -107,6 +102,5 @@ def hdf5(path: Any) -> Entries:
 
 
 def mat(path: Path) -> Entries:
-    with path.open("rb") as file:
-        head = file.read(516)
+    head = _head(path, 516)
     return hdf5(path) if b"\x89HDF" in (head[:4], head[512:]) else matlab.up_to_version_7(path)

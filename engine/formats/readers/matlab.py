@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...data.places import Place
 from ...kernels.rows import View
 from ..errors import OnDisk
 from .entry import Entries, Entry, Opened, bare, ready
@@ -60,7 +61,7 @@ def _complex(values: np.ndarray) -> np.ndarray:
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
-def in_version_7_3(path: Path, item: Any) -> Entry | None:
+def in_version_7_3(path: Place, item: Any) -> Entry | None:
     """One HDF5 group or dataset, if it is a numeric array. MATLAB stores columns first."""
     if item.attrs.get("MATLAB_class") in (b"char", "char") or item.attrs.get("MATLAB_empty"):
         return None

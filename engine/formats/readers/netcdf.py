@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from ...data.places import Place
 from ..errors import check_length, extra_module
-from ..remote import local_copy
+from ..remote import hdf5_source, local_copy
 from . import cf_labels
 from .cf_labels import Group, Stored
 from .entry import Entries, Entry, Opened
@@ -24,7 +24,7 @@ def _group(path: Place, engine: str, place: str) -> Group:
         extra_module("netCDF4", "netcdf", "NetCDF in the CDF-5 variant, or with this compression,")
     # Not `open_groups`, which decodes even when it is told not to.
     options: dict[str, Any] = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
-    source: Any = path if isinstance(path, Path) else path.open() if engine == "h5netcdf" else local_copy(path)
+    source: Any = path if isinstance(path, Path) else hdf5_source(path) if engine == "h5netcdf" else local_copy(path)
     dataset = xarray.open_dataset(
         source,
         engine=engine,

@@ -1,15 +1,16 @@
 """Single-cell counts as cells × genes: AnnData through its library, and Cell Ranger's HDF5 as Scanpy reads it."""
 
 import warnings
+from collections.abc import Callable, Iterable
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data import margins
 from ...data.forms import TableForm
+from ...data.places import Place
 from ..errors import OnDisk, extra_module
 from .cf import text
 from .entry import Entries, Entry, Opened, bare
@@ -28,7 +29,7 @@ def is_anndata(root: Any) -> bool:
     return marked or (hasattr(root, "keys") and "obs" in root and "var" in root and "_index" in root["obs"].attrs)
 
 
-def _annotated(path: Path, root: Any, name: str) -> Opened:
+def _annotated(path: Place, root: Any, name: str) -> Opened:
     stored = root[name]
     dense = hasattr(stored, "shape")
     if dense and not find_spec("anndata"):
@@ -45,9 +46,10 @@ def _annotated(path: Path, root: Any, name: str) -> Opened:
     return _labelled(values, cells, cells.name or "obs_names", genes)
 
 
-def annotated(path: Path, root: Any) -> Entries:
-    """X, and by name `raw/X`, the layers and the embeddings. `root` is an HDF5 or a Zarr group."""
-    names = ["X", "raw/X", *(f"{kind}/{name}" for kind in ("layers", "obsm") if kind in root for name in root[kind])]
+def annotated(path: Place, root: Any, listed: Callable[[str], Iterable[str]]) -> Entries:
+    """X, and by name `raw/X`, the layers and the embeddings. `root` is an HDF5 or a Zarr group, and `listed` gives the
+    names in one of its groups."""
+    names = ["X", "raw/X", *(f"{kind}/{name}" for kind in ("layers", "obsm") if kind in root for name in listed(kind))]
     found = {}
     for name in names:
         stored: Any = root.get(name) if name != "raw/X" or hasattr(root.get("raw"), "keys") else None

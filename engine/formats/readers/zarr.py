@@ -4,17 +4,16 @@ import base64
 import posixpath
 import struct
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data.cautions import ignoring
-from ...data.places import Place, Url
+from ...data.places import Place, Url, on_each
 from ..chunks import cut_chunks
 from ..errors import OnDisk
 from ..kinds import ZARR_MARKERS
-from ..remote import zarr_store
+from ..remote import is_zarr, zarr_store
 from . import cf_labels, single_cell
 from .cf import decoded
 from .cf_labels import Group, Stored
@@ -56,87 +55,122 @@ class _Checked:
         return self.array[index]
 
 
-def _group(root: Place, members: dict[str, Any], wanted: str, place: str) -> Group:
-    variables = {}
-    for name, item in members.items():
-        if posixpath.dirname(name) == place and hasattr(item, "shape") and (dims := _dims(item)) is not None:
-            values = item if name == wanted else _Checked(root, name, item)
-            variables[posixpath.basename(name)] = Stored(values, dims, _attributes(item))
-    return Group(variables, dict(members[place].attrs))
+class _Nodes(dict[str, Any]):
+    """A store's arrays and groups by their paths, each opened when it is first asked for.
+
+    Each is read from its own metadata, since the consolidated copy is stale once an array has grown.
+    """
+
+    def __init__(self, root: Place) -> None:
+        self.root = root
+
+    def __missing__(self, name: str) -> Any:
+        import zarr
+
+        if ".." in name.split("/") or not is_zarr(self.root / name):
+            raise KeyError(name)
+        node = self[name] = zarr.open(zarr_store(self.root / name), mode="r", use_consolidated=False)
+        return node
+
+    def _consolidated(self) -> list[str]:
+        """The paths in the root's consolidated metadata, for a server that lists no folders."""
+        import zarr
+
+        with ignoring(".*"):
+            group = zarr.open_group(zarr_store(self.root), mode="r")
+        if group.metadata.consolidated_metadata is None:
+            raise ValueError(
+                f"the server of {self.root} lists no folders, and the store has no consolidated metadata; "
+                "give the URL of the variable itself, or run zarr.consolidate_metadata on the store"
+            )
+        return list(group.metadata.consolidated_metadata.flattened_metadata)
+
+    def _children(self, name: str) -> list[str]:
+        """Zarr's own listing warns of every file that it does not know."""
+        try:
+            paths = [posixpath.join(name, child.name) for child in (self.root / name).iterdir()]
+        except (FileNotFoundError, PermissionError):
+            paths = []
+        if not paths and isinstance(self.root, Url):  # a web server may also hide the files that begin with a dot
+            paths = self._consolidated() if not name or not (self.root / name).info() else []
+        return sorted(p for p in paths if posixpath.dirname(p) == name and posixpath.basename(p) not in ZARR_MARKERS)
+
+    def names(self, group: str) -> list[str]:
+        """Those in a group, or none if they cannot be listed."""
+        try:
+            return [posixpath.basename(path) for path in self._children(group)]
+        except ValueError:
+            return []
+
+    def _below(self, name: str) -> dict[str, Any]:
+        try:
+            return self.tree(name)
+        except KeyError:  # some other file or folder
+            return {}
+
+    def tree(self, name: str) -> dict[str, Any]:
+        """The node of this path and all below it."""
+        found = {name: self[name]}
+        for branch in () if hasattr(self[name], "shape") else on_each(self.root, self._below, self._children(name)):
+            found |= branch
+        return found
 
 
-def _opened(root: Place, members: dict[str, Any], name: str) -> Opened:
-    array = members[name]
+class _Variables(dict[str, Stored]):
+    """Those of a group that have named dimensions. They are looked up by name, which needs no listing."""
+
+    def __init__(self, root: Place, nodes: dict[str, Any], wanted: str, group: str) -> None:
+        self.root, self.nodes, self.wanted, self.group = root, nodes, wanted, group
+
+    def __missing__(self, name: str) -> Stored:
+        path = posixpath.join(self.group, name)
+        array = self.nodes[path]
+        if not hasattr(array, "shape") or (dims := _dims(array)) is None:
+            raise KeyError(name)
+        return Stored(array if path == self.wanted else _Checked(self.root, path, array), dims, _attributes(array))
+
+
+def _opened(root: Place, nodes: dict[str, Any], name: str) -> Opened:
+    def group(path: str) -> Group:
+        return Group(_Variables(root, nodes, name, path), dict(nodes[path].attrs))
+
+    array = nodes[name]
     if _dims(array) is None:
         return bare(OnDisk(decoded(array, _attributes(array)), root / name))
-    return cf_labels.opened(root / name, partial(_group, root, members, name), name, netcdf=False)
+    return cf_labels.opened(root / name, group, name, netcdf=False)
 
 
-def _root(path: Path) -> Path:
-    """Of the store that `path` is part of, as a variable's coordinates stand beside it or above it."""
-    while path.parent != path and any((path.parent / name).exists() for name in ("zarr.json", ".zgroup")):
-        path = path.parent
-    return path
+def _root(path: Place) -> tuple[Place, str]:
+    """The store that `path` is part of, and its path in there. A variable's coordinates stand beside it or above it."""
+    inner = ""
+    while path.parent != path and any((path.parent / name).is_file() for name in ("zarr.json", ".zgroup")):
+        path, inner = path.parent, f"{path.name}/{inner}"
+    return path, inner.rstrip("/")
 
 
-def _members(folder: Path, name: str = "") -> dict[str, Any]:
-    """Each array and group by its path. Zarr's own listing warns of every file that it does not know."""
-    import zarr
-
-    node = zarr.open(folder, mode="r")
-    found = {name: node}
-    for child in sorted(folder.iterdir()) if isinstance(node, zarr.Group) else ():
-        if any((child / marker).exists() for marker in ZARR_MARKERS):
-            found |= _members(child, posixpath.join(name, child.name))
-    return found
-
-
-def zarr(path: Path) -> Entries:
+def zarr(path: Place) -> Entries:
     path = path.resolve()
-    root = _root(path)
-    members = _members(root)
-    if single_cell.is_anndata(members[""]) and root == path:
-        return single_cell.annotated(path, members[""])
-    if hasattr(members[""], "shape"):  # a lone array, as if it stood in a group of its own
-        root, members = root.parent, {"": Group({}, {}), root.name: members[""]}
+    root, inner = _root(path)
+    store = _Nodes(root)
+    if not inner and single_cell.is_anndata(store[""]):
+        return single_cell.annotated(path, store[""], store.names)
+    nodes: dict[str, Any] = store
+    members = store.tree(inner)
+    if hasattr(store[""], "shape"):  # a lone array, as if it stood in a group of its own
+        root, inner = root.parent, root.name
+        nodes = members = {"": Group({}, {}), inner: store[""]}
     aside = cf_labels.auxiliary({name: item.attrs for name, item in members.items()})
     found = {}
     for name, item in members.items():
-        folder = root / name
-        if hasattr(item, "shape") and folder.is_relative_to(path):
-            describes = folder != path and (name in aside or _dims(item) == (folder.name,))
-            found[path.stem if folder == path else folder.relative_to(path).as_posix()] = Entry(
+        if hasattr(item, "shape"):
+            describes = name != inner and (name in aside or _dims(item) == (posixpath.basename(name),))
+            title = path.name.removesuffix(path.suffix) if name == inner else posixpath.relpath(name, inner or ".")
+            found[title] = Entry(
                 item.shape,
                 item.dtype,
-                partial(_opened, root, members, name),
+                partial(_opened, root, nodes, name),
                 role="aside" if describes else None,
-                home=folder,
+                home=root / name,
                 verify=partial(_verify, root, name, item),
             )
     return found
-
-
-def remote_zarr(url: Url) -> Entries:
-    """Of the group or the lone array at this URL."""
-    import zarr
-
-    node = zarr.open(zarr_store(url), mode="r")
-    if isinstance(node, zarr.Array):
-        opened = partial(bare, OnDisk(decoded(node, _attributes(node)), url))
-        return {url.name.removesuffix(url.suffix): Entry(node.shape, node.dtype, opened, home=url)}
-    if single_cell.is_anndata(node):
-        return single_cell.annotated(url, node)  # type: ignore[arg-type]
-    with ignoring(".*"):  # of each file that Zarr does not know
-        members: dict[str, Any] = {"": node, **dict(sorted(node.members(max_depth=None)))}
-    aside = cf_labels.auxiliary({name: item.attrs for name, item in members.items()})
-    return {
-        name: Entry(
-            item.shape,
-            item.dtype,
-            partial(_opened, url, members, name),
-            role="aside" if name in aside or _dims(item) == (posixpath.basename(name),) else None,
-            home=url / name,
-        )
-        for name, item in members.items()
-        if hasattr(item, "shape")
-    }

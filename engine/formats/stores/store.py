@@ -12,7 +12,7 @@ import numpy as np
 
 from ...data.arrays import is_dask
 from ...data.forms import Form
-from ...data.places import Place, Url, place_of
+from ...data.places import Place, Url, on_each, place_of
 from ...runtimes.local import communicator
 from ..chunks import cut_chunks
 from ..output import shared_stage
@@ -93,6 +93,13 @@ class _Writer:
             raise OSError(f"{self.folder} was discarded while it was being written")
 
 
+def _chunks_present(place: Place, array: Any) -> int:
+    if isinstance(place, Path) or not place.is_web:
+        return int(array.nchunks_initialized)
+    keys = map(array.metadata.encode_chunk_key, np.ndindex(array.cdata_shape))  # a web server may list no folders
+    return sum(on_each(place, lambda key: (place / key).is_file(), keys))
+
+
 def _checked(folder: Place, name: str, why: str) -> Any:
     import zarr
 
@@ -100,7 +107,7 @@ def _checked(folder: Place, name: str, why: str) -> Any:
         array = zarr.open_array(zarr_store(folder / name), mode="r", zarr_format=3)
     except (OSError, ValueError) as error:
         raise OSError(f"{why}: the array {name} is missing") from error
-    missing = array.size and array.nchunks - array.nchunks_initialized
+    missing = array.size and array.nchunks - _chunks_present(folder / name, array)
     if missing:
         raise OSError(f"{why}: {missing} of the {array.nchunks} chunks of {name} are missing")
     return array

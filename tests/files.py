@@ -7,6 +7,7 @@ import numpy as np
 
 from splitspcp import fit
 from splitspcp.cli import main
+from splitspcp.data.places import place_of
 from splitspcp.formats.matrix import open_input
 
 _NUMBERS = count()
@@ -39,6 +40,14 @@ def read(path, **options):
     """What we read, in the file's own shape."""
     held = open_input(path, **options)
     return np.asarray(held.form.folded(np.asarray(held.matrix)))
+
+
+def assert_same_input(url, path, **options):
+    ours, theirs = (open_input(place, **options) for place in (place_of(url), path))
+    np.testing.assert_array_equal(np.asarray(ours.matrix), np.asarray(theirs.matrix), strict=True)
+    for field in ("shape", "axis", "name", "dims", "header"):
+        assert str(getattr(ours.form, field)) == str(getattr(theirs.form, field))
+    assert theirs.form.labels() is None or ours.form.labels().identical(theirs.form.labels())
 
 
 def with_nan(values):

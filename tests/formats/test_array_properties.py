@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.io
 import scipy.sparse
-from files import assert_given_back, assert_same, exported, field, pick, read, saved, stored
+from files import assert_given_back, assert_same, exported, field, pick, saved, stored
 from pyarrow import feather
 
 SEEDS, EXPORTED = range(16), 4  # the first few are exported too
@@ -23,7 +23,7 @@ def residual_added(store, suffix, library_read):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_numpy(seed, tmp_path):
+def test_numpy(seed, tmp_path, read):
     rng = np.random.default_rng(seed)
     values = stored(rng, pick(rng, (30, 8), (8, 30), (12, 4, 5)), pick(rng, "u1", "i2", "u4", "i8", "f2", "f4", "f8"))
     values = values * (1 + 2j) if seed % 5 == 1 else values
@@ -37,7 +37,7 @@ def test_numpy(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_matlab(seed, tmp_path):
+def test_matlab(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.mat"
     values = stored(rng, pick(rng, (30, 8), (4, 5, 12)), pick(rng, "u1", "i2", "i4", "f4", "f8"))
     content = scipy.sparse.csc_array(values.astype(float)) if values.ndim == 2 and rng.random() < 0.4 else values
@@ -50,7 +50,7 @@ def test_matlab(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_matrix_market_and_scipy(seed, tmp_path):
+def test_matrix_market_and_scipy(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.mtx"
     values = stored(rng, (14, 14), pick(rng, "i4", "f8")) // 4 * (rng.random((14, 14)) < 0.7)
     symmetry = pick(rng, "general", "symmetric")
@@ -77,7 +77,7 @@ def by_barcode(path):
 
 @pytest.mark.filterwarnings("ignore:Writing zarr v2", "error:X is sparse")
 @pytest.mark.parametrize("seed", SEEDS)
-def test_anndata(seed, tmp_path):
+def test_anndata(seed, tmp_path, read):
     rng = np.random.default_rng(seed)
     counts, kind = random_counts(rng), pick(rng, np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_matrix)
     data = anndata.AnnData(counts.astype(pick(rng, "i4", "f4")), obsm={"X_pca": field(rng, (40, 20))})
@@ -95,7 +95,7 @@ def test_anndata(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:8])
-def test_cell_ranger(seed, tmp_path):
+def test_cell_ranger(seed, tmp_path, read):
     """Written as 10x Genomics describes it: genes × cells by columns, in version 3's layout or in the one before."""
     rng, path = np.random.default_rng(seed), tmp_path / "filtered_feature_bc_matrix.h5"
     counts, modern = random_counts(rng), seed % 2 == 0
@@ -125,7 +125,7 @@ def random_table(rng, labels):
     return frame[rng.permutation(frame.columns)], list(numbers)
 
 
-def assert_table_given_back(path, frame, numeric, suffix, library_read):
+def assert_table_given_back(read, path, frame, numeric, suffix, library_read):
     in_order = [name for name in frame if name in numeric]
     assert_same(read(path), frame[in_order])
     back = library_read(assert_given_back(path, frame[in_order], suffix, lambda p: library_read(p)[in_order]))
@@ -134,7 +134,7 @@ def assert_table_given_back(path, frame, numeric, suffix, library_read):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:6])
-def test_parquet_and_feather(seed, tmp_path):
+def test_parquet_and_feather(seed, tmp_path, read):
     rng = np.random.default_rng(seed)
     keys = pd.array(2**60 + rng.permutation(30), pick(rng, "int64", "Int64", "uint64"))
     if keys.dtype == "Int64":
@@ -154,11 +154,11 @@ def test_parquet_and_feather(seed, tmp_path):
     else:
         pq.write_table(table, path, row_group_size=7, compression=pick(rng, "snappy", "zstd", "none"))
     frame = (pd.read_feather if seed % 2 else pd.read_parquet)(path)
-    assert_table_given_back(path, frame, numeric, ".parquet", pd.read_parquet)
+    assert_table_given_back(read, path, frame, numeric, ".parquet", pd.read_parquet)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:6])
-def test_text_and_spreadsheets(seed, tmp_path):
+def test_text_and_spreadsheets(seed, tmp_path, read):
     rng, dates = np.random.default_rng(seed), pd.date_range("2020-03-28 06:00", periods=30, freq="5h")
     labels = {"when": dates, "zip": [f"{2100 + i:05}" for i in range(30)], "key": [str(2**60 + i) for i in range(30)]}
     frame, numeric = random_table(rng, labels)
@@ -173,4 +173,4 @@ def test_text_and_spreadsheets(seed, tmp_path):
         back = pd.read_csv(path, dtype={"zip": str, "key": str}, parse_dates=["when"], float_precision="round_trip")
         return back.astype({"when": dates.dtype})
 
-    assert_table_given_back(path, frame, numeric, ".csv", as_written)
+    assert_table_given_back(read, path, frame, numeric, ".csv", as_written)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from files import assert_given_back, assert_same, field, pick, read, stored
+from files import assert_given_back, assert_same, field, pick, stored
 
 from splitspcp.formats.matrix import open_input
 
@@ -44,7 +44,7 @@ def by_netcdf4(path, name="sst"):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_netcdf(seed, tmp_path):
+def test_netcdf(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.nc"
     form = pick(
         rng, "NETCDF4", "NETCDF4", "NETCDF4_CLASSIC", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"
@@ -81,7 +81,7 @@ def test_netcdf(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:24])
-def test_zarr_as_xarray_writes_it(seed, tmp_path):
+def test_zarr_as_xarray_writes_it(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.zarr"
     sizes = random_sizes(rng)
     values = 270 + 30 * field(rng, tuple(sizes.values()))
@@ -117,7 +117,7 @@ def by_the_conventions(values, attributes, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:24])
-def test_bare_zarr(seed, tmp_path):
+def test_bare_zarr(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.zarr"
     values = stored(rng, pick(rng, (30, 8), (12, 4, 5)), pick(rng, "u1", "i2", "u2", "i4", "f4", "f8"))
     attributes = random_coding(rng, values)
@@ -138,7 +138,7 @@ def test_bare_zarr(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:24])
-def test_hdf5(seed, tmp_path):
+def test_hdf5(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.h5"
     values = stored(rng, pick(rng, (30, 8), (12, 4, 5), (12, 2, 3, 4)), pick(rng, "u1", "i2", "u2", "i4", "f4", "f8"))
     attributes, linked = random_coding(rng, values), rng.random() < 0.4

@@ -10,7 +10,7 @@ import spectral
 import tifffile
 from astropy.io import fits
 from astropy.wcs import WCS
-from files import assert_given_back, assert_same, pick, read, stored
+from files import assert_given_back, assert_same, pick, stored
 
 from splitspcp.formats.matrix import open_input
 
@@ -20,7 +20,7 @@ LUMA = [0.299, 0.587, 0.114]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_tiff(seed, tmp_path):
+def test_tiff(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.tif"
     kind = ("ome", "imagej", "bands", "plain")[seed % 4]
     axes = {
@@ -52,7 +52,7 @@ def test_tiff(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:16])
-def test_a_folder_of_pictures(seed, tmp_path):
+def test_a_folder_of_pictures(seed, tmp_path, read):
     rng, folder = np.random.default_rng(seed), tmp_path / "frames"
     suffix, colours = ("png", "tif", "ppm")[seed % 3], pick(rng, (), (3,), (3,), (4,))
     colours = (3,) if suffix == "ppm" else colours
@@ -80,7 +80,7 @@ def by_rasterio(path):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_geotiff(seed, tmp_path):
+def test_geotiff(seed, tmp_path, read):
     rng, path = np.random.default_rng(seed), tmp_path / "x.tif"
     count, dtype = pick(rng, 1, 3, 4, 6, 20), pick(rng, "uint8", "int16", "uint16", "int32", "float32", "float64")
     values = stored(rng, (count, 18, 35), dtype)
@@ -92,7 +92,12 @@ def test_geotiff(seed, tmp_path):
     options = {"interleave": pick(rng, "pixel", "band"), "compress": pick(rng, "none", "lzw", "deflate", "zstd")}
     options |= {"endianness": pick(rng, "little", "big"), "photometric": "minisblack"}
     options |= pick(rng, {}, {"tiled": True, "blockxsize": 16, "blockysize": 16})
-    with rasterio.open(path, "w", "GTiff", 35, 18, count, crs, transform, dtype, nodata, **options) as file:
+    beside = seed % 3 == 1  # then all but the pixels is in sidecars: .aux.xml, .tfw and .msk
+    options |= {"profile": "BASELINE", "tfw": True} if beside else {}
+    with (
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=not beside),
+        rasterio.open(path, "w", "GTiff", 35, 18, count, crs, transform, dtype, nodata, **options) as file,
+    ):
         file.write(values)
         file.descriptions = names = tuple(f"B{i}" for i in range(count))
         if rng.random() < 0.3:
@@ -110,7 +115,7 @@ def test_geotiff(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:20])
-def test_envi(seed, tmp_path):
+def test_envi(seed, tmp_path, read):
     rng, header = np.random.default_rng(seed), tmp_path / "x.hdr"
     values = stored(rng, (9, 11, 12), pick(rng, "u1", "i2", "u2", "i4", "f4", "f8"))
     about = {"wavelength": np.arange(400, 520, 10).tolist()}
@@ -133,7 +138,7 @@ def test_envi(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_fits(seed, tmp_path):
+def test_fits(seed, tmp_path, read):
     rng = np.random.default_rng(seed)
     path, shape = tmp_path / pick(rng, "x.fits", "x.fits", "x.fits.gz"), pick(rng, (30, 9), (12, 5, 6), (1, 12, 5, 6))
     values = stored(rng, shape, pick(rng, "u1", "i2", "u2", "i4", "f4", "f8"))
@@ -167,7 +172,7 @@ def test_fits(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS[:16])
-def test_nifti(seed, tmp_path):
+def test_nifti(seed, tmp_path, read):
     rng = np.random.default_rng(seed)
     path, dtype = tmp_path / pick(rng, "x.nii", "x.nii.gz"), ("u1", "i2", "i4", "u4", "f4", "f8")[seed % 6]
     kind = pick(rng, nibabel.Nifti1Image, nibabel.Nifti2Image)

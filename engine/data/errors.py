@@ -54,7 +54,7 @@ def paired(matrix: Any, sigma: Any, mask: Any = None) -> Any:
     if is_dask(matrix):
         import dask.array as da
 
-        if is_sparse(matrix._meta):
+        if is_sparse(da.utils.meta_from_array(matrix)):
             raise ValueError("sigma cannot go with a sparse Dask array; give the sparse matrix itself")
         dtype = np.result_type(matrix.dtype, sigma.dtype, np.complex64)
         sigma = sigma.rechunk(matrix.chunks) if is_dask(sigma) else da.from_array(np.asarray(sigma), matrix.chunks)

@@ -136,5 +136,5 @@ def rank_kind() -> str:
     return "cuda" if count_gpus()[0] else "cpu"
 
 
-def worker_speed(n: int, dask_worker: Any) -> float:
-    return speed(choose(Job(device="auto", threads=dask_worker.state.nthreads), Communicator(), math.inf)[1], n)
+def own_speed(n: int, threads: int) -> float:
+    return speed(choose(Job(device="auto", threads=threads), Communicator(), math.inf)[1], n)

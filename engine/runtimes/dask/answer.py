@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.limits import free_memory
+from . import internals
 from . import worker as remote
 from .session import Session
 
@@ -24,14 +25,8 @@ def _copied(session: Session, job: str, addresses: list[str]) -> dict[str, Any]:
 
 def _adopted(session: Session, job: str, sizes: dict[str, dict[str, int]]) -> dict[str, Any]:
     """As if scattered: they depend on no task, so that Dask never tries to rerun one rank alone."""
-    from distributed import Future
-
-    client, who_has = session.client, {key: [worker] for worker in sizes for key in sizes[worker]}
     session.call(list(sizes), remote.publish, job)
-    futures: dict[str, Any] = {key: Future(key, client) for key in who_has}
-    nbytes = {key: size for held in sizes.values() for key, size in held.items()}
-    client.sync(client.scheduler.update_data, who_has=who_has, nbytes=nbytes, client=client.id)
-    return futures
+    return internals.adopt(session.client, sizes)
 
 
 def collected(session: Session, job: str, addresses: list[str], chunks: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..devices import rank_kind, worker_speed
-from . import shuffle, stashes
+from ..devices import own_speed, rank_kind
+from . import internals, shuffle, stashes
 from .chunks import deal, futures_of_blocks, in_row_blocks
 from .session import Session, WorkerLost
 
@@ -24,9 +24,12 @@ class Placed(NamedTuple):
 def _room(dask_worker: Any) -> float:
     import psutil
 
-    limit = dask_worker.memory_manager.memory_limit or psutil.virtual_memory().total
-    held = sum(task.nbytes or 0 for task in dask_worker.state.tasks.values() if task.state == "memory")
+    limit, held = internals.memory_limit(dask_worker) or psutil.virtual_memory().total, internals.held_bytes(dask_worker)
     return SPILL * limit - max(psutil.Process().memory_info().rss - held, 0)
+
+
+def _speed(n: int, dask_worker: Any) -> float:
+    return own_speed(n, internals.threads(dask_worker))
 
 
 class InMemory:
@@ -48,7 +51,7 @@ class InMemory:
         threads, call = self.session.workers(), self.session.call
         if self.device != "auto" or len(set(call(list(threads), rank_kind).values())) == 1:
             return threads
-        return call(list(threads), worker_speed, self.arrays[0].shape[1])
+        return call(list(threads), _speed, self.arrays[0].shape[1])
 
     def place(self) -> Placed:
         return Placed(deal(self.arrays[0].chunks[0], self.load(), self._strengths()), self.columns)

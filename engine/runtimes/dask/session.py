@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from ..watching import Listener
+from . import internals
 
 WORKER_WAIT = 60.0  # seconds for a lost worker's replacement, when it was the last
 QUIET_WAIT = 5.0  # seconds without a worker before we say so
@@ -38,15 +39,14 @@ class Session:
             raise RuntimeError("the Dask client was closed, or lost its scheduler")
 
     def adapts(self) -> bool:
-        """Dask has no public name for this. Should the private one go, we take it that the cluster may."""
-        return self.client.cluster is not None and getattr(self.client.cluster, "_adaptive", True) is not None
+        return internals.may_adapt(self.client.cluster)
 
     def workers(self) -> dict[str, int]:
         """Each one's threads. The first may take hours in a batch queue; a replacement gets WORKER_WAIT."""
         began, said = time.monotonic(), False
         while not (threads := self.client.nthreads()):
             waited = time.monotonic() - began
-            if getattr(self.client.cluster, "worker_spec", None) == {} and not self.adapts():
+            if internals.is_scaled_to_zero(self.client.cluster) and not self.adapts():
                 raise RuntimeError("the Dask cluster has no workers; scale it up")
             if self.had_workers and waited > WORKER_WAIT:
                 raise RuntimeError(f"the Dask cluster lost all its workers, and none came in {WORKER_WAIT:g} s")
@@ -79,9 +79,7 @@ class Session:
     @contextmanager
     def turn(self) -> Iterator[None]:
         """Jobs queue: two that each held some of the workers would wait for each other for ever."""
-        from distributed import Lock
-
-        lock = Lock("splitspcp", scheduler_rpc=self.client.scheduler, loop=self.client.loop)
+        lock = internals.lock(self.client, "splitspcp")
         while not lock.acquire(timeout=GLANCE):
             self.pause(0)
         try:

@@ -14,6 +14,7 @@ from ...data.arrays import as_block
 from ...data.stash import Stash
 from ...kernels.rows import Rows, View
 from ..layout import host_values
+from . import internals
 from .session import WorkerLost
 
 LEASE_CHECK = 2.0  # seconds between two looks at whether an answer is still held
@@ -50,7 +51,7 @@ async def remove_after(lease: str, token: str, dask_worker: Any) -> None:
         with suppress(Exception):  # the scheduler may be gone
             while absent < 2:  # a lease whose worker has died is absent for a moment
                 await asyncio.sleep(LEASE_CHECK)
-                absent = 0 if (await dask_worker.scheduler.who_has(keys=[lease]))[lease] else absent + 1
+                absent = 0 if await internals.is_held(dask_worker, lease) else absent + 1
         await asyncio.to_thread(remove, token, dask_worker)
 
     _watchers.add(task := asyncio.create_task(watch()))
@@ -67,18 +68,10 @@ def read(address: str, views: list[View]) -> list[np.ndarray]:
 
     with suppress(OSError):  # the file is on another machine
         return [np.asarray(view) for view in views]
-    worker: Any = get_worker()
-
-    async def ask() -> Any:
-        if address not in await worker.scheduler.ncores(workers=[address]):  # connecting would wait for half a minute
-            raise ConnectionError("it has left the cluster")
-        reply = await worker.rpc(address).run(function=pickle.dumps(_read), args=pickle.dumps((views,)))
-        if reply["status"] != "OK":
-            raise OSError(reply["exception_text"])
-        return list(reply["result"])
-
+    worker = get_worker()
     try:
-        return asyncio.run_coroutine_threadsafe(ask(), worker.loop.asyncio_loop).result(FETCH_WAIT)
+        fetch = internals.run_on_peer(worker, address, _read, views)
+        return list(internals.on_event_loop(worker, fetch).result(FETCH_WAIT))
     except OSError as error:
         raise WorkerLost(f"the scratch files of {address} are out of reach: {error}") from error
 
@@ -98,9 +91,8 @@ def as_array(client: Any, stashes: list[Any], X: Any, mask: Any) -> tuple[Any, s
     """The stashes of X under its mask as a Dask array, and the key that the scheduler holds while that is in use."""
     import dask
     import dask.array as da
-    from distributed.protocol.pickle import dumps
 
     lease, dtype = client.submit(str, key=f"splitspcp-lease-{uuid.uuid4().hex}"), stashes[0][1].dtype
-    held = dask.delayed((stashes, dumps((X, mask))), pure=False, traverse=False)
+    held = dask.delayed((stashes, internals.dumps((X, mask))), pure=False, traverse=False)
     meta = np.empty((0, 0), dtype)
     return da.map_blocks(_unstashed, dask.delayed(lease), held, chunks=X.chunks, dtype=dtype, meta=meta), lease.key

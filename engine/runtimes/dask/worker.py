@@ -24,6 +24,7 @@ from ...solvers.driver import Run
 from ...tsqr.links import RankFailure
 from ..checkpoint import State
 from ..job import Job, Worker
+from . import internals
 from .stashes import scratch_folder
 
 HANDLER = "splitspcp_deliver"
@@ -67,15 +68,14 @@ class Mailbox:
 
 
 def _boxes(worker: Any) -> dict[str, Mailbox]:
-    return worker.handlers[HANDLER].boxes
+    """Empty while no job runs."""
+    return getattr(internals.handlers(worker).get(HANDLER), "boxes", {})
 
 
 def _focus(worker: Any, on: bool) -> None:
     """While a job runs, lift two things that slow it: the worker's profiler, which takes
     the GIL a hundred times a second, and the nanny's malloc setting, under which each temporary faults anew."""
-    profiler = worker.periodic_callbacks.get("profile")
-    if profiler and profiler.is_running() == on:
-        profiler.stop() if on else profiler.start()
+    internals.run_profiler(worker, not on)
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     if trim.isdigit() and not os.environ.get("MALLOC_MMAP_THRESHOLD_"):
         with suppress(OSError, AttributeError, TypeError):  # not glibc
@@ -86,7 +86,7 @@ def _focus(worker: Any, on: bool) -> None:
 
 
 def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
-    if HANDLER not in dask_worker.handlers:
+    if not _boxes(dask_worker):
         boxes: dict[str, Mailbox] = {}
 
         def deliver(job: str, source: int, data: Any, dtype: str, shape: tuple[int, ...]) -> None:
@@ -94,7 +94,7 @@ def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
                 boxes[job].queues[source].put(np.frombuffer(data, dtype).reshape(shape))
 
         deliver.boxes = boxes  # type: ignore[attr-defined]
-        dask_worker.handlers[HANDLER] = deliver
+        internals.handlers(dask_worker)[HANDLER] = deliver
         _focus(dask_worker, True)
     box = _boxes(dask_worker)[job] = Mailbox()
     box.queues.update({source: queue.SimpleQueue() for source in range(size)})
@@ -102,10 +102,10 @@ def open_mailbox(job: str, size: int, dask_worker: Any) -> None:
 
 def close_mailbox(job: str, dask_worker: Any) -> None:
     """Ends the job's task on this worker, if it still runs, and leaves nothing behind."""
-    if HANDLER in dask_worker.handlers:
+    if _boxes(dask_worker):
         _boxes(dask_worker).pop(job, Mailbox()).closed = True
         if not _boxes(dask_worker):
-            del dask_worker.handlers[HANDLER]
+            del internals.handlers(dask_worker)[HANDLER]
             _focus(dask_worker, False)
 
 
@@ -125,7 +125,7 @@ def hand_over(job: str, dask_worker: Any) -> dict[str, np.ndarray]:
 
 def publish(job: str, dask_worker: Any) -> None:
     """Turn the answer's pieces into plain data on this worker, as a scatter does."""
-    dask_worker.update_data(_boxes(dask_worker)[job].pieces)
+    internals.hold(dask_worker, _boxes(dask_worker)[job].pieces)
 
 
 def piece_key(name: str, job: str, start: int) -> str:
@@ -143,45 +143,41 @@ class WorkerLink:
         self.worker: Any = get_worker()
         self.job, self.addresses = job, addresses
         self.rank, self.size = addresses.index(self.worker.address), len(addresses)
-        if HANDLER not in self.worker.handlers or job not in _boxes(self.worker):
+        if job not in _boxes(self.worker):
             raise RankFailure("the job was ended")
         self.box, self.key = _boxes(self.worker)[job], self.worker.get_current_task()
         self.outboxes: dict[int, asyncio.Queue] = {}
         self.carriers: list[Future] = []
-        self.failure: str | None = None
+        self.failure: Exception | None = None
+        self.loop = internals.event_loop(self.worker)
 
     def check(self) -> None:
-        task = self.worker.state.tasks.get(self.key)
-        if task is None or task.state == "cancelled" or self.worker.status.name in ("closing", "closed"):
-            self.worker.loop.add_callback(close_mailbox, self.job, self.worker)  # the client may be gone
+        if internals.is_abandoned(self.worker, self.key):
+            self.loop.call_soon_threadsafe(close_mailbox, self.job, self.worker)  # the client may be gone
             raise PeerLost("the job's task was cancelled, or its worker is closing")
         if self.box.closed:
             raise RankFailure("the job was ended")
         if self.failure:
-            raise PeerLost(self.failure)
+            raise self.failure
 
     async def _carry(self, outbox: asyncio.Queue, address: str) -> None:
         try:
-            comm = await self.worker.rpc.connect(address)
-            try:
+            async with internals.connection(self.worker, address) as write:
                 while message := await outbox.get():
-                    await comm.write(message)
-            finally:
-                self.worker.rpc.reuse(address, comm)
+                    await write(message)
+        except internals.DaskChanged as error:
+            self.failure = error
         except Exception as error:
-            self.failure = f"cannot reach {address}: {error}"
+            self.failure = PeerLost(f"cannot reach {address}: {error}")
 
     def send(self, array: np.ndarray, to: int) -> None:
-        from distributed.protocol import to_serialize
-
-        loop = self.worker.loop.asyncio_loop
         if to not in self.outboxes:
             self.outboxes[to] = asyncio.Queue()
             carrier = self._carry(self.outboxes[to], self.addresses[to])
-            self.carriers.append(asyncio.run_coroutine_threadsafe(carrier, loop))
-        data = array.tobytes() if array.nbytes <= INLINE_BYTES else to_serialize(array.flatten())
+            self.carriers.append(internals.on_event_loop(self.worker, carrier))
+        data = array.tobytes() if array.nbytes <= INLINE_BYTES else internals.serialized(array.flatten())
         message = {"op": HANDLER, "reply": False, "job": self.job, "source": self.rank, "data": data}
-        loop.call_soon_threadsafe(
+        self.loop.call_soon_threadsafe(
             self.outboxes[to].put_nowait, {**message, "dtype": array.dtype.str, "shape": array.shape}
         )
 
@@ -197,7 +193,7 @@ class WorkerLink:
     def close(self) -> None:
         """Sends what is left. A message that cannot leave is an error, or its receiver would wait for ever."""
         for outbox in self.outboxes.values():
-            self.worker.loop.asyncio_loop.call_soon_threadsafe(outbox.put_nowait, None)
+            self.loop.call_soon_threadsafe(outbox.put_nowait, None)
         try:
             for carrier in self.carriers:
                 self._wait(carrier.result)
@@ -217,9 +213,9 @@ class Reporter:
     def localised(self, job: Job) -> Job:
         """The job within this worker's threads and memory."""
         worker = self.link.worker
-        limit = worker.memory_manager.memory_limit
+        limit = internals.memory_limit(worker)
         allowed = Worker(int(USABLE * limit) if limit else None, scratch_folder(worker, self.token))
-        return replace(job, threads=job.threads or worker.state.nthreads, worker=allowed)
+        return replace(job, threads=job.threads or internals.threads(worker), worker=allowed)
 
     def __call__(self, run: Run, problem: Problem, step: Step) -> str | None:
         done, began = len(run.history), time.monotonic()

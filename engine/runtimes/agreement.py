@@ -52,5 +52,6 @@ def fingerprint(path: Place | Files | None, whole: bool) -> str:
             size = os.fstat(stream.fileno()).st_size
             digest.update(str(size).encode())
             for offset in range(0, size, PIECE_BYTES if whole else max(PIECE_BYTES, size // PIECES)):
-                digest.update(os.pread(stream.fileno(), PIECE_BYTES, offset))
+                stream.seek(offset)
+                digest.update(stream.read(PIECE_BYTES))
     return digest.hexdigest()[:12]

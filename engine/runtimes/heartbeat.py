@@ -4,8 +4,8 @@ A thread on each rank tells the next rank that it is alive, whatever its own ran
 hearing from the one before aborts the job.
 """
 
+import faulthandler
 import os
-import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -73,7 +73,8 @@ class _Heart(threading.Thread):
             file=sys.stderr,
             flush=True,
         )
-        signal.alarm(ABORT_WAIT)  # it ends the process, should the launcher be the one that is out of reach
+        # This ends the process, should the launcher be the one that is out of reach. It does not need the GIL.
+        faulthandler.dump_traceback_later(ABORT_WAIT, file=os.open(os.devnull, os.O_WRONLY), exit=True)
         self.comm.Abort(LOST)
 
     def _beat(self) -> None:

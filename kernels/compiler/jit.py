@@ -10,6 +10,7 @@ import types
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, cast
 
@@ -54,6 +55,16 @@ def _quick_to_load(compiled: Any) -> Any:
     return compiled
 
 
+def _private_folder() -> str | None:
+    """A temporary one. It holds code, so it must be this user's alone."""
+    if not (getuid := getattr(os, "getuid", None)):  # Windows
+        return None
+    folder = os.path.join(tempfile.gettempdir(), f"splitspcp-kernels-{getuid()}")
+    os.makedirs(folder, mode=0o700, exist_ok=True)
+    state = os.lstat(folder)
+    return folder if state.st_uid == getuid() and not state.st_mode & 0o077 else None
+
+
 def _cached(function: Any, label: str, wrap: Callable[[Any], Any]) -> Any:
     """Numba numbers the entries of a function's cache as they arrive, so two processes that compile
     different signatures at once can swap them. A renamed copy for each has a cache file of its own."""
@@ -64,11 +75,8 @@ def _cached(function: Any, label: str, wrap: Callable[[Any], Any]) -> Any:
     try:
         compiled.enable_caching()
     except RuntimeError:  # neither the install nor the home folder is writable
-        with suppress(OSError, RuntimeError, AttributeError):
-            folder = os.path.join(tempfile.gettempdir(), f"splitspcp-kernels-{os.getuid()}")
-            os.makedirs(folder, mode=0o700, exist_ok=True)
-            state = os.lstat(folder)
-            if state.st_uid == os.getuid() and not state.st_mode & 0o077:  # it holds code, so it must be ours alone
+        with suppress(OSError, RuntimeError):
+            if folder := _private_folder():
                 _numba.config.CACHE_DIR = folder
                 compiled.enable_caching()
         _numba.config.CACHE_DIR = before
@@ -90,8 +98,7 @@ def _one_compiler(compiled: Any) -> Iterator[None]:
     """
     with ExitStack() as stack:
         with suppress(OSError, ImportError, AttributeError, TypeError):
-            import fcntl
-
+            fcntl = import_module("fcntl")  # Windows has none
             folder, name = Path(compiled._cache.cache_path), compiled.__qualname__
             deadline, file = time.monotonic() + PATIENCE, None
             while not any(folder.glob(f"*.{name}-*.nbc")) and time.monotonic() < deadline:

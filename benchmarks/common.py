@@ -15,6 +15,7 @@ import numpy as np
 
 HERE = Path(__file__).parent
 OUT = HERE / "out"
+MISSED: list[str] = []
 BIN = Path(sys.executable).parent
 sys.path.insert(0, str(HERE.parent / "tests"))
 
@@ -64,9 +65,17 @@ def proven(name: str, solver: str, repeats: int = 3, **options: Any) -> float:
 
 
 def verdict(what: str, value: float, least: float | None = None, most: float | None = None) -> None:
+    """A miss is printed now, and makes the whole run fail at its end."""
     met = (least is None or value >= least) and (most is None or value <= most)
     target = f"at least {least:g}" if least is not None else f"at most {most:g}"
     print(f"  {what}: {value:.3g} (target: {target}{'' if met else '; MISSED'})", flush=True)
+    if not met:
+        MISSED.append(what)
+
+
+def exit_status() -> str | None:
+    """For `sys.exit`."""
+    return f"{len(MISSED)} target(s) missed: {'; '.join(MISSED)}" if MISSED else None
 
 
 def released(commit: str) -> list[str]:

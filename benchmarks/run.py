@@ -1,9 +1,13 @@
-"""`python benchmarks/run.py [NAME ...]` runs the named benchmarks, or all. Each ratio is taken within one run."""
+"""`python benchmarks/run.py [NAME ...]` runs the named benchmarks, or all. Each ratio is taken within one run.
+
+It exits with 1 if a target is missed.
+"""
 
 import sys
 
 import applications
 import cluster
+import common
 import cubes
 import fitting
 import monitoring
@@ -57,3 +61,4 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or ALL:
         print(f"{name}: {ALL[name].__doc__}", flush=True)
         ALL[name]()
+    sys.exit(common.exit_status())

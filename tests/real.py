@@ -9,7 +9,7 @@ from splitspcp import fit
 
 
 class Mark(NamedTuple):
-    """To be met. They are the figures of release 0.1, but for birmingham's error and pbmc's precision."""
+    """To be met. They are the figures of release 0.1, but for birmingham's two and pbmc's precision."""
 
     error: float
     precision: float
@@ -17,7 +17,7 @@ class Mark(NamedTuple):
 
 
 NAMES = {
-    "birmingham": Mark(0.3, 0.04),
+    "birmingham": Mark(0.3, 0.95),
     "hangzhou": Mark(0.326, 0.995),
     "philips": Mark(0.660, 0.95, True),
     "sst": Mark(0.334, 0.995),

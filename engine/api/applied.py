@@ -11,6 +11,7 @@ from ..data.calendars import nanoseconds
 from ..data.forms import ALL, Form, PandasForm, XarrayForm
 from ..data.kinds import warped
 from ..formats.stores import monitors, store
+from ..formats.stores.attributes import APPLIED
 from ..monitor.parts import PARTS, Parts
 from ..monitor.schema import Watch
 from ..monitor.scores import remembered
@@ -54,7 +55,11 @@ class Lens(NamedTuple):
 
     def aligned(self, x: np.ndarray) -> np.ndarray:
         x = x if np.array_equal(self.take, np.arange(len(self.take))) else x[:, self.take]
+        x = self.watch.schema.with_gaps(x)
         return x if (self.gain == 1).all() else x * self.gain
+
+    def gaps(self, x: np.ndarray, _: slice) -> np.ndarray:
+        return np.isnan(self.aligned(x))[:, np.argsort(self.take)]
 
     def modelled(self, x: np.ndarray) -> np.ndarray:
         kinds = self.watch.schema.kinds
@@ -238,7 +243,7 @@ class Applied:
     def _long_gaps(self, longest: int) -> np.ndarray:
         """NaN in a run of more missing samples than this and zero elsewhere, as this rank's matrix."""
         times = self._sides.lattices[self._cube]
-        missing = np.concatenate(self._samples.collected(_gaps))[times.lines]
+        missing = np.concatenate(self._samples.collected(self._lens.gaps))[times.lines]
         steps = times.positions[:, None]
         before = np.maximum.accumulate(np.where(missing, steps[0] - 1, steps))
         after = np.minimum.accumulate(np.where(missing, steps[-1] + 1, steps)[::-1])[::-1]
@@ -288,12 +293,8 @@ class Applied:
         arrays["X"] = store.ByRows((samples.count, len(self._lens.take)), samples.dtype, samples.read, held, True)
         arrays |= {"take": self._lens.take, "gain": self._lens.gain, "abnormality": abnormality}
         store.save(
-            path, force, store.APPLIED, attributes, arrays, self._form, samples.comm, samples.client, annex, self.shape
+            path, force, APPLIED, attributes, arrays, self._form, samples.comm, samples.client, annex, self.shape
         )
 
     def __repr__(self) -> str:
         return f"<Applied {self.shape[0]}×{self.shape[1]}>"
-
-
-def _gaps(x: np.ndarray, _: slice) -> np.ndarray:
-    return np.isnan(x)

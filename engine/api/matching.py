@@ -52,7 +52,8 @@ def schema_of(form: Form, sparse: bool, ordered: bool) -> Schema:
     if form.axis is not None:
         return Schema(None, _grids(form), form.axis, form.axes()[form.axis].name, None, sparse, ordered)
     names = _names(form)
-    return Schema(names if names and len(set(names)) == len(names) else None, sparse=sparse, ordered=ordered)
+    distinct, marks = names and len(set(names)) == len(names), (form.header or {}).get("gaps", {})
+    return Schema(names if distinct else None, sparse=sparse, ordered=ordered, **marks)
 
 
 def _check_grid(old: Grid, new: Grid) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from ..data.cautions import DataWarning as DataWarning
 from ..data.forms import ALL, Form
 from ..formats.stores import store
+from ..formats.stores.attributes import RESULT
 from ..runtimes.parts import picked
 
 _ADVICE = {
@@ -132,7 +133,7 @@ class Result:
         else:
             shape = (measurements,) if measurements else self.shape
             arrays["S"] = store.ByRows(shape, float, partial(self._matrix, "sparse"), measurements or count, True)
-        store.save(path, force, store.RESULT, {"result": self._facts}, arrays, self._form, self._comm, self._client)
+        store.save(path, force, RESULT, {"result": self._facts}, arrays, self._form, self._comm, self._client)
 
     def __repr__(self) -> str:
         return f"<Result {self.shape[0]}×{self.shape[1]}, rank {self.rank}, {self.message}>"

@@ -59,21 +59,34 @@ class _Reader:
         self.named, count = watch.schema.names is not None, watch.monitor.features
         self.names = watch.schema.names or list(map(str, range(count)))
         self.places = {name: j for j, name in enumerate(self.names)}
-        self.words, self.separator, self.decimal = {word.strip() for word in missing}, separator, decimal
+        self.words, self.separator, self.decimal = (
+            {*map(str.strip, missing), *(watch.schema.words or ())},
+            separator,
+            decimal,
+        )
         self.codes = [code for word in self.words if (code := number(word, ".")) is not None]
         self.header: list[str] | None = None
         self.warned = self.started = False
         self.schema = watch.schema
         self.dims = [axis[0] for axis in watch.schema.grids[0].axes] if watch.schema.grids else []
 
+    def _is_header(self, cells: list[str], first: bool) -> bool:
+        """A later line may be one too, where files were joined. There, one name may be a message or a label, and names
+        that are numbers may be data."""
+        if first or cells == self.header:
+            return self.named and any(cell in self.places for cell in cells)
+        known = {cell for cell in cells if cell in self.places or cell in (self.header or ())} - {""}
+        in_words = self.header is None or any(number(cell, ".") is None for cell in known)
+        return self.named and in_words and 2 * len(known) > min(len(cells), len(self.names))
+
     def _cells(self, line: str) -> Mapping[str, Any] | list[str] | None:
         """None for a header."""
         separator = self.separator or max(SEPARATORS, key=line.count)
         cells = next(csv.reader([line], delimiter=separator)) if separator in line else line.split()
         first, self.started = not self.started, True
-        named = sum(cell.strip() in self.places for cell in cells) if self.header is None and self.named else 0
-        if named > (0 if first else len(cells) / 2):  # later, one name may be a message or a label
-            self.header, self.separator = [cell.strip() for cell in cells], separator
+        if self._is_header(titles := [cell.strip() for cell in cells], first):
+            self.warned &= titles == self.header
+            self.header, self.separator = titles, separator
             return None
         if self.header is None:
             if not self.named and len(cells) == len(self.names) and all(cell_value(cell) is None for cell in cells):
@@ -85,8 +98,6 @@ class _Reader:
                     **dict(zip(self.names, cells[extra:], strict=True)),
                 }
             return cells
-        if [cell.strip() for cell in cells] == self.header:  # files that were joined
-            return None
         if len(cells) != len(self.header):
             raise ValueError(f"it has {len(cells)} cells, but the header has {len(self.header)}")
         return dict(zip(self.header, cells, strict=True))
@@ -138,7 +149,7 @@ class _Reader:
                 raise ValueError(f"it has {len(cells)} values, but a sample has {len(self.names)}")
             numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
             x = np.array(cells if numeric else list(map(self._value, self.names, cells)), float)
-        return (np.where(np.isin(x, self.codes), np.nan, x) if self.codes else x), labels
+        return self.schema.with_gaps(np.where(np.isin(x, self.codes), np.nan, x) if self.codes else x), labels
 
 
 def stream(

@@ -116,6 +116,14 @@ def test_fits(name, tmp_path):
     assert name == "fit-1" or table.iloc[0, 1] == pd.Timestamp("2020", tz="Asia/Tokyo")
 
 
+def test_model_and_applied_version_2():
+    """Their history marked its gaps with −999."""
+    model, applied = load(STORED / "model-2"), load(STORED / "applied-2")
+    coded = np.nan_to_num(X[-8:], nan=-999)
+    np.testing.assert_allclose(model.apply(coded).abnormality(), applied.abnormality(), rtol=1e-7)
+    np.testing.assert_allclose(model.apply(X[-8:]).filled(), applied.filled(), rtol=1e-7)
+
+
 def test_model_and_applied_version_1():
     model, applied = load(STORED / "model-1"), load(STORED / "applied-1")
     with np.load(STORED / "applied-1-parts.npz") as parts:

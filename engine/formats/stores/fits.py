@@ -14,6 +14,7 @@ from ...runtimes.fitting import Fitted, summarised
 from ...runtimes.layout import host_values
 from ...runtimes.local import communicator
 from . import fields, store
+from .attributes import FIT
 from .store import ByRows
 
 
@@ -59,7 +60,7 @@ def save(
     attributes = {"fit": fit.facts, "model": model}
     if fit.second_stage:
         attributes[fields.ARRAY], arrays[fields.ARRAY] = fields.packed(fit.second_stage)
-    store.save(path, force, store.FIT, attributes, arrays, form, comm, client, annex)
+    store.save(path, force, FIT, attributes, arrays, form, comm, client, annex)
 
 
 def _from_version_2(rows: np.ndarray, columns: np.ndarray, transposed: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from ...monitor.schema import Schema, Watch
 from ...monitor.scores import Usual
 from ...refit.law import Law
 from . import store
+from .attributes import MODEL
 from .packing import end_to_end, flattened, grouped, taken_apart
 
 ARRAY = "monitor"
@@ -28,7 +29,7 @@ def packed(watch: Watch) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def save(path: str | os.PathLike[str], force: bool, watch: Watch, comm: Any, annex: store.Annex | None = None) -> None:
     shape = 0, watch.monitor.features
-    store.save(path, force, store.MODEL, *packed(watch), Form(shape), comm, annex=annex, shape=shape)
+    store.save(path, force, MODEL, *packed(watch), Form(shape), comm, annex=annex, shape=shape)
 
 
 def load(saved: store.Store) -> Watch:

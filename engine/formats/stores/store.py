@@ -19,10 +19,9 @@ from ..output import shared_stage
 from ..remote import kind_in_place, zarr_store
 from ..remote_output import Stage, staged_store, writing
 from ..signals import held_back
+from .attributes import VERSIONS, check_attributes
 from .labels import packed
 
-RESULT, FIT, MODEL, APPLIED = "splitspcp-result", "splitspcp-fit", "splitspcp-model", "splitspcp-applied"
-VERSIONS = {RESULT: 3, FIT: 3, MODEL: 1, APPLIED: 1}  # those that we write, and the newest that we read
 CHUNK_ENTRIES = 1 << 20
 KEPT_CHUNKS = 3  # of an array, from its last read
 Annex = Callable[[Any, Path], None]  # of the store, as `load` takes it, and the folder to write into
@@ -203,7 +202,7 @@ def save(
 class Store:
     """A saved answer, open for reading."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str] | Url) -> None:
         self.path = place_of(path).resolve()
         self.attributes = self._attributes()
         self.kind = self.attributes["format"]
@@ -220,10 +219,7 @@ class Store:
                 kind_in_place(self.path)  # it names the cause, if the store is absent, unfinished or out of reach
                 raise ValueError(f"{self.path} is not a splitspcp result") from None
             raise ValueError(f"{self.path} is not a splitspcp result") from error
-        if found.get("format") not in VERSIONS:
-            raise ValueError(f"{self.path} is a Zarr store, but not a splitspcp result")
-        if found["format_version"] > VERSIONS[found["format"]]:
-            raise ValueError(f"{self.path} has format version {found['format_version']}, which needs a newer splitspcp")
+        check_attributes(self.path, found)
         return found
 
     def _array(self, name: str) -> Any:
@@ -244,6 +240,13 @@ class Store:
 
     def lazy(self, name: str) -> "Lazy":
         return Lazy(self, name, self._array(name))
+
+    def is_at(self, path: Place) -> bool:
+        """Whether this very store stands there now, and no later one."""
+        try:
+            return bool(Store(path).attributes["id"] == self.attributes["id"])
+        except (OSError, ValueError):
+            return False
 
     def check_unchanged(self) -> None:
         if self._attributes()["id"] != self.attributes["id"]:

@@ -18,6 +18,7 @@ from ...data.places import is_url
 from ...data.rasters import RasterForm
 from ...data.times import dated
 from ..remote import zarr_store
+from .attributes import interpreting
 from .labels import GROUP
 
 
@@ -111,7 +112,7 @@ class StoredForm(Form):
     def _restored(self, with_dates: bool) -> Form:
         about = self.store.attributes["form"]
         self.store.check_unchanged()
-        with FILTERS:
+        with FILTERS, interpreting(self.store.path):
             if "kind" in about:
                 return _Unpacker(self.store.whole, about["variables"], with_dates).form(about)
             return _first_version(self.store.path, about, with_dates)

@@ -47,7 +47,8 @@ def _small_code(values: np.ndarray, beside_nines: bool) -> list[float]:
 
 
 def find_codes(columns: list[np.ndarray]) -> list[list[float]]:
-    """Each column's codes. One that is evident anywhere also counts where it lies outside a column's other values."""
+    """Each column's codes. One that is evident anywhere also counts where it lies outside a column's other values,
+    whether or not that column has it yet."""
     present, found = [values[~np.isnan(values)] for values in columns], []
     for values in present:
         levels, counts = np.unique(values, return_counts=True)
@@ -59,7 +60,7 @@ def find_codes(columns: list[np.ndarray]) -> list[list[float]]:
     for values, own in zip(present, found, strict=True):
         rest = values[~np.isin(values, list(known))]
         outside = [code for code in known if not len(rest) or not rest.min() <= code <= rest.max()]
-        own += [code for code in outside if code not in own and code in values]
+        own += [code for code in outside if code not in own]
     nines = any(_NINES.fullmatch(format(code, "g")) for own in found for code in own)
     for values, own in zip(present, found, strict=True):
         own += _small_code(values[~np.isin(values, own)], nines)

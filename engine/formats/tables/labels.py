@@ -1,6 +1,8 @@
 """What a table from a file holds beside its numbers, kept in the types that it came in."""
 
 import json
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +29,20 @@ def _of_arrow(table: Table, names: list[str], places: list[int]) -> Margins:
     return Margins(margins.plain_names(names), beside, places)
 
 
+def gap_marks(table: Table, columns: list[int]) -> dict[str, Any]:
+    """What marks a gap in these columns, by the names that a model's schema has for that."""
+    codes = [table.codes.get(j, []) for j in columns]
+    return {name: marks for name, marks in (("codes", codes), ("words", table.gap_words)) if any(marks)}
+
+
 def table_form(table: Table) -> TableForm:
     numeric = set(table.numeric)
     names, places = [table.names[j] for j in table.numeric], [j for j in range(len(table.names)) if j not in numeric]
+    marks = gap_marks(table, table.numeric)
+    form = TableForm(table.values.shape, header={"gaps": marks} if marks else None)
     if table.arrow is not None:
-        return TableForm(table.values.shape, kept=_of_arrow(table, names, places))
+        return replace(form, kept=_of_arrow(table, names, places))
     if not (table.header or places):
-        return TableForm(table.values.shape)
+        return form
     titles, columns = [table.names[j] for j in places], [table.columns[j] for j in places]
-    return TableForm(table.values.shape, kept=margins.of_columns(names, titles, columns, places))
+    return replace(form, kept=margins.of_columns(names, titles, columns, places))

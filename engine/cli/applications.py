@@ -80,7 +80,7 @@ def fmri(args: Namespace) -> None:
 
 def table(args: Namespace) -> None:
     from ..apps.table.cleaning import Wishes, clean_table
-    from ..apps.table.review import read_review
+    from ..apps.table.review import earlier_marks, read_review
     from ..formats.tables.table import read_table
 
     period = None if args.period is None else whole("--period", args.period, 2)
@@ -95,7 +95,8 @@ def table(args: Namespace) -> None:
         tell(found)
         marks = tuple(read_review(args.review, found.decimal)) if args.review else ()
         marks = marks if args.replace is None else tuple(mark for mark in marks if mark.text)
-        return clean_table(found, args.input.name, folder, engine, wishes._replace(marks=marks))
+        earlier = () if args.review else tuple(earlier_marks(args.output, found.decimal))
+        return clean_table(found, args.input.name, folder, engine, wishes._replace(marks=marks, earlier=earlier))
 
     facts = _run(args, {"progress": not args.quiet, **options(args)}, application)
     if facts:

@@ -3,7 +3,9 @@
 import json
 import os
 import sys
+import warnings
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,18 +17,22 @@ from ..api import watching
 from ..api.applied import Applied
 from ..api.fitted import Fit, ModelOnly
 from ..api.ordering import events_frame
-from ..api.stored import load
+from ..api.stored import load, load_with_store
 from ..api.streaming import stream
 from ..apps.table.new_rows import by_name
 from ..data.door import Held
 from ..data.unwrapping import origins_of
 from ..formats.matrix import open_input, table_file
+from ..formats.output import Superseded, is_being_replaced, staged
 from ..formats.remote_output import check_target
+from ..formats.stores.attributes import FIT
+from ..formats.stores.store import Store
 from ..formats.tables.output import write_frame
 from ..formats.tables.table import read_table
 from ..formats.writers import writer
 from ..formats.writers.export import Exported
 from ..monitor.schema import Watch
+from ..runtimes.job import describe as job_of
 from ..runtimes.job import share_of
 from .answers import describe
 from .context import is_first, options, places_in, report, runtime, together
@@ -36,11 +42,23 @@ ALARM = 1  # the exit status with --fail-on-alarm
 TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts that a table up to this size gets as CSV
 
 
-def _watch(path: Any) -> Watch:
-    found = load(path / "model" if (path / "model" / "zarr.json").exists() else path)
+def _model(args: Namespace) -> tuple[Watch, Store]:
+    """FIT and its store. It knows the history's codes for a gap, unless --missing '' says that there are none."""
+    inner = args.fit / "model"  # in the output of `spcp table`
+    found, store = load_with_store(inner if (inner / "zarr.json").exists() or is_being_replaced(inner) else args.fit)
     if not isinstance(found, Fit):
-        raise ValueError(f"{path} is not a fit; give the output of `spcp fit`, `spcp table` or `spcp update`")
-    return found._watch
+        raise ValueError(f"{args.fit} is not a fit; give the output of `spcp fit`, `spcp table` or `spcp update`")
+    watch = found._watch
+    if args.missing == "":
+        watch = watch._replace(schema=watch.schema._replace(codes=None, words=None))
+    return watch, store
+
+
+def _warn_of_unused_flags(args: Namespace, streaming: bool) -> None:
+    if "cuda" in (args.device or ""):
+        warnings.warn("spcp apply has no GPU path, so the CPU runs it despite --device", stacklevel=1)
+    if streaming and (args.workers or args.scheduler or args.scheduler_file or args.cluster):
+        warnings.warn("a stream is answered by this process alone, and uses no Dask cluster", stacklevel=1)
 
 
 def _new(args: Namespace, watch: Watch, client: Any) -> Held:
@@ -70,7 +88,7 @@ def _stream(args: Namespace) -> int:
     missing, alarmed = filter(None, (args.missing or "").split(",")), False
     kinds = set()
     try:
-        for answer in stream(_watch(args.fit), lines, args.false_alarms, missing, separator, args.decimal):
+        for answer in stream(_model(args)[0], lines, args.false_alarms, missing, separator, args.decimal):
             kinds.add("error" in answer)
             alarmed |= answer.get("alarm", False)
             print(json.dumps(answer), flush=True)
@@ -100,12 +118,14 @@ def write_files(name: str, facts: dict[str, Any], events: np.ndarray, store: Any
 
 def apply(args: Namespace) -> int:
     share_of("--false-alarms", args.false_alarms)
+    job_of(device=args.device)
+    _warn_of_unused_flags(args, streaming=str(args.input) == "-")
     if str(args.input) == "-":
         return _stream(args)
     if not args.output:
         raise ValueError("name a folder for the answer with -o, or give - as NEW to read a stream")
     options(args)
-    watch = together(args, lambda: _watch(args.fit))
+    watch = together(args, lambda: _model(args)[0])
     with runtime(args) as where:
         held = _new(args, watch, where["client"])
         applied: Applied = watching.apply(watch, held, threads=args.threads, whole=True, **where)
@@ -123,11 +143,20 @@ def apply(args: Namespace) -> int:
 def update(args: Namespace) -> None:
     if args.comm is not None:
         raise ValueError("an update runs in one process; start it without mpirun")
-    watch = _watch(args.fit)
+    watch, store = _model(args)
     # At a URL the earlier output is removed first, so an update that failed there would lose the model.
-    replaceable = isinstance(args.fit, Path) and (args.fit / "monitor").exists()
-    in_place = replaceable and args.output.resolve() == args.fit.resolve()
-    check_target(args.output, args.force, [*places_in(args.input), *[args.fit] * (not in_place)])
-    model = ModelOnly(watching.updated(watch, _new(args, watch, None), forget=args.forget))
-    model.save(args.output, force=args.force)
+    in_place = isinstance(store.path, Path) and store.kind != FIT and args.output.resolve() == store.path
+    if not (in_place and args.force):  # else it is ours, and keeps the files that were added to it
+        check_target(args.output, args.force, [*places_in(args.input), *[args.fit] * (not in_place)])
+    batch = _new(args, watch, None)
+    while True:
+        model = ModelOnly(watching.updated(watch, batch, forget=args.forget))
+        if not in_place:
+            model.save(args.output, force=args.force)
+            break
+        with suppress(Superseded):
+            with staged(args.output, True, expected=store.is_at) as folder:
+                model.save(folder)
+            break
+        watch, store = _model(args)  # another update came first, so this batch goes into its model
     report(args, model.summary(), [*describe(model), f"  saved to     {args.output}"])

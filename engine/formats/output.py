@@ -1,13 +1,16 @@
 """Output folders that appear whole or not at all, and that replace nothing unasked."""
 
 import errno
+import glob
 import os
 import re
 import shutil
 import time
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 from ..data.forms import Origin
@@ -129,12 +132,52 @@ def _move_into(folder: Path, stage: Path) -> None:
         entry.replace(folder / entry.name)
 
 
-def _swap(path: Path, stage: Path) -> None:
+class Superseded(OSError):
+    """The output that was to be replaced has been replaced by another process."""
+
+
+def folder_identity(path: Place) -> tuple[int, int] | None:
+    """It changes when a local output is replaced."""
+    with suppress(OSError):
+        return (path.stat().st_ino, path.stat().st_mtime_ns) if isinstance(path, Path) else None
+    return None
+
+
+def is_being_replaced(path: Place) -> bool:
+    """Whether an output is between the two renames that replace it, or was killed there."""
+    if not isinstance(path, Path):
+        return False
+    path = path.resolve()
+    return any(path.parent.glob(f".{glob.escape(path.name)}.*.replaced"))
+
+
+def _keep_reviews(old: Path, stage: Path, shown: Path) -> None:
+    """Copies a list of outliers into the stage, under a new name, if the user has edited it or would lose a mark."""
+    lists = [old / name for name in ours(old) if Path(name).stem == "outliers" and (old / name).is_file()]
+    for file in lists:
+        from .tables.reviews import loses_marks
+
+        edited = file.stat().st_mtime_ns > (old / MARKER).stat().st_mtime_ns
+        if edited or loses_marks(file, stage / file.name):
+            names = (f"outliers-reviewed-{number}{file.suffix}" for number in count(1))
+            name = next(name for name in names if not (old / name).exists())
+            shutil.copy2(file, stage / name)
+            warnings.warn(f"the earlier {file.name} holds your review, and is kept as {shown / name}", stacklevel=2)
+
+
+def _swap(path: Path, stage: Path, force: bool, expected: Callable[[Path], bool] | None) -> None:
+    """Of several processes, only one can rename a folder away. So what it then finds there is what it replaces."""
     if path.is_dir() and not any(path.iterdir()) and path == Path.cwd():
         return _move_into(path, stage)  # a shell that stands in the folder would lose it
-    old = stage.with_suffix(".replaced")
-    if path.exists():
-        path.rename(old)
+    old, superseded = stage.with_suffix(".replaced"), Superseded(f"{path} was written by another process meanwhile")
+    if expected and not expected(path):
+        raise superseded
+    with suppress(FileNotFoundError):
+        path.rename(old) if force else path.rmdir()
+    if expected and not expected(old):
+        with suppress(FileNotFoundError):
+            old.rename(path)
+        raise superseded
     stage.rename(path)
     if old.is_dir():
         for name in set(os.listdir(old)) - ours(old):  # what the user added stays
@@ -145,19 +188,30 @@ def _swap(path: Path, stage: Path) -> None:
 
 
 @contextmanager
-def staged(path: str | os.PathLike[str], force: bool, sources: Sequence[Path] = ()) -> Iterator[Path]:
-    """Yields a folder beside `path`, which takes its place once the block ends without an error."""
+def staged(
+    path: str | os.PathLike[str],
+    force: bool,
+    sources: Sequence[Path] = (),
+    expected: Callable[[Path], bool] | None = None,
+) -> Iterator[Path]:
+    """Yields a folder beside `path`, which takes its place once the block ends without an error.
+
+    `expected` says whether a folder is the one that may be replaced. If another stands there, Superseded is raised.
+    """
     if is_url(path):
         raise ValueError(f"this output must be a local folder, not {redacted(str(path))}")
-    path = Path(path).resolve()
-    check_output(path, force, sources)
+    shown, path = Path(path), Path(path).resolve()
+    if not expected:
+        check_output(path, force, sources)
     with _stage(path) as stage:
         yield stage
-        check_output(path, force)
         if not ours(stage):
             (stage / MARKER).write_text("\n".join(sorted(os.listdir(stage))))
+        if not expected:
+            check_output(path, force)
+            _keep_reviews(path, stage, shown)
         with held_back():
-            _swap(path, stage)
+            _swap(path, stage, force, expected)
 
 
 @contextmanager

@@ -105,7 +105,8 @@ def _beside(url: Url, names: list[str]) -> dict[str, tuple[Url, dict[str, Any]]]
 
 def _with_sidecars(copy: _Copy, url: Url, about: dict[str, Any]) -> list[str]:
     """Fetches the file and its sidecars, and returns their names."""
-    found, new, asked = {}, {url.name: (url, about)}, {url.name}
+    found: dict[str, Any] = {}
+    new, asked = {url.name: (url, about)}, {url.name}
     while new:
         copy.fetch(new)
         found |= new

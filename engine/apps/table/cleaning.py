@@ -10,6 +10,7 @@ import numpy as np
 from ...formats.stores import monitors
 from ...formats.tables.cells import blank
 from ...formats.tables.copies import formula_cells, write_copy
+from ...formats.tables.labels import gap_marks
 from ...formats.tables.numerals import Style, style_of
 from ...formats.tables.output import write_columns, write_like
 from ...formats.tables.table import Table
@@ -19,7 +20,7 @@ from .censoring import detection_limits, gaps_are_low
 from .decisions import REPLACED, Cells, Decisions, decide
 from .judging import Verdict, column_scales, judge
 from .modelled import Modelled, modelled
-from .review import Mark, located
+from .review import Mark, carried_over, located
 
 SUSPICIOUS = 0.3  # of a column's cells listed: the model does not suit it
 NAMED = 8  # columns in a warning, and rules in a finding
@@ -30,6 +31,7 @@ class Wishes(NamedTuple):
     replace: float = REPLACED
     low_gaps: bool = False
     marks: tuple[Mark, ...] = ()
+    earlier: tuple[Mark, ...] = ()  # the marks in the output that this one replaces
 
 
 def _row_labels(table: Table, others: list[int]) -> list[str]:
@@ -39,15 +41,17 @@ def _row_labels(table: Table, others: list[int]) -> list[str]:
     return [label or str(i + 1) for i, label in enumerate(best)]
 
 
-def _save_model(path: Path, verdict: Verdict, fitted: list[int], names: list[str] | None) -> None:
+def _save_model(path: Path, table: Table, model: Modelled, verdict: Verdict, fitted: list[int]) -> None:
     """For `spcp apply`. Columns must be known by their names, or else all be in it."""
+    names, columns = model.series if table.header else None, model.shape.columns
+    marks = gap_marks(table, [columns[j % len(columns)] for j in fitted])  # a long table has one column for all series
     distinct = names and len(set(names)) == len(names)
     if len(verdict.listed) - verdict.answer.summary()["empty_rows"] > 2 and (
         distinct or len(fitted) == len(verdict.kinds)
     ):
         watch, kinds = verdict.answer._watch, [verdict.kinds[j] for j in fitted]
         schema = watch.schema._replace(names=[names[j] for j in fitted] if names and distinct else None, kinds=kinds)
-        monitors.save(path, False, watch._replace(schema=schema), None)
+        monitors.save(path, False, watch._replace(schema=schema._replace(**marks)), None)
 
 
 def _write_copies(folder: Path, table: Table, model: Modelled, decisions: Decisions, styles: list[Style]) -> None:
@@ -137,6 +141,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     model = modelled(table, wishes.period, engine.convex)
     shape, values, X = model.shape, model.values, model.X
     marks = located(list(wishes.marks), table.lines, model.titles, model.shown)
+    marks |= carried_over(list(wishes.earlier), table.lines, model.titles, model.shown)
     frozen = np.isfinite(model.below) | np.isfinite(model.above)
     places = {j: at for at, j in enumerate(shape.columns)}
     formulas = {(i, places[j]) for i, j in formula_cells(table) if j in places}
@@ -173,9 +178,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
         [[row[i] for row in whole_rows] for i in range(4)],
     )
     if verdict.fitted is not None and not shape.period:
-        _save_model(
-            folder / "model", verdict, np.flatnonzero(verdict.fitted).tolist(), model.series if table.header else None
-        )
+        _save_model(folder / "model", table, model, verdict, np.flatnonzero(verdict.fitted).tolist())
 
     filled, which = ~np.isnan(decisions.filled), shape.column % len(model.series)
     tallies = [

@@ -1,13 +1,15 @@
 """The user's decisions, from a copy of `outliers` in which they have marked some rows."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...formats.output import ours
 from ...formats.tables.cells import blank, number
-from ...formats.tables.table import read_cells
+from ...formats.tables.reviews import review_rows
 
 KEEP, REPLACE = {"keep", "k", "no", "n", "false", "0"}, {"replace", "r", "yes", "y", "true", "1"}
 SAME = 1e-6  # relative: a spreadsheet may have rounded the value that it was shown
@@ -28,61 +30,72 @@ def _number(cell: Any, decimal: str) -> float | None:
     return number(cell, ",."[decimal == ","]) if found is None else found
 
 
+def _mark(row: dict[str, Any], place: str, decimal: str) -> Mark | None:
+    text = "" if blank(row.get("review")) else str(row["review"]).strip()
+    typed, line = _number(row.get("review"), decimal), number(row.get("line"), ".")
+    word = text.lower() or ("" if blank(row.get("replaced")) else str(row["replaced"]).strip().lower())
+    if line is None:
+        raise ValueError(f"{place} has no line number")
+    if typed is None and word and word not in KEEP | REPLACE:
+        raise ValueError(f"{place} says {text or word!r}; write keep, replace, or the right value")
+    if re.fullmatch(rf"-?[1-9]\d{{0,2}}{re.escape(',.'[decimal == ','])}\d{{3}}", text) and text == row["review"]:
+        raise ValueError(f"{place} says {text}, which may have decimals or thousands; write decimals with {decimal!r}")
+    if not word:
+        return None
+    column, value = str(row.get("column")).strip(), _number(row.get("value"), decimal)
+    return Mark(place, int(line), column, value, typed is not None or word in REPLACE, typed, text)
+
+
 def read_review(path: Path, decimal: str) -> list[Mark]:
     """Where `review` is empty, `replaced` stands, so that may be edited too."""
-    (_, header), *rows = [row for row in read_cells(path) if not all(map(blank, row[1]))] or [(0, [])]
-    names = [str(cell).strip().lower() for cell in header]
+    names, rows = review_rows(path)
     if not {"line", "column"} <= set(names) or not {"review", "replaced"} & set(names):
         raise ValueError(f"{path} needs the columns line, column and review; start from the file `outliers`")
+    return [mark for at, row in rows if (mark := _mark(row, f"{path.name}, line {at}", decimal))]
+
+
+def earlier_marks(output: Path, decimal: str) -> list[Mark]:
+    """The rows of the list in an earlier output. What cannot be understood is left out, and stays in that file."""
     marks = []
-    for at, cells in rows:
-        row, place = dict(zip(names, cells, strict=False)), f"{path.name}, line {at}"
-        text = "" if blank(row.get("review")) else str(row["review"]).strip()
-        typed, line = _number(row.get("review"), decimal), number(row.get("line"), ".")
-        word = text.lower() or ("" if blank(row.get("replaced")) else str(row["replaced"]).strip().lower())
-        if line is None or (typed is None and word and word not in KEEP | REPLACE):
-            what = (
-                "has no line number"
-                if line is None
-                else f"says {text or word!r}; write keep, replace, or the right value"
-            )
-            raise ValueError(f"{place} {what}")
-        if re.fullmatch(rf"-?[1-9]\d{{0,2}}{re.escape(',.'[decimal == ','])}\d{{3}}", text) and text == row["review"]:
-            raise ValueError(
-                f"{place} says {text}, which may have decimals or thousands; write decimals with {decimal!r}"
-            )
-        if word:
-            replace = typed is not None or word in REPLACE
-            marks.append(
-                Mark(
-                    place,
-                    int(line),
-                    str(row.get("column")).strip(),
-                    _number(row.get("value"), decimal),
-                    replace,
-                    typed,
-                    text,
-                )
-            )
-    return marks
+    for path in [output / name for name in ours(output) if Path(name).stem == "outliers"]:
+        with suppress(ValueError, OSError):
+            for at, row in review_rows(path)[1]:
+                with suppress(ValueError):
+                    marks.append(_mark(row, f"{path.name}, line {at}", decimal))
+    return [mark for mark in marks if mark]
+
+
+def _cell(mark: Mark, rows: dict[int, int], titles: np.ndarray, values: np.ndarray) -> tuple[int, int]:
+    i = rows.get(mark.line)
+    names = (mark.column, mark.column.removeprefix("'"), mark.column.removesuffix(".0"))
+    named = [] if i is None else [j for j, title in enumerate(titles[i]) if title in names]
+    if i is None or not named:
+        raise ValueError(
+            f"{mark.place}: the table has no cell of numbers on line {mark.line} in column {mark.column!r}"
+        )
+    same = [j for j in named if mark.value is None or abs(values[i, j] - mark.value) <= SAME * abs(mark.value)]
+    if not same:
+        cause = "was this review made for another table, or has the table changed?"
+        raise ValueError(f"{mark.place}: that cell holds {values[i, named[0]]:.12g}, not {mark.value:.12g}; {cause}")
+    return i, same[0]
 
 
 def located(marks: list[Mark], lines: list[int], titles: np.ndarray, values: np.ndarray) -> dict[tuple[int, int], Mark]:
     """By row and column of `values`. `titles` has each cell's column name."""
+    rows = {line: i for i, line in enumerate(lines)}
+    return {_cell(mark, rows, titles, values): mark for mark in marks}
+
+
+def carried_over(
+    earlier: list[Mark], lines: list[int], titles: np.ndarray, values: np.ndarray
+) -> dict[tuple[int, int], Mark]:
+    """As `located`, for what the user wrote in an earlier list, where the cell is still as it was. A mark that does not
+    give its cell's value counts only if all the list's other cells are unchanged."""
+    if not any(mark.text for mark in earlier):
+        return {}
     rows, found = {line: i for i, line in enumerate(lines)}, {}
-    for mark in marks:
-        i = rows.get(mark.line)
-        names = (mark.column, mark.column.removeprefix("'"), mark.column.removesuffix(".0"))
-        named = [] if i is None else [j for j, title in enumerate(titles[i]) if title in names]
-        if i is None or not named:
-            raise ValueError(
-                f"{mark.place}: the table has no cell of numbers on line {mark.line} in column {mark.column!r}"
-            )
-        same = [j for j in named if mark.value is None or abs(values[i, j] - mark.value) <= SAME * abs(mark.value)]
-        if not same:
-            cause = "was this review made for another table, or has the table changed?"
-            raise ValueError(
-                f"{mark.place}: that cell holds {values[i, named[0]]:.12g}, not {mark.value:.12g}; {cause}"
-            )
-        found[i, same[0]] = mark
-    return found
+    for mark in earlier:
+        with suppress(ValueError):
+            found[_cell(mark, rows, titles, values)] = mark
+    unchanged = len(found) == len({(mark.line, mark.column) for mark in earlier})
+    return {cell: mark for cell, mark in found.items() if mark.text and (unchanged or mark.value is not None)}

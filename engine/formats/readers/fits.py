@@ -54,7 +54,7 @@ class _Physical:
         whole, half = self.own.kind in "iu", 2 ** (8 * self.own.itemsize - 1)
         # FITS has unsigned bytes and signed wider integers. The other sign is stored with an offset of half the range.
         self.other_sign = whole and self.scale == 1 and self.zero == (-half if self.own.kind == "u" else half)
-        self.null = null if whole and isinstance(null, int | np.integer) else None
+        self.null = int(null) if whole and isinstance(null, int | np.integer) else None
         if self.other_sign and self.null is not None and self._is_after_the_offset(self.null):
             self.null -= int(self.zero)
         self.integers = np.dtype(f"{'i' if self.own.kind == 'u' else 'u'}{self.own.itemsize}")

@@ -22,9 +22,9 @@ def formula_cells(table: Table) -> set[tuple[int, int]]:
     """By row and column of the table."""
     if table.container != "xlsx":
         return set()
-    rows, columns = ({place: i for i, place in enumerate(places)} for places in (table.lines, table.places))
-    found = workbook.formula_cells(table.path, table.sheet)
-    return {(rows[line], columns[column - 1]) for line, column in found if line in rows and column - 1 in columns}
+    rows = {line: i for i, line in enumerate(table.lines)}
+    found = ((rows[line], at - 1) for line, at in workbook.formula_cells(table.path, table.sheet) if line in rows)
+    return {(row, table.places_in(row).index(place)) for row, place in found if place in table.places_in(row)}
 
 
 def _of_text(stem: Path, table: Table, changes: Changes, styles: dict[int, Style]) -> None:
@@ -42,7 +42,9 @@ def _of_workbook(stem: Path, table: Table, changes: Changes) -> None:
         warnings.warn(f"only the values of {source.name} are copied; {advice}", stacklevel=2)
         write_workbook(source := target, read_values(table.path))
     edits = {
-        (table.lines[i], table.places[j] + 1): workbook.Edit(cell, table.columns[j][i], is_missing(table.columns[j][i]))
+        (table.lines[i], table.places_in(i)[j] + 1): workbook.Edit(
+            cell, table.columns[j][i], is_missing(table.columns[j][i])
+        )
         for j, cells in changes.items()
         for i, cell in cells.items()
     }

@@ -29,6 +29,7 @@ class Grid(NamedTuple):
     lines: list[int]
     findings: list[str]
     problems: list[str]
+    moved: dict[int, list[int]]  # for a line under a later header in another order: where each column stands in it
 
 
 def first_few(items: list[str], joint: str = ", ") -> str:
@@ -118,6 +119,27 @@ def _find_header(
     return (first, first + 1, rows[first]) if wanted else (None, named[0] if named else first, None)
 
 
+def _name(cell: Any) -> str:
+    return "" if blank(cell) else str(cell).strip().lstrip("\ufeff")
+
+
+def _later_header(row: Row, line: int, names: list[str]) -> list[int] | None:
+    """If this row is a header again, as in joined files: where each of the first header's columns now stands."""
+    cells = list(map(_name, row))
+    known = [cell for cell in set(cells) & set(names) if cell]
+    if 2 * len(known) <= min(sum(map(bool, cells)), sum(map(bool, names))) or all(map(looks_numeric, known)):
+        return None
+    in_place = all(cell == name for cell, name in zip(cells, names, strict=True) if cell in known)
+    if in_place and list(map(bool, cells)) == list(map(bool, names)):  # at most, a few are spelt another way
+        return list(range(len(names)))
+    if sorted(cells) != sorted(names):
+        differing = first_few(sorted(filter(None, set(cells) ^ set(names))))
+        raise ValueError(f"line {line} is a second header, with other columns ({differing}); split the file there")
+    places = iter(sorted(range(len(cells)), key=cells.__getitem__))
+    order = dict(zip(sorted(range(len(names)), key=names.__getitem__), places, strict=True))
+    return [order[j] for j in range(len(names))]
+
+
 def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     """`separator` is None for a spreadsheet, whose rows cannot slip sideways."""
     kept = [(line, cells) for line, cells in lines if not all(map(blank, cells))]
@@ -149,8 +171,19 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
             f"the header has {usual - 1} names over {usual} columns, so the first column is taken to have none: "
             f"{first_few(match)}; if that is wrong, add the missing name"
         )
+    titles, order, moved = list(map(_name, names or [])), None, {}
+    probes, known = numeric[:1] + numeric[-1:], set(titles) - {""}
     for i in range(start, len(rows)):
         (line, cells), row = kept[i], rows[i]
+        suspect = any(isinstance(row[j], str) and row[j].strip() in known for j in probes)
+        if suspect and not one_short and (places := _later_header(row, line, titles)):
+            order = None if places == sorted(places) else places
+            if renamed := set(map(_name, row)) - set(titles):
+                problems.append(f"the header on line {line} has {first_few(sorted(renamed))}; columns go by place")
+            continue
+        if order:
+            row = rows[i] = [row[place] for place in order]
+            moved[line] = order
         wordy = len(cells) < usual or len(str(row[0]).split()) > 2 or str(row[0]).startswith("#")
         repeated = row == names or (row in rows[:start] and _filled(row) > 1)
         if repeated or (separator == " " and _is_prose(row, numeric)) or (wordy and _is_note(row, width)):
@@ -179,4 +212,4 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
         findings.append(
             f"skipped titles, units, notes or totals on line {', '.join(skipped[:10])}{', …' * (len(skipped) > 10)}"
         )
-    return Grid(names, [rows[i] for i in body], [kept[i][0] for i in body], findings, problems)
+    return Grid(names, [rows[i] for i in body], [kept[i][0] for i in body], findings, problems, moved)

@@ -49,35 +49,35 @@ def _in_place(field: str, text: str, separator: str) -> str:
     return before + text + after
 
 
-def _delimited(record: str, cells: dict[int, str], table: Table) -> str:
-    fields = _fields(record, table.separator)
+def _delimited(record: str, row: int, cells: dict[int, str], table: Table) -> str:
+    fields, places = _fields(record, table.separator), table.places_in(row)
     for j, text in cells.items():
-        fields += [""] * (table.places[j] + 1 - len(fields))
-        fields[table.places[j]] = _in_place(fields[table.places[j]], text, table.separator)
+        fields += [""] * (places[j] + 1 - len(fields))
+        fields[places[j]] = _in_place(fields[places[j]], text, table.separator)
     return table.separator.join(fields)
 
 
 def _spans(record: str, row: int, table: Table) -> list[tuple[int, int]]:
     """Of each cell of a row that spaces separate. A blank one is empty, at the end of the one before."""
-    spans, at = [], 0
-    for cells in table.columns:
+    spans, at, places = [(0, 0)] * len(table.columns), 0, table.places_in(row)
+    for j in sorted(range(len(places)), key=places.__getitem__):
         start = None
-        for word in str(cells[row] or "").split():
+        for word in str(table.columns[j][row] or "").split():
             found = record.find(word, at)
             if found >= 0:
                 start, at = found if start is None else start, found + len(word)
-        spans.append((at if start is None else start, at))
+        spans[j] = at if start is None else start, at
     return spans
 
 
 def _spaced(record: str, row: int, cells: dict[int, str], table: Table, ends: dict[int, int]) -> str:
     """A new number ends where the old one did, as far as there is room."""
-    spans = _spans(record, row, table)
-    for j, text in sorted(cells.items(), reverse=True):
-        start, end = spans[j]
+    spans, places = _spans(record, row, table), table.places_in(row)
+    for j, text in sorted(cells.items(), key=lambda cell: -places[cell[0]]):
+        (start, end), usual = spans[j], ends.get(places[j], 0)
         if start == end:
-            record = record.ljust(ends.get(j, 0))
-            start = end = max(start, min(ends.get(j, 0), len(record) - len(record[start:].lstrip())))
+            record = record.ljust(usual)
+            start = end = max(start, min(usual, len(record) - len(record[start:].lstrip())))
             text += " " * bool(record[end:][:1].strip())
         head = record[:start].rstrip(" ")
         least = len(head) + bool(head and head[-1] not in '\t"\ufeff')
@@ -115,7 +115,7 @@ def patched(table: Table, changes: Changes) -> bytes:
     if table.separator == " " and changes:
         for row in range(0, len(table.lines), 1 + len(table.lines) // GLANCE):
             spans = _spans(lines[table.lines[row] - 1].decode(*inner), row, table)
-            ends |= {j: end for j, (start, end) in enumerate(spans) if end > start}
+            ends |= {at: end for at, (start, end) in zip(table.places_in(row), spans, strict=True) if end > start}
     risky = {starts[bisect_right(starts, line) - 1] for line in _risky_lines(raw, lines) if line >= starts[0]}
     rows = defaultdict(lambda: -1, {table.lines[row]: row for row in changes})
     guarded_lines = 0
@@ -126,7 +126,7 @@ def patched(table: Table, changes: Changes) -> bytes:
         if row >= 0 and table.separator == " ":
             record = _spaced(record, row, changes[row], table, ends)
         elif row >= 0:
-            record = _delimited(record, changes[row], table)
+            record = _delimited(record, row, changes[row], table)
         if first in risky and not record.lstrip('\ufeff"').startswith("sep="):
             before, record = record, _guard(record, table.separator, table.decimal)
             guarded_lines += record != before

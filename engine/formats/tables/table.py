@@ -39,6 +39,8 @@ class Table:
         default_factory=dict
     )  # by place in `values`, as `censoring` gives it
     words: list[tuple[int, int]] = field(default_factory=list)  # by row and column: text among numbers
+    codes: dict[int, list[float]] = field(default_factory=dict)  # the numbers that mark a gap in each numeric column
+    gap_words: list[str] = field(default_factory=list)  # and the words that the user has named as such marks
     separator: str = ","
     decimal: str = "."
     encoding: str = "utf-8"
@@ -50,10 +52,16 @@ class Table:
     container: str = "text"  # as `_container` gives it
     sheet: str = ""
     places: list[int] = field(default_factory=list)  # where each column stands in the file, from 0
+    moved: dict[int, list[int]] = field(default_factory=dict)  # as `Grid.moved`
     raw: bytes = b""  # of a text file, unpacked
     records: list[int] = field(default_factory=list)  # the lines on which its rows start, titles and notes too
     findings: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+
+    def places_in(self, row: int) -> list[int]:
+        """Where each column stands in this row's line."""
+        order = self.moved.get(self.lines[row])
+        return self.places if order is None else [order[place] for place in self.places]
 
     def place(self, row: int, column: int) -> str:
         return f"{'line' if self.kind == 'text' else 'row'} {self.lines[row]}, column {self.names[column]!r}"
@@ -85,7 +93,7 @@ def _lay_out(table: Table, lines: Lines, header: bool | None, flags: bool) -> No
     grid = find_grid(lines, header, table.separator if table.kind == "text" else None)
     rows = grid.rows + ([grid.header] if grid.header else [])
     used = [j for j in range(len(rows[0])) if not all(blank(row[j]) for row in rows)]
-    table.places, table.records = used, [line for line, _ in lines]
+    table.places, table.records, table.moved = used, [line for line, _ in lines], grid.moved
     table.header = grid.header and [grid.header[j] for j in used]
     table.names = [
         name_of(grid.header[j]) if grid.header and not blank(grid.header[j]) else f"column {j + 1}" for j in used
@@ -172,7 +180,7 @@ def _read_column(cells: Any, mark: str) -> _Column | None:
 def _drop_codes(table: Table, columns: list[np.ndarray], given: str | None) -> None:
     listed = [number(word, ".") for word in (given or "").split(",")]
     codes = find_codes(columns) if given is None else [[code for code in listed if code is not None]] * len(columns)
-    counts = Counter[float]()
+    counts, table.codes = Counter[float](), dict(zip(table.numeric, codes, strict=True))
     for values, own in zip(columns, codes, strict=True):
         counts.update(values[np.isin(values, own)].tolist())
         values[np.isin(values, own)] = np.nan
@@ -188,6 +196,7 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
     strays: list[str] = []
     marks, flagged = Counter[str](), 0
     words = {word.strip() for word in (missing or "").split(",") if word and not looks_numeric(word)}
+    table.gap_words = sorted(words)
     for j, (cells, mark) in enumerate(zip(table.columns, _decimal_marks(table, decimal), strict=True)):
         if table.names[j] in (labels or []) or table.names[j] in table.index:
             continue

@@ -115,6 +115,10 @@ class Device(Protocol):
 
     def free_memory(self) -> int: ...
 
+    def reserve(self, state: float, rows: Any, whole: bool) -> float:
+        """Keeps so many bytes for a solver's state when it places these rows. Returns the least that the job needs
+        here: that, the arrays of a pass, and the rows themselves if they must be held `whole`."""
+
     def hold(self, rows: Any, whole: bool) -> Tiles: ...
 
     def shard(self, rows: Any, loss: Loss | None = None) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 RUN_ENTRIES = 1 << 22  # read from a dataset on disk at once
+GPU_RUN_ENTRIES = 1 << 14  # gathered on a GPU at once, so that a sample needs next to none of its memory
 KERNEL_TYPES = tuple(map(np.dtype, ("uint8", "int16", "uint16", "float32", "float64")))
 
 
@@ -21,7 +22,8 @@ def kernel_type(dtype: Any) -> np.dtype:
 
 
 def on_gpu(array: Any) -> bool:
-    return hasattr(array, "__cuda_array_interface__")
+    """Whether it is a CuPy array. Other libraries' GPU arrays become such where they come in."""
+    return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
 def is_sparse(array: Any) -> bool:
@@ -44,9 +46,15 @@ def in_memory(array: Any) -> bool:
     return False
 
 
+def _in_library(array: Any, xp: Any) -> Any:
+    return array.get() if xp is np and on_gpu(array) else xp.asarray(array)
+
+
 def _picked(x: Any, rows: np.ndarray) -> np.ndarray:
     if on_gpu(x):
-        return x[__import__("cupy").asarray(rows)].get()
+        with x.device:
+            runs = cut(len(rows), 1 + GPU_RUN_ENTRIES // x.shape[1])
+            return np.concatenate([x[__import__("cupy").asarray(rows[run])].get() for run in runs])
     if isinstance(x, np.ndarray):
         return x[rows]
     # A dataset on disk is stored in chunks, so it is read in long runs.
@@ -118,10 +126,10 @@ class Rows:
         values, masks = [], []
         for block, edge in zip(self.blocks[first:], self.edges[first:], strict=False):
             part = slice(max(0, rows.start - edge), rows.stop - edge)
-            values.append(xp.ascontiguousarray(xp.asarray(block.x[part]), dtype=self.dtype))
+            values.append(xp.ascontiguousarray(_in_library(block.x[part], xp), dtype=self.dtype))
             if self.masked:
                 seen = xp.ones(values[-1].shape, dtype=bool) if block.mask is None else block.mask[part]
-                masks.append(xp.ascontiguousarray(xp.asarray(seen), dtype=bool))
+                masks.append(xp.ascontiguousarray(_in_library(seen, xp), dtype=bool))
             if edge + block.x.shape[0] >= rows.stop:
                 break
         if len(values) == 1:

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 LEAF_BYTES = 1 << 20
+# cuSOLVER counts its workspace in 32 bits, which overflows near 16 million rows. A GPU's leaves stay far below that.
+DEVICE_LEAF_ROWS, DEVICE_LEAF_ENTRIES = 1 << 20, 1 << 26
 PANEL = 16  # columns at a time when only R is wanted, which spares the full T
 
 
@@ -101,13 +103,29 @@ def _allowed_threads() -> int:
     return min([cores, *(library.num_threads for library in _blas().lib_controllers)])
 
 
-class DeviceLeaf:
-    """Rows on a GPU are one leaf, factored by the array's own library."""
+class DeviceLeaves:
+    """The same for rows on a GPU. The array's own library factors each leaf, and the host their stacked R factors."""
 
-    def __init__(self, A: Any, xp: Any) -> None:
-        self.xp = xp
-        self.Q, R = xp.linalg.qr(A) if A.size else (A[:, :0], A[:0])
-        self.R: np.ndarray = xp.asnumpy(R)
+    def __init__(self, A: Any, xp: Any, threads: int | None, keep_q: bool = True) -> None:
+        m, n = A.shape
+        count = max(1, -(-m // max(min(DEVICE_LEAF_ROWS, DEVICE_LEAF_ENTRIES // max(n, 1)), 2 * n)))
+        self.xp, self.spans = xp, [slice(m * i // count, m * (i + 1) // count) for i in range(count)]
+        self.Qs, Rs = [], []
+        for leaf in (A[span] for span in self.spans):
+            if not leaf.size:
+                Q, R = leaf[:, :0], leaf[:0]
+            else:
+                Q, R = xp.linalg.qr(leaf) if keep_q else (None, xp.linalg.qr(leaf, mode="r"))
+            self.Qs.append(Q)
+            Rs.append(xp.asnumpy(R))
+        self.top = None if count == 1 else Leaves(np.vstack(Rs), threads, keep_q)
+        self.R: np.ndarray = self.top.R if self.top else Rs[0]
 
     def apply(self, C: np.ndarray) -> Any:
-        return self.Q @ self.xp.asarray(C)
+        if self.top is None:
+            return self.Qs[0] @ self.xp.asarray(C)
+        parts = self.xp.asarray(self.top.apply(C).reshape(len(self.Qs), -1, C.shape[1]))
+        out = self.xp.empty((self.spans[-1].stop, C.shape[1]), dtype=C.dtype)
+        for i, (Q, span) in enumerate(zip(self.Qs, self.spans, strict=True)):
+            self.xp.matmul(Q, parts[i], out=out[span])
+        return out

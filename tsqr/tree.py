@@ -1,16 +1,22 @@
 """Tall-skinny QR: each rank factors its rows, and R factors merge pairwise up a binary tree."""
 
-import sys
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from .leaves import DeviceLeaf, Leaf, Leaves
+from .leaves import DeviceLeaves, Leaf, Leaves
 from .links import Link, broadcast, connect, family
 
 
 def library_of(array: Any) -> Any:
-    return sys.modules["cupy"] if hasattr(array, "__cuda_array_interface__") else np
+    """CuPy for any library's GPU array, since it can view them all."""
+    if not hasattr(array, "__cuda_array_interface__"):
+        return np
+    try:
+        return import_module("cupy")
+    except ImportError as error:
+        raise ImportError("the rows are on a GPU, which needs CuPy: install splitspcp[cuda12] or [cuda13]") from error
 
 
 def as_real_matrix(rows: Any) -> Any:
@@ -22,7 +28,7 @@ def as_real_matrix(rows: Any) -> Any:
 
 def factor(rows: Any, link: Link, threads: int | None = None, with_q: bool = True) -> tuple[Any, np.ndarray]:
     xp = library_of(rows)
-    own = Leaves(rows, threads, with_q) if xp is np else DeviceLeaf(rows, xp)
+    own = Leaves(rows, threads, with_q) if xp is np else DeviceLeaves(rows, xp, threads, with_q)
     parent, children = family(link)
     R, merges = own.R, []
     for child in children:

@@ -14,7 +14,7 @@ from .. import __version__
 from ..kernels.compiler.simd import VECTOR_BYTES
 from ..kernels.devices.compiled import CompiledCpu
 from ..kernels.devices.cpu import Cpu
-from ..kernels.devices.cuda import Cuda, count_gpus
+from ..kernels.devices.cuda import Cuda, count_gpus, why_unusable
 from ..kernels.limits import format_bytes
 from ..kernels.protocols import Device, Loss, Weights
 from ..kernels.rows import Block, Rows
@@ -109,7 +109,9 @@ def doctor(args: Namespace) -> int:
         about, races = gpu_check()
     cpu, (count, why) = CompiledCpu(), count_gpus()
     checks = {"cpu": _check(cpu, PenaltyLoss(L1(), np))}
-    checks.update({f"cuda:{i}": _check(Cuda(i), None) for i in range(count)})
+    for index in range(count):
+        fault = why_unusable(index)
+        checks[f"cuda:{index}"] = {"ok": False, "detail": fault} if fault else _check(Cuda(index), None)
     libraries = {f"{b['internal_api']} {b['version']}" for b in threadpool_info() if b["user_api"] == "blas"}
     facts = {
         "splitspcp": __version__,

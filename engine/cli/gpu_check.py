@@ -12,7 +12,7 @@ import numpy as np
 from ..api.convex import decompose
 from ..api.fit import fit
 from ..apps.synthetic import Synthetic
-from ..kernels.devices.cuda import Cuda, count_gpus
+from ..kernels.devices.cuda import Cuda, count_gpus, why_unusable
 from ..runtimes.layout import on_host
 
 COLUMNS, RANK = 200, 8
@@ -46,7 +46,7 @@ def _race(method: Callable[..., Any], X: np.ndarray, device: Cuda) -> dict[str, 
     return {"ok": bool(difference < AGREEMENT and found.rank == expected.rank), **facts, "detail": detail}
 
 
-def _about(device: Cuda) -> str:
+def described(device: Cuda) -> str:
     cupy = device.xp
     name = cupy.cuda.runtime.getDeviceProperties(device.gpu.id)["name"].decode()
     return (
@@ -61,12 +61,13 @@ def gpu_check() -> tuple[dict[str, str], dict[str, dict[str, Any]]]:
     if not count:
         raise ValueError(f"--gpu-check needs a GPU, but {why}")
     facts, races = {"system": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}"}, {}
-    for index, device in enumerate(map(Cuda, range(count))):
+    for index in (index for index in range(count) if not why_unusable(index)):  # the check of its kernels says why
+        device = Cuda(index)
         rows = int(np.clip(device.free_memory() // BYTES_A_ROW, FEWEST_ROWS, MOST_ROWS))
         X = np.asarray(Synthetic(range(rows), COLUMNS, RANK))
         with_gaps = X.copy()
         with_gaps[np.random.default_rng(0).random(X.shape, np.float32) < 0.4] = np.nan  # each row has its own Hessian
-        facts[f"gpu {index}"] = f"{_about(device)}; on a planted {len(X)}×{COLUMNS} matrix"
+        facts[f"gpu {index}"] = f"{described(device)}; on a planted {len(X)}×{COLUMNS} matrix"
         with warnings.catch_warnings(action="ignore"):
             races[f"cuda:{index} fit"] = _race(fit, X, device)
             races[f"cuda:{index} fit with gaps"] = _race(fit, with_gaps, device)

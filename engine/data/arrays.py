@@ -65,11 +65,27 @@ class Sliced:
         return np.asarray(self[(slice(None),) * self.ndim], dtype)
 
 
+def as_cupy(X: Any, name: str = "X") -> Any:
+    """Another library's GPU array, such as Numba's or JAX's, as a CuPy view. Without CuPy it is copied to the host.
+
+    Anything else stays as it is.
+    """
+    if on_gpu(X) or not hasattr(X, "__cuda_array_interface__"):
+        return X
+    try:
+        import cupy
+    except ImportError:
+        if hasattr(X, "__array__"):
+            return np.asarray(X)
+        raise ImportError(f"{name} is on a GPU, which needs CuPy: install splitspcp[cuda12] or [cuda13]") from None
+    return cupy.asarray(X)
+
+
 def as_array(X: Any, name: str = "X", keep_sparse: bool = False) -> Any:
     """An array, memory map or View with the same values. Copies only what is none of these."""
     if isinstance(X, str | bytes) or hasattr(X, "__fspath__"):
         raise TypeError(f"{name} must be a matrix, not a file name; read the file first, or use `spcp decompose`")
-    if isinstance(X, View) or on_gpu(X):
+    if isinstance(X := as_cupy(X, name), View) or on_gpu(X):
         return X
     if type(X).__module__.split(".")[0] in ("h5py", "zarr") and getattr(X, "ndim", 0) == 2:
         return View(X)
@@ -95,7 +111,8 @@ def as_block(X: Any, mask: Any = None, start: int = 0, keep_sparse: bool = False
     x = as_array(X, keep_sparse=keep_sparse)
     check_matrix(x)
     if mask is not None:
-        mask = (mask if on_gpu(x) else mask.get()) if on_gpu(mask) else np.asarray(as_array(mask, "mask"))
+        mask = as_array(mask, "mask")
+        mask = (mask if on_gpu(x) else mask.get()) if on_gpu(mask) else np.asarray(mask)
         if mask.shape != x.shape:
             raise ValueError(f"mask has shape {mask.shape}, but X has shape {x.shape}")
         if mask.dtype != bool and (mask.dtype.kind not in "iuf" or not bool(((mask == 0) | (mask == 1)).all())):

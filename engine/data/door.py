@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.rows import View, is_sparse
+from ..kernels.rows import View, is_sparse, on_gpu
 from . import datasets
-from .arrays import Sliced, as_array, is_dask
+from .arrays import Sliced, as_array, as_cupy, is_dask
 from .datasets import DatasetForm
 from .errors import paired
 from .forms import AnnDataForm, Form
@@ -88,9 +88,13 @@ def _errors(sigma: Any, held: Held) -> Any:
             raise ValueError(f"sigma must be a Dataset with the variables of X, but it has no {name!r}")
         matrices = [beside(*unwrapped(sigma[name]), outlines(each.form)) for name, each in like.members.items()]
         return datasets.stacked(matrices, [each.scale for each in like.members.values()])
-    if is_sparse(sigma) or np.ndim(sigma) == 0:
+    sigma = sigma if "torch" in packages_of(sigma) else as_cupy(sigma, "sigma")
+    if (on_gpu(sigma) or "torch" in packages_of(sigma)) and sigma.ndim < 2:  # few numbers, which the host spreads out
+        sigma = sigma.get() if on_gpu(sigma) else unwrapped(sigma)[0]
+    ndim = sigma.ndim if hasattr(sigma, "ndim") else np.ndim(sigma)
+    if is_sparse(sigma) or ndim == 0:
         return sigma
-    if np.ndim(sigma) == 1 and like.axis is None and not hasattr(sigma, "dims"):
+    if ndim == 1 and like.axis is None and not hasattr(sigma, "dims"):
         labels = like.axes()[1].labels
         if hasattr(sigma, "reindex") and labels is not None:
             for name in [name for name in labels if name not in sigma.index][:1]:

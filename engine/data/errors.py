@@ -40,6 +40,7 @@ def paired(matrix: Any, sigma: Any, mask: Any = None) -> Any:
     matrix, sigma = (a if is_dask(a) or is_sparse(a) else as_array(a, "sigma") for a in (matrix, sigma))
     if matrix.dtype.kind == "c" or sigma.dtype.kind not in "iuf":
         raise ValueError(f"sigma needs real numbers in both, but X is {matrix.dtype} and sigma is {sigma.dtype}")
+    sigma = sigma.get() if on_gpu(sigma) and not on_gpu(matrix) else sigma
     if tuple(sigma.shape) in ((), tuple(matrix.shape[1:])):
         sigma = np.broadcast_to(np.asarray(sigma), matrix.shape)
     if tuple(sigma.shape) != tuple(matrix.shape):
@@ -60,4 +61,7 @@ def paired(matrix: Any, sigma: Any, mask: Any = None) -> Any:
         sigma = sigma.rechunk(matrix.chunks) if is_dask(sigma) else da.from_array(np.asarray(sigma), matrix.chunks)
         return da.map_blocks(_pair, matrix, sigma, dtype=dtype, meta=np.empty((0, 0), dtype))
     sigma = np.asarray(sigma) if is_dask(sigma) else sigma
-    return _pair(matrix, sigma) if on_gpu(matrix) or in_memory(matrix) else View(Paired(matrix, sigma))
+    if on_gpu(matrix):
+        with matrix.device:
+            return _pair(matrix, sigma)
+    return _pair(matrix, sigma) if in_memory(matrix) else View(Paired(matrix, sigma))

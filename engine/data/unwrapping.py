@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.rows import is_sparse, on_gpu
 from . import frames
-from .arrays import Sliced, as_array, is_dask
+from .arrays import Sliced, as_array, as_cupy, is_dask
 from .forms import AnnDataForm, Form, Origin, TorchForm, XarrayForm, hollow
 from .places import Files, Url, is_url, redacted
 
@@ -94,4 +94,4 @@ def unwrapped(X: Any, name: str = "X") -> tuple[Any, Form]:
         return _from_anndata(X)
     if "torch" in packages:
         return _from_torch(X)
-    return _from_array(X, name)
+    return _from_array(as_cupy(X, name), name)

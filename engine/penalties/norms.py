@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.arrays import as_cupy
 from ..kernels.protocols import Array
 from ..kernels.rows import on_gpu
 from .base import Penalty, Place, library
@@ -137,6 +138,7 @@ class Groups(_Group):
     """
 
     def __init__(self, labels: Any) -> None:
+        labels = as_cupy(labels, "labels")
         labels = labels.get() if on_gpu(labels) else np.asarray(labels)
         if labels.ndim != 2:
             raise ValueError("labels must be 2-D: shaped like X, or (m, 1) to group rows, or (1, n) for columns")

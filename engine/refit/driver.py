@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.arrays import require_memory
 from ..kernels.devices.cpu import Cpu
+from ..kernels.fitting.problem import TRAITS
 from ..kernels.protocols import Device
 from ..kernels.rows import Block, Rows, is_sparse
 from ..model.comm import Communicator, first_given
@@ -21,7 +23,7 @@ from .objective import edge
 from .rows import restarted
 from .sample import TIGHT, first_model, searched
 from .search import Ranks, RankSearch
-from .sweep import Source, State
+from .sweep import PACKED_RANK, Source, State
 from .update import m_step
 
 SAMPLE_ENTRIES, MOST_ROWS = 200_000, 4000  # the sample's size, counted in wholly observed rows
@@ -161,9 +163,18 @@ def _own_rows(state: State, source: Source) -> State:
     return state._replace(rows=type(state.rows)(*(source.device.upload(array[numbers]) for array in state.rows)))
 
 
+def _reserve(rows: Rows, device: Device, rank: int) -> None:
+    """A GPU holds the rows' states of two sweeps, and at the end their U and their traits."""
+    numbers = 2 * rank + rank * (min(rank, PACKED_RANK) + 1) // 2 + len(TRAITS)
+    needed = device.reserve(3 * 8.0 * numbers * rows.shape[0], rows, False)
+    what = f"fitting {rows.shape[0]}×{rows.shape[1]} at rank {rank} on the GPU"
+    require_memory(needed, what, device.free_memory(), "; spread the rows over more GPUs, or use the CPU")
+
+
 def refit(rows: Rows, comm: Communicator, host: Cpu, device: Device, request: Request) -> Outcome:
     log = Log(request.listen)
     own, drawn, found = _sampled(rows, comm, host, request, log)
+    comm.together(lambda: _reserve(rows, device, found.rank) if device is not host else None)
     source, ranks = Source(rows, device, comm, own, request.check), request.ranks
     if found.state:
         state, residual, capped, settled = _own_rows(found.state, source), found.residual, found.capped, found.settled

@@ -21,7 +21,7 @@ from .model import Model
 from .objective import objective
 
 TILE_ENTRIES = 400_000  # enough to outweigh the calls that a tile costs
-PACKED_NUMBERS = 1 << 22  # whole covariances of the scores are kept up to so many numbers, or up to rank 8
+PACKED_NUMBERS, PACKED_RANK = 1 << 22, 8  # the scores' whole covariances are kept up to so many numbers, or this rank
 
 
 class RowState(NamedTuple):
@@ -79,7 +79,7 @@ class Source:
 
     def keeps_packed(self, model: RowModel) -> bool:
         k = model.V.shape[1]
-        return model.exact and (k <= 8 or self.m * k * k <= 2 * PACKED_NUMBERS)
+        return model.exact and (k <= PACKED_RANK or self.m * k * k <= 2 * PACKED_NUMBERS)
 
     def sweep(self, model: Model, last: State | None) -> State:
         """Without the `last` state, each row starts afresh."""

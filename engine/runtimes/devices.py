@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..kernels.devices.cpu import Cpu, default_threads
-from ..kernels.devices.cuda import Cuda, count_gpus, identities
+from ..kernels.devices.cuda import Cuda, count_gpus, identities, why_unusable
 from ..kernels.limits import cpu_set
 from ..kernels.protocols import Device
 from ..kernels.rows import Block, Rows, View, on_gpu
@@ -65,10 +65,11 @@ def choose(job: Job, comm: Communicator, entries: float, x: Any = None) -> tuple
     host = _cpu(entries)(threads, len(near), job.worker and job.worker.memory)
 
     def device() -> Device:
-        if kind == "cuda" and not count:
-            raise ValueError(f"device='cuda' was asked for, but {why}")
         index = x.device.id if count and on_gpu(x) else assigned(everyone)[comm.rank]
-        return host if index is None else Cuda(index)
+        fault = why if index is None else why_unusable(index)
+        if kind == "cuda" and fault:
+            raise ValueError(f"device='cuda' was asked for, but {fault}")
+        return host if index is None or fault else Cuda(index)
 
     return host, comm.together(device)
 
@@ -133,7 +134,7 @@ def own_share(m: int, n: int, name: str | None, threads: int | None, comm: Commu
 
 
 def rank_kind() -> str:
-    return "cuda" if count_gpus()[0] else "cpu"
+    return "cuda" if count_gpus()[0] and not why_unusable(0) else "cpu"
 
 
 def own_speed(n: int, threads: int) -> float:

@@ -25,8 +25,8 @@ def on_host(array: Any) -> np.ndarray:
 
 def host_values(rows: Rows, span: slice) -> np.ndarray:
     """Rows on the host, with NaN for what is masked."""
-    x, mask = rows.read(span, __import__("cupy") if on_gpu(rows.blocks[0].x) else np)
-    return on_host(x) if mask is None else np.where(on_host(mask), on_host(x), np.float32("nan"))
+    x, mask = rows.read(span)
+    return x if mask is None else np.where(mask, x, np.float32("nan"))
 
 
 @dataclass

@@ -56,7 +56,7 @@ def _check_memory(job: Job, rows: Rows, shape: tuple[int, int], host: Cpu, devic
     needed += (80.0 if whole else 0 if type(job.penalty) is L1 else 32.0) * m * n
     advice = "; lower rank, use solver='split', or spread the rows over more machines"
     what = f"solving {shape[0]}×{shape[1]} at rank {k} with solver={settings.solver!r}"
-    require_memory(needed, what, device.free_memory(), advice)
+    require_memory(device.reserve(needed, rows, whole), what, device.free_memory(), advice)
 
 
 def _place(penalty: Penalty, rows: Rows, shape: Any, comm: Communicator, device: Device) -> Penalty:

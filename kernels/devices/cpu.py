@@ -125,6 +125,9 @@ class Cpu:
     def free_memory(self) -> int:
         return free_memory(self.sharers, self.ceiling)
 
+    def reserve(self, state: float, rows: Rows, whole: bool) -> float:
+        return state
+
     def hold(self, rows: Rows, whole: bool) -> HostTiles:
         """Rows that every pass would have to gather or mask are laid out once, if memory is plentiful."""
         tiles = HostTiles(rows)

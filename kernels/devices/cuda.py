@@ -14,16 +14,20 @@ from ..entries import Dense
 from ..fitting.cuda import CudaRowUpdate
 from ..fitting.plain import RowUpdate
 from ..fitting.problem import RowModel
-from ..limits import format_bytes
 from ..protocols import Array, Loss, Slot, Sums, Tile, Tiles
 from ..rows import Rows, cut, on_gpu
 
 TILE_ENTRIES = 1 << 24  # large, so that launches are few and cuBLAS is busy
-SCRATCH_BYTES = 400  # of free memory for each entry of a tile; a pass holds up to six tiles in float64
+PASS_BYTES = 80  # that a pass holds for each entry of a tile: eight arrays in float64, and two of X when it streams
+SCRATCH_BYTES = 5 * PASS_BYTES  # of free memory for each entry of a tile
+RESIDENT = 0.6  # of the memory that a solver's first state leaves, X may take. The rest lets the rank grow
 
 
 def count_gpus() -> tuple[int, str]:
-    """How many GPUs this process sees and, if none, why."""
+    """How many GPUs this process sees and, if none, why.
+
+    It opens none of them: a GPU in exclusive-process mode would then shut out the rank that it is meant for.
+    """
     try:
         import cupy
     except ImportError:
@@ -32,12 +36,33 @@ def count_gpus() -> tuple[int, str]:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
         return 0, f"CuPy finds no GPU ({error}): install the NVIDIA driver, and the CuPy extra that matches it"
+    return count, "CuPy finds no GPU: install the NVIDIA driver, and check CUDA_VISIBLE_DEVICES"
+
+
+def _opened(index: int) -> Any:
+    """Leaving a device goes back to the one before, and since CUDA 12 that opens it. So a thread that has none yet
+    keeps this one, and never opens GPU 0."""
+    import cupy
+
+    gpu = cupy.cuda.Device(index)
+    if not cupy.cuda.driver.ctxGetCurrent():
+        gpu.use()
+    return gpu
+
+
+def why_unusable(index: int) -> str | None:
+    """Opens this GPU and tries it. A driver alone shows a GPU, but can neither compile a kernel nor multiply."""
+    import cupy
+
     try:
-        if count:  # a driver alone shows the GPU, but can neither compile a kernel nor multiply
+        with _opened(index):
             cupy.matmul(*[cupy.ones((2, 2), dtype=np.float32)] * 2).sum().get()
     except Exception as error:  # each missing library has an error of its own
-        return 0, f"the GPU cannot be used ({error}): install the CUDA toolkit, as splitspcp[cuda12] or [cuda13] does"
-    return count, "CuPy finds no GPU: install the NVIDIA driver, and check CUDA_VISIBLE_DEVICES"
+        return (
+            f"GPU {index} cannot be used ({error}): see that no other process holds it, and install the CUDA toolkit, "
+            "as splitspcp[cuda12] or [cuda13] does"
+        )
+    return None
 
 
 def identities(count: int) -> list[str]:
@@ -45,17 +70,45 @@ def identities(count: int) -> list[str]:
     return [__import__("cupy").cuda.Device(index).pci_bus_id for index in range(count)]
 
 
-class Resident:
+def _is_ready(rows: Rows) -> bool:
+    """Whether the kernels can read these rows where they are, with no copy."""
+    (_, x, mask), *others = rows.blocks
+    return (
+        not others and x.dtype == rows.dtype and all(a is None or on_gpu(a) and a.flags.c_contiguous for a in (x, mask))
+    )
+
+
+def _copy_bytes(rows: Rows) -> int:
+    """Of all these rows as the kernels read them, beyond what is on the GPU already."""
+    return 0 if _is_ready(rows) else rows.shape[0] * rows.shape[1] * (rows.dtype.itemsize + rows.masked)
+
+
+class Converted:
+    """Rows on the GPU in another type or order, for whose whole copy there is no room. Each tile is copied anew."""
+
     def __init__(self, cupy: Any, rows: Rows) -> None:
-        if on_gpu(rows.blocks[0].x):
-            self.x, self.mask = rows.read(slice(0, rows.shape[0]), cupy)
+        self.cupy, self.rows = cupy, rows
+
+    def read(self, rows: slice) -> Tile:
+        x, mask = self.rows.read(rows, self.cupy)
+        return Tile(x, mask, rows)
+
+
+class Resident:
+    def __init__(self, cupy: Any, rows: Rows, height: int) -> None:
+        """Any copy is made `height` rows at a time, so that it needs no second one."""
+        if _is_ready(rows):
+            _, self.x, self.mask = rows.blocks[0]
             return
         self.x = cupy.empty(rows.shape, dtype=rows.dtype)
         self.mask = cupy.empty(rows.shape, dtype=bool) if rows.masked else None
-        for span in cut(rows.shape[0], 1 + TILE_ENTRIES // rows.shape[1]):
-            for whole, part in zip((self.x, self.mask), rows.read(span), strict=True):
-                if whole is not None and part.size:
+        xp = cupy if on_gpu(rows.blocks[0].x) else np
+        for span in cut(rows.shape[0], height):
+            for whole, part in zip((self.x, self.mask), rows.read(span, xp), strict=True):
+                if whole is not None and part.size and xp is np:
                     whole[span].set(part)
+                elif whole is not None and part.size:
+                    whole[span] = part
 
     def read(self, rows: slice) -> Tile:
         return Tile(self.x[rows], None if self.mask is None else self.mask[rows], rows)
@@ -104,7 +157,8 @@ class Cuda:
         import cupy
 
         self.xp: Any = cupy
-        self.gpu = cupy.cuda.Device(index)
+        self.gpu = _opened(index)
+        self.reserved = 0.0  # bytes, for a solver's state
         self.huber: Loss = CudaHuber(cupy, self.gpu.attributes["MultiProcessorCount"])
         self.tile_entries = min(TILE_ENTRIES, self.free_memory() // SCRATCH_BYTES)
         self.height = 1 << 62  # the most rows of X in a tile
@@ -127,15 +181,33 @@ class Cuda:
         with self.gpu:
             return self.gpu.mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
 
+    def reserve(self, state: float, rows: Rows, whole: bool) -> float:
+        self.reserved = state + PASS_BYTES * min(self.tile_entries, rows.shape[0] * rows.shape[1])
+        return self.reserved + whole * _copy_bytes(rows)
+
+    def used_memory(self) -> int:
+        """Bytes in arrays on this GPU, once the scratch of earlier passes has gone."""
+        self._scratch = {}
+        return int(self.xp.get_default_memory_pool().used_bytes())
+
+    def watching_memory(self, note: Callable[[int], None]) -> AbstractContextManager[Any]:
+        """Within it, `note` hears the bytes in use after each allocation."""
+        pool = self.xp.get_default_memory_pool()
+
+        class Watcher(self.xp.cuda.MemoryHook):  # type: ignore[name-defined]
+            name = "splitspcp"
+
+            def malloc_postprocess(self, **_: Any) -> None:
+                note(pool.used_bytes())
+
+        return Watcher()
+
     def hold(self, rows: Rows, whole: bool) -> Tiles:
-        m, n = rows.shape
-        size = m * n * (rows.dtype.itemsize + rows.masked)
-        if whole and size + 80 * m * n > self.free_memory():
-            raise MemoryError(f"this penalty needs {format_bytes(size + 80 * m * n)} on the GPU; use more ranks")
-        if on_gpu(rows.blocks[0].x) or whole or size < 0.6 * self.free_memory():
-            return Resident(self.xp, rows)
-        self.height = max(1, self.tile_entries // n)
-        return Streamed(self.xp, rows, self.height)
+        height = max(1, self.tile_entries // rows.shape[1])
+        if whole or _copy_bytes(rows) <= RESIDENT * max(self.free_memory() - self.reserved, 0):
+            return Resident(self.xp, rows, height)
+        self.height = height
+        return Converted(self.xp, rows) if on_gpu(rows.blocks[0].x) else Streamed(self.xp, rows, height)
 
     def shard(self, rows: Rows, loss: Loss | None = None) -> Shard:
         return Shard(rows, self, loss)

@@ -15,7 +15,7 @@ from .entries import LARGEST
 from .plain import RowUpdate
 from .problem import ColumnSums, RowModel, RowSums, Solved, Start
 
-BLOCK = 64  # few threads, since each holds a row's Hessian
+BLOCK = 64  # few threads, since each needs many registers
 # The rows of the kernels' `numbers`. A row's traits come first, in their order.
 NUMBERS = (*problem.TRAITS, "variance", "trust", "weight", "tie_floor", "beyond")
 FOUND = NUMBERS[:-2]
@@ -28,9 +28,9 @@ def _source(file: str, real: str, **names: Any) -> str:
     return f"{head}enum {{ {', '.join(NUMBERS).upper()} }};\n" + Path(__file__).with_name(file).read_text()
 
 
-def source(real: str, rank: int, exact: bool) -> str:
+def source(real: str, exact: bool) -> str:
     """Of one specialisation of the update."""
-    return _source("rows.cu", real, RANK=rank, EXACT=int(exact))
+    return _source("rows.cu", real, EXACT=int(exact))
 
 
 def tile_source(real: str, data: str, paired: bool) -> str:
@@ -100,12 +100,9 @@ class CudaRowUpdate(RowUpdate):
             out.scores[...], out.numbers[0], out.numbers[1] = start.scores.T, start.raw, start.freedom
         V, whitener, _, *others = self.arrays()
         steps = np.int64(problem.reweighting_steps(exact, start is None)), np.bool_(start is None)
-        module = _module(
-            xp, source, real.name, 1 << max(k - 1, 7).bit_length(), exact
-        )  # a growing rank compiles rarely
-        self._launch(
-            module, "update_rows", m, V, whitener, *others, *map(real.type, self.numbers()), *sizes, *steps, *out
-        )
+        workspace, numbers = xp.empty((3 * k + len(self.omega), m), dtype=real), map(real.type, self.numbers())
+        module = _module(xp, source, real.name, exact)
+        self._launch(module, "update_rows", m, V, whitener, *others, *numbers, *sizes, *steps, *out, workspace)
         return out, around
 
     @staticmethod

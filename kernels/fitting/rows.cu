@@ -1,10 +1,17 @@
 // Each row's update on a GPU, with one thread for each row. plain.py is the reference, step for step.
-// Compiled once for each REAL (the working type), RANK (the most that the arrays hold) and EXACT.
+// Compiled once for each REAL (the working type) and EXACT.
 // The constants are those of problem.py, and the rows of `numbers` those of cuda.py.
 // Arrays with an entry for each row have the rows along their last axis.
 
 typedef long long Index;
-#define PACKED (EXACT ? RANK * (RANK + 1) / 2 : RANK)
+
+// One row's part of such an array. CUDA would reserve a thread's own arrays for every thread that the GPU can hold,
+// which at a high rank is many gigabytes. So a row's vectors lie in arrays of the tile's size.
+struct Own {
+    REAL* first;
+    Index step;
+    __device__ REAL& operator[](int place) const { return first[place * step]; }
+};
 
 __device__ REAL most(REAL a, REAL b) { return a > b ? a : b; }
 __device__ REAL least(REAL a, REAL b) { return a < b ? a : b; }
@@ -16,7 +23,7 @@ struct Row {
     int k, packed;
     REAL *residuals, *weights;  // of this row, m apart
     const REAL* precisions;     // 0 for a missing entry, and negative for one that is never cut
-    REAL u[RANK], slope[RANK], change[RANK], turned[RANK], covariance[PACKED], M[PACKED];
+    Own u, covariance, slope, change, turned, M;
     REAL raw, freedom, variance, trust, share, doubt, seen, kept, tie_floor, log_determinant;
 
     __device__ int place(int a, int b) const { return a * k - a * (a + 1) / 2 + b; }
@@ -27,7 +34,7 @@ struct Row {
         weights[j * m] = fabs(precisions[j * m]) * (within ? 1 : 1 / (z2 + 1));
     }
 
-    __device__ REAL along(Index j, const REAL* scores) const {
+    __device__ REAL along(Index j, const Own& scores) const {
         REAL total = 0;
         for (int a = 0; a < k; a++) total += V[j * k + a] * scores[a];
         return total;
@@ -256,29 +263,32 @@ struct Row {
 };
 
 // `residuals` comes with the whitened entries, and `scores` and `numbers` with each row's start.
+// `workspace` has room for three vectors of k and a Hessian, for each row.
 extern "C" __global__ void update_rows(
     const REAL* V, const REAL* whitener, const REAL* pairs, const REAL* form, const REAL* omega, const REAL* mean,
     const REAL* prior, const REAL* doubts, const REAL* importance, const REAL* left, const REAL* predictive,
     REAL cut, REAL row_freedom, REAL row_size, REAL resolution, REAL rounding, REAL log_prior, REAL mean_predictive,
     Index m, Index n, Index k, Index steps, bool cold,
-    REAL* residuals, REAL* weights, const REAL* precisions, REAL* scores, REAL* covariance, REAL* numbers) {
+    REAL* residuals, REAL* weights, const REAL* precisions, REAL* scores, REAL* covariance, REAL* numbers,
+    REAL* workspace) {
     for (Index i = (Index)blockIdx.x * BLOCK + threadIdx.x; i < m; i += (Index)gridDim.x * BLOCK) {
         Row row = {V, whitener, pairs, form, omega, mean, prior, doubts, importance, left, predictive,
                    cut, row_freedom, row_size, resolution, rounding, log_prior, mean_predictive,
-                   m, n, (int)k, (int)(EXACT ? k * (k + 1) / 2 : k), residuals + i, weights + i, precisions + i};
+                   m, n, (int)k, (int)(EXACT ? k * (k + 1) / 2 : k), residuals + i, weights + i, precisions + i,
+                   {scores + i, m}, {covariance + i, m}, {workspace + i, m}, {workspace + k * m + i, m},
+                   {workspace + 2 * k * m + i, m}, {workspace + 3 * k * m + i, m}};
         row.raw = numbers[RAW * m + i];
         row.freedom = numbers[FREEDOM * m + i];
         row.tie_floor = numbers[TIE_FLOOR * m + i];
-        for (Index a = 0; a < k; a++) row.u[a] = scores[a * m + i];
         for (Index j = 0; j < n; j++) {
             row.seen += precisions[j * m + i] != 0;
             residuals[j * m + i] -= row.along(j, row.u);
         }
         const REAL cost = row.solve(cold, steps), say = row.seen > 0;
-        for (Index a = 0; a < k; a++) scores[a * m + i] = say * row.u[a];
-        for (Index at = 0; at < row.packed; at++) covariance[at * m + i] = say * row.covariance[at];
         const REAL found[] = {row.raw, row.freedom, row.variance_floor(), row.seen, row.kept, say * cost,
                               row.variance, say * row.trust, row.share};
         for (Index at = 0; at < TIE_FLOOR; at++) numbers[at * m + i] = found[at];
+        for (int a = 0; a < k; a++) row.u[a] *= say;
+        for (int at = 0; at < row.packed; at++) row.covariance[at] *= say;
     }
 }

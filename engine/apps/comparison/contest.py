@@ -7,13 +7,14 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...kernels.compiler.jit import compilations
+from ...kernels.devices.cuda import Cuda
 from ...kernels.protocols import Sums, Tile
 from ...model.certificate import relative_gap
 from ...model.factors import Factors, exact, from_any, zero
@@ -86,7 +87,7 @@ def _rival(problem: Problem, name: str, best: Factors, facts: dict[str, Any]) ->
 
 
 class _Stopwatch:
-    """Time, traffic and resident memory, counted only while a solver steps."""
+    """Time, traffic and memory, counted only while a solver steps."""
 
     def __init__(self, problem: Problem) -> None:
         import psutil
@@ -97,12 +98,17 @@ class _Stopwatch:
         self.problem, self.process = problem, psutil.Process()
         self.spent: dict[str, float] = Counter()  # type: ignore[assignment]
         self.floor = self.peak = self.process.memory_info().rss
+        self.gpu = problem.device if isinstance(problem.device, Cuda) else None
+        self.gpu_floor = self.gpu_peak = self.gpu.used_memory() if self.gpu else 0
 
     def _readings(self) -> dict[str, float]:
         meter = self.problem.comm.meter
         readings = {part: meter.seconds[part] for part in PARTS}
         readings["kernels"] += sum(device.seconds for device in {self.problem.device, self.problem.host})
         return {**readings, "seconds": time.perf_counter(), "bytes": meter.bytes_sent, "rounds": meter.rounds}
+
+    def _note_gpu(self, used: int) -> None:
+        self.gpu_peak = max(self.gpu_peak, used)
 
     def _sample(self, done: threading.Event) -> None:
         finished = False
@@ -117,7 +123,8 @@ class _Stopwatch:
         sampler.start()
         before = self._readings()
         try:
-            yield
+            with self.gpu.watching_memory(self._note_gpu) if self.gpu else nullcontext():
+                yield
             self.problem.device.download(self.problem.xp.zeros(1))  # a GPU's queue must drain
             for name, value in self._readings().items():
                 self.spent[name] += value - before[name]
@@ -162,9 +169,11 @@ def _race(
             if seconds >= budget
             else None
         )
-    spent, memory = zip(*comm.gather((watch.spent, watch.peak - watch.floor)), strict=True)
+    own = watch.spent, watch.peak - watch.floor, watch.gpu_peak - watch.gpu_floor
+    spent, on_hosts, on_gpus = zip(*comm.gather(own), strict=True)
     split = {part: sum(rank[part] for rank in spent) / comm.size for part in PARTS}
-    totals = {"peak_memory": sum(memory), "bytes_sent": int(sum(rank["bytes"] for rank in spent))}
+    totals = {"peak_memory": sum(on_hosts) + sum(on_gpus), "peak_gpu_memory": sum(on_gpus)}
+    totals["bytes_sent"] = int(sum(rank["bytes"] for rank in spent))
     totals["rounds"] = int(max(rank["rounds"] for rank in spent))
     split["other"] = max(0.0, seconds - sum(split.values()))
     return {
@@ -179,7 +188,8 @@ def _race(
 
 
 def _compiled_since(problem: Problem, before: int) -> bool:
-    return any(problem.comm.gather(compilations() > before))
+    """CuPy compiles each of its own kernels when it is first used, and does not say so. So on a GPU, it may have."""
+    return any(problem.comm.gather(compilations() > before or isinstance(problem.device, Cuda)))
 
 
 def contest(

@@ -52,10 +52,19 @@ def test_all_solvers_are_scored_on_one_objective(tmp_path, capsys):
     facts = json.loads(capsys.readouterr().out)
     rows = {row["solver"]: row for row in facts["solvers"]}
     assert len(rows) == 11 and facts == json.loads((tmp_path / "out" / "compare.json").read_text())
-    assert all(row["objective"] >= facts["lower_bound"] for row in rows.values())
+    lam = facts["lam_l"], facts["lam_s"]
+    best = objective(X, decompose(X, *lam, tol=1e-9).low_rank(), *lam)  # from its definition
+    assert best * (1 - 1e-4) < facts["lower_bound"] <= best
     for row in rows.values():
-        reached = [t for t in row["time_to"].values() if t]
-        assert reached == sorted(reached) and sum(row["time_split"].values()) == pytest.approx(row["seconds"], rel=0.05)
+        errors = [(seconds, value / best - 1) for seconds, value in row["objectives"]]
+        assert min(error for _, error in errors) > -1e-6
+        assert row["error"] == pytest.approx(1 - best / row["objective"], abs=1e-4)
+        for target, seconds in row["time_to"].items():
+            earlier = [error for time, error in errors if seconds is None or time < seconds]
+            assert all(error > float(target) - 1e-4 for error in earlier)
+            assert seconds is None or dict(errors)[seconds] < 1.02 * float(target)
+        assert sum(row["time_split"][part] for part in ("kernels", "svd", "qr")) <= 1.001 * row["seconds"]
+    assert all(rows[name]["objectives"][-1][1] < rows[name]["objectives"][0][1] for name in ("split", "admm", "lagqn"))
     assert rows["ialm"]["time_split"]["svd"] > 0 and rows["lagqn"]["time_split"]["qr"] > 0
     page = (tmp_path / "out" / "report.html").read_text()
     assert "data:image/png" in page and "fw-t" in page and "http" not in re.sub(r"base64,[^\"]*", "", page)

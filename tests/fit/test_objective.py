@@ -4,16 +4,16 @@ import itertools
 
 import numpy as np
 import pytest
+from row_problems import VARIANTS, assert_same_update, row_model
 from scipy.stats import multivariate_normal
 from truths import truth
 
 from splitspcp import ConvergenceWarning, fit
 from splitspcp.kernels.devices.compiled import CompiledCpu
 from splitspcp.kernels.devices.cpu import Cpu
-from splitspcp.kernels.devices.cuda import Cuda
 from splitspcp.kernels.entries import Dense
 from splitspcp.kernels.fitting import problem
-from splitspcp.kernels.fitting.problem import RowModel, Start
+from splitspcp.kernels.fitting.problem import Start
 from splitspcp.refit import driver, sweep
 
 G = np.random.default_rng
@@ -66,33 +66,6 @@ def test_a_fit_that_is_cut_short_gives_its_best_state(monkeypatch):
     assert np.abs(fitted.low_rank() - t.L).mean() < 0.1
 
 
-def row_model(rng, n, k, **fields):
-    given = {
-        "V": np.linalg.qr(rng.normal(size=(n, k)))[0],
-        "mean": rng.normal(size=k),
-        "variance": np.geomspace(2000, 5, k),
-        "whitener": 1e-3 * rng.normal(size=(k, k)),
-        "column_doubt": rng.uniform(1, 2, n),
-        "probe": rng.normal(size=(n, 3)),
-        "noise": rng.uniform(1, 2, n),
-        "ordinary": None,
-        "typical_error": None,
-        "fill": np.full(n, 1e19),
-        "zeros_count": False,
-        "tied_rows": False,
-        "cut": 16.0,
-        "row_freedom": 8.0,
-        "row_size": 50.0,
-        "resolution": 0.0,
-        "exact": True,
-        "dtype": np.dtype(float),
-    }
-    model = RowModel(**given | fields)
-    scores = model.mean + rng.normal(size=(70, k)) * model.variance**0.5
-    X = (scores @ model.V.T + rng.normal(size=(70, n))) * model.noise
-    return model, np.where(rng.random(X.shape) < 0.1, np.nan, X)
-
-
 def test_a_rows_cost_is_its_marginal_likelihood():
     model, X = row_model(G(0), 20, 3, whitener=np.zeros((3, 3)), cut=1e6)
     rows = Cpu().row_update(model).rows(Dense(Cpu(), X), Start(np.zeros((70, 3)), np.ones(70), np.full(70, 9.0)))
@@ -105,29 +78,6 @@ def test_a_rows_cost_is_its_marginal_likelihood():
         assert cost == pytest.approx(-2 * law.logpdf(x[seen]) - count * np.log(2 * np.pi) + priors, rel=1e-6)
 
 
-def swept(device, model, X, start):
-    update = device.row_update(model)
-    rows, sums = update.summed(Dense(device, device.upload(X)), start and Start(*map(device.upload, start)))
-    np.testing.assert_array_equal(device.download(rows.traits(device.xp))[:, -1], device.download(rows.cost))
-    return list(map(device.download, rows)), *update.arranged(list(map(device.download, sums)))
-
-
-@pytest.mark.parametrize("name", ["compiled", "cuda"])
-def test_the_twins_agree_with_the_reference(name, request):
-    if name == "cuda":
-        request.getfixturevalue("standin")
-    device, rng = Cuda() if name == "cuda" else CompiledCpu(), G(1)
-    ranges = np.repeat([[0.0], [3.0]], 37, axis=1)
-    variants = {}, {"ordinary": ranges, "tied_rows": True, "zeros_count": True}, {"typical_error": np.ones(37)}
-    for exact, k, variant in itertools.product((True, False), (0, 5), variants):
-        model, X = row_model(rng, 37, k, exact=exact, **variant)
-        X += 100 * (rng.random(X.shape) < 0.05)
-        X[3], X[4], X[5, 6:], X[6, 0] = np.nan, 0, 0, 1e30
-        X = X + 1j * rng.uniform(0.5, 2, X.shape) if "typical_error" in variant else X
-        start = None
-        for _ in range(2):
-            expected = swept(Cpu(), model, X, start)
-            found = swept(device, model, X, start)
-            for ours, theirs in zip(itertools.chain(*found), itertools.chain(*expected), strict=True):
-                np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
-            start = Start(*expected[0][:3])
+def test_the_compiled_update_agrees_with_the_reference():
+    for exact, k, variant in itertools.product((True, False), (0, 5), VARIANTS):
+        assert_same_update(CompiledCpu(), exact, k, variant)

@@ -1,27 +1,27 @@
-"""The GPU path: compiled by NVRTC, run on the stand-in, and run on a real GPU where there is one."""
+"""What NVRTC and the stand-in can show of the GPU path. tests/gpu has those tests that also run on a GPU."""
 
 import ast
+import gc
 import inspect
 import itertools
 import re
+import shutil
 import sys
 from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import program, spcp, spcp_json
+from launch import finish, program, spcp, spcp_json, start
 from problems import REFERENCES, assert_optimal, matrix, planted, relative
 from truths import truth
 
 import splitspcp
-from splitspcp import decompose, penalties
+from splitspcp import decompose
 from splitspcp.cli import gpu_check, main
-from splitspcp.cli.doctor import disagreement, passes
 from splitspcp.kernels.convex.cuda_huber import C_TYPES, source
 from splitspcp.kernels.devices import cuda
-from splitspcp.kernels.devices.cpu import Cpu
-from splitspcp.kernels.devices.cuda import Cuda, count_gpus
+from splitspcp.kernels.devices.cuda import Cuda
 from splitspcp.kernels.fitting import cuda as cuda_rows
 from splitspcp.refit import driver
 from splitspcp.refit.parts import PARTS
@@ -32,15 +32,6 @@ from splitspcp.solvers import epochs
 SPECIALISATIONS = list(itertools.product(C_TYPES, ("float32", "float64"), (False, True)))
 STANDIN = Path(__file__).parents[1] / "standin" / "cupy"
 X = planted(300, 24, 3, noise=0.1, missing=0.1)[0]
-
-
-@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
-def cupy(request):
-    if request.param == "stand-in":
-        return request.getfixturevalue("standin")
-    if not count_gpus()[0]:
-        pytest.skip(count_gpus()[1])
-    return sys.modules["cupy"]
 
 
 def test_nvrtc_compiles_every_specialisation():
@@ -56,9 +47,11 @@ def test_nvrtc_compiles_every_specialisation():
         cubin = nvrtc.getCUBIN(unit)
         nvrtc.destroyProgram(unit)
         assert all(name in cubin for name in (b"residual", b"multiplier", b"admm", b"audit"))
-    for arch, real, exact in ((oldest, "float32", True), (90, "float64", False)):  # each takes seconds
-        unit = nvrtc.createProgram(cuda_rows.source(real, 8 if exact else 128, exact), "rows.cu", [], [])
-        nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{arch}"])
+    for arch, real, exact in ((oldest, "float32", False), (90, "float64", True)):  # each takes seconds
+        unit = nvrtc.createProgram(cuda_rows.source(real, exact), "rows.cu", [], [])
+        nvrtc.compileProgram(unit, [f"--gpu-architecture=sm_{arch}", "--ptxas-options=-v"])
+        # CUDA reserves 1 kB of stack for each thread anyway.
+        assert max(map(int, re.findall(r"(\d+) bytes stack frame", nvrtc.getProgramLog(unit)))) <= 1024
         assert b"update_rows" in nvrtc.getCUBIN(unit)
     for kind in (("float32", "uint8", False), ("float64", "float32", True)):
         unit = nvrtc.createProgram(cuda_rows.tile_source(*kind), "tiles.cu", [], [])
@@ -66,46 +59,13 @@ def test_nvrtc_compiles_every_specialisation():
         assert all(name in nvrtc.getCUBIN(unit) for name in (b"prepare_rows", b"summands"))
 
 
-@pytest.mark.parametrize("data", C_TYPES)
-def test_kernels_match_the_cpu(cupy, data):
-    rng = np.random.default_rng(0)
-    for shape, real, masked in itertools.product([(1, 1), (17, 15), (1031, 13)], ("f4", "f8"), (False, True)):
-        x = rng.integers(-4 * (data[0] != "u"), 6, shape).astype(data)
-        if data[0] == "f":
-            x[rng.random(shape) < 0.1] = np.nan
-        mask = rng.random(shape) > 0.2 if masked else None
-        expected = passes(Cpu(), x.astype(float), mask, real)
-        assert disagreement(passes(Cuda(), x, mask, real), expected) < (1e-4 if real == "f4" else 1e-12)
-
-
 @pytest.mark.parametrize("solver", ["split", "admm", "lagqn"])
 @pytest.mark.parametrize("name", ["verySmall_l1", "nitime", "water"])
-def test_reference_optima(cupy, name, solver):
+def test_reference_optima(standin, name, solver):
     reference = REFERENCES[name]
     r = decompose(matrix(name), reference.lam_l, reference.lam_s, solver=solver, device="cuda")
     assert r.devices == ["cuda"]
     assert_optimal(name, r.objective, r.lower_bound, r.converged)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{"penalty": name} for name in ("nonnegative", "elastic-net", "group-rows", "group-columns", "owl", "owl-matrix")]
-    + [{"penalty": penalties.Groups(np.arange(300)[:, None] // 7)}, {"solver": "lagqn", "qr": "tsqr-cpu"}]
-    + [{"solver": "frank-wolfe"}, {"init": "random"}, {"lam_l": None, "lam_s": None}],
-)
-@pytest.mark.filterwarnings("ignore::splitspcp.ConvergenceWarning")
-def test_cupy_input_agrees_with_the_cpu(cupy, options):
-    options = {"lam_l": 3, "lam_s": 0.3, "max_iter": 25, **options}
-    gpu, cpu = decompose(cupy.asarray(X), **options), decompose(X, **options)
-    assert gpu.devices == ["cuda"] and gpu.objective == pytest.approx(cpu.objective, rel=1e-4)
-    assert relative(gpu.sparse(), cpu.sparse()) < 1e-2
-
-
-def test_masks_wide_input_pcp_and_checkpoints(cupy, tmp_path):
-    data, seen = cupy.asarray(np.nan_to_num(X.T)), cupy.asarray(~np.isnan(X.T))
-    r = splitspcp.pcp(data, epsilon=5, mask=seen, checkpoint=tmp_path)
-    resumed = splitspcp.pcp(X.T, epsilon=5, checkpoint=tmp_path)
-    assert resumed.resumed_from and r.objective == pytest.approx(resumed.objective, rel=1e-4)
 
 
 def test_an_iteration_moves_nothing_of_size_m(standin):
@@ -118,9 +78,9 @@ def test_an_iteration_moves_nothing_of_size_m(standin):
 
 
 def test_a_shard_too_large_for_the_gpu_streams(standin, monkeypatch):
-    data = planted(500, 60, 2, noise=0.1)[0]
-    standin.memory["free"] = 400_000
-    monkeypatch.setattr(cuda, "SCRATCH_BYTES", 80)  # fewer tiles, as the stand-in is slow
+    data = planted(900, 60, 2, noise=0.1)[0]
+    monkeypatch.setattr(cuda, "TILE_ENTRIES", 3000)
+    standin.memory["size"] = standin.memory["used"] + 900_000
     r = decompose(data, 4, 0.15, mask=np.abs(data) < 12, device="cuda", rank=3)
     assert r.objective == pytest.approx(decompose(data, 4, 0.15, mask=np.abs(data) < 12).objective, rel=1e-4)
     assert sum(size for kind, size in standin.transfers if kind == "upload") > 5 * data.size
@@ -206,8 +166,9 @@ def test_every_name_and_keyword_exists_in_real_cupy():
         cupy.ndarray: "astype view ravel reshape sum min max all any copy get set flags device nbytes T",
         cupy.cuda.Stream: "record wait_event synchronize",
         cupy.cuda.Event: "synchronize",
-        cupy.cuda.Device: "attributes mem_info id pci_bus_id compute_capability __enter__",
-        cupy.cuda.MemoryPool: "free_bytes",
+        cupy.cuda.Device: "attributes mem_info use id pci_bus_id compute_capability __enter__",
+        cupy.cuda.MemoryPool: "free_bytes used_bytes",
+        cupy.cuda.MemoryHook: "malloc_postprocess __enter__",
         cupy.RawModule: "get_function",
     }
     assert all(hasattr(kind, name) for kind, names in methods.items() for name in names.split())
@@ -219,14 +180,6 @@ def test_every_name_and_keyword_exists_in_real_cupy():
         ("astype", "order"),
     ):
         assert accepts(getattr(cupy.ndarray, method), keyword)
-
-
-@pytest.mark.parametrize("kind", ["gaps", "wide", "sampled", "yes/no", "complex"])
-def test_fit_agrees_with_the_cpu(cupy, kind):
-    data = {"gaps": X, "wide": X.T, "sampled": truth(0, 8200, 50, 4).X, "complex": X * (1 + 2j)}.get(kind)
-    data = np.column_stack([X, np.arange(300) % 9 == 0]) if data is None else data
-    gpu, cpu = splitspcp.fit(cupy.asarray(data)), splitspcp.fit(data)
-    assert gpu.devices == ["cuda"] and gpu.rank == cpu.rank and relative(gpu.cleaned().get(), cpu.cleaned()) < 2e-3
 
 
 @pytest.mark.parametrize("kind", ["plain", "gaps", "masked bytes"])
@@ -278,19 +231,12 @@ def test_the_gpu_check_reports_agreement_and_speed(standin, capsys, monkeypatch)
     for name, value in {"COLUMNS": 24, "RANK": 2, "FEWEST_ROWS": 0, "MOST_ROWS": 2000}.items():
         monkeypatch.setattr(gpu_check, name, value)
     monkeypatch.setattr(driver, "MOST_ROWS", 300)
+    monkeypatch.setattr(gpu_check, "_timed", lambda solve: (1.0, solve()))
     assert main(["doctor", "--gpu-check"]) == 0
     out = capsys.readouterr().out
     assert out.count("times as fast") == 3 and "never run on a GPU" in out and "a stand-in" in out
     monkeypatch.setattr(cuda_rows, "tile_source", lambda *_: 1 / 0)
     assert main(["doctor", "--gpu-check"]) == 1 and "fit FAILED: ZeroDivisionError" in capsys.readouterr().out
-
-
-def test_host_and_device_arguments_mix(cupy):
-    seen, labels = ~np.isnan(X), np.arange(300)[:, None] // 7
-    assert decompose(np.nan_to_num(X), 3, 0.3, mask=cupy.asarray(seen)).objective == pytest.approx(
-        decompose(X, 3, 0.3).objective
-    )
-    np.testing.assert_array_equal(penalties.Groups(cupy.asarray(labels)).labels, labels)
 
 
 def test_gpus_are_told_apart_by_identity():
@@ -330,3 +276,50 @@ def test_a_proof_does_not_rest_on_float32_products(standin, monkeypatch):
 
 def test_gpu_aware_mpi_asks_the_library_and_blocks(standin):
     program("gpu_aware", ranks=2)
+
+
+def test_each_rank_opens_only_its_own_gpu(standin, monkeypatch, tmp_path):
+    (tmp_path / "opened").mkdir()
+    monkeypatch.setenv("STANDIN_GPUS", "2")
+    monkeypatch.setenv("STANDIN_EXCLUSIVE", str(tmp_path / "opened"))
+    np.save(tmp_path / "x.npy", X)
+    command = "decompose", tmp_path / "x.npy", "-o", tmp_path / "out", "--force", "--device"
+    assert spcp_json(*command, "cuda", ranks=2)["devices"] == ["cuda", "cuda"]
+    assert "no other process holds it" in spcp(*command, "cuda", status=2)[1]
+
+
+@pytest.mark.parametrize("kind", ["host", "transposed", "masked integers"])
+@pytest.mark.parametrize("method", ["split", "admm", "fit"])
+def test_a_job_fits_the_gpu_or_is_refused_at_once(standin, kind, method, monkeypatch):
+    """The stand-in raises once its memory is used up, which must never be how a job ends."""
+    monkeypatch.setattr(driver, "MOST_ROWS", 300)
+    data, outcomes = (10 * planted(2500, 100, 2, noise=0.1)[0]).astype("i4" if "integers" in kind else "f8"), set()
+    given = {"host": data, "transposed": standin.asarray(data.T.copy()).T}.get(kind, standin.asarray(data))
+    options = {"device": "cuda", "mask": data < 90 if "masked" in kind else None}
+    for room in (0.1, 1.1, 1.9, 2.4):
+        standin.memory["size"] = standin.memory["used"] + int(room * 8 * data.size)
+        try:
+            if method == "fit":
+                splitspcp.fit(given, **options)
+            else:
+                decompose(given, 90, 2, solver=method, rank=3, callback=lambda entry: entry["iteration"] > 2, **options)
+            outcomes.add("ran")
+        except MemoryError as error:
+            assert "is free" in str(error)
+            outcomes.add("refused")
+        gc.collect()
+    assert outcomes == {"ran", "refused"}
+
+
+def test_make_test_gpu_needs_a_gpu_and_goes_on_past_failures(standin, tmp_path, monkeypatch):
+    gpu_tests = STANDIN.parents[1] / "gpu"
+    shutil.copy(gpu_tests / "conftest.py", tmp_path)
+    bodies = {"fails": "assert 1 == 2", "crashes": "os._exit(9)", "passes": "record_property('speed', 3)"}
+    tests = (f"@pytest.mark.gpu\ndef test_{name}(record_property):\n    {body}\n" for name, body in bodies.items())
+    (tmp_path / "test_these.py").write_text("import os, pytest\n" + "".join(tests))
+    command = sys.executable, gpu_tests / "run.py", tmp_path / "out", "--stand-in", "--tests", tmp_path
+    finish(start(*command), 1)
+    summary = (tmp_path / "out" / "summary.txt").read_text()
+    assert all(text in summary for text in ("assert 1 == 2", "with status 9", "speed: 3", "1 of 3 tests passed"))
+    monkeypatch.setenv("STANDIN_GPUS", "0")
+    assert "needs a GPU" in finish(start(*command), 1)[1]

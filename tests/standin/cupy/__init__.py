@@ -1,12 +1,15 @@
-"""A strict stand-in for CuPy that computes on the host. STANDIN_GPUS sets how many GPUs it claims."""
+"""A strict stand-in for CuPy that computes on the host.
 
-import contextlib
+STANDIN_GPUS sets how many GPUs it claims. With STANDIN_EXCLUSIVE, a folder, only one process can open each of them.
+"""
+
 import os
 from types import SimpleNamespace
 
 import numpy as np
 
 from ._array import launches, memory, namespace, ndarray, on_device, transfers, unwrap
+from ._contexts import Device, MemoryHook, contexts
 from ._raw import RawModule as RawModule
 
 _FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
@@ -45,6 +48,8 @@ def empty_like(a):
 
 
 def asarray(a, dtype=None):
+    if not isinstance(a, ndarray) and hasattr(a, "__cuda_array_interface__"):  # another library's
+        a = ndarray(np.asarray(SimpleNamespace(__array_interface__=a.__cuda_array_interface__, owner=a)))
     if isinstance(a, ndarray):
         return ndarray(np.asarray(unwrap(a), dtype))
     transfers.append(("upload", np.size(a)))
@@ -57,20 +62,7 @@ def asnumpy(a):
 
 
 def get_default_memory_pool():
-    return SimpleNamespace(free_bytes=lambda: 0)
-
-
-class _Device(contextlib.nullcontext):
-    def __init__(self, index):
-        super().__init__()
-        assert index < cuda.runtime.getDeviceCount()
-        self.pci_bus_id = f"0000:{int(os.environ.get('STANDIN_BUS', 0)) + index:02x}:00.0"
-        self.id, self.compute_capability = index, "0"
-        self.attributes = {"MultiProcessorCount": 1}
-
-    @property
-    def mem_info(self):
-        return memory["free"], memory["free"]
+    return SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: memory["used"])
 
 
 class _Stream:
@@ -90,7 +82,9 @@ class _Stream:
 
 _compute = _Stream()
 cuda = SimpleNamespace(
-    Device=_Device,
+    Device=Device,
+    MemoryHook=MemoryHook,
+    driver=SimpleNamespace(ctxGetCurrent=lambda: contexts.current is not None),
     Stream=_Stream,
     get_current_stream=lambda: _compute,
     runtime=SimpleNamespace(

@@ -2,13 +2,16 @@
 
 import contextlib
 import operator
+import weakref
 
 import numpy as np
+
+from ._contexts import MemoryHook, contexts, memory
 
 transfers = []  # (kind, entries), where kind is "upload", "download" or "wait"
 launches = []  # the name of each call that would put work on the GPU's queue, copies too
 namespace = {}  # the functions that NumPy may hand over, as it does to CuPy
-memory = {"free": 2**33}
+_counted = set()  # the ids of the host arrays that stand for allocations
 
 
 def unwrap(value):
@@ -46,6 +49,21 @@ def on_device(function):
     return call
 
 
+def _free(identity, size):
+    _counted.discard(identity)
+    memory["used"] -= size
+
+
+def _allocate(owner):
+    if memory["used"] + owner.nbytes > memory["size"]:
+        raise MemoryError("the stand-in's GPU is out of memory")
+    _counted.add(id(owner))
+    memory["used"] += owner.nbytes
+    for hook in MemoryHook.active:
+        hook.malloc_postprocess(mem_size=owner.nbytes)
+    weakref.finalize(owner, _free, id(owner), owner.nbytes)
+
+
 class _Place(contextlib.nullcontext):
     id = 0
 
@@ -64,6 +82,9 @@ class ndarray:
 
     def __init__(self, array):
         self._a = array
+        contexts.open(contexts.current or 0)
+        if id(owner := _owner(array)) not in _counted:
+            _allocate(owner)
 
     def _ready(self):
         if any(np.may_share_memory(self._a, array) for array, _, _ in self.in_flight):

@@ -273,3 +273,18 @@ def test_without_a_client_a_cluster_is_started():
         "print({c.laddr.ip for c in psutil.Process().net_connections() if c.status == 'LISTEN'})"
     )
     assert finish(start(sys.executable, "-c", code)) == ("True (200, 20)\n{'127.0.0.1'}\n", "")
+
+
+def test_a_changed_private_part_of_dask_is_named(monkeypatch):
+    from distributed import Client, LocalCluster
+    from distributed.worker_state_machine import WorkerState
+
+    from splitspcp.runtimes.dask import internals
+    from splitspcp.runtimes.dask.client import LOOPBACK
+
+    with pytest.raises(RuntimeError, match=r"has changed a private part.*install 'dask\[distributed\]<="):
+        internals.threads(object())
+    with LocalCluster(n_workers=1, processes=False, **LOOPBACK) as local, Client(local) as client:
+        monkeypatch.setattr(internals, "held_bytes", internals._private(lambda _: WorkerState.renamed))
+        with pytest.raises(internals.DaskChanged, match="renamed"):
+            decompose(planted(60, 10, 2)[0], client=client)

@@ -53,8 +53,8 @@ def _in_library(array: Any, xp: Any) -> Any:
 def _picked(x: Any, rows: np.ndarray) -> np.ndarray:
     if on_gpu(x):
         with x.device:
-            runs = cut(len(rows), 1 + GPU_RUN_ENTRIES // x.shape[1])
-            return np.concatenate([x[__import__("cupy").asarray(rows[run])].get() for run in runs])
+            spans = cut(len(rows), 1 + GPU_RUN_ENTRIES // x.shape[1])
+            return np.concatenate([x[__import__("cupy").asarray(rows[span])].get() for span in spans])
     if isinstance(x, np.ndarray):
         return x[rows]
     # A dataset on disk is stored in chunks, so it is read in long runs.

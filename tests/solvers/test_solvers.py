@@ -104,7 +104,9 @@ def test_a_callback_sees_history_and_can_stop():
     assert seen == [1, 2] and r.status == "stopped" and not r.converged
 
 
-def test_ctrl_c_returns_the_best_so_far():
+def test_ctrl_c_returns_the_best_so_far(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores SIGINT
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         r = decompose(X, *LAM, callback=lambda _: os.kill(os.getpid(), signal.SIGINT))
     assert not r.converged and r.objective == pytest.approx(objective(X, r.low_rank(), *LAM))

@@ -21,6 +21,9 @@ _ALIASES = {
     ".joblib": ".pkl", ".pth": ".pt", ".grb": ".grib", ".grib2": ".grib", ".rdata": ".rds", ".rda": ".rds",
     ".jsonl": ".json", ".jpg": ".png", ".jpeg": ".png", ".bmp": ".png",
 }  # fmt: skip
+_UNSIGNED = (  # the names of text, spreadsheets and archives, which _SIGNATURES does not tell apart
+    ".csv", ".tsv", ".tab", ".txt", ".data", ".xlsx", ".xls", ".ods", ".npz", ".zip", ".gz", ".bz2", ".xz", ".zst",
+)  # fmt: skip
 UNREAD = {
     ".grib": "GRIB", ".hdf4": "HDF4", ".sqlite": "SQLite", ".pdf": "PDF", ".avro": "Avro",
     ".sav": "SPSS", ".dta": "Stata", ".sas7bdat": "SAS", ".rds": "R data", ".json": "JSON", ".orc": "ORC",
@@ -44,6 +47,14 @@ def envi_header(path: Path) -> Path | None:
                 if file.read(4) == b"ENVI":
                     return header
     return None
+
+
+def is_plainly_not_envi(path: Path) -> bool:
+    """Whether its name or its first bytes are another format's, so that no header need be asked for."""
+    if path.suffix.lower() in ENVI_DATA:
+        return False
+    with path.open("rb") as file:
+        return path.suffix.lower() in _UNSIGNED or file.read(16).startswith(tuple(_SIGNATURES))
 
 
 def kind_of(path: Path) -> str:

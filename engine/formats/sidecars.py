@@ -4,9 +4,10 @@ import html
 import re
 from pathlib import Path
 
-from .kinds import ENVI_DATA, TIFF_SIGNATURES, envi_header
+from .kinds import ENVI_DATA, TIFF_SIGNATURES, envi_header, is_plainly_not_envi
 
 WORLD_FILES = (".tfw", ".tifw", ".tiffw", ".wld", ".tab")  # these replace the raster's own suffix
+MAPINFO = b"!table"
 
 
 def raster_sidecars(name: str) -> list[str]:
@@ -15,6 +16,18 @@ def raster_sidecars(name: str) -> list[str]:
     named = [(name, ".aux.xml"), (name, ".msk"), (stem, ".rpb"), (stem, "_rpc.txt")]
     named += [(stem, suffix) for suffix in WORLD_FILES]
     return [start + spelt for start, ending in named for spelt in (ending, ending.upper())]
+
+
+def has_raster_sidecar(path: Path) -> bool:
+    """A .tab file is MapInfo's only if it says so. More often it is a table."""
+
+    def counts(file: Path) -> bool:
+        if file.suffix.lower() != ".tab":
+            return True
+        with file.open("rb") as content:
+            return content.read(len(MAPINFO)).lower() == MAPINFO
+
+    return any(counts(file) for file in map(path.with_name, raster_sidecars(path.name)) if file.is_file())
 
 
 def envi_data_names(header: Path) -> list[str]:
@@ -51,5 +64,7 @@ def sidecars_of(path: Path, is_input: bool) -> list[list[str]]:
         return [[name] for name in (*raster_sidecars(path.name), *_named_in(_tiff_description(path)))]
     if envi_header(path):
         return [[f"{path.name}.aux.xml"], [f"{path.name}.msk"]]
+    if is_plainly_not_envi(path):
+        return []
     stems = dict.fromkeys([path.stem] * (path.suffix.lower() in ENVI_DATA) + [path.name])
     return [[stem + suffix for suffix in (".hdr", ".HDR") for stem in stems]] * is_input

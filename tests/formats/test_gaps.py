@@ -148,6 +148,67 @@ def test_a_parquet_folder_has_the_columns_of_all_its_parts(tmp_path):
         (tmp_path / f"year={2020 + i}").mkdir()
         part.to_parquet(tmp_path / f"year={2020 + i}" / "part.parquet", index=False)
     assert_same(read(tmp_path), whole)
-    whole.assign(a="text").to_parquet(tmp_path / "year=2022" / "part.parquet")
+    whole.assign(a=[[1, 2]] * 30).to_parquet(tmp_path / "year=2022" / "part.parquet")
     with pytest.raises(ValueError, match="its parts disagree.* a "):
         read(tmp_path)
+
+
+DAYS = pd.date_range("2020-01-01", periods=10)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        (np.full(10, np.nan), ["north"] * 10),
+        (np.arange(10), list("abcdefghij")),
+        (DAYS.tz_localize("UTC"), DAYS.tz_localize("Asia/Tokyo")),
+        (DAYS.date, DAYS),
+    ],
+)
+def test_parquet_parts_may_differ_in_the_type_of_a_label(labels, tmp_path):
+    values = stored(np.random.default_rng(0), (20, 3), "f8")
+    for i, (part, label) in enumerate(zip(np.split(values, 2), labels, strict=True)):
+        pd.DataFrame(part, columns=list("abc")).assign(id=label).to_parquet(tmp_path / f"part{i}.parquet")
+    assert_same(read(tmp_path), values)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "nodata", "fill"),
+    [
+        ("f4", -3.40282e38, np.finfo("f4").min),
+        ("f8", -3.40282346638529e38, np.finfo("f4").min),
+        ("f8", -1.79769313486e308, np.finfo("f8").min),
+        ("f8", -9999.9, np.float32(-9999.9)),
+        ("f8", 1e20, np.float32(1e20)),
+        ("i2", -9999.5, -9999),
+    ],
+)
+def test_a_nodata_value_that_was_rounded(dtype, nodata, fill, tmp_path):
+    bands = np.random.default_rng(0).integers(-9998, 99, (3, *SHAPE)).astype(dtype)
+    bands[:, :2] = fill
+    found = read(raster(tmp_path / "x.tif", bands, nodata))
+    assert np.isnan(found[:, :2]).all() and np.array_equal(found[:, 2:], bands[:, 2:])
+
+
+def test_an_alpha_band_that_is_mostly_a_soft_edge(tmp_path):
+    bands = np.random.default_rng(0).integers(1, 255, (4, *SHAPE), "u1")
+    bands[3] = 0
+    bands[3, 10:16, 5:11], bands[3, 11:15, 6:10] = 128, 255
+    assert_same(read(raster(tmp_path / "x.tif", bands, alpha=True)), np.where(bands[3], bands[:3], np.nan))
+
+
+def test_a_table_under_a_pictures_name_is_no_sidecar(tmp_path):
+    tifffile.imwrite(tmp_path / "x.tif", np.random.default_rng(0).integers(255, size=(*SHAPE, 3), dtype="u1"))
+    (tmp_path / "x.tab").write_text("a\tb\n1\t2\n")
+    assert read(tmp_path / "x.tif").shape == SHAPE
+
+
+@pytest.mark.parametrize("fill", [0, 200])
+@pytest.mark.parametrize("dtype", ["u2", "u4", "u8"])
+def test_astropys_unsigned_columns_with_a_chosen_fill_value(dtype, fill, tmp_path):
+    rng = np.random.default_rng(0)
+    values, gaps = rng.integers(300, 900, (30, 3)).astype(dtype), rng.random((30, 3)) < 0.1
+    table = Table({f"c{j}": MaskedColumn(values[:, j], mask=gaps[:, j], fill_value=fill) for j in range(3)})
+    table["site"] = np.array(["Zürich".encode()] * 30)
+    table.write(tmp_path / "x.fits")
+    assert_same(read(tmp_path / "x.fits"), np.where(gaps, np.nan, values))

@@ -202,3 +202,15 @@ def test_a_public_bucket(servers, tmp_path):
     assert "FSSPEC_S3_ANON=true" in spcp(*command, status=2, env=env)[1]
     spcp(*command, env=env | {"FSSPEC_S3_ANON": "true"})
     assert open_input(tmp_path / "x.npy").matrix.shape == load(tmp_path / "out").shape
+
+
+def test_a_server_that_fails_on_unknown_paths(tmp_path):
+    class Failing(Plain):
+        def send_error(self, code, *_):
+            super().send_error(500)
+
+    np.save(tmp_path / "x.npy", X)
+    pd.DataFrame(X).add_prefix("c").to_csv(tmp_path / "x.csv", index=False)
+    with web_server(tmp_path, Failing) as url:
+        for name in ("x.npy", "x.csv"):
+            assert_same(read(place_of(f"{url}/{name}")), X, 1e-12)

@@ -1,6 +1,7 @@
 """FITS through Astropy: images, compressed images, and the numbers in tables."""
 
 import math
+import warnings
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -82,11 +83,30 @@ def _image(path: Path, hdus: Any, hdu: Any) -> Opened:
     return values, Form(tuple(values.shape), header={"fits": cards})
 
 
+def _stored_null(column: Any, stored: np.ndarray) -> int:
+    """Astropy writes an unsigned column's null as its value, where the standard wants the stored integer."""
+    null, limits = int(column.null), np.iinfo(stored.dtype)
+    unsigned = stored.dtype.kind == "i" and (column.bscale or 1) == 1 and column.bzero == -limits.min
+    if not unsigned or not 0 <= null < limits.max or null == MASKED_FILL % 2**limits.bits:
+        return null
+    as_value = null + limits.min
+    if not (stored == as_value).any():
+        return null
+    if not (stored == null).any():
+        return as_value
+    warnings.warn(
+        f"TNULL makes {null - limits.min} a gap in the column {column.name}, which also holds {null}; "
+        f"if Astropy wrote it with that fill value, write it again with the default one",
+        stacklevel=1,
+    )
+    return null
+
+
 def _values(hdu: Any, name: str) -> np.ndarray:
     """Of a column of a table, with NaN for its nulls."""
     column, stored = hdu.columns[name], np.asarray(hdu.data).view(np.ndarray)[name]
     if stored.dtype.kind in "iu" and isinstance(column.null, int | np.integer):
-        physical = _Physical(stored, column.bscale, column.bzero, column.null)
+        physical = _Physical(stored, column.bscale, column.bzero, _stored_null(column, stored))
         physical.dtype = np.dtype(float)
         return physical[...]
     values = np.array(hdu.data[name])
@@ -105,7 +125,8 @@ def _table(hdu: Any, names: list[str]) -> Opened:
 
     columns = {name: _values(hdu, name) for name in names}
     native = {name: values.astype(values.dtype.newbyteorder("=")) for name, values in columns.items()}
-    texts = {name: np.char.rstrip(values.astype(str)) for name, values in native.items() if values.dtype.kind in "SU"}
+    native |= {name: np.char.decode(own, "utf-8", "replace") for name, own in native.items() if own.dtype.kind == "S"}
+    texts = {name: np.char.rstrip(values) for name, values in native.items() if values.dtype.kind == "U"}
     return from_pandas(pandas.DataFrame(native | texts))
 
 

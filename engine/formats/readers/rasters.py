@@ -16,23 +16,31 @@ from ..sidecars import envi_data_names
 from .entry import Entries, Entry, Opened
 
 GLANCE = 64  # rows and columns that show what a band holds
+SINGLE_ROUNDING = 5e-7  # as in GDAL: a nodata value may have been through single precision, in a band of any float
+HUGE, PRINTED_ROUNDING = 1e30, 1e-5  # a nodata value beyond any measurement, such as −FLT_MAX, may have just six digits
 NOT_PLACED = "Dataset has no geotransform|The given matrix is equal"  # rasterio's warnings for a raster with no place
 
 
 def _is_nodata(stored: np.ndarray, nodata: float) -> np.ndarray:
     """GDAL states the value as text in double precision, and allows floats to differ from it by rounding."""
     if stored.dtype.kind in "iu":
-        return stored == nodata
-    return np.isclose(stored.real, np.float64(nodata), rtol=2 * np.finfo(stored.dtype).eps, atol=0)
+        return stored == np.trunc(nodata)
+    rounding = PRINTED_ROUNDING if abs(nodata) > HUGE else SINGLE_ROUNDING
+    with np.errstate(over="ignore"):
+        return np.isclose(stored.real, np.float64(nodata), rtol=rounding, atol=0)
 
 
 def _is_measured(dataset: Any, band: int) -> bool:
-    """Unless told otherwise, GDAL calls the fourth of four bands transparency. Where a true alpha band is not clear,
-    it is mostly opaque."""
-    glance = dataset.read(band, out_shape=(min(GLANCE, dataset.height), min(GLANCE, dataset.width)))
-    shown = (glance != 0) & (glance == glance)
+    """Unless told otherwise, GDAL calls the fourth of four bands transparency. A true alpha band hides most of what
+    the first band shows, or is mostly opaque where it is not clear."""
+    shape = min(GLANCE, dataset.height), min(GLANCE, dataset.width)
+    first, glance = dataset.read([1, band], out_shape=(2, *shape))
+    shown, lit = (glance != 0) & (glance == glance), (first != 0) & (first == first)
     if dataset.nodata is not None:  # it may be the value of opaque too, so the first band says where data is absent
-        shown &= ~_is_nodata(dataset.read(1, out_shape=glance.shape), dataset.nodata)
+        present = ~_is_nodata(first, dataset.nodata)
+        shown, lit = shown & present, lit & present
+    if 2 * np.count_nonzero(lit & ~shown) > np.count_nonzero(lit):
+        return False
     return bool(shown.any() and np.mean(glance[shown] < glance[shown].max()) > 0.5)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.forms import Form
-from ..sidecars import raster_sidecars
+from ..sidecars import has_raster_sidecar
 from . import rasters
 from .entry import Entries, Entry, Opened
 from .tiff_damage import check_whole
@@ -180,7 +180,7 @@ def _is_geographic(path: Path, file: Any) -> bool:
     """Whether GDAL knows more of it than its pixels. It reads one page only."""
     tags = file.pages.first.tags
     marked = file.is_geotiff or any(code in tags for code in (GDAL_METADATA, GDAL_NODATA, TRANSFORM, TIE_POINTS))
-    return marked or _is_masked(file) or any(path.with_name(name).exists() for name in raster_sidecars(path.name))
+    return marked or _is_masked(file) or has_raster_sidecar(path)
 
 
 def _by_gdal(path: Path, file: Any) -> bool:
@@ -189,7 +189,7 @@ def _by_gdal(path: Path, file: Any) -> bool:
     if not _is_geographic(path, file) or len(series) > 1 or series[0].size > series[0].keyframe.size:
         return False
     installed = find_spec("rasterio") is not None
-    beside = any(path.with_name(name).exists() for name in raster_sidecars(path.name))
+    beside = has_raster_sidecar(path)
     if not installed and (file.is_geotiff or GDAL_METADATA in file.pages.first.tags or _is_masked(file) or beside):
         warnings.warn(
             "a GeoTIFF is read as a plain TIFF, without its georeferencing, masks and scale factors, "

@@ -239,6 +239,26 @@ def _check_arrow(path: Path, source: Any) -> None:
     check_table(0, rows * (columns + 1), cell_bytes=ARROW_CELL_BYTES)
 
 
+def _common_type(name: str, kinds: list[Any]) -> Any:
+    """The Arrow type that holds a column's values from every part."""
+    import pyarrow as pa
+
+    # Categories in one part may be plain text in another.
+    kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    kinds = [kind for kind in kinds if not pa.types.is_null(kind)] or kinds
+    if any(pa.types.is_string(kind) or pa.types.is_large_string(kind) for kind in kinds) and len(set(kinds)) > 1:
+        return pa.large_string()  # text is then read cell by cell, as in a CSV file
+    if all(pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in kinds):
+        stamps = [kind for kind in kinds if pa.types.is_timestamp(kind)]
+        kinds = [pa.timestamp(kind.unit, stamps[0].tz) for kind in stamps] or kinds
+    if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
+        kinds = [kind for kind in kinds if not pa.types.is_boolean(kind)]
+    try:
+        return pa.unify_schemas([pa.schema([(name, kind)]) for kind in kinds], promote_options="permissive")[0].type
+    except pa.ArrowException as error:
+        raise ValueError(f"its parts disagree on the type of a column: {error}") from error
+
+
 def _parquet(path: Path) -> Any:
     """A file or a folder of parts as an Arrow dataset. Left alone, Arrow gives all parts the first one's columns."""
     import pyarrow as pa
@@ -250,15 +270,10 @@ def _parquet(path: Path) -> Any:
     schemas = [fragment.physical_schema for fragment in source.get_fragments()]
     if all(schema.equals(schemas[0]) for schema in schemas):
         return source
-    # Categories in one part may be plain text in another.
-    plain = [
-        pa.schema([f.with_type(f.type.value_type) if pa.types.is_dictionary(f.type) else f for f in own], own.metadata)
-        for own in (source.schema, *schemas)
-    ]
-    try:
-        union = pa.unify_schemas(plain, promote_options="permissive")
-    except pa.ArrowException as error:
-        raise ValueError(f"its parts disagree on the type of a column: {error}") from error
+    kinds: dict[str, list[Any]] = {}
+    for column in dict.fromkeys(column for schema in (source.schema, *schemas) for column in schema):
+        kinds.setdefault(column.name, []).append(column.type)
+    union = pa.schema([(name, _common_type(name, own)) for name, own in kinds.items()], source.schema.metadata)
     return dataset.dataset(parts, union, format="parquet", **layout)
 
 

@@ -43,15 +43,17 @@ TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts t
 
 
 def _model(args: Namespace) -> tuple[Watch, Store]:
-    """FIT and its store. It knows the history's codes for a gap, unless --missing '' says that there are none."""
+    """FIT and its store."""
     inner = args.fit / "model"  # in the output of `spcp table`
     found, store = load_with_store(inner if (inner / "zarr.json").exists() or is_being_replaced(inner) else args.fit)
     if not isinstance(found, Fit):
         raise ValueError(f"{args.fit} is not a fit; give the output of `spcp fit`, `spcp table` or `spcp update`")
-    watch = found._watch
-    if args.missing == "":
-        watch = watch._replace(schema=watch.schema._replace(codes=None, words=None))
-    return watch, store
+    return found._watch, store
+
+
+def _for_this_input(watch: Watch, args: Namespace) -> Watch:
+    """It knows the history's codes for a gap, unless --missing '' says that this input has none."""
+    return watch._replace(schema=watch.schema._replace(codes=None, words=None)) if args.missing == "" else watch
 
 
 def _warn_of_unused_flags(args: Namespace, streaming: bool) -> None:
@@ -87,8 +89,9 @@ def _stream(args: Namespace) -> int:
     lines = (line.decode(args.encoding or "utf-8", "replace") for line in sys.stdin.buffer)
     missing, alarmed = filter(None, (args.missing or "").split(",")), False
     kinds = set()
+    watch = _for_this_input(_model(args)[0], args)
     try:
-        for answer in stream(_model(args)[0], lines, args.false_alarms, missing, separator, args.decimal):
+        for answer in stream(watch, lines, args.false_alarms, missing, separator, args.decimal):
             kinds.add("error" in answer)
             alarmed |= answer.get("alarm", False)
             print(json.dumps(answer), flush=True)
@@ -125,7 +128,7 @@ def apply(args: Namespace) -> int:
     if not args.output:
         raise ValueError("name a folder for the answer with -o, or give - as NEW to read a stream")
     options(args)
-    watch = together(args, lambda: _model(args)[0])
+    watch = together(args, lambda: _for_this_input(_model(args)[0], args))
     with runtime(args) as where:
         held = _new(args, watch, where["client"])
         applied: Applied = watching.apply(watch, held, threads=args.threads, whole=True, **where)
@@ -150,7 +153,9 @@ def update(args: Namespace) -> None:
         check_target(args.output, args.force, [*places_in(args.input), *[args.fit] * (not in_place)])
     batch = _new(args, watch, None)
     while True:
-        model = ModelOnly(watching.updated(watch, batch, forget=args.forget))
+        grown = watching.updated(_for_this_input(watch, args), batch, forget=args.forget)
+        schema = grown.schema._replace(codes=watch.schema.codes, words=watch.schema.words)
+        model = ModelOnly(grown._replace(schema=schema))
         if not in_place:
             model.save(args.output, force=args.force)
             break

@@ -206,3 +206,49 @@ def test_apply_says_that_the_cpu_ran(tmp_path, capsys):
     np.save(tmp_path / "x.npy", X[:20])
     assert spcp("apply", tmp_path / "model", tmp_path / "x.npy", "-o", tmp_path / "out", "--device", "cuda") == 0
     assert "the CPU runs it" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rows", [20, 200])
+@pytest.mark.parametrize("places", [[8], [0, 9]])
+def test_a_second_header_with_more_columns(rows, places, tmp_path):
+    later = FRAME[50 : 50 + rows].copy()
+    for place in places:
+        later.insert(place, f"new{place}", 1.5)
+    (path := tmp_path / "in.csv").write_text(FRAME[:50].to_csv(index=False) + later.to_csv(index=False))
+    with pytest.raises(ValueError, match="line 52 is a second header, with other columns"):
+        read(path)
+
+
+@pytest.mark.parametrize("style", ["as R writes it", "in capitals"])
+def test_a_reordered_header_in_other_styles(style, tmp_path):
+    first, later = FRAME[:50], FRAME.iloc[50:100, ::-1]
+    options = {"index_label": False} if style == "as R writes it" else {"index": False}
+    later = later.rename(columns=str.upper) if style == "in capitals" else later
+    (path := tmp_path / "in.csv").write_text(first.to_csv(**options) + later.to_csv(**options))
+    assert_same(read(path), FRAME[:100], 1e-12)
+
+
+def test_a_reordered_header_of_two_rows_is_refused(tmp_path):
+    frame = FRAME.iloc[:100, :4].set_axis(pd.MultiIndex.from_product([["north", "south"], ["T", "P"]]), axis=1)
+    (path := tmp_path / "in.csv").write_text(frame[:50].to_csv() + frame[50:].to_csv())
+    assert_same(read(path), frame, 1e-12)
+    path.write_text(frame[:50].to_csv() + frame.iloc[50:, [2, 3, 0, 1]].to_csv())
+    with pytest.raises(ValueError, match="line 53 is part of a second header"):
+        read(path)
+
+
+def test_statistics_under_the_data_are_no_second_header(tmp_path):
+    frame = FRAME[:50].rename(index="s{}".format).rename_axis("site")
+    (path := tmp_path / "in.csv").write_text(frame.to_csv() + "\n" + frame.describe().loc[["mean", "std"]].to_csv())
+    assert_same(read(path), frame, 1e-12)
+
+
+def test_a_code_near_a_columns_values_is_a_reading_there(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = FRAME.mask(rng.random(FRAME.shape) < 0.03, 999).assign(high=rng.uniform(890, 994, len(FRAME)))
+    frame.to_csv(tmp_path / "old.csv", index=False)
+    assert spcp("fit", tmp_path / "old.csv", "-o", tmp_path / "fit") == 0
+    assert spcp("update", tmp_path / "fit", tmp_path / "old.csv", "-o", tmp_path / "model", "--missing", "") == 0
+    for name in ("fit", "model"):  # --missing is about the batch, so the model keeps the history's codes
+        lines = FRAME[:1].assign(c0=999, high=999).to_csv(index=False).splitlines()
+        assert next(iter(load(tmp_path / name).stream(lines)))["filled"].keys() == {"c0"}

@@ -10,6 +10,7 @@ RESULT, FIT, MODEL, APPLIED = "splitspcp-result", "splitspcp-fit", "splitspcp-mo
 VERSIONS = {RESULT: 3, FIT: 3, MODEL: 2, APPLIED: 2}  # those that we write, and the newest that we read
 
 _FORM = "shape axis name flat dims header reading kind variables origins"
+_READ = "variable shape type"
 _MONITOR = "arrays schema samples"
 # For each kind: the version from which a group of attributes is there, its name, and its keys.
 _REQUIRED = {
@@ -48,6 +49,15 @@ def check_attributes(path: Place, found: dict[str, Any]) -> None:
         for key in keys.split() if version >= since else ():
             if key not in own:
                 raise _lacking(path, f"{group}.{key}")
+    for group, own in found.items():
+        read = own.get("read") if isinstance(own, dict) else None  # only what the command made has it
+        for key in _READ.split() if isinstance(read, dict) else ():
+            if key not in (read or {}):
+                raise _lacking(path, f"{group}.read.{key}")
+    if found["format"] in (MODEL, APPLIED) and version >= 2:
+        with interpreting(path):
+            for key in sorted({"codes", "words"} - set(found["monitor"]["schema"])):
+                raise _lacking(path, f"monitor.schema.{key}")
 
 
 @contextmanager

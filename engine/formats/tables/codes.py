@@ -46,9 +46,15 @@ def _small_code(values: np.ndarray, beside_nines: bool) -> list[float]:
     return []
 
 
+def _is_out_of_reach(code: float, values: np.ndarray) -> bool:
+    """Whether even a faulty reading of this column would hardly be this number."""
+    low, high, reach = values.min(), values.max(), GAP * values.std()
+    return bool(code < 0 <= low or not low - reach <= code <= high + reach)
+
+
 def find_codes(columns: list[np.ndarray]) -> list[list[float]]:
-    """Each column's codes. One that is evident anywhere also counts where it lies outside a column's other values,
-    whether or not that column has it yet."""
+    """Each column's codes. One that is evident anywhere also counts where it lies outside a column's other values.
+    In a column that does not have it yet, it must lie far outside them."""
     present, found = [values[~np.isnan(values)] for values in columns], []
     for values in present:
         levels, counts = np.unique(values, return_counts=True)
@@ -60,7 +66,8 @@ def find_codes(columns: list[np.ndarray]) -> list[list[float]]:
     for values, own in zip(present, found, strict=True):
         rest = values[~np.isin(values, list(known))]
         outside = [code for code in known if not len(rest) or not rest.min() <= code <= rest.max()]
-        own += [code for code in outside if code not in own]
+        taken = [code for code in outside if not len(rest) or code in values or _is_out_of_reach(code, rest)]
+        own += [code for code in taken if code not in own]
     nines = any(_NINES.fullmatch(format(code, "g")) for own in found for code in own)
     for values, own in zip(present, found, strict=True):
         own += _small_code(values[~np.isin(values, own)], nines)

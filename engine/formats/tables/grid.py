@@ -123,14 +123,17 @@ def _name(cell: Any) -> str:
     return "" if blank(cell) else str(cell).strip().lstrip("\ufeff")
 
 
-def _later_header(row: Row, line: int, names: list[str]) -> list[int] | None:
+def _later_header(row: Row, line: int, names: list[str], numeric: list[int]) -> list[int] | None:
     """If this row is a header again, as in joined files: where each of the first header's columns now stands."""
-    cells = list(map(_name, row))
+    spelling = {name.casefold(): name for name in names}
+    cells = [cell if cell in names else spelling.get(cell.casefold(), cell) for cell in map(_name, row)]
     known = [cell for cell in set(cells) & set(names) if cell]
     if 2 * len(known) <= min(sum(map(bool, cells)), sum(map(bool, names))) or all(map(looks_numeric, known)):
         return None
     in_place = all(cell == name for cell, name in zip(cells, names, strict=True) if cell in known)
-    if in_place and list(map(bool, cells)) == list(map(bool, names)):  # at most, a few are spelt another way
+    # A block of statistics under the data often has no name over its labels.
+    named = [bool(cell) or (bool(names[j]) and j not in numeric) for j, cell in enumerate(cells)]
+    if in_place and named == list(map(bool, names)):  # at most, a few are spelt another way
         return list(range(len(names)))
     if sorted(cells) != sorted(names):
         differing = first_few(sorted(filter(None, set(cells) ^ set(names))))
@@ -138,6 +141,13 @@ def _later_header(row: Row, line: int, names: list[str]) -> list[int] | None:
     places = iter(sorted(range(len(cells)), key=cells.__getitem__))
     order = dict(zip(sorted(range(len(names)), key=names.__getitem__), places, strict=True))
     return [order[j] for j in range(len(names))]
+
+
+def _refuse_reordered_tier(row: Row, line: int, tiers: list[Row]) -> None:
+    """One row of a header of several does not say which column is which."""
+    cells, above = list(map(_name, row)), [list(map(_name, tier)) for tier in tiers]
+    if cells not in above and any(sorted(cells) == sorted(tier) for tier in above):
+        raise ValueError(f"line {line} is part of a second header, in another order; split the file there")
 
 
 def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
@@ -161,7 +171,11 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
     body, problems, short = [], [], []
     one_short = at is not None and separator and len(kept[at][1]) == usual - 1
-    if names and one_short and not all(blank(row[usual - 1]) for row in rows[start:]):
+    tiers = (
+        rows[at:start] if at is not None and names is not rows[at] else []
+    )  # the rows that the names are joined from
+    unnamed_first = bool(names and one_short and not all(blank(row[usual - 1]) for row in rows[start:]))
+    if names and unnamed_first:
         names = ["", *names[:-1]]  # R gives its column of row names no name
         match = [
             f"{name or 'no name'} = {cell}"
@@ -172,15 +186,20 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
             f"{first_few(match)}; if that is wrong, add the missing name"
         )
     titles, order, moved = list(map(_name, names or [])), None, {}
-    probes, known = numeric[:1] + numeric[-1:], set(titles) - {""}
+    known = {name for name in (*titles, *(_name(cell) for tier in tiers for cell in tier)) if not looks_numeric(name)}
+    known = {spelt for name in known - {""} for spelt in (name, name.upper(), name.lower(), name.title())}
+    probes = numeric[:1] + numeric[-1:]
     for i in range(start, len(rows)):
         (line, cells), row = kept[i], rows[i]
-        suspect = any(isinstance(row[j], str) and row[j].strip() in known for j in probes)
-        if suspect and not one_short and (places := _later_header(row, line, titles)):
-            order = None if places == sorted(places) else places
-            if renamed := set(map(_name, row)) - set(titles):
-                problems.append(f"the header on line {line} has {first_few(sorted(renamed))}; columns go by place")
-            continue
+        if not known.isdisjoint(row) or any(isinstance(row[j], str) and row[j].strip() in known for j in probes):
+            _refuse_reordered_tier(row, line, tiers)
+            again = ["", *row[:-1]] if unnamed_first and len(cells) < usual else row
+            if places := _later_header(again, line, titles, numeric):
+                order = None if places == sorted(places) else places
+                spelt = {title.casefold() for title in ("", *titles)}
+                if renamed := {name for name in map(_name, again) if name.casefold() not in spelt}:
+                    problems.append(f"the header on line {line} has {first_few(sorted(renamed))}; columns go by place")
+                continue
         if order:
             row = rows[i] = [row[place] for place in order]
             moved[line] = order

@@ -12,12 +12,15 @@ from .chunking import widest
 def _pair(x: Any, sigma: Any) -> Any:
     """An entry whose error is unknown or infinite is missing."""
     xp = __import__("cupy") if on_gpu(x) else np
+    if isinstance(sigma, np.ndarray):  # one error for all entries, or for each column, is not spelt out
+        sigma = sigma[tuple(slice(None) if stride else slice(1) for stride in sigma.strides)]
     x, sigma = xp.asarray(x), xp.asarray(sigma.get() if on_gpu(sigma) and xp is np else sigma)
     if bool(((sigma <= 0) & (x == x)).any()):
         raise ValueError("sigma is zero or negative where X has a value; make it NaN there to leave that entry out")
-    out = xp.where((sigma > 0) & (sigma < np.inf), x, np.float32("nan"))
-    out = out.astype(np.result_type(x.dtype, sigma.dtype, np.complex64))
-    return out + 1j * xp.where((sigma > 0) & (sigma < np.inf), sigma, 1).astype(out.real.dtype)
+    known = (sigma > 0) & (sigma < np.inf)
+    out = xp.where(known, x, np.float32("nan")).astype(np.result_type(x.dtype, sigma.dtype, np.complex64))
+    out += 1j * xp.where(known, sigma, 1).astype(out.real.dtype)
+    return out
 
 
 class Paired:

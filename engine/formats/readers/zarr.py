@@ -3,6 +3,7 @@
 import base64
 import posixpath
 import struct
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -103,6 +104,12 @@ class _Nodes(dict[str, Any]):
             return []
 
     def _below(self, name: str) -> dict[str, Any]:
+        import zarr
+
+        # Most are arrays in the root's format, which takes far fewer requests to confirm than to find out.
+        with suppress(OSError, ValueError, KeyError):
+            version = self[""].metadata.zarr_format
+            self[name] = zarr.open_array(zarr_store(self.root / name), mode="r", zarr_format=version)
         try:
             return self.tree(name)
         except KeyError:  # some other file or folder

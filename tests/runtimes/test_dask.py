@@ -205,8 +205,8 @@ def test_three_workers_and_the_death_of_one(tmp_path):
         for pid in list(client.run(os.getpid).values())[:2]:  # after the solve
             os.kill(pid, signal.SIGKILL)
         np.testing.assert_array_equal(r.low_rank().compute(), low)
-        client.wait_for_workers(3, timeout=120)
 
+    with cluster(2) as client:  # a new one: a nanny that has just restarted its worker may yet close it
         [piece] = client.scatter([X])
         job, pids = slow_job(client, da.from_delayed(piece, X.shape, float), tmp_path / "brake")
         for pid in pids.values():

@@ -13,13 +13,16 @@ install = ( $(BIN)/python -m pip install --quiet uv && \
 # Modules are compiled when first used, which is quicker than compiling all that is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-gpu test-slurm test-hosts lint bench paper
+.PHONY: demo test test-all test-gpu test-slurm test-hosts lint bench paper
 
 demo: $(VENV)/.base
 	$(BIN)/spcp demo -o demo --force
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # It installs nothing: $(PYTHON) must have NumPy, SciPy, Numba, CuPy, threadpoolctl, psutil, mpi4py and pytest.
 OUT ?= gpu-results

@@ -288,7 +288,7 @@ def test_each_rank_opens_only_its_own_gpu(standin, monkeypatch, tmp_path):
     assert "no other process holds it" in spcp(*command, "cuda", status=2)[1]
 
 
-@pytest.mark.parametrize("kind", ["host", "transposed", "masked integers"])
+@pytest.mark.parametrize("kind", ["host", pytest.param("transposed", marks=pytest.mark.slow), "masked integers"])
 @pytest.mark.parametrize("method", ["split", "admm", "fit"])
 def test_a_job_fits_the_gpu_or_is_refused_at_once(standin, kind, method, monkeypatch):
     """The stand-in raises once its memory is used up, which must never be how a job ends."""

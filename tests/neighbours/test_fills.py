@@ -15,6 +15,7 @@ from splitspcp.neighbours import tiling
 pytestmark = pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
 
 
+@pytest.mark.slow
 def test_real_matrices_beside_the_best_peer():
     ratios = []
     for name in real.NAMES:

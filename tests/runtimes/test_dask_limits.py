@@ -22,6 +22,7 @@ def error_of(answer, source):
     return relative(answer.low_rank(slice(500)).compute(), left @ right)
 
 
+@pytest.mark.slow
 def test_workers_with_little_memory():
     source = Synthetic(range(300_000), 1000, 3)  # 1.2 GB
     fit(np.asarray(source[:2000])), decompose(np.asarray(source[:2000]))  # so that no worker has to compile

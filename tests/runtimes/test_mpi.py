@@ -16,7 +16,7 @@ from problems import matrix, ocean, planted, relative
 from splitspcp import decompose, fit, load
 
 
-@pytest.mark.parametrize("ranks", [1, 3, 5])
+@pytest.mark.parametrize("ranks", [1, 3, pytest.param(5, marks=pytest.mark.slow)])
 def test_uneven_shards_reach_the_reference_optima(ranks, tmp_path):
     names = ["verySmall_l1", "nitime", "water", *["escalator"] * (ranks == 3)]
     for name in names:

@@ -17,7 +17,7 @@ LAM = 0.1 * 300**0.5, 0.1
 
 
 @pytest.mark.parametrize("solver", ["split", "admm"])
-@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "synthetic")) for n in REFERENCES])
 def test_reference_optima(name, solver):
     if (name, solver) == ("large_low_rank", "admm"):
         pytest.skip("slow; the benchmark checks it")

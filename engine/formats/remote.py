@@ -21,6 +21,20 @@ UNFINISHED = "UNFINISHED"  # stands in a remote output until that is whole, and 
 HDF5_SIGNATURE, HDF5_STARTS = b"\x89HDF\r\n\x1a\n", (0, 512, 1024, 2048)  # a block of the user's own may come first
 
 
+CLOSE_WAIT = 5  # seconds, after which a connection that will not close does not hold up the exit
+_WEB_CLIENTS: dict[tuple[int, str], Any] = {}  # by process and options
+
+
+def _close_web_client(key: tuple[int, str]) -> None:
+    from zarr.core.sync import sync
+
+    async def close() -> None:
+        await (await _WEB_CLIENTS[key].set_session()).close()
+
+    if key[0] == os.getpid():  # a forked child does not own it
+        sync(close(), timeout=CLOSE_WAIT)
+
+
 def zarr_store(place: Place, writable: bool = False) -> Any:
     """As Zarr's functions take it."""
     if isinstance(place, Path):
@@ -29,7 +43,13 @@ def zarr_store(place: Place, writable: bool = False) -> Any:
         raise ValueError(f"{place} is a Zarr store, and its many files cannot be read through a URL with a query")
     from zarr.storage import FsspecStore
 
-    return FsspecStore.from_mapper(place.fs.get_mapper(place.key), read_only=not writable)
+    store = FsspecStore.from_mapper(place.fs.get_mapper(place.key), read_only=not writable)
+    if place.is_web and place.fs.async_impl:
+        # fsspec makes a client for each thread that asks, and closes none. Zarr runs them all in one loop.
+        if (key := (os.getpid(), place.fs.to_json())) not in _WEB_CLIENTS:
+            atexit.register(_close_web_client, key)
+        store.fs = _WEB_CLIENTS.setdefault(key, store.fs)
+    return store
 
 
 def is_zarr(place: Place) -> bool:

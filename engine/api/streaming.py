@@ -59,11 +59,8 @@ class _Reader:
         self.named, count = watch.schema.names is not None, watch.monitor.features
         self.names = watch.schema.names or list(map(str, range(count)))
         self.places = {name: j for j, name in enumerate(self.names)}
-        self.words, self.separator, self.decimal = (
-            {*map(str.strip, missing), *(watch.schema.words or ())},
-            separator,
-            decimal,
-        )
+        self.words = {*map(str.strip, missing), *(watch.schema.words or ())}
+        self.separator, self.decimal = separator, decimal
         self.codes = [code for word in self.words if (code := number(word, ".")) is not None]
         self.header: list[str] | None = None
         self.warned = self.started = False

@@ -188,15 +188,15 @@ def _by_gdal(path: Path, file: Any) -> bool:
     series = _full_series(file)
     if not _is_geographic(path, file) or len(series) > 1 or series[0].size > series[0].keyframe.size:
         return False
-    installed = find_spec("rasterio") is not None
-    beside = has_raster_sidecar(path)
-    if not installed and (file.is_geotiff or GDAL_METADATA in file.pages.first.tags or _is_masked(file) or beside):
+    if find_spec("rasterio"):
+        return True
+    if file.is_geotiff or GDAL_METADATA in file.pages.first.tags or _is_masked(file) or has_raster_sidecar(path):
         warnings.warn(
             "a GeoTIFF is read as a plain TIFF, without its georeferencing, masks and scale factors, "
             "which need rasterio: install splitspcp[geo]",
             stacklevel=1,
         )
-    return installed
+    return False
 
 
 def tiff(path: Path) -> Entries:

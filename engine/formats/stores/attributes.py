@@ -51,8 +51,8 @@ def check_attributes(path: Place, found: dict[str, Any]) -> None:
                 raise _lacking(path, f"{group}.{key}")
     for group, own in found.items():
         read = own.get("read") if isinstance(own, dict) else None  # only what the command made has it
-        for key in _READ.split() if isinstance(read, dict) else ():
-            if key not in (read or {}):
+        for key in _READ.split():
+            if isinstance(read, dict) and key not in read:
                 raise _lacking(path, f"{group}.read.{key}")
     if found["format"] in (MODEL, APPLIED) and version >= 2:
         with interpreting(path):

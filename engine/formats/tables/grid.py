@@ -171,9 +171,8 @@ def find_grid(lines: Lines, header: bool | None, separator: str | None) -> Grid:
     at, start, names = _find_header(rows, numeric, width, usual if separator == " " else longest, header)
     body, problems, short = [], [], []
     one_short = at is not None and separator and len(kept[at][1]) == usual - 1
-    tiers = (
-        rows[at:start] if at is not None and names is not rows[at] else []
-    )  # the rows that the names are joined from
+    # The rows that the names are joined from, if there are several.
+    tiers = rows[at:start] if at is not None and names is not rows[at] else []
     unnamed_first = bool(names and one_short and not all(blank(row[usual - 1]) for row in rows[start:]))
     if names and unnamed_first:
         names = ["", *names[:-1]]  # R gives its column of row names no name

@@ -24,10 +24,8 @@ class Placed(NamedTuple):
 def _room(dask_worker: Any) -> float:
     import psutil
 
-    limit, held = (
-        internals.memory_limit(dask_worker) or psutil.virtual_memory().total,
-        internals.held_bytes(dask_worker),
-    )
+    limit = internals.memory_limit(dask_worker) or psutil.virtual_memory().total
+    held = internals.held_bytes(dask_worker)
     return SPILL * limit - max(psutil.Process().memory_info().rss - held, 0)
 
 

@@ -27,6 +27,30 @@ def labelled_clip(name):
     return read(".mkv", "rgb24"), read(".truth.mkv", "gray")
 
 
+def altered_clip(frames, labels, how):
+    """One of ALTERATIONS of a labelled clip."""
+    import cv2
+
+    if how == "grey":
+        return np.array([cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY) for frame in frames])[..., None], labels
+    if how == "half":
+        size = frames.shape[2] // 2, frames.shape[1] // 2
+        shrunk = np.array([cv2.resize(frame, size, interpolation=cv2.INTER_AREA) for frame in frames])
+        return shrunk, np.array([cv2.resize(each, size, interpolation=cv2.INTER_NEAREST_EXACT) for each in labels])
+    if how == "reversed":
+        return frames[::-1].copy(), labels[::-1]
+    if how == "noisy":
+        noise = 8 * np.random.default_rng(0).standard_normal(frames.shape, np.float32)
+        return np.rint(frames + noise).clip(0, 255).astype(np.uint8), labels
+    # The 40 frames about the middle one of those that have foreground.
+    middle = int(np.median(np.flatnonzero((labels == 255).any(axis=(1, 2)))))
+    first = max(min(middle - 20, len(frames) - 40), 0)
+    return frames[first : first + 40], labels[first : first + 40]
+
+
+ALTERATIONS = "grey", "half", "reversed", "noisy", "short"
+
+
 def clip_score(masks, labels):
     return f_measure(masks & ((labels == 255) | (labels <= 50)), labels == 255)
 

@@ -59,7 +59,7 @@ class Background:
     def mask(self, frame: np.ndarray, background: np.ndarray, shadows: bool = True) -> np.ndarray:
         return masks.shapes(frame, background, self.limits, shadows and self.coloured and not self.threshold)
 
-    def _hidden(self, frames: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    def hidden(self, frames: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         return stacked(lambda a, b: shaped(self.mask(a, b, False), cv2.MORPH_DILATE, MARGIN), frames, predicted)
 
     def _measure(self, frames: np.ndarray, predicted: np.ndarray, shown: np.ndarray, afresh: bool) -> None:
@@ -88,10 +88,10 @@ class Background:
         for free in [periodic, None][not periodic.any() :]:  # what goes round is learnt first, with whoever is on it
             predicted = self.predict(frames)[0]
             self._measure(frames, predicted, shown, afresh=True)
-            hidden = self._hidden(frames, predicted)
+            hidden = self.hidden(frames, predicted)
             if free is None and (new := without_lingerers(lit, self.space.plate, hidden & ~periodic)) is not None:
                 self.space = Subspace(new, self.space.learnt, self.space.places)
-                hidden = self._hidden(frames, self.predict(frames)[0])
+                hidden = self.hidden(frames, self.predict(frames)[0])
             self._learn(self.space.plate, frames, hidden if free is None else hidden & ~free)
         if len(self.space.learnt):
             self._measure(frames, self.predict(frames)[0], shown, afresh=True)
@@ -115,7 +115,7 @@ class Background:
             change = plate.without_ghosts(relit, empty, self.periodic)
         if change:
             hidden, predicted, empty = hidden | change.where, predicted + change.plate - empty, change.plate
-        new = self._hidden(frames, predicted)
+        new = self.hidden(frames, predicted)
         if self.foreseen <= 0 and trusted.mean() > 0.5:
             self._measure(frames, predicted, ~new, afresh=False)
         self._learn(empty, np.concatenate([past, frames]), np.concatenate([hidden, new]))

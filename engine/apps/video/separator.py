@@ -25,7 +25,7 @@ AS_IT_IS, SCALED = 352 * 288, 320 * 240  # pixels: a frame above the first is mo
 BLOCK, BLOCK_BYTES = 128, 250_000_000  # frames that are held together, unless they are large
 DETAILED, DETAIL_MEMORY = 6, 12.0  # frames of a block that renew the fine detail, and the most that it averages
 SOLVED = 256  # frames in a block of the method spcp
-METHODS, SPCP_OPTIONS = ("plate", "spcp"), {"rank", "max_rank", *CONVEX_OPTIONS} - {"tol"}
+METHODS, SPCP_OPTIONS = ("plate", "spcp"), {"rank", "max_rank", "max_iter", "time_limit", *CONVEX_OPTIONS} - {"tol"}
 FEW_FRAMES = 8
 SHAKING = 0.5  # of a block's frames are shifted: the shift of some others will then have been missed
 EXTREME = 0.5  # percent of the values at each end, such as hot pixels, that have no say in the range
@@ -121,7 +121,7 @@ class Separator:
         one_of("method", method, METHODS)
         if method != "spcp" and (given := sorted(SPCP_OPTIONS & set(engine.fixed))):
             raise ValueError(f"{given[0]} is for the method spcp; ask for that, or leave it out")
-        self.model = LowRank(engine, threshold) if method == "spcp" else Background(engine, hold, threshold)
+        self.model = (LowRank if method == "spcp" else Background)(engine, hold, threshold)
         pixels, self.levels, most = first.shape[0] * first.shape[1], levels, SOLVED if method == "spcp" else BLOCK
         # Idle BLAS threads spin, and the codecs need the cores. Only a whole solve is worth them.
         self.threads = nullcontext() if method == "spcp" else one_blas_thread
@@ -157,8 +157,6 @@ class Separator:
 
     def foresee(self, coming: Iterable[Callable[[], np.ndarray]]) -> None:
         """Start from frames that are spread over those to come, of which there may be any number."""
-        if not isinstance(self.model, Background):
-            return
         kept: dict[int, Held] = {}
         count, stride, rng = 0, 1, np.random.default_rng(0)
         due = 0
@@ -177,10 +175,11 @@ class Separator:
                 kept, stride = dict(list(kept.items())[::2]), 2 * stride
         self.steady = Steady()
         with one_blas_thread:
-            self.model.begin(np.array([each.small for each in kept.values()]), count)
-            if self.scale > 1:
+            scene = self.model if isinstance(self.model, Background) else self.model.scene
+            scene.begin(np.array([each.small for each in kept.values()]), count)
+            if self.scale > 1 and scene is self.model:
                 whole = [each for each in kept.values() if each.frame.size]
-                self._sharpen(whole, self.model.predict(np.array([each.small for each in whole]))[0])
+                self._sharpen(whole, scene.predict(np.array([each.small for each in whole]))[0])
 
     def separate(self, frames: Iterator[Held]) -> Iterator[Parts]:
         for task in self.tasks(frames):

@@ -47,7 +47,8 @@ def swept(device, model, X, start):
     update = device.row_update(model)
     rows, sums = update.summed(Dense(device, device.upload(X)), start and Start(*map(device.upload, start)))
     np.testing.assert_array_equal(device.download(rows.traits(device.xp))[:, -1], device.download(rows.cost))
-    return list(map(device.download, rows)), *update.arranged(list(map(device.download, sums)))
+    found = [device.download(array) for array in rows if array is not None]
+    return found, *update.arranged(list(map(device.download, sums)))
 
 
 def assert_same_update(device, exact, k, variant):

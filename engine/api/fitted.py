@@ -37,8 +37,28 @@ _ADVICE = {
         "; it was still moving after its last sweep, so this is the best that it saw. "
         "Give a lower max_rank, or check the data for gross faults"
     ),
+    "stalled": (
+        "; even a short step raised its objective, which has not converged, so this is the best that it saw. "
+        "Give a lower max_rank, or leave out rows that have very few entries"
+    ),
+    "max_iter": "; it reached max_iter before it had settled, so this is the best that it saw. Raise max_iter",
+    "time_limit": "; it reached time_limit before it had settled, so this is the best that it saw. Raise time_limit",
     "stopped": "; the callback stopped it early",
     "interrupted": "; it was interrupted",
+}
+_DOUBTS = {
+    "skewed": (
+        "the residuals are far from the fitted law, and lie more on one side. Many outliers may be passing for noise, "
+        "so L may be wrong. Mark known faults as missing, take logarithms of skewed data, or pass rank="
+    ),
+    "hiding": (
+        "some columns show none of the many outliers that the others have, and may be hiding them, so L may be wrong "
+        "there. Look at the columns with the fewest flags, and mark known faults as missing, or pass a lower rank="
+    ),
+    "apart": (
+        "the fit's starts ended far apart, and none explains the residuals well, so L may be wrong. "
+        "Mark known faults as missing, or pass rank="
+    ),
 }
 PREDICTIONS = ("expected", "filled", "below", "above")  # the parts of the second stage
 NAMED = 5  # rows or columns in a finding
@@ -66,6 +86,7 @@ class Fit:
 
     shape: tuple[int, int]  # of the whole matrix
     status: str
+    start: str = "medians"  # from which the answer was reached: "Split-SPCP", "densest halves" or "medians"
     outlier_share: float  # of the observed entries, that `cleaned` replaces
     observed: int  # entries
     passes: int  # sweeps over all of X
@@ -134,7 +155,8 @@ class Fit:
         return [*self._unusual(1), *self._unusual(0), *self._copies(1), *self._copies(0)]
 
     def _cautions(self) -> list[str]:
-        facts, found = self._facts, []
+        facts = self._facts
+        found = [_DOUBTS[doubt] for doubt in facts.get("doubts", [])]
         if not self.rank:
             found.append("nothing stands above the noise, so L = 0; pass rank= if you know that there is structure")
         empty = _counted(row=facts["empty_rows"] * (self._form.axis is None), column=facts["empty_columns"])
@@ -333,9 +355,10 @@ class Fit:
 
     def summary(self) -> dict[str, Any]:
         """The scalar fields, as `--json` prints them."""
-        facts = {name: value for name, value in self._facts.items() if name not in ("history", "spectrum")}
+        facts = {name: value for name, value in self._facts.items() if name not in ("history", "spectrum", "doubts")}
         return {
             **facts,
+            "start": self.start,
             "rank": self.rank,
             "message": self.message,
             "findings": self.findings,
@@ -411,7 +434,7 @@ class ModelOnly(Fit):
 
 
 def warn_of_fit(fit: Fit, stacklevel: int) -> Fit:
-    if fit.status in ("unsettled", "interrupted", "max_rank"):
+    if fit.status not in ("settled", "stopped"):
         warnings.warn(fit.message, ConvergenceWarning, stacklevel=stacklevel)
     for caution in fit._cautions():
         warnings.warn(caution, DataWarning, stacklevel=stacklevel)

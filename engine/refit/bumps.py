@@ -12,7 +12,7 @@ BINS = 2 * REACH + 1
 NEAREST = 2.0  # σ: a valley nearer than this lies within the noise
 # A valley is lower than a share of the lower peak beside it. Any clear dip will do if it is common to all columns and
 # lies beyond their usual range, in spreads. Data has other dips by nature, so those must be next to empty.
-DIP, USUAL_RANGE, GAP = 0.6, 2.0, 0.15
+DIP, USUAL_RANGE, GAP = 0.6, 2.5, 0.15
 FEWEST_COLUMNS, LONE_DISTANCE = 2, 5.0  # a second mode in one column alone is its nature, within so many spreads
 UNEVEN = 2.0  # the factor by which a column's share of a common bump may differ from the mean
 SIGNIFICANT = 3.5  # standard errors by which a valley must be so low, among the hundred windows of a histogram

@@ -78,6 +78,23 @@ def _filled_in(scales: np.ndarray) -> np.ndarray:
     return np.where(scales > 0, scales, np.median(scales[scales > 0]) if (scales > 0).any() else 1.0)
 
 
+def sorted_columns(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the gaps last. Also how many entries each column has."""
+    return np.sort(np.ascontiguousarray(values.T)).T, np.count_nonzero(values == values, axis=0)
+
+
+def ordinary_ranges(values: np.ndarray) -> np.ndarray | None:
+    """As `Columns.ordinary`, for any real matrix."""
+    return _ordinary(*sorted_columns(values))
+
+
+def centres_and_spreads(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As in `Columns`, for any real matrix."""
+    centre = np.nan_to_num(column_medians(values))
+    spread = MAD * _typical(np.abs(values - centre))
+    return centre, _filled_in(np.where(spread > 0, spread, np.abs(centre)))
+
+
 def _fill(sizes: np.ndarray) -> float:
     """The size above which a value marks a gap: a few huge values, over and over, beside others that are far less."""
     huge, rest = sizes[(sizes > FILL) & (sizes < np.inf)], sizes[(sizes > 0) & (sizes <= FILL)]
@@ -124,7 +141,7 @@ def describe(sample: Any, host: Device, eps: float, known_errors: bool) -> Colum
     if values.dtype.kind == "c":
         centre, ordinary = column_medians(values.real) + 1j * column_medians(values.imag + 0 * values.real), None
     else:
-        ordered, count = np.sort(np.ascontiguousarray(values.T)).T, np.count_nonzero(values == values, axis=0)
+        ordered, count = sorted_columns(values)
         centre, ordinary = ordered[np.maximum(count - 1, 0) // 2, np.arange(len(count))], _ordinary(ordered, count)
     centre = np.nan_to_num(centre)
     spread = MAD * _typical(np.abs(values - centre))

@@ -8,10 +8,10 @@ from typing import Any, cast
 from .directions import noisiest_rows, shared_by_few
 from .model import Model
 from .search import Ranks, RankSearch
-from .sweep import State
+from .sweep import RowState, State
 from .update import m_step
 
-SHORTEST_STEP = 0.25  # of the M-step. If even that fails, the objective has stopped falling
+SHORTEST_STEP = 1 / 32  # of the M-step. If even that raises the objective, the descent has stalled
 LAST_GAIN = 3.0  # a sweep of all rows gains about so many times what is left after it
 
 
@@ -21,8 +21,14 @@ Listener = Callable[[str, State, State], None]  # the move, the state that it le
 class Descent:
     def __init__(self, search: RankSearch, listen: Listener, stopped: Callable[[], bool]) -> None:
         self.search, self.source, self.listen, self.stopped = search, search.source, listen, stopped
+        self.stalled = False  # whether even the shortest step from the best state has raised the objective
 
-    def first(self, move: str, model: Model, last: State | None = None) -> State:
+    @property
+    def status(self) -> str:
+        """Once `minimise` has returned."""
+        return "unsettled" if self.stopped() else "stalled" if self.stalled else "settled"
+
+    def first(self, move: str, model: Model, last: RowState | None = None) -> State:
         """A sweep that there is nothing to compare with."""
         state = self.source.sweep(model, last)
         self.listen(move, state, state)
@@ -71,7 +77,7 @@ class Descent:
             if model is None:
                 break
 
-            change, tried = model.rank - rank, source.sweep(model, best)
+            change, tried = model.rank - rank, source.sweep(model, best.rows)
             gain = best.objective - tried.objective
             converged = abs(gain) < negligible * (1 if search.sampled else LAST_GAIN)
             converged |= (
@@ -79,9 +85,13 @@ class Descent:
             )  # no noise
             search.learn(rank, change, gain, converged)
             if gain > 0:
-                best, length = tried, 1.0
+                best, length, self.stalled = tried, 1.0, False
             elif not change:
-                converged |= length <= SHORTEST_STEP
-                length /= 2
+                source.hold_jumping_rows(best.rows, tried.rows)
+                if length <= SHORTEST_STEP and not converged:
+                    # Without noise, the objective is made of rounding errors.
+                    self.stalled = -gain > LAST_GAIN * negligible and not best.model.only_rounding
+                    converged = True
+                length /= 2 if length == 1 else 4
             self.listen("add" if change > 0 else "drop" if change else "step", tried, best)
         return best

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,30 +13,34 @@ from ..kernels.devices.cpu import Cpu
 from ..kernels.fitting.problem import TRAITS
 from ..kernels.protocols import Device
 from ..kernels.rows import Block, Rows, is_sparse
-from ..model.comm import Communicator, first_given
+from ..model.comm import Communicator
 from ..model.survey import draw_rows
 from ..solvers.pilot import ROWS_A_COMPONENT
 from . import directions
 from .columns import describe
-from .descent import Descent
+from .contamination import SCREEN_TRAITS
+from .log import AT_ONCE, Limits, Log
 from .model import Model
 from .objective import edge
+from .race import End, race
 from .rows import restarted
-from .sample import TIGHT, first_model, searched
+from .sample import TIGHT, searched, within
 from .search import Ranks, RankSearch
-from .sweep import PACKED_RANK, Source, State
+from .starts import Guess
+from .sweep import PACKED_RANK, SCREEN_SCORES, Source, State
 from .update import m_step
 
 SAMPLE_ENTRIES, MOST_ROWS = 200_000, 4000  # the sample's size, counted in wholly observed rows
 LARGEST_SAMPLE = 20_000_000  # entries
 ON_ALL_ROWS = 0.01  # the tolerance there: L's error is then within 1% of its last value
-MOST_SWEEPS = 150  # of one set of rows
 
 
 class Request(NamedTuple):
     ranks: Ranks
     seed: Any
     known_errors: bool  # whether X comes paired with its errors, as X + iσ
+    transposed: bool  # whether the rows are the user's columns
+    limits: Limits
     check: Callable[[], None]  # raises on every rank if X has an infinite entry
     listen: Callable[[dict[str, Any]], str | None]  # hears of each sweep, and may return a status to stop with
 
@@ -47,30 +52,8 @@ class Outcome(NamedTuple):
     sample_rows: int
     history: list[dict[str, Any]]
     spectrum: list[float]  # of the whitened matrix, over the noise edge: the components, and then the next few
-
-
-class Log:
-    """The history, and why the fit is to stop."""
-
-    def __init__(self, listen: Callable[[dict[str, Any]], str | None]) -> None:
-        self.listen, self.history = listen, list[dict[str, Any]]()
-        self.status: str | None = None
-
-    def descent(self, search: RankSearch, whole: bool) -> Descent:
-        """A callback's wish to stop waits for the first sweep of the `whole` of X, which an answer needs anyway."""
-        comm, rows, before = search.source.comm, search.source.m, len(self.history)
-
-        def record(move: str, tried: State, best: State) -> None:
-            entry = {"iteration": len(self.history) + 1, "rows": rows, "move": move, "rank": best.model.rank}
-            entry |= {"objective": best.objective, "tried": tried.objective, "solver": "fit"}
-            self.history.append(entry)
-            self.status = comm.merged(self.listen(entry) or self.status, first_given)
-
-        def stopped() -> bool:
-            asked = self.status == "interrupted" or (whole and self.status is not None)
-            return asked or len(self.history) - before >= MOST_SWEEPS
-
-        return Descent(search, record, stopped)
+    start: str  # the one that won
+    doubts: list[str]  # as `Race.doubts`
 
 
 class Found(NamedTuple):
@@ -81,14 +64,31 @@ class Found(NamedTuple):
     next_model: Model  # after one more step, and with a probe, unless the sample is all of X
     residual: np.ndarray  # its leading singular values
     capped: bool
-    settled: bool
+    status: str  # of the descent
+    start: str
+    doubts: list[str]
 
 
-def _on_sample(sample: Any, host: Cpu, start: Model, request: Request, whole: bool, log: Log) -> Found:
+def _on_sample(
+    sample: Any, host: Cpu, eps: float, smaller: Found | None, request: Request, whole: bool, log: Log
+) -> Found:
+    """From the starts, or from what a `smaller` sample has given. The search has room for one more component, since
+    the centres that it starts from may prove to be none."""
     source = Source(Rows([Block(0, sample)]), host, Communicator(), np.arange(sample.shape[0]), lambda: None)
     ranks, rng = request.ranks, np.random.default_rng(request.seed)
-    descent = log.descent(RankSearch(source, Ranks(0, ranks.most + 1), True, rng), whole)
-    state, capped = searched(descent, start, ranks)
+
+    def descend(start: str, guess: Guess, rival: State | None) -> End:
+        descent = log.descent(RankSearch(source, Ranks(0, ranks.most + 1), True, rng), whole, start, rival)
+        return End(start, descent, searched(descent, guess))
+
+    if smaller is None:
+        columns = describe(sample, host, eps, request.known_errors)
+        end, doubts = race(sample, columns, request.transposed, host, descend, partial(log.stopped, whole))
+    else:
+        model = replace(smaller.next_model, probe=smaller.next_model.probe[:, :0])
+        end, doubts = descend(smaller.start, Guess(model), None), smaller.doubts
+    descent = log.descent(end.descent.search, whole, end.start)
+    state, capped = within(descent, end.state, ranks), end.state.model.rank > ranks.most
     if whole and not descent.stopped():
         descent.search.renew(ranks)
         state = descent.minimise(restarted(source, state), TIGHT)
@@ -96,8 +96,8 @@ def _on_sample(sample: Any, host: Cpu, start: Model, request: Request, whole: bo
         state = restarted(source, state)
     found = descent.search.found or directions.in_residual(source, state, rng)
     next_model = state.model if whole else directions.probing(m_step(state).model, found.vectors, rng)
-    residual = found.values[: directions.PROBES]
-    return Found(state if whole else None, state.model.rank, next_model, residual, capped, not descent.stopped())
+    residual, status = found.values[: directions.PROBES], descent.status
+    return Found(state if whole else None, state.model.rank, next_model, residual, capped, status, end.start, doubts)
 
 
 class Sample(NamedTuple):
@@ -144,15 +144,12 @@ def _sampled(rows: Rows, comm: Communicator, host: Cpu, request: Request, log: L
 
         def find(sample: Any = sample, found: Found | None = found, before: int = before) -> tuple[Any, ...]:
             count = sample.shape[0]
-            if found is None:
-                start = first_model(describe(sample, host, eps, request.known_errors), count)
-            else:
-                start = replace(_for_more_rows(found.next_model, count / before), probe=np.zeros((n, 0)))
-            return _on_sample(sample, host, start, request, count == m, log), log.history, log.status
+            smaller = found and found._replace(next_model=_for_more_rows(found.next_model, count / before))
+            return _on_sample(sample, host, eps, smaller, request, count == m, log), log.history, log.status
 
         found, log.history, log.status = comm.decide(find)
         rank = found.rank
-        if rank <= max(enough, request.ranks.least) or log.status == "interrupted":
+        if rank <= max(enough, request.ranks.least) or log.status in AT_ONCE:
             return own, drawn, found
         wanted, before = max(2 * wanted, ROWS_A_COMPONENT * rank), drawn
 
@@ -163,30 +160,32 @@ def _own_rows(state: State, source: Source) -> State:
     return state._replace(rows=type(state.rows)(*(source.device.upload(array[numbers]) for array in state.rows)))
 
 
-def _reserve(rows: Rows, device: Device, rank: int) -> None:
+def _reserve(rows: Rows, device: Device, rank: int, contaminated: bool) -> None:
     """A GPU holds the rows' states of two sweeps, and at the end their U and their traits."""
-    numbers = 2 * rank + rank * (min(rank, PACKED_RANK) + 1) // 2 + len(TRAITS)
+    numbers = 2 * rank + rank * (min(rank, PACKED_RANK) + 1) // 2 + len(TRAITS) + SCREEN_SCORES.start
+    numbers += contaminated * (rank + len(SCREEN_TRAITS))
     needed = device.reserve(3 * 8.0 * numbers * rows.shape[0], rows, False)
     what = f"fitting {rows.shape[0]}×{rows.shape[1]} at rank {rank} on the GPU"
     require_memory(needed, what, device.free_memory(), "; spread the rows over more GPUs, or use the CPU")
 
 
 def refit(rows: Rows, comm: Communicator, host: Cpu, device: Device, request: Request) -> Outcome:
-    log = Log(request.listen)
+    log = Log(request.listen, request.limits)
     own, drawn, found = _sampled(rows, comm, host, request, log)
-    comm.together(lambda: _reserve(rows, device, found.rank) if device is not host else None)
+    contaminated = found.next_model.contamination is not None
+    comm.together(lambda: _reserve(rows, device, found.rank, contaminated) if device is not host else None)
     source, ranks = Source(rows, device, comm, own, request.check), request.ranks
     if found.state:
-        state, residual, capped, settled = _own_rows(found.state, source), found.residual, found.capped, found.settled
+        state, residual, capped, status = _own_rows(found.state, source), found.residual, found.capped, found.status
     else:
-        descent = log.descent(RankSearch(source, ranks, False, np.random.default_rng(request.seed)), True)
+        descent = log.descent(RankSearch(source, ranks, False, np.random.default_rng(request.seed)), True, found.start)
         model = replace(_for_more_rows(found.next_model, source.m / drawn), found=True)
         state = descent.minimise(descent.first("start", model), ON_ALL_ROWS)
-        settled = not descent.stopped()
-        state = restarted(source, state) if settled else state
+        status = descent.status
+        state = state if descent.stopped() else restarted(source, state)
         left = comm.decide(lambda: directions.probed(state))
         residual = left.values
         capped = state.model.rank == ranks.most and (found.capped or directions.worthwhile(left) > 0)
-    status = log.status or ("max_rank" if capped and not ranks.least else "settled" if settled else "unsettled")
+    status = log.status or ("max_rank" if capped and not ranks.least else status)
     spectrum = np.append(directions.singular_values(state), residual) / edge(*directions.residual_shape(state))
-    return Outcome(source, state, status, drawn, log.history, spectrum.tolist())
+    return Outcome(source, state, status, drawn, log.history, spectrum.tolist(), found.start, found.doubts)

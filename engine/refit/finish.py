@@ -8,14 +8,28 @@ import numpy as np
 
 from ..kernels.entries import conjugate, real_type, squared
 from ..kernels.fitting.entries import whitened
-from ..kernels.fitting.problem import quadratic_form, real_parts, shrunk
+from ..kernels.fitting.problem import Start, quadratic_form, real_parts, shrunk
 from ..kernels.protocols import Array, Sums
 from ..model.survey import MAD
 from . import law as laws
+from .contamination import SHARE_FACTOR, SIZE_FACTOR
 from .directions import PEERS
-from .model import Model, triangle
-from .parts import DOUBT, EMPTY, NOISE, ORDINARY, PLAIN, SPREAD, STATE, TAILS, UNUSUAL
-from .sweep import FLOOR, FREEDOM, KEPT, RAW, SEEN, Source, State
+from .model import Model
+from .parts import (
+    EMPTY,
+    NOISE,
+    ORDINARY,
+    PLAIN,
+    SHARES,
+    SIZES,
+    SPREAD,
+    STATE,
+    TAILS,
+    TYPICAL_ERROR,
+    UNUSUAL,
+    first_doubt,
+)
+from .sweep import FLOOR, FREEDOM, KEPT, RAW, SEEN, Source, State, unscreened
 
 UNLIKE = 4.0  # an unusual row or column is so many times as noisy as the rest, and so many of their spreads away
 EXPLAINED = 0.5  # of its spread: a tied column with less noise than this is judged like any other
@@ -32,6 +46,7 @@ class Finished(NamedTuple):
     law: laws.Law
     outlier_share: float
     observed: int  # entries
+    widths: tuple[float, ...]  # of the contamination's law, if there is one
 
 
 def _multiplied(source: Source, A: Array, W: np.ndarray) -> tuple[Array, np.ndarray]:
@@ -82,18 +97,20 @@ def _row_traits(source: Source, state: State, transposed: bool) -> tuple[np.ndar
     """Also how many entries all rows have, but for those of copies."""
     device, xp, model, rows = source.device, source.device.xp, state.model, state.rows
     (m, k), n, real = rows.scores.shape, len(model.V), real_type(rows.scores.dtype)
-    traits = xp.empty((m, DOUBT.start + real_parts(xp, rows.covariance[:0]).shape[1] + 1), dtype=real)
+    first = first_doubt(model.contamination is not None)
+    traits = xp.empty((m, first + real_parts(xp, rows.covariance[:0]).shape[1] + 1), dtype=real)
     excess, ones = xp.empty(m, dtype=real), xp.ones(k, dtype=real)
-    loadings = model.V * (model.noise / np.median(model.noise))[:, None]
-    across = triangle((loadings - loadings.mean(axis=0)) / math.sqrt(n)).T
-    whitener, across = (device.upload(A, rows.scores.dtype) for A in (model.whitener, across))
+    whitener, across = (device.upload(A, rows.scores.dtype) for A in (model.whitener, model.across))
 
     def work(span: slice) -> Sums:
         u, own = rows.scores[span], rows.traits[span]
         variance = xp.maximum(shrunk(xp, own[:, RAW], own[:, FREEDOM], model.row_prior.freedom)[0], own[:, FLOOR])
         traits[span, NOISE] = xp.sqrt(variance)
         traits[span, SPREAD] = xp.sqrt(variance + squared(u @ across) @ ones) if transposed else 1.0
-        traits[span, DOUBT.start : -1] = real_parts(xp, rows.covariance[span]) * variance[:, None]
+        if model.contamination is not None:
+            traits[span, SHARES] = rows.screened[span, SHARE_FACTOR][:, None]
+            traits[span, SIZES] = rows.screened[span, SIZE_FACTOR][:, None]
+        traits[span, first:-1] = real_parts(xp, rows.covariance[span]) * variance[:, None]
         traits[span, -1] = xp.minimum(squared(u @ whitener) @ ones, variance)
         # A row in larger units is noisier too, so only what its L does not account for is unusual.
         size = (squared(u) @ ones - UNLIKE * k * variance * n / xp.maximum(own[:, SEEN], 1.0)) / n
@@ -111,7 +128,7 @@ def _row_traits(source: Source, state: State, transposed: bool) -> tuple[np.ndar
         blank = np.flatnonzero(seen == 0)
         counts = source.counts(blank, model.columns.fill)
         traits[blank[counts > 0], STATE], observed = PLAIN, observed + float(counts.sum())
-    return traits, round(source.comm.allreduce([observed])[0])
+    return traits, round(source.comm.allreduce([observed])[0] + state.screened)
 
 
 def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: bool) -> np.ndarray:
@@ -128,6 +145,7 @@ def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: boo
         model.noise,
         np.where(live, np.where(unusual, UNUSUAL, PLAIN), EMPTY),
         np.full(n, np.median(model.noise)) if transposed else columns.deviation,
+        *(() if model.contamination is None else (*model.contamination.share, *model.contamination.size)),
         quadratic_form(model.V, packed),
         model.column_doubt,
         np.ones(n) if columns.typical_error is None else columns.typical_error,
@@ -140,13 +158,14 @@ def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: boo
 def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.ndarray) -> laws.Far:
     """Of the sample's rows. The entries are all there on rank 0 alone."""
     model, numbers = state.model, source.watched[rows[source.watched, STATE] != EMPTY]
-    u = source.device.download(state.rows.scores[source.device.upload(numbers)])
-    tile, own = source.on_host(numbers), rows[numbers]
+    start = Start(*map(source.device.download, state.rows.start(source.device.upload(numbers))))
+    u, whole, own = start.scores, source.on_host(numbers), rows[numbers]
+    tile, first = unscreened(whole, model, start), first_doubt(model.contamination is not None)
     everyone = model.for_rows._replace(fill=np.full(len(columns), model.columns.fill), zeros_count=True, dtype=u.dtype)
     y, precision, _, _ = whitened(tile, everyone._replace(noise=columns[:, NOISE]))
     precision = precision * tile.by_row(own[:, NOISE] ** -2)
     residual = y - tile.product(u, model.V[model.columns.original].astype(u.dtype))
-    leverage = tile.product(own[:, DOUBT.start :], columns[:, DOUBT].astype(own.dtype)) * precision
+    leverage = tile.product(own[:, first:], columns[:, first:TYPICAL_ERROR].astype(own.dtype)) * precision
     with np.errstate(over="ignore", invalid="ignore"):
         far = np.nonzero((squared(residual) * precision > (1 - leverage) * laws.SHOULDER**2 / 2) & (precision > 0))
     column, row = (np.broadcast_to(a, y.shape)[far] for a in (tile.column_numbers(), tile.by_row(np.arange(len(u)))))
@@ -157,6 +176,8 @@ def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.n
     entries = z, spread / laws.widening(leverage), column, (x >= low) & (x <= high)
     parts = zip(*source.comm.collect([a[np.abs(z) > laws.SHOULDER] for a in entries]), strict=True)
     marks = np.array(np.count_nonzero(np.abs(tile.y.real) > np.float64(model.columns.fill)))
+    if model.contamination is not None:
+        marks += np.count_nonzero(np.isnan(tile.y)) - np.count_nonzero(np.isnan(whole.y))
     count, fills = source.comm.added(tile.column_sums((precision > 0).astype(float)), marks)
     return laws.Far._make([*map(np.concatenate, parts), count, int(fills)])
 
@@ -182,4 +203,5 @@ def finish(source: Source, state: State, transposed: bool) -> Finished:
     columns[:, TAILS], law, flagged = decide(lambda: laws.estimated(far, row_model.cut))
     share = _outlier_share(source, state, far, flagged)
     copied = state.by_column.seen[model.columns.original[model.columns.copies]].sum()
-    return Finished(*_thin_svd(source, state), rows, columns, law, share, observed + round(copied))
+    widths = () if model.contamination is None else tuple(model.contamination.width.tolist())
+    return Finished(*_thin_svd(source, state), rows, columns, law, share, observed + round(copied), widths)

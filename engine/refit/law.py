@@ -40,7 +40,7 @@ class Far(NamedTuple):
     column: np.ndarray
     ordinary: np.ndarray
     entries: np.ndarray  # how many each column has in all
-    fills: int  # of values that mark gaps, which are outliers for certain
+    fills: int  # of screened entries and of values that mark gaps, which are outliers for certain
 
 
 def widening(leverage: np.ndarray) -> np.ndarray:
@@ -81,12 +81,14 @@ def _outliers(size: np.ndarray, spread: Any, law: Law) -> tuple[np.ndarray, np.n
     return near, law.share * law.broad * BROAD_SHAPE / 2 / median * rising / (1 + rising * size / median) ** 2
 
 
-def probability(z: np.ndarray, spread: Any, tails: list[np.ndarray], law: Law) -> np.ndarray:
-    """Of being an outlier. `tails` has the share and the exponent of the lower tail, then of the upper one."""
+def probability(z: np.ndarray, spread: Any, tails: list[np.ndarray], law: Law, bump: Any = 0.0) -> np.ndarray:
+    """Of being an outlier. `tails` has the share and the exponent of the lower tail, then of the upper one. `bump` is
+    the density of a contamination at z."""
     size = _sizes(z)
     share, exponent = (np.where(z < 0, lower, upper) for lower, upper in zip(tails[:2], tails[2:], strict=True))
     near, broad = _outliers(size, spread, law)
-    return (near + broad) / (near + broad + (1 - law.share) * (_core(size) + _tail(size, share, exponent)))
+    outliers = near + broad + bump
+    return outliers / (outliers + (1 - law.share) * (_core(size) + _tail(size, share, exponent)))
 
 
 def _tails(weights: np.ndarray, logs: np.ndarray, side: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,11 +14,13 @@ import numpy as np
 
 from ..kernels.entries import squared
 from ..kernels.fitting.problem import RowModel
+from .contamination import Contamination
 
 CUT = 4.2**2  # t², in σ². Normal noise passes it once in 40,000 times, and most of a natural tail stays within it
 SINGLE_RANGE = 2e3  # float32 serves while L is at most this many σ: its rounding then stays under σ/1000
 SINGLE_CONDITION = 1e5  # and while no row's Hessian can have a larger condition number
 LEAST_VARIANCE = 0.1  # of a score under the prior, in its noise's: with less, a large row could not break free
+ROUNDING_SHARE = 0.04  # of the noise's variance. One step of the noise can fall that far
 EXACT_RANK = 24  # beyond it, a Hessian for each row costs more than the sweeps that it saves
 EVEN_LEVERAGE = 0.12, 0.4  # with no column above it one Hessian serves all rows: of the sample, and beyond it
 FEW_GAPS = 0.3  # and then only if no row or column lacks this share of its entries, and half as many are cut
@@ -63,12 +65,13 @@ class Model:
     whitener: np.ndarray  # T. It takes the scores to orthonormal columns, and v_j has the covariance b_j·T·Tᴴ
     column_doubt: np.ndarray  # b. It is 0 for a column without entries
     share: np.ndarray  # the mean weight of each column's entries
-    column_cost: float  # of `noise` under its prior
     row_prior: ScalePrior  # its centre is in the units of the last sweep, and is 1 from here on
     row_size: float  # a typical row's mean square of L, in σ²
     turn: np.ndarray  # takes the scores of the last sweep to this basis
     probe: np.ndarray  # directions in which the next sweep looks for a missed component
     cut: float
+    contamination: Contamination | None = None
+    length: float = 1.0  # of the step that led here, which each row's variance is to take too
     found: bool = False  # whether the sample has been left for all rows
     afresh: bool = False  # whether the last sweep's scores are too far off to start from
     double: bool = False  # whether some entry has been too large for float32
@@ -91,6 +94,17 @@ class Model:
     def balance(self) -> np.ndarray:
         """The factors that give each column's weighted residuals the same variance."""
         return np.sqrt(self.share.mean() / self.share)
+
+    @property
+    def only_rounding(self) -> bool:
+        """Whether the noise is hardly more than the rounding of X."""
+        return self.for_rows.resolution > ROUNDING_SHARE
+
+    @property
+    def across(self) -> np.ndarray:
+        """|u·across|² is the variance of a row of L along the row, in units of the typical column's noise."""
+        loadings = self.V * (self.noise / np.median(self.noise))[:, None]
+        return triangle((loadings - loadings.mean(axis=0)) / len(loadings) ** 0.5).T
 
     @cached_property
     def for_rows(self) -> RowModel:

@@ -95,7 +95,7 @@ class NewRows:
             u = np.where(rows.seen[:, None] > 0, rows.scores, update.mean)
             poor = np.flatnonzero(fits_badly(rows.raw, rows.freedom, rows.seen - rows.kept, 0, self.row_freedom))
             if len(poor):
-                other = best_of_restarts(update, tile.take(poor)[0], RESTARTS)
+                other = best_of_restarts(update, tile.take(poor)[0], RESTARTS)[0]
                 u[poor] = np.where((other.cost < rows.cost[poor] - 1)[:, None], other.scores, u[poor])
             scores[span] = u @ back
             # Minus the log likelihood at the typical noise: normal within the cut, and with Cauchy's tail beyond.

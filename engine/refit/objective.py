@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from . import scales
 from .model import CUT, Model
 
 COMPONENT_COST = 0.01  # for each row. A component must then stand 7% above the noise however many rows there are
@@ -31,10 +32,17 @@ def loadings_cost(model: Model) -> float:
     return float(n * np.log((model.energies + doubt.sum()) / n).sum() - model.rank * np.log(doubt).sum())
 
 
+def noise_cost(model: Model, seen: np.ndarray) -> float:
+    """Of the columns' noise, under the prior that suits it best. `seen` counts each column's entries."""
+    unit = 1.0 if model.columns.typical_error is None else model.columns.typical_error
+    return scales.least_cost(2 * np.log(model.noise / unit), seen)
+
+
 def objective(model: Model, rows_cost: float, seen: np.ndarray, m: float) -> float:
     """In nats. `seen` counts each column's entries in the m rows that have any."""
     whitening = float(seen @ (2 * np.log(model.noise) + cut_cost(model.cut)))
-    return 0.5 * (rows_cost + whitening + model.column_cost + loadings_cost(model) + COMPONENT_COST * m * model.rank)
+    shared = noise_cost(model, seen) + loadings_cost(model) + COMPONENT_COST * m * model.rank
+    return 0.5 * (rows_cost + whitening + shared)
 
 
 def component_cost(energy: np.ndarray, m: Any, n: Any) -> np.ndarray:

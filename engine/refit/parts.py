@@ -8,13 +8,20 @@ import numpy as np
 
 from ..kernels.fitting.problem import QUIETEST
 from . import law as laws
+from .contamination import MOST_SCREENED, density
 from .law import Law
 
 PLAIN, UNUSUAL, EMPTY = 0, 1, 2  # the state of a row or a column
-NOISE, STATE, SPREAD = 0, 1, 2  # places in a side's traits. The doubt's factors follow
-DOUBT, TYPICAL_ERROR, ORDINARY, TAILS = slice(3, -7), -7, slice(-6, -4), slice(-4, None)  # of the solved columns
+NOISE, STATE, SPREAD = 0, 1, 2  # places in a side's traits
+SHARES, SIZES = slice(3, 5), slice(5, 7)  # only with a contamination: factors of each side's. The doubt's follow
+TYPICAL_ERROR, ORDINARY, TAILS = -7, slice(-6, -4), slice(-4, None)  # of the solved columns, after the doubt's
 PARTS = ("low_rank", "sparse", "cleaned", "residual", "outlier_probability", "noise", "standard_error")
 NEEDS_X = ("sparse", "cleaned", "residual", "outlier_probability", "standardised")
+
+
+def first_doubt(contaminated: bool) -> int:
+    """Where the factors of L's variance begin in a side's traits."""
+    return SIZES.stop if contaminated else SPREAD + 1
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Judge:
     fill: float
     transposed: bool
     known_errors: bool = False  # whether x comes paired with its errors, as x + iσ
+    widths: tuple[float, ...] = ()  # of the contamination's law below and above, if there is one
 
     def needs_x(self, part: str) -> bool:
         return part in NEEDS_X or (part == "noise" and self.known_errors)
@@ -58,7 +66,8 @@ class Judge:
 
     def standard_error(self, x: Any, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
         rows, columns = self._sides(traits)
-        doubt = np.maximum(rows[:, DOUBT.start :].astype(float) @ columns[:, DOUBT].T, 0)
+        first = first_doubt(bool(self.widths))
+        doubt = np.maximum(rows[:, first:].astype(float) @ columns[:, first:TYPICAL_ERROR].T, 0)
         return self._blanked(self._turned(np.sqrt(doubt) * columns[:, NOISE]), traits)
 
     def _standardised(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,11 +90,23 @@ class Judge:
         factor = np.where(kept, 1 / np.maximum(1 - leverage, laws.LEAST_FREEDOM), 1 + leverage)
         return np.where(kept, self._values(x) - residual * factor, low), noise**2 * factor
 
+    def _contamination(self, residual: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        """Its density at each residual, over the share of the entries that it leaves."""
+        upper = residual > 0
+        shares, sizes = (
+            [np.outer(traits[:, place][:, side].astype(float), self.traits[:, place][:, side]) for side in (0, 1)]
+            for place in (SHARES, SIZES)
+        )
+        share, size, width = (np.where(upper, above, below) for below, above in (shares, sizes, self.widths))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return density(residual, share, size, width) / (1 - np.minimum(shares[0] + shares[1], MOST_SCREENED))
+
     def outlier_probability(self, x: np.ndarray, U: np.ndarray, traits: np.ndarray) -> np.ndarray:
         (z, unit), x, columns = self._standardised(x, U, traits), self._values(x), self._sides(traits)[1]
         spread = np.outer(traits[:, SPREAD].astype(float), self.traits[:, SPREAD]) / unit
         tails = list(columns[:, TAILS].T)
-        chance = self._turned(laws.probability(self._turned(z), self._turned(spread), tails, self.law))
+        bump = self._turned(unit * self._contamination(x - U @ self.right, traits)) if self.widths else 0.0
+        chance = self._turned(laws.probability(self._turned(z), self._turned(spread), tails, self.law, bump))
         if self.law.whole_lines:
             chance[traits[:, STATE] == UNUSUAL] = chance[:, self.traits[:, STATE] == UNUSUAL] = 1
         low, high = columns[:, ORDINARY].T

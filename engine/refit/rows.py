@@ -7,25 +7,28 @@ import numpy as np
 from ..kernels.entries import Dense, squared
 from ..kernels.fitting.entries import whitened
 from ..kernels.fitting.plain import RowUpdate
-from ..kernels.fitting.problem import SUSPECT, TINY, Solved, Start, shrunk
+from ..kernels.fitting.problem import SUSPECT, TINY, Solved, shrunk
 from ..kernels.protocols import Array, Sums
-from .sweep import COST, FLOOR, FREEDOM, KEPT, RAW, SEEN, TILE_ENTRIES, Source, State
+from .contamination import COUNT, Screen
+from .sweep import COST, FLOOR, FREEDOM, KEPT, RAW, SEEN, TILE_ENTRIES, Source, State, screen_of, unscreened
 
 EFFORT = 0.1  # restarts for each row of X, at most, once they cost more than a few tiles
+CONTAMINATED_EFFORT = 2.0  # the same where many outliers mislead many rows
 RESTARTS, LEFT_OUT = 20, 0.45  # starts from a part of a row's entries, and the share that each leaves out
 
 
-def kept_residual(source: Source, state: State, index: slice | np.ndarray) -> Dense:
-    """Of some rows, in σ. It is 0 where an entry is cut or missing."""
+def kept_residual(source: Source, state: State, index: slice | np.ndarray, cut: float | None = None) -> Dense:
+    """Of some rows, in σ. It is 0 where an entry is missing, screened, or beyond this `cut` or else the model's."""
     device, xp, model = source.device, source.device.xp, state.model.for_rows
     on_device = index if isinstance(index, slice) else device.upload(index)
-    tile, traits = source.read(index), state.rows.traits[on_device]
+    tile = unscreened(source.read(index), state.model, state.rows.start(on_device))
+    traits = state.rows.traits[on_device]
     variance = xp.maximum(shrunk(xp, traits[:, RAW], traits[:, FREEDOM], model.row_freedom)[0], traits[:, FLOOR])
     with np.errstate(over="ignore", invalid="ignore"):
         y, precision, tested, _ = whitened(tile, model)
         z = y - tile.product(state.rows.scores[on_device], device.upload(model.V, model.dtype))
         z *= tile.by_row(1 / xp.sqrt(variance))
-        return tile.having(xp.where(squared(z) * tested < model.cut, z * xp.sqrt(precision), 0))
+        return tile.having(xp.where(squared(z) * tested < (cut or model.cut), z * xp.sqrt(precision), 0))
 
 
 def excess_variance(raw: np.ndarray, freedom: np.ndarray, prior_freedom: float) -> np.ndarray:
@@ -40,18 +43,18 @@ def fits_badly(raw: np.ndarray, freedom: np.ndarray, cut: np.ndarray, usual: Any
     )
 
 
-def best_of_restarts(update: RowUpdate, tile: Dense, tries: int) -> Solved:
-    """Each row's best fit, from all its entries and from parts of them."""
+def best_of_restarts(update: RowUpdate | Screen, tile: Dense, tries: int) -> tuple[Solved, Solved]:
+    """Each row's best fit, from all its entries and from parts of them. Also the fit to that part."""
     xp, count = update.xp, tile.height
     many = tile.take(xp.asarray(np.tile(np.arange(count), tries)))[0]
     left_out = np.random.default_rng(0).random((tries, update.n)) < LEFT_OUT
     left_out[0] = False
     hidden = xp.asarray(left_out)[many.by_row(xp.asarray(np.repeat(np.arange(tries), count))), many.column_numbers()]
     guess = update.rows(many.having(xp.where(hidden, float("nan"), many.y)), None)
-    solved = update.rows(many, Start(guess.scores, guess.raw, guess.freedom))
+    solved = update.rows(many, guess.as_start())
     costs = xp.where(solved.cost == solved.cost, solved.cost, float("inf"))
     best = xp.argmin(costs.reshape(tries, count), axis=0) * count + xp.arange(count)
-    return Solved(*(values[best] for values in solved))
+    return solved.take(best), guess.take(best)
 
 
 def restarted(source: Source, state: State) -> State:
@@ -59,16 +62,20 @@ def restarted(source: Source, state: State) -> State:
     device, rows, sums = source.device, state.rows, state.by_column
     traits = device.download(rows.traits)
     raw, freedom, seen, kept = (traits[:, place] for place in (RAW, FREEDOM, SEEN, KEPT))
-    usual = seen * max(1 - float(sums.kept.sum() / max(sums.seen.sum(), 1)), 0.0)
+    if state.screened:
+        seen = seen + device.download(rows.screened[:, COUNT])
+    usual = seen * max(state.left_out, 0.0)
     # An outlier may also hide in a score that lies far out, which shows only in the row's cost.
-    excess = traits[:, COST] - seen * (state.by_row.cost / max(sums.seen.sum(), 1))
+    excess = traits[:, COST] - seen * (state.by_row.cost / max(sums.seen.sum() + state.screened, 1))
     costly = excess - seen * np.log(np.maximum(raw, 1)) > state.model.cut * (2 * (seen - kept) + np.sqrt(seen))
     poor = np.flatnonzero(costly | fits_badly(raw, freedom, seen - kept, usual, state.model.row_prior.freedom))
     update, (m, n) = device.row_update(state.model.for_rows), (source.m, len(state.model.V))
+    screen = screen_of(update, state.model)
     # Where a row has many entries for each score, no few of them can mislead it, so parts of them add nothing.
     tries = RESTARTS if state.exact or n < RESTARTS * update.k else 1
     width = float(sums.seen.sum()) / m + state.exact * update.k**2 + 1
-    affordable = (EFFORT * m + TILE_ENTRIES / 4 / width) / (source.comm.allreduce([len(poor)])[0] + 1)
+    effort = CONTAMINATED_EFFORT if screen else EFFORT
+    affordable = (effort * m + TILE_ENTRIES / 4 / width) / (source.comm.allreduce([len(poor)])[0] + 1)
     tries = min(tries, int(affordable))
     if affordable < min(tries + 1, RESTARTS / 4):  # so many rows fit badly that it is the data's nature
         return state
@@ -77,10 +84,10 @@ def restarted(source: Source, state: State) -> State:
         if span.stop == span.start:
             return (device.xp.zeros(1),)
         index: Array = device.upload(poor[span])
-        solved = best_of_restarts(update, source.read(poor[span]), tries)
+        solved, guess = best_of_restarts(screen or update, source.read(poor[span]), tries)
         saved = rows.traits[index, COST] - solved.cost
         better = device.xp.flatnonzero(saved > 1)
-        source.store(rows, index[better], update, Solved(*(values[better] for values in solved)))
+        source.store(rows, index[better], update, solved.take(better), guess.take(better).as_start())
         return (saved[better].sum().reshape(1),)
 
     spans = device.spans(len(poor), int(tries * width), 0, 4 * TILE_ENTRIES)

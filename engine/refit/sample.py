@@ -8,10 +8,11 @@ from ..kernels.entries import squared
 from ..kernels.fitting.problem import NARROW_CUT
 from . import components, directions
 from .descent import Descent
-from .model import CUT, Columns, Model, ScalePrior, rebased
+from .model import Model
 from .objective import best_cut
-from .rows import kept_residual
+from .rows import kept_residual, restarted
 from .search import Ranks
+from .starts import Guess
 from .sweep import State
 from .update import m_step
 
@@ -19,33 +20,6 @@ from .update import m_step
 ROUGH, LOOSE, TIGHT = 0.3, 0.05, 0.002
 HOLLOW = 0.55  # median |z| over its root mean square, which is 0.67 for normal noise
 MANY_CUT = 0.035  # of the entries
-
-
-def first_model(columns: Columns, m: int) -> Model:
-    """Each column is its median, and all the rest is noise."""
-    n, noise = len(columns.centre), np.maximum(columns.spread, columns.least_noise)
-    V = (~columns.copies * columns.centre / noise)[:, None]
-    size = float(np.linalg.norm(V))
-    k = int(size * size * m > n)
-    nothing = np.zeros(0)
-    model = Model(
-        columns=columns,
-        noise=noise,
-        V=V,
-        mean=nothing,
-        variance=nothing,
-        whitener=nothing,
-        column_doubt=np.ones(n),
-        share=np.ones(n),
-        column_cost=0.0,
-        row_prior=ScalePrior(0.0, 8.0),
-        row_size=max(size * size / n, 1.0),
-        turn=np.eye(k),
-        probe=np.zeros((n, 0)),
-        cut=CUT,
-    )
-    gram = np.eye(k) * (m * (1 + size * size)) ** 0.5
-    return rebased(model, V[:, :k] / max(size, 1e-300), np.full(k, size, V.dtype), np.eye(k), gram)
 
 
 def _hides_outliers(descent: Descent, state: State) -> bool:
@@ -67,15 +41,15 @@ def _narrowed(descent: Descent, best: State) -> State:
     def route(detour: Descent) -> State:
         state = detour.minimise(detour.first("", replace(m_step(best).model, cut=NARROW_CUT)), ROUGH)
         cut = best_cut(1 - state.by_column.kept.sum() / state.by_column.seen.sum())
-        return detour.first("", replace(m_step(state).model, cut=cut), state)
+        return detour.first("", replace(m_step(state).model, cut=cut), state.rows)
 
     return descent.detour(best, "narrow", Ranks(0, 0), route)
 
 
 def _with_fewer(descent: Descent, best: State, simpler: Model) -> State:
     def route(detour: Descent) -> State:
-        state = detour.first("", simpler, best)
-        return detour.first("", m_step(state).model, state)
+        state = detour.first("", simpler, best.rows)
+        return detour.first("", m_step(state).model, state.rows)
 
     return descent.detour(best, "drop", descent.search.ranks, route)
 
@@ -97,7 +71,7 @@ def _simplified(descent: Descent, best: State) -> State:
     return best if simpler is None else _with_fewer(descent, best, simpler)
 
 
-def _within(descent: Descent, state: State, ranks: Ranks) -> State:
+def within(descent: Descent, state: State, ranks: Ranks) -> State:
     """With the rank that the user asks for, whatever it costs."""
     while not ranks.least <= state.model.rank <= ranks.most:
         model = m_step(state).model
@@ -106,15 +80,15 @@ def _within(descent: Descent, state: State, ranks: Ranks) -> State:
         else:
             found = directions.in_residual(descent.source, state, descent.search.rng)
             model = components.grown(model, found.leading(ranks.least - model.rank))
-        state = descent.first("force", model, state)
+        state = descent.first("force", model, state.rows)
     return state
 
 
-def searched(descent: Descent, model: Model, ranks: Ranks) -> tuple[State, bool]:
-    """The rank and the outliers, roughly, and whether the rank is held down. The search has room for one more
-    component, since the medians that it starts from may prove to be none."""
-    state = descent.minimise(descent.first("start", model), LOOSE)
-    if not descent.stopped() and _hides_outliers(descent, state):
+def searched(descent: Descent, guess: Guess) -> State:
+    """The rank and the outliers, roughly."""
+    state = descent.minimise(descent.first("start", guess.model, guess.rows), LOOSE)
+    if guess.model.contamination is not None and not descent.stopped():
+        state = descent.minimise(restarted(descent.source, state), LOOSE)
+    elif not descent.stopped() and _hides_outliers(descent, state):
         state = _narrowed(descent, state)
-    state = _simplified(descent, state)
-    return _within(descent, state, ranks), state.model.rank > ranks.most
+    return _simplified(descent, state)

@@ -51,6 +51,10 @@ def estimated(log_variance: np.ndarray, freedom: np.ndarray, count: np.ndarray |
     return ScalePrior(_centre(log_variance, freedom, count, ScalePrior(log_centre, prior_freedom)), prior_freedom)
 
 
-def prior_cost(log_variance: np.ndarray, freedom: np.ndarray, prior: ScalePrior) -> float:
-    costs = scale_cost(np, relative(log_variance, prior.log_centre), freedom, prior.freedom)
-    return float(costs[freedom > 0].sum())
+def least_cost(log_variance: np.ndarray, freedom: np.ndarray) -> float:
+    """Of these variances under the best of the priors that are centred on their median."""
+    log_variance, freedom = log_variance[freedom > 0], freedom[freedom > 0]
+    if not len(freedom):
+        return 0.0
+    variance = relative(log_variance, float(np.median(log_variance)))
+    return float(scale_cost(np, variance, freedom, FREEDOMS[:, None]).sum(axis=1).min())

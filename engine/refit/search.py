@@ -8,7 +8,6 @@ from . import components
 from .directions import Directions, in_residual, probed, probing, worthwhile
 from .model import Model
 from .sweep import Source, State
-from .update import FASTEST_FALL
 
 
 class Ranks(NamedTuple):
@@ -37,7 +36,7 @@ class RankSearch:
             return components.reduced(model, supported), 0
         if not (self.growing or converged) or (best.model.afresh and not converged):
             return model, 0
-        if model.for_rows.resolution > FASTEST_FALL:  # what is left is rounding
+        if model.only_rounding:
             return model, 0
         room = max(min(self.jump, min(components.most_rank(best), self.ranks.most) - k), 0)
         self.found = in_residual(self.source, best, self.rng) if self.sampled else probed(best)

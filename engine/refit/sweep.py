@@ -10,6 +10,7 @@ import numpy as np
 
 from ..kernels.devices.cpu import Cpu
 from ..kernels.entries import Dense, downloaded, real_type, squared
+from ..kernels.fitting.plain import RowUpdate
 from ..kernels.fitting.problem import TRAITS, ColumnSums, RowModel, RowSums, Solved, Start, unpacked
 from ..kernels.protocols import Array, Device, Sums, Tile
 from ..kernels.rows import Rows, cut
@@ -17,8 +18,9 @@ from ..kernels.scattered import Scattered
 from ..model.comm import Communicator
 from . import census
 from .census import Census
+from .contamination import SCREEN_TRAITS, Screen, with_screened
 from .model import Model
-from .objective import objective
+from .objective import cut_cost, objective
 
 TILE_ENTRIES = 400_000  # enough to outweigh the calls that a tile costs
 PACKED_NUMBERS, PACKED_RANK = 1 << 22, 8  # the scores' whole covariances are kept up to so many numbers, or this rank
@@ -30,9 +32,18 @@ class RowState(NamedTuple):
     scores: Array
     covariance: Array  # of the scores, over the row's variance: packed, or just the diagonal
     traits: Array  # the columns below
+    screened: Array  # SCREEN_TRAITS, or no columns if the model has no contamination
+    # What each row was solved with: the RAW and the FREEDOM of its variance, and the SCREEN_SCORES at which it was
+    # screened, if it was. Also whether these are HELD as they are.
+    given: Array
+
+    def start(self, index: Any) -> Start:
+        return Start(self.scores[index], self.traits[index, RAW], self.traits[index, FREEDOM])
 
 
 RAW, FREEDOM, FLOOR, SEEN, KEPT, COST = range(len(TRAITS))
+HELD, SCREEN_SCORES = FREEDOM + 1, slice(FREEDOM + 2, None)
+JUMP = 1.0  # in a row's cost. A step of the shared parameters moves it by far less
 
 
 class State(NamedTuple):
@@ -45,6 +56,20 @@ class State(NamedTuple):
     by_row: RowSums
     by_column: ColumnSums
     census: Census
+    screened_by_column: np.ndarray  # entries, which `by_column` does not count as seen
+
+    @property
+    def screened(self) -> float:
+        return float(self.screened_by_column.sum())
+
+    def low_rank(self) -> np.ndarray:
+        """Of a sample, in X's units."""
+        return self.rows.scores @ (self.model.V * self.model.noise[:, None]).T
+
+    @property
+    def left_out(self) -> float:
+        """The share of the observed entries that are screened or cut."""
+        return 1 - float(self.by_column.kept.sum()) / max(float(self.by_column.seen.sum()) + self.screened, 1)
 
 
 class Source:
@@ -81,26 +106,37 @@ class Source:
         k = model.V.shape[1]
         return model.exact and (k <= PACKED_RANK or self.m * k * k <= 2 * PACKED_NUMBERS)
 
-    def sweep(self, model: Model, last: State | None) -> State:
-        """Without the `last` state, each row starts afresh."""
+    def sweep(self, model: Model, last: RowState | None) -> State:
+        """Without their `last` state, the rows start afresh."""
         device, xp, (m, n), k = self.device, self.device.xp, self.rows.shape, model.rank
         row_model = model.for_rows
         update, packed = device.row_update(row_model), self.keeps_packed(row_model)
-        real = real_type(row_model.dtype)
+        real, screen = real_type(row_model.dtype), screen_of(update, model)
         rows = RowState(
             xp.empty((m, k), dtype=row_model.dtype),
             xp.empty((m, k * (k + 1) // 2 if packed else k), dtype=row_model.dtype if packed else real),
             xp.empty((m, len(TRAITS)), dtype=real),
+            xp.empty((m, len(SCREEN_TRAITS) if screen else 0), dtype=real),
+            xp.empty((m, SCREEN_SCORES.start + (k if screen else 0)), dtype=real),
         )
-        turn: Any = last and device.upload(model.turn, np.result_type(row_model.dtype, last.rows.scores.dtype))
+        turn: Any = last and device.upload(model.turn, np.result_type(row_model.dtype, last.scores.dtype))
 
         def work(span: slice) -> Sums:
-            start = None
+            tile, start, given = self.read(span), None, None
             if last and not model.afresh:
-                raw = last.rows.traits[span, RAW] * math.exp(-model.row_prior.log_centre)
-                start = Start(last.rows.scores[span] @ turn, raw, last.rows.traits[span, FREEDOM])
-            solved, sums = update.summed(self.read(span), start)
-            self.store(rows, span, update, solved)
+                start, given = _carried_over(last, span, turn, model)
+            if screen:
+                if start is None or given is None:
+                    start = given = screen.cold_start(tile)
+                screened = screen.at(tile, given)
+                solved, sums = update.summed(screened.tile, start)
+                cost = screened.cost.sum(dtype=np.float64).reshape(1)
+                solved, sums = with_screened(solved, screened), (*sums, xp.concatenate([cost, screened.counts]))
+            else:
+                solved, sums = update.summed(tile, start)
+            self.store(rows, span, update, solved, given or solved.as_start())
+            if last and last.scores.shape[1] == k and not model.afresh:
+                rows.given[span, HELD] = last.given[span, HELD]
             return sums
 
         width = k * k if row_model.exact else 2 * k  # a tile outweighs the sums that it adds to
@@ -108,20 +144,32 @@ class Source:
             m, self.rows.stored + width, 8 * k * update.threaded, max(TILE_ENTRIES, 2 * (width + 8) * n)
         )
         *own, traits, scores = downloaded(device, *device.sweep(work, spans), *self._watched(rows))
-        sums, found = self._added(model, traits, scores, *chain(*update.arranged(own)))
+        of_screen = own.pop() if screen else np.zeros(2)  # its cost, and then its count in each column
+        (of_screen, *sums), found = self._added(model, traits, scores, of_screen, *chain(*update.arranged(own)))
+        screen_cost, screened = float(of_screen[0].real), of_screen[1:].real
         by_row, by_column = _unpacked(sums, k, row_model.exact)
         if by_column.beyond[0].real and not model.double:
             self.check()
             return self.sweep(replace(model, double=True), last)
-        value = objective(model, by_row.cost, by_column.seen, by_row.count)
-        return State(model, row_model.exact, value, rows, by_row, by_column, found)
+        by_row = by_row._replace(cost=by_row.cost + screen_cost)
+        value = objective(model, by_row.cost, by_column.seen + screened, by_row.count)
+        return State(model, row_model.exact, value, rows, by_row, by_column, found, screened)
 
-    def store(self, rows: RowState, index: Any, update: Any, solved: Solved) -> None:
+    def hold_jumping_rows(self, best: RowState, tried: RowState) -> None:
+        """A row's cost jumps where its variance meets a floor, where it keeps too few entries, and where the screen
+        changes. A few rows can so spoil a step for all. From now on they keep what they have in the `best` state."""
+        rise = tried.traits[:, COST] - best.traits[:, COST]
+        best.given[:, HELD] = self.device.xp.maximum(best.given[:, HELD], rise > JUMP)
+
+    def store(self, rows: RowState, index: Any, update: Any, solved: Solved, given: Start) -> None:
         packed = self.keeps_packed(update.model)
         rows.scores[index] = solved.scores
         whole = packed or not update.model.exact
         rows.covariance[index] = solved.covariance if whole else solved.covariance[:, update.diagonal].real
         rows.traits[index] = solved.traits(self.device.xp)
+        rows.given[index, RAW], rows.given[index, FREEDOM], rows.given[index, HELD] = given.raw, given.freedom, 0
+        if solved.screened is not None:
+            rows.screened[index], rows.given[index, SCREEN_SCORES] = solved.screened, given.scores
 
     def _watched(self, rows: RowState) -> tuple[Array, Array]:
         return rows.traits[self.watched_here], rows.scores[self.watched_here]
@@ -140,6 +188,34 @@ class Source:
 
     def recounted(self, model: Model, rows: RowState) -> Census:
         return self._added(model, *downloaded(self.device, *self._watched(rows)))[1]
+
+
+def _carried_over(last: RowState, span: slice, turn: Array, model: Model) -> tuple[Start, Start]:
+    """What some rows start from in this model's basis, and the same with the scores at which they are screened.
+
+    Those scores and each row's variance go the model's `length` of the way, from what the row was last given to what
+    it then showed. So a step of no length changes neither.
+    """
+    given, shown = last.given[span], last.start(span)
+    length = model.length * (1 - given[:, HELD] * (model.rank == last.scores.shape[1]))
+    raw = given[:, RAW] ** (1 - length) * shown.raw**length * math.exp(-model.row_prior.log_centre)
+    freedom = given[:, FREEDOM] + length * (shown.freedom - given[:, FREEDOM])
+    start = Start(shown.scores @ turn, raw, freedom)
+    if not last.screened.shape[1]:
+        return start, start
+    before = given[:, SCREEN_SCORES]
+    return start, start._replace(scores=(before + length[:, None] * (shown.scores - before)) @ turn)
+
+
+def screen_of(update: RowUpdate, model: Model) -> Screen | None:
+    law = model.contamination
+    return None if law is None else Screen(update, law, model.across, cut_cost(model.cut))
+
+
+def unscreened(tile: Dense, model: Model, start: Start) -> Dense:
+    """The entries that rows with these scores are fitted to."""
+    screen = model.contamination and screen_of(RowUpdate(tile.device, model.for_rows), model)
+    return screen.at(tile, start).tile if screen else tile
 
 
 def _unpacked(sums: list[np.ndarray], k: int, exact: bool) -> tuple[RowSums, ColumnSums]:

@@ -1,7 +1,7 @@
 """The M-step, on one host: V, the columns' noise and the priors, from the sums of a sweep."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,8 +72,13 @@ def _loadings(state: State, length: float) -> Loadings:
     return Loadings(change, _dots(change, slope), saved, spent, doubt * gauge, gram * gauge)
 
 
-def _column_noise(state: State, loadings: Loadings, rows: ScalePrior, length: float) -> tuple[np.ndarray, float, float]:
-    """Each column's noise, its cost under the prior, and the cost that the change should save."""
+def _between(old: Any, new: Any, length: float) -> Any:
+    return old + length * (new - old)
+
+
+def _column_noise(state: State, loadings: Loadings, row_centre: float, length: float) -> tuple[np.ndarray, float]:
+    """Each column's noise, and the cost that the change should save. It takes over the logarithm `row_centre` of the
+    variance that all rows have in common."""
     model, sums = state.model, state.by_column
     squares = np.maximum(sums.squares - loadings.saved, FASTEST_FALL * sums.squares)
     freedom = np.maximum(sums.kept - loadings.spent, LEAST_FREEDOM * sums.kept)
@@ -83,8 +88,8 @@ def _column_noise(state: State, loadings: Loadings, rows: ScalePrior, length: fl
     common = max(float(sums.squares.sum() / freedom.sum()), FASTEST_FALL**2)
     ratio, freedom = ratio / common, np.where(short, sums.seen, freedom)
     unit = 1.0 if model.columns.typical_error is None else model.columns.typical_error
-    before, least = 2 * np.log(model.noise / unit), 2 * np.log(model.columns.least_noise / unit)
-    before += length * max(rows.log_centre, np.log(FASTEST_FALL))
+    current, least = 2 * np.log(model.noise / unit), 2 * np.log(model.columns.least_noise / unit)
+    before = current + max(row_centre, np.log(FASTEST_FALL))
     measured, spread = before + np.log(ratio), 2 * np.log(model.columns.spread / unit)
     noisiest = min(float((measured - spread)[freedom > 0].max()), 0.0)
     least = np.maximum(least, spread + noisiest + 2 * np.log(WIDEST_RANGE))
@@ -92,50 +97,67 @@ def _column_noise(state: State, loadings: Loadings, rows: ScalePrior, length: fl
     prior = scales.estimated(measured, freedom)
     raw = scales.relative(measured, prior.log_centre)
     after = measured + np.log(shrunk(np, raw, freedom, prior.freedom)[0] / raw)
-    after = np.maximum(before + length * (after - before), least)
+    after = np.maximum(np.where(freedom > 0, after, before), least)
     gain = float(0.5 * freedom @ (after - before) ** 2)
-    after = np.where(freedom > 0, after, np.maximum(before, least))
-    return unit * np.exp(after / 2), scales.prior_cost(after, freedom, prior), gain
+    return unit * np.exp(_between(current, after, length) / 2), gain
+
+
+def _row_prior(state: State) -> ScalePrior:
+    """The prior of the rows' variances. Its centre passes to the columns' noise, as far as their floor leaves room."""
+    log_variance, freedom, count, _ = state.census
+    prior = scales.estimated(log_variance, freedom, count)
+    room = 2 * float(np.median(np.log(state.model.columns.floor / state.model.noise)))
+    return prior._replace(log_centre=max(prior.log_centre, room))
+
+
+def _score_moments(state: State) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the scatter of the scores, in the coordinates in which their prior is standard."""
+    sums, spread = state.by_row, np.sqrt(state.model.variance)
+    mean = sums.first / sums.trust
+    second = sums.second + sums.posterior / np.outer(spread, spread)
+    return mean, (second - sums.trust * np.outer(mean.conj(), mean)) / sums.count
 
 
 def m_step(state: State, length: float = 1.0) -> Step:
-    """With a `length` under 1, V and the columns' noise go only part of the way."""
-    model, sums, (n, k) = state.model, state.by_row, state.model.V.shape
-    loadings = _loadings(state, length)
-    log_variance, freedom, count, size = state.census
-    row_prior = scales.estimated(log_variance, freedom, count)
-    # The rows' centre passes to the columns' noise, as far as its floor leaves room.
-    room = 2 * float(np.median(np.log(model.columns.floor / model.noise)))
-    row_prior = row_prior._replace(log_centre=max(row_prior.log_centre, room))
-    noise, column_cost, noise_gain = _column_noise(state, loadings, row_prior, length)
-    V = (model.V + loadings.change @ model.whitener.T) * (model.noise / noise)[:, None]
+    """Every shared parameter goes `length` of the way to its new value, so a length of 0 leaves the model as it is."""
+    model, by_column = state.model, state.by_column
+    n, k = model.V.shape
+    identity = np.eye(k)
 
-    spread = np.sqrt(model.variance)
-    shift = sums.first / sums.trust
-    scatter = (sums.second + sums.posterior / np.outer(spread, spread)) / sums.count - np.outer(
-        shift.conj(), shift
-    ) * sums.trust / sums.count
-    gram = root(loadings.gram) @ model.gram_root
+    loadings = _loadings(state, length)
+    best_prior = _row_prior(state)
+    noise, noise_gain = _column_noise(state, loadings, best_prior.log_centre, length)
+    V = (model.V + loadings.change @ model.whitener.T) * (model.noise / noise)[:, None]
+    row_freedom = model.row_prior.freedom * (best_prior.freedom / model.row_prior.freedom) ** length
+    row_prior = ScalePrior(length * best_prior.log_centre, row_freedom)
+
     # The rows' variances are about to be divided by their centre, and what scales with them follows.
     centre = np.exp(row_prior.log_centre / 2)
+    spread = np.sqrt(model.variance)
+    shift, scatter = _score_moments(state)
     new = rebased(
-        replace(model, turn=np.eye(k), afresh=False),
+        replace(model, turn=identity, afresh=False),
         V,
-        model.mean + shift * spread,
-        root(scatter) * spread * centre**0.5,
-        gram * centre,
+        mean=model.mean + length * shift * spread,
+        scatter=root(_between(identity, scatter, length)) * spread * centre**0.5,
+        gram=root(_between(identity, loadings.gram, length)) @ model.gram_root * centre,
     )
 
+    rows = state.by_row.count
+    share = (by_column.weight + by_column.weight.mean() / rows) / rows
+    cut_share = 1 - by_column.kept.sum() / max(by_column.seen.sum(), 1)
+    cut = model.cut if model.cut == NARROW_CUT else best_cut(cut_share)
     growth = float(np.median(model.noise / noise)) ** 2
-    weight, kept, seen = state.by_column.weight, state.by_column.kept.sum(), state.by_column.seen.sum()
+    size = state.census.size
+    row_size = model.row_size if size is None else max(size * growth / n, 1.0)
     new = replace(
         new,
         noise=noise,
-        column_doubt=loadings.doubt,
-        share=(weight + weight.mean() / sums.count) / sums.count,
-        column_cost=column_cost,
-        cut=model.cut if model.cut == NARROW_CUT else best_cut(1 - kept / max(seen, 1)),
+        column_doubt=(by_column.seen > 0) * _between(model.column_doubt, loadings.doubt, length),
+        share=_between(model.share, share, length),
+        cut=_between(model.cut, cut, length),
         row_prior=row_prior,
-        row_size=model.row_size if size is None else max(size * growth / n, 1.0),
+        length=length,
+        row_size=_between(model.row_size, row_size, length),
     )
     return Step(new, 0.5 * (float(loadings.gain.sum()) + noise_gain))

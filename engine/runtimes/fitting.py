@@ -1,5 +1,6 @@
 """The program that every rank runs for `fit`."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +15,7 @@ from ..model.principal import Moments, moments
 from ..neighbours.learning import Model
 from ..refit.driver import Request, refit
 from ..refit.finish import UNLIKE, finish
+from ..refit.log import Limits
 from ..refit.parts import EMPTY, NOISE, STATE, UNUSUAL, Judge
 from ..refit.search import Ranks
 from .devices import on_devices
@@ -76,7 +78,9 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
     with on_devices(rows, comm, job, layout) as (solved, host, device):
         seed = comm.decide(lambda: np.random.SeedSequence(job.seed))
         check = partial(comm.together, partial(_refuse_infinite, rows))
-        out = refit(solved, comm, host, device, Request(ranks, seed, job.known_errors, check, hear))
+        limits = Limits(began + (settings.time_limit or math.inf), settings.max_iter)
+        request = Request(ranks, seed, job.known_errors, layout.transposed, limits, check, hear)
+        out = refit(solved, comm, host, device, request)
         done, columns = finish(out.source, out.state, layout.transposed), out.state.model.columns
     U, V = layout.to_user(done.U, done.V)
     traits, column_traits = layout.to_user(done.row_traits, done.column_traits)
@@ -89,6 +93,8 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
     facts = {
         "shape": layout.shape,
         "status": out.status,
+        "start": out.start,
+        "doubts": out.doubts,
         "observed": done.observed,
         "outlier_share": done.outlier_share,
         "empty_rows": int(empty),
@@ -105,6 +111,7 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
         "history": out.history,
         "seconds": time.perf_counter() - began,
     }
-    judge = Judge(done.s[:, None] * Vt, column_traits, done.law, columns.fill, layout.transposed, job.known_errors)
+    right = done.s[:, None] * Vt
+    judge = Judge(right, column_traits, done.law, columns.fill, layout.transposed, job.known_errors, done.widths)
     facts, of_rows = comm.broadcast(facts), summarised(U, traits, comm.allreduce)
     return Fitted(U, traits, done.s, Vt, judge, facts, of_rows, job.order is None or bool(job.order), job.threads)

@@ -1,5 +1,6 @@
 """Split-SPCP on a sample of rows, in one process. It gives λ, the rank and a start for all rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -22,7 +23,7 @@ SAMPLE_ENTRIES, FEWEST_ROWS, WORTH_IT = 250_000, 300, 6  # the sample's size, an
 ROWS_A_COMPONENT, DENSE = 8, 0.5  # the sample speaks for X with so many rows, and this share of entries observed
 ROWS_TO_RECOVER = 30  # with fewer for each component, it cannot follow λ down to data without noise
 LEAST_NOISE = 0.4  # the share of ‖Z‖² that is taken to be noise, at least
-ROUGH_STEPS, MOST_STEPS = 9, 40  # for the start of `fit`, and for a rank that may be high
+LOOSE_STEPS, MOST_STEPS = 20, 40  # for the start of `fit`, and for a rank that may be high
 
 
 def _alone(Y: Any, host: Cpu, weights: Lambda, lam: tuple[Any, Any], seed: Any) -> Problem:
@@ -37,8 +38,25 @@ def _roughly(problem: Problem, settings: Settings, steps: int) -> Factors:
     return step.factors()
 
 
-def rough_factors(Y: Any, host: Cpu, lam_l: float, lam_s: float, cap: int, seed: Any) -> Factors:
-    return _roughly(_alone(Y, host, Lambda(1, 1), (lam_l, lam_s), seed), Settings(tol=ROUGH, max_rank=cap), ROUGH_STEPS)
+def _weights(shape: tuple[int, int], share: float) -> Lambda:
+    """λ for a noise level of 1, where this share of a tall matrix is observed."""
+    return above_the_noise(Lambda((shape[0] * share) ** 0.5, 1), shape, share)
+
+
+def loose_optimum(Y: np.ndarray, host: Cpu, stopped: Callable[[], bool]) -> tuple[np.ndarray, np.ndarray]:
+    """A and B, where ABᵀ is near the convex optimum for a dense Y with NaN in its gaps, and λ is chosen from the data.
+    Nothing is proved."""
+    if len(Y) < Y.shape[1]:
+        return loose_optimum(np.ascontiguousarray(Y.T), host, stopped)[::-1]
+    if not np.nan_to_num(Y).any():
+        return np.zeros((len(Y), 0)), np.zeros((Y.shape[1], 0))
+    share, settings = float(np.mean(Y == Y)), Settings(tol=ROUGH)
+    problem = _alone(Y, host, _weights(Y.shape, share), (None, None), 0)
+    for step in islice(descend(problem, settings, first_guess(problem, settings)), LOOSE_STEPS):  # noqa: B007
+        if stopped():
+            break
+    L = step.factors()
+    return L.U * L.s, L.V
 
 
 def _correction(problem: Problem, small: Problem, k: int) -> float:
@@ -53,7 +71,7 @@ def _correction(problem: Problem, small: Problem, k: int) -> float:
 def _on_sample(problem: Problem, settings: Settings, Y: np.ndarray) -> tuple[float, np.ndarray, bool]:
     """λ_S, V, and whether they hold for all rows. λ_L follows the noise's spectral norm down to the sample's size."""
     (m, n), settings = Y.shape, replace(settings, tol=ROUGH, max_rank=min(settings.rank_cap(problem), len(Y) // 2))
-    weights = above_the_noise(Lambda((m * problem.observed_share) ** 0.5, 1), (m, n), problem.observed_share)
+    weights = _weights((m, n), problem.observed_share)
     lam = problem.lam.l * (m**0.5 + n**0.5) / (problem.m**0.5 + n**0.5), problem.lam.s
     small = _alone(Y, problem.host, weights, lam if problem.settled else (None, None), problem.rng)
     if small.settled and not is_far(small):

@@ -88,6 +88,13 @@ class Solved(NamedTuple):
     seen: Array
     kept: Array
     cost: Array
+    screened: Array | None = None  # what a screen before the update has found
+
+    def take(self, rows: Array) -> "Solved":
+        return Solved(*(None if values is None else values[rows] for values in self))
+
+    def as_start(self) -> Start:
+        return Start(self.scores, self.raw, self.freedom)
 
     def traits(self, xp: Any) -> Array:
         """What a row keeps until the next sweep, with a column for each of TRAITS."""

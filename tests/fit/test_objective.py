@@ -14,7 +14,7 @@ from splitspcp.kernels.devices.cpu import Cpu
 from splitspcp.kernels.entries import Dense
 from splitspcp.kernels.fitting import problem
 from splitspcp.kernels.fitting.problem import Start
-from splitspcp.refit import driver, sweep
+from splitspcp.refit import log, sweep
 
 G = np.random.default_rng
 pytestmark = pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
@@ -59,7 +59,7 @@ def test_the_objective_never_rises(seed, monkeypatch):
 
 def test_a_fit_that_is_cut_short_gives_its_best_state(monkeypatch):
     t = truth(0, 500, 40, 3)
-    monkeypatch.setattr(driver, "MOST_SWEEPS", 3)
+    monkeypatch.setattr(log, "MOST_SWEEPS", 1)
     with pytest.warns(ConvergenceWarning, match="best that it saw"):
         fitted = fit(t.X)
     assert fitted.status == "unsettled" and fitted.rank == fitted.history[-1]["rank"]

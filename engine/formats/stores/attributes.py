@@ -7,7 +7,7 @@ from typing import Any
 from ...data.places import Place
 
 RESULT, FIT, MODEL, APPLIED = "splitspcp-result", "splitspcp-fit", "splitspcp-model", "splitspcp-applied"
-VERSIONS = {RESULT: 3, FIT: 3, MODEL: 2, APPLIED: 2}  # those that we write, and the newest that we read
+VERSIONS = {RESULT: 3, FIT: 4, MODEL: 2, APPLIED: 2}  # those that we write, and the newest that we read
 
 _FORM = "shape axis name flat dims header reading kind variables origins"
 _READ = "variable shape type"
@@ -25,6 +25,8 @@ _REQUIRED = {
         (1, "fit", "passes sample_rows spectrum devices history seconds"),
         (1, "model", "share reach cut fill transposed sparse"),
         (3, "model", "broad broad_reach ordinary whole_lines known_errors"),
+        (4, "fit", "start doubts"),
+        (4, "model", "widths"),
         (2, "form", _FORM),
     ],
     MODEL: [(1, "monitor", _MONITOR)],

@@ -56,6 +56,7 @@ def save(
             arrays |= _dense(X, (m, n), fit.facts["observed"] < m * n, ranks)
     model = {**judge.law._asdict(), "fill": judge.fill, "transposed": judge.transposed, "sparse": X.sparse}
     model["known_errors"] = judge.known_errors
+    model["widths"] = list(judge.widths)
     model["ordered"] = fit.ordered
     attributes = {"fit": fit.facts, "model": model}
     if fit.second_stage:
@@ -77,7 +78,8 @@ def load(saved: store.Store) -> tuple[Fitted, Entries]:
         traits, columns = _from_version_2(traits, columns, model["transposed"])
     law = Law(**{name: model[name] for name in Law._fields if name in model})
     x = saved.scattered("X", len(columns)) if model["sparse"] else View(saved.lazy("X"))
-    judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"], model.get("known_errors", False))
+    known_errors, widths = model.get("known_errors", False), tuple(model.get("widths", ()))
+    judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"], known_errors, widths)
     fitted = Fitted(U, traits, s, Vt, judge, facts, summarised(U, traits), model.get("ordered", True))
     if about := saved.attributes.get(fields.ARRAY):
         fitted = fitted._replace(second_stage=fields.unpacked(about, saved.whole(fields.ARRAY)))

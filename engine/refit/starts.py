@@ -1,0 +1,215 @@
+"""Where a descent on the sample starts: from Split-SPCP or from the columns' densest halves, as they are or after the
+soft EM of mixture.py has found a contamination there."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.devices.cpu import Cpu
+from ..solvers.pilot import loose_optimum
+from . import bumps, components, contamination, mixture
+from .columns import centres_and_spreads, ordinary_ranges, sorted_columns
+from .contamination import Contamination
+from .halves import densest_halves
+from .model import CUT, Columns, Model, ScalePrior, rebased, triangle
+from .objective import component_cost
+from .sweep import FREEDOM, HELD, RAW, RowState, State
+from .update import m_step
+
+CONVEX, HALVES, MEDIANS = "Split-SPCP", "densest halves", "medians"
+# Of a component over the noise edge, in the EM. Outliers in runs or blocks make weak components of their own, which the
+# convex L has taken in, so that start keeps only strong ones. The other keeps weak ones too, which real tables need.
+CLEARANCES = {CONVEX: 3.0, HALVES: 1.5}
+FARTHEST = 1e4  # spreads. An entry further out is moved here, so that float32 holds its square
+TAILS, LONG_TAILS = (4.5, 10.0), 0.002  # in σ of the convex residual, and the share of the entries there
+REPEATS = 3  # of a value, for it to be a level of a column of counts
+
+
+class Guess(NamedTuple):
+    model: Model
+    rows: RowState | None = None  # to start from, on the host
+
+
+def _model(columns: Columns, noise: np.ndarray, V: np.ndarray, row_size: float) -> Model:
+    """Its loadings V are not yet in the standard basis."""
+    n, k = V.shape
+    nothing = np.zeros(0)
+    return Model(
+        columns=columns,
+        noise=noise,
+        V=V,
+        mean=nothing,
+        variance=nothing,
+        whitener=nothing,
+        column_doubt=np.ones(n),
+        share=np.ones(n),
+        row_prior=ScalePrior(0.0, 8.0),
+        row_size=max(row_size, 1.0),
+        turn=np.eye(k),
+        probe=np.zeros((n, 0)),
+        cut=CUT,
+    )
+
+
+def from_medians(columns: Columns, m: int) -> Guess:
+    """Each column is its median, and all the rest is noise."""
+    noise = np.maximum(columns.spread, columns.least_noise)
+    V = (~columns.copies * columns.centre / noise)[:, None]
+    size = float(np.linalg.norm(V))
+    k = int(size * size * m > len(V))
+    V = V[:, :k] / max(size, 1e-300)
+    gram = np.eye(k) * (m * (1 + size * size)) ** 0.5
+    model = _model(columns, noise, V, size * size / len(V))
+    return Guess(rebased(model, V, np.full(k, size, V.dtype), np.eye(k), gram))
+
+
+def from_factors(
+    columns: Columns, scores: np.ndarray, loadings: np.ndarray, row_noise: np.ndarray, noise: np.ndarray
+) -> Guess:
+    """From L = scores·loadingsᵀ, without the components that do not stand above the noise. An entry's noise is its
+    row's factor times its column's."""
+    m, n = len(scores), len(loadings)
+    noise = np.maximum(noise, columns.least_noise)
+    V, R = np.linalg.qr(loadings * (~columns.copies / noise)[:, None])
+    scores = scores @ R.T
+    mean = np.average(scores, axis=0, weights=1 / row_noise)
+    model = _model(columns, noise, V, float(np.median((scores**2).sum(axis=1))) / n)
+    # The scores' prior widens as the root of a row's variance.
+    scatter = triangle((scores - mean) / np.sqrt(m * row_noise)[:, None])
+    model = rebased(model, V, mean, scatter, triangle(scores / row_noise[:, None]))
+    supported = int(np.count_nonzero(component_cost(model.energies, m, n) < 0))
+    given = np.zeros((m, HELD + 1))
+    given[:, RAW], given[:, FREEDOM] = row_noise**2, n
+    rows = RowState(scores, scores[:, :0], given, scores[:, :0], given)
+    return Guess(components.reduced(model, supported) if supported < model.rank else model, rows)
+
+
+class Starts:
+    """Of a dense, real sample. They are found with the user's columns scaled by their MADs, so if X is solved as its
+    transpose, on the transpose of the sample."""
+
+    def __init__(
+        self, sample: np.ndarray, columns: Columns, transposed: bool, host: Cpu, stopped: Callable[[], bool]
+    ) -> None:
+        self.columns, self.transposed, self.host, self.stopped = columns, transposed, host, stopped
+        values = sample.real.astype(float)
+        values[(np.abs(values) > columns.fill) | columns.copies] = np.nan
+        if not columns.zeros_count:
+            values[~np.nan_to_num(values).any(axis=1)] = np.nan
+        self.values, self.table = values, self._turned(values)
+        self.centre, self.spread = centres_and_spreads(self.table) if transposed else (columns.centre, columns.spread)
+        self.Z = np.clip((self.table - self.centre) / self.spread, -FARTHEST, FARTHEST).astype(np.float32)
+
+    def _turned(self, array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array.T) if self.transposed else array
+
+    def _in_units(self, scores: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and the loadings of the sample, from those of Z, whose last score is 1."""
+        loadings = loadings * self.spread[:, None]
+        loadings[:, -1] += self.centre
+        return (loadings, scores) if self.transposed else (scores, loadings)
+
+    def _guess(self, scores: np.ndarray, loadings: np.ndarray, noise: np.ndarray) -> Guess:
+        noise, ones = noise * self.spread, np.ones(len(scores))
+        typical = np.median(noise)
+        sides = (noise / typical, typical * ones) if self.transposed else (ones, noise)
+        return from_factors(self.columns, *self._in_units(scores, loadings), *sides)
+
+    @cached_property
+    def _convex(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors of Z's convex L."""
+        scores, loadings = loose_optimum(self.Z, self.host, self.stopped)
+        return np.column_stack([scores, np.ones(len(scores))]), np.column_stack([loadings, np.zeros(len(loadings))])
+
+    @cached_property
+    def _convex_residual(self) -> tuple[np.ndarray, np.ndarray]:
+        """Also its columns' noise."""
+        scores, loadings = (factor.astype(np.float32) for factor in self._convex)
+        residual = self.Z - scores @ loadings.T
+        return residual, mixture.first_noise(residual)
+
+    def has_long_tails(self) -> bool:
+        """Whether the convex residual has entries that are neither clearly noise nor clearly outliers."""
+        residual, noise = self._convex_residual
+        sizes = np.abs(residual) / noise
+        in_tails = np.count_nonzero((sizes > TAILS[0]) & (sizes < TAILS[1]))
+        return bool(in_tails > LONG_TAILS * np.count_nonzero(sizes == sizes))
+
+    def convex(self) -> Guess:
+        return self._guess(*self._convex, self._convex_residual[1])
+
+    @cached_property
+    def _ordinary(self) -> np.ndarray:
+        """As `Columns.ordinary`, for the user's columns. It is NaN for one that is not tied."""
+        ranges = ordinary_ranges(self.table) if self.transposed else self.columns.ordinary
+        return np.full((2, len(self.centre)), np.nan) if ranges is None else ranges
+
+    @cached_property
+    def _natural(self) -> np.ndarray:
+        """The entries of Z that are no outliers for sure: those that repeat, in a column of few levels or among the
+        values that a tied column has by nature."""
+        table, (low, high) = self.table, self._ordinary
+        ordered, count = sorted_columns(table)
+        levels = 1 + np.count_nonzero(ordered[1:] > ordered[:-1], axis=0)
+        natural = (levels**2 <= count) | ((table >= low) & (table <= high))
+        for j in np.flatnonzero(natural.any(axis=0)):
+            first, end = (np.searchsorted(ordered[: count[j], j], table[:, j], side) for side in ("left", "right"))
+            natural[:, j] &= end - first >= REPEATS
+        return natural
+
+    def _separated(self, L: np.ndarray, clearance: float) -> Guess | None:
+        """None if the EM from this L, in Z's units, ends with no bump."""
+        end = mixture.separated(mixture.Mixture(self.Z, L, self._natural, clearance, self.host), self.stopped)
+        return self._with_bumps(self._guess(end.scores, end.loadings, end.noise), end.residual, end.noise, end.spread)
+
+    def contaminated(self, name: str) -> Guess | None:
+        if name == HALVES:
+            return self._separated(np.broadcast_to(densest_halves(self.Z).centre, self.Z.shape), CLEARANCES[name])
+        return self._separated(self._convex[0] @ self._convex[1].T, CLEARANCES[name])
+
+    def _low_rank(self, state: State) -> np.ndarray:
+        """In Z's units."""
+        return np.clip((self._turned(state.low_rank()) - self.centre) / self.spread, -FARTHEST, FARTHEST)
+
+    def again(self, state: State, columns: np.ndarray) -> Guess | None:
+        """From the end of a descent, but for these columns of the sample, which start from the densest halves."""
+        anew = self._turned(np.broadcast_to(columns, self.values.shape))
+        return self._separated(np.where(anew, densest_halves(self.Z).centre, self._low_rank(state)), CLEARANCES[CONVEX])
+
+    def with_its_law(self, state: State) -> Guess | None:
+        """From the end of a descent whose outliers stand apart already."""
+        residual = self.Z - self._low_rank(state)
+        noise = np.maximum(densest_halves(residual).spread, mixture.LEAST_NOISE)
+        spread = mixture.spreads(np.nan_to_num(self.Z), np.abs(residual) < CUT**0.5 * noise)
+        return self._with_bumps(Guess(m_step(state).model, state.rows), np.nan_to_num(residual), noise, spread)
+
+    def _with_bumps(self, guess: Guess, residual: np.ndarray, noise: np.ndarray, spread: np.ndarray) -> Guess | None:
+        """With the law of the bumps in a residual of Z, if it has any. `spread` is that of the true values."""
+        # Outliers may scale with their column's values or with its noise, or have one size in all columns.
+        units, seen = [spread, noise, np.median(noise * self.spread) / self.spread], ~np.isnan(self.Z)
+        described = bumps.Residual(residual, seen, self._natural, np.isfinite(self._ordinary[0]), noise, spread)
+        outliers, unit = bumps.beyond_a_valley(described, units)
+        if not outliers.any():
+            return None
+        if self.transposed:
+            by_row = unit < len(units) - 1
+            relative = (residual / spread if by_row else residual * self.spread).T
+            law = contamination.estimated(relative, 1.0 * outliers.T, seen.T, np.ones(len(seen)))._replace(
+                by_row=by_row
+            )
+        else:
+            law = contamination.estimated(residual * self.spread, 1.0 * outliers, seen, units[unit] * self.spread)
+        return guess._replace(model=self._with_law(guess.model, law, self._turned(outliers)))
+
+    def _with_law(self, model: Model, law: Contamination, outliers: np.ndarray) -> Model:
+        """The values that a tied column has by nature then end before its first outlier."""
+        ordinary = model.columns.ordinary
+        if ordinary is not None:
+            first = np.where(outliers & (self.values > ordinary[0]), self.values, np.inf).min(axis=0)
+            last = np.where(self.values < first, self.values, -np.inf).max(axis=0)
+            ordinary = np.array([ordinary[0], np.where(first < np.inf, np.minimum(ordinary[1], last), ordinary[1])])
+        share = 1 - np.minimum(law.share.sum(axis=0), contamination.MOST_SCREENED)
+        return replace(model, contamination=law, columns=model.columns._replace(ordinary=ordinary), share=share)

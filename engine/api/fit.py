@@ -14,7 +14,7 @@ from ..runtimes.local import communicator, own_rows
 from ..runtimes.watching import Callback, listening
 from .fitted import Fit, warn_of_fit
 
-OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored", "order")
+OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored", "order", "max_iter", "time_limit")
 
 
 def known(held: Held, job: Job, sigma: Any) -> tuple[Held, Job]:
@@ -54,6 +54,8 @@ def fit(
     unstored: str | None = None,
     order: bool = True,
     seed: int | None = 0,
+    max_iter: int = 5000,
+    time_limit: float | None = None,
     callback: Callback | None = None,
     progress: bool = False,
     device: str | None = None,
@@ -76,12 +78,13 @@ def fit(
     unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.
     order: whether `expected`, `interval`, `filled` and `events` look for an order in the rows and the columns.
     seed: picks the sample of rows on which the fit starts.
+    max_iter, time_limit: caps on sweeps and seconds. A capped fit warns, and is the best that was seen. Every row is
+        still read once, so the time may be exceeded by about one pass over X.
     callback: gets each new entry of `history`, one a sweep. A true return value stops the fit, once all rows have
         been read.
     progress, device, threads, comm, client: as in `decompose`.
     """
-    job = describe(
-        rank=rank, max_rank=max_rank, seed=seed, device=device, threads=threads, unstored=unstored, order=order
-    )
+    limits = {"rank": rank, "max_rank": max_rank, "max_iter": max_iter, "time_limit": time_limit}
+    job = describe(**limits, seed=seed, device=device, threads=threads, unstored=unstored, order=order)
     held, job = known(admit(X, mask, axis, unstored), job, sigma)
     return warn_of_fit(run_fit(held, job, callback, progress, comm, client), stacklevel=3)

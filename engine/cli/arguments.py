@@ -61,14 +61,18 @@ def _model_flags(command: ArgumentParser) -> Any:
     return group
 
 
+def _limit_flags(group: Any) -> None:
+    group.add_argument("--max-iter", type=int, help="stop after so many steps, with the best answer so far")
+    group.add_argument("--time-limit", type=float, metavar="SECONDS", help="or after so long")
+
+
 def _solver_flags(command: ArgumentParser) -> None:
     group = _model_flags(command)
     group.add_argument("--tol", type=float, help="relative duality gap that counts as converged")
     group.add_argument("--solver", help="auto (default), split, admm, lagqn or frank-wolfe")
     group.add_argument("--rank", type=int, help="the rank of a fit, or the one that a convex solve starts from")
     group.add_argument("--max-rank", type=int)
-    group.add_argument("--max-iter", type=int)
-    group.add_argument("--time-limit", type=float, metavar="SECONDS")
+    _limit_flags(group)
 
 
 def _penalty_flag(command: ArgumentParser) -> Any:
@@ -130,6 +134,7 @@ def _fit(commands: Any) -> None:
     command.add_argument("--rank", type=int, help="if it is known")
     command.add_argument("--max-rank", type=int)
     command.add_argument("--seed", type=int)
+    _limit_flags(command)
     _order_flag(command)
     command.add_argument("--no-data", dest="data", action="store_false", help="save the model alone, for spcp apply")
     command.add_argument("--no-events", dest="events", action="store_false", help="skip the search for events")

@@ -9,11 +9,11 @@ from unittest.mock import patch
 import cv2
 import numpy as np
 from common import BIN, DATA, has, released, timed, verdict, watched
-from scores import clip_score, labelled_clip, median_masks
+from scores import ALTERATIONS, altered_clip, clip_score, labelled_clip, median_masks
 
 from splitspcp import separate_frames
 from splitspcp.apps.running import Engine
-from splitspcp.apps.video import masks
+from splitspcp.apps.video import lingering, masks, plate, spreads
 from splitspcp.apps.video.separator import Levels, Separator
 
 CLIP = "one-by-one-person-detection.mp4"
@@ -26,11 +26,34 @@ SIZES = ((320, 240, 1394, "8d0e679"), (1280, 720, 600, "d4abf18"), (1920, 1080, 
 TUNED = {"LEAST_CONTRAST": (16, 22, 28), "SEED": (1.3, 1.7, 2.1), "FAINT_SEED": (4, 5, 7)}
 
 
-def _offline(frames: np.ndarray, method: str = "plate") -> np.ndarray:
-    """As the command reads a file: twice."""
+ALTERED_AT_D4ABF18 = 0.594, 0.670, 0.659, 0.589, 0.553  # the mean F-measures of that commit
+# For each rule of the plate and the masks, a name and the value with which the rule does nothing.
+RULES: dict[str, tuple[Any, str, Any]] = {
+    "shadows": (masks, "COLOURLESS", np.inf),
+    "faint shapes": (masks, "_faint", lambda size, clear, clutter: clear),
+    "sharp outlines": (masks, "MOSTLY", -1),
+    "jolts": (masks, "JOLTED", 2),
+    "quiet seeds": (masks, "QUIET_SEED", masks.SEED),
+    "rims": (masks, "RIM", 1),
+    "holes": (masks, "HOLE", 0),
+    "frozen pixels": (spreads, "FROZEN", 0),
+    "one light": (plate, "AGREEING", 2),
+    "by brightness": (plate, "DIM", 1e6),
+    "seldom seen": (plate, "SURE", 1),
+    "periodic": (plate, "PERIODIC", 2),
+    "ghosts": (plate, "GHOST", 0),
+    "faint ghosts": (plate, "FAINT", np.inf),
+    "lingerers": (lingering, "OFTEN", 2),
+}
+
+
+def _offline(frames: np.ndarray, method: str = "plate", every: int = 1) -> np.ndarray:
+    """The masks of one frame in `every`. As the command reads a file: twice."""
     separator = Separator(frames[0], Levels(), Engine(), 1500, None, method)
     separator.foresee((lambda frame=frame: frame) for frame in frames)
-    return np.array([parts.mask() > 0 for parts in separator.separate(map(separator.held, frames))])
+    tasks = separator.tasks(map(separator.held, frames))
+    with separator.threads:
+        return np.array([task().mask() > 0 for task in itertools.islice(tasks, 0, None, every)])
 
 
 def _opencv(model: Any, frames: np.ndarray) -> np.ndarray:
@@ -69,6 +92,7 @@ def quality() -> None:
             + f"{sum(map(len, found)) / seconds:9.0f}"
         )
     verdict("mean", table["offline"].mean(), 0.78)
+    verdict("--method spcp", table["spcp"].mean(), 0.75)
     verdict("worst clip less the median's", (table["offline"] - table["median"]).min(), -0.05)
 
 
@@ -89,6 +113,32 @@ def left_out() -> None:
         f"  {np.round(own, 3)}: mean {np.mean(own):.3f}; "
         f"the {len(grid)} settings give {table.mean(0).min():.3f} to {table.mean(0).max():.3f}"
     )
+
+
+def altered() -> None:
+    """The mean F-measure on each altered set of the clips."""
+    if not has("sequences"):
+        return
+    clips = [labelled_clip(name) for name in LABELLED]
+    for how, before in zip(ALTERATIONS, ALTERED_AT_D4ABF18, strict=True):
+        pairs = (altered_clip(*clip, how) for clip in clips)
+        verdict(how, float(np.mean([clip_score(_offline(frames), labels) for frames, labels in pairs])), before)
+
+
+def rules() -> None:
+    """What each rule adds to the mean F-measure on each altered set. Every fourth frame is scored."""
+    if not has("sequences"):
+        return
+    gains = np.zeros((len(RULES), len(ALTERATIONS)))
+    for clip, (column, how) in itertools.product(map(labelled_clip, LABELLED), enumerate(ALTERATIONS)):
+        frames, labels = altered_clip(*clip, how)
+        with_all = clip_score(_offline(frames, every=4), labels[::4])
+        for row, switched_off in enumerate(RULES.values()):
+            with patch.object(*switched_off):
+                gains[row, column] += (with_all - clip_score(_offline(frames, every=4), labels[::4])) / len(LABELLED)
+    print(f"  {'':20}" + "".join(f"{how:>9}" for how in ALTERATIONS))
+    for name, row in zip(RULES, gains, strict=True):
+        print(f"  {name:20}" + "".join(f"{gain:9.3f}" for gain in row))
 
 
 def _scaled(target: str, width: int, height: int, count: int) -> None:

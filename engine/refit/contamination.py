@@ -119,7 +119,10 @@ class Screen:
         saved = xp.where(z2 > 1, saved, -1 / TINY)
         factor = row_factor((saved > 0).sum(axis=1).astype(live.dtype), live @ held["share"], law.row_freedom)
         out = (saved > -2 * xp.log(factor)[:, None]).astype(live.dtype)
-        out *= (tile.row_sums(out) <= MOST_SCREENED * tile.row_sums(live))[:, None]
+        enough_left = tile.row_sums(out) <= MOST_SCREENED * tile.row_sums(live)
+        if not self.model.zeros_count:  # nothing but zeros would pass for a blank row
+            enough_left &= tile.row_sums(abs(entries.y) * (live - out)) > 0
+        out *= enough_left[:, None]
 
         count = tile.row_sums(out)
         if self.model.typical_error is not None:  # the objective measures each entry in its own error

@@ -1,6 +1,7 @@
 """The objective: that it is the likelihood that docs/method.md states, that it never rises, and its three loops."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +15,12 @@ from splitspcp.kernels.devices.cpu import Cpu
 from splitspcp.kernels.entries import Dense
 from splitspcp.kernels.fitting import problem
 from splitspcp.kernels.fitting.problem import Start
-from splitspcp.refit import log, sweep
+from splitspcp.kernels.rows import Block, Rows
+from splitspcp.model.comm import Communicator
+from splitspcp.refit import components, descent, directions, log, sweep
+from splitspcp.refit.columns import describe
+from splitspcp.refit.starts import from_medians
+from splitspcp.refit.update import m_step
 
 G = np.random.default_rng
 pytestmark = pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
@@ -39,8 +45,7 @@ def any_matrix(rng):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_the_objective_never_rises(seed, monkeypatch):
-    """Also that the history tells of every sweep, and that the answer is the best state of them all."""
+def test_any_matrix_settles_at_the_best_state_in_its_history(seed, monkeypatch):
     values, plain = [], sweep.Source.sweep
 
     def recorded(*args):
@@ -55,6 +60,36 @@ def test_the_objective_never_rises(seed, monkeypatch):
     np.testing.assert_array_equal([entry["tried"] for entry in fitted.history], values)
     comparable = [entry["tried"] for entry in fitted.history if entry["move"] in ("start", "step", "add")]
     assert best[-1] <= np.nanmin(comparable)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_short_m_step_descends_without_its_guard(seed):
+    """From the medians, with whole steps between the short ones, none of which is refused. A sweep judges entries
+    anew even where the model has not moved, so the shortest step is measured against such a sweep."""
+    rng = G(seed)
+    X = truth(seed, 200, int(rng.integers(10, 40)), 3, missing=rng.choice([0, 0.2]), uneven=(5, 5)).X + rng.choice(
+        [0, 9]
+    )
+    source = sweep.Source(Rows([Block(0, X)]), Cpu(1), Communicator(), np.arange(len(X)), lambda: None)
+    state = source.sweep(from_medians(describe(X, Cpu(1), 1e-16, False), len(X)).model, None)
+    wider = components.grown(m_step(state).model, directions.in_residual(source, state, rng).leading(3))
+    state = source.sweep(replace(wider, afresh=False), state.rows)
+    for _ in range(3):
+        unmoved, tiny, short = (
+            source.sweep(m_step(state, part).model, state.rows).objective for part in (0, 1e-6, 0.1)
+        )
+        assert tiny <= unmoved + 0.05 and short < unmoved and short <= state.objective
+        state = source.sweep(m_step(state).model, state.rows)
+
+
+def test_a_descent_whose_steps_are_all_refused_has_not_settled(monkeypatch):
+    def uphill(state, length=1.0):
+        step = m_step(state, length)
+        return step._replace(model=replace(step.model, noise=step.model.noise * 50))
+
+    monkeypatch.setattr(descent, "m_step", uphill)
+    with pytest.warns(ConvergenceWarning, match="has not converged"):
+        assert fit(truth(0, 200, 20, 2).X).status == "stalled"
 
 
 def test_a_fit_that_is_cut_short_gives_its_best_state(monkeypatch):

@@ -116,6 +116,21 @@ def test_fits(name, tmp_path):
     assert name == "fit-1" or table.iloc[0, 1] == pd.Timestamp("2020", tz="Asia/Tokyo")
 
 
+def test_fit_version_4_with_a_contamination():
+    fitted = load(STORED / "fit-4")
+    assert fitted.start == "Split-SPCP"
+    with np.load(STORED / "fit-4-parts.npz") as parts:
+        for part in parts:
+            np.testing.assert_allclose(getattr(fitted, part)(), parts[part], rtol=1e-6, atol=1e-12)
+
+
+def test_an_old_fit_can_be_saved_again(tmp_path):
+    load(STORED / "fit-3").save(tmp_path / "again")
+    again = load(tmp_path / "again")
+    assert again.summary()["start"] == "medians"
+    np.testing.assert_array_equal(again.cleaned(), load(STORED / "fit-3").cleaned())
+
+
 def test_model_and_applied_version_2():
     """Their history marked its gaps with −999."""
     model, applied = load(STORED / "model-2"), load(STORED / "applied-2")

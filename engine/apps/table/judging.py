@@ -77,13 +77,13 @@ def _cost(X: np.ndarray, kinds: list[Kind], fit: Any) -> float:
 
 
 def _alike(X: np.ndarray, kinds: list[Kind]) -> list[Kind]:
-    """Short columns show their skew only by chance. Where many positive ones do, all get the plain logarithm."""
+    """Where many positive columns are skewed, the kinds in which all of them get the plain logarithm."""
     least = np.fmin.reduce(X)
     positive = [kind.floor is None and not kind.pair and low > 0 for kind, low in zip(kinds, least, strict=True)]
     skewed = sum(
         own and kind.warp is not None and kind.warp.unit > 0 for kind, own in zip(kinds, positive, strict=True)
     )
-    if len(X) >= X.shape[1] * SHORT or skewed < MANY * len(kinds):
+    if skewed < MANY * len(kinds):
         return kinds
     return [
         replace(kind, name=kind.name.split(",")[0] + ", skewed", warp=Warp(0.0, float(low) / DECADE)) if own else kind
@@ -92,12 +92,16 @@ def _alike(X: np.ndarray, kinds: list[Kind]) -> list[Kind]:
 
 
 def _best_fit(X: np.ndarray, kinds: list[Kind], engine: Engine) -> tuple[list[Kind], Any]:
-    """Skewed columns may yet be exactly linear in one another, which their logarithms would not be. So try both."""
-    kinds = _alike(X, kinds)
+    """Skewed columns may yet be exactly linear in one another, which their logarithms would not be. Or they may be
+    products, which only one logarithm for all makes linear. So each is tried."""
+    alike = _alike(X, kinds)
+    if len(X) < X.shape[1] * SHORT:  # short columns show their own skew only by chance
+        kinds = alike
     plain = [kind if kind.floor is not None else replace(kind, warp=None) for kind in kinds]
     some = X[:: len(X) // TRIED_ROWS] if len(X) > 4 * TRIED_ROWS else X
     if plain != kinds:
-        tried = [(each, engine.fit(warped(some, each))) for each in (kinds, plain)]
+        candidates = [kinds, plain] if alike == kinds else [kinds, plain, alike]
+        tried = [(each, engine.fit(warped(some, each))) for each in candidates]
         kinds, fit = min(tried, key=lambda pair: _cost(some, *pair))
         if some is X:
             return kinds, fit

@@ -25,7 +25,6 @@ _REQUIRED = {
         (1, "fit", "passes sample_rows spectrum devices history seconds"),
         (1, "model", "share reach cut fill transposed sparse"),
         (3, "model", "broad broad_reach ordinary whole_lines known_errors"),
-        (4, "fit", "start doubts"),
         (4, "model", "widths"),
         (2, "form", _FORM),
     ],

@@ -15,6 +15,7 @@ NEAREST = 2.0  # σ: a valley nearer than this lies within the noise
 DIP, GAP = 0.6, 0.15
 USUAL_RANGE = 4.5  # spreads
 FEWEST_COLUMNS, LONE_DISTANCE = 2, 5.0  # a second mode in one column alone is its nature, within so many spreads
+MOST_OWN_SHARE = 1 / 3  # of a column. A larger mode that most columns lack is that column's nature
 IN_STEP = 0.5  # the correlation between the rows of two columns' bumps, above which they have one cause
 UNEVEN = 2.0  # the factor by which a column's share of a common bump may differ from the mean
 SIGNIFICANT = 3.5  # standard errors by which a valley must be so low, among the hundred windows of a histogram
@@ -108,8 +109,9 @@ def _on_one_side(residual: Residual, side: np.ndarray, unit: np.ndarray, bins: n
         by_nature = residual.tied & (share > UNEVEN * share[witness].mean())
         return Bumps(significance, 0.0, np.where(by_nature, BINS, np.maximum(valley, nearest)))
     own = _valleys(counts, entries, nearest, usual)
-    has_own = witness & (own.significance > SIGNIFICANT)
     in_bump = residual.seen & side & (bins > own.place)
+    witness &= in_bump.sum(axis=0) < MOST_OWN_SHARE * entries
+    has_own = witness & (own.significance > SIGNIFICANT)
     has_own &= ~_in_step(in_bump, has_own)
     if has_own.sum() >= FEWEST_COLUMNS:
         suggestive = witness & (own.significance > SUGGESTIVE)

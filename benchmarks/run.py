@@ -14,6 +14,7 @@ import monitoring
 import neighbours
 import peers
 import scale
+import scorecard
 import soak
 import solvers
 import video
@@ -23,6 +24,8 @@ ALL = {
     "fit": fitting.against_a_randomized_svd,
     "fit-random": fitting.random_problems,
     "fit-real": fitting.real_matrices,
+    "breakdown": scorecard.breakdown,
+    "scorecard": scorecard.real_data,
     "fit-escalator": fitting.escalator,
     "fit-disk": fitting.disk,
     "fills": neighbours.real_matrices,
@@ -50,6 +53,8 @@ ALL = {
     "video": video.speed,
     "masks": video.quality,
     "left-out": video.left_out,
+    "altered": video.altered,
+    "rules": video.rules,
     "table": applications.table,
     "table-untouched": applications.untouched_tables,
     "table-speed": applications.table_speed,

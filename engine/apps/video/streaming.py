@@ -41,7 +41,7 @@ def separate_frames(
     """Yield each frame's background and mask, in order, a block of frames behind the input.
 
     frames: arrays of height × width, or height × width × channels, from a camera that may shake but does not pan.
-    method: "plate" finds the empty scene first. With "spcp" the background is L of `decompose`, 256 frames at a time.
+    method: "plate" finds the empty scene. "spcp" adds L of `decompose` to it, 256 frames at a time.
     hold: seconds, at `fps`, after which something that stays becomes background.
     threshold: the least difference that is foreground, in the frames' units. By default it follows
         each pixel's noise.

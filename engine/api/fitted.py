@@ -55,6 +55,10 @@ _DOUBTS = {
         "some columns show none of the many outliers that the others have, and may be hiding them, so L may be wrong "
         "there. Look at the columns with the fewest flags, and mark known faults as missing, or pass a lower rank="
     ),
+    "code": (
+        "over a third of most columns is one value, far below all the others, and it was fitted as a measurement. "
+        "If it marks a gap, replace it by NaN"
+    ),
     "apart": (
         "the fit's starts ended far apart, and none explains the residuals well, so L may be wrong. "
         "Mark known faults as missing, or pass rank="

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..kernels.entries import squared
 from ..kernels.fitting.problem import SUSPECT, TINY
+from .directions import PEERS
 from .rows import kept_residual
 from .sweep import Source, State
 
@@ -15,6 +16,7 @@ GRID = np.linspace(-3, 3, 25)  # σ, at which the distribution is compared
 NORMAL = np.array([0.5 * math.erfc(-z / 2**0.5) for z in GRID])
 NORMAL_SHAPE, EMPTY_SHOULDER = 0.008, 0.002  # right fits of planted data stay within half of each
 SKEW, SKEW_OF_A_TAIL = 0.025, 0.08  # untouched real tables have less: without a long tail, and with one
+ONE_SIDED = 0.8  # the mean sign of a column's residuals. Outliers that pass for noise leave it under a half
 CHECKED_ENTRIES = 60_000  # enough to measure a share to 0.2%
 FEWER = 0.7  # of the usual share of outliers. Runs of outliers make the columns' shares differ by about so much
 CARRYING, UNEVEN_LEVERAGE = 0.25, 4.0  # a column carries a component with this leverage, and so many times the mean
@@ -56,7 +58,8 @@ def hiding_columns(state: State) -> np.ndarray:
 
 
 def misfit(source: Source, state: State) -> Misfit:
-    """Tied columns are left out, since their residuals are not normal by nature. So is data without noise."""
+    """Tied columns are left out, since their residuals are not normal by nature. So are data without noise, and rows
+    and columns that lie on one side of L, as constant ones do."""
     if state.model.only_rounding:
         return Misfit()
     width = state.by_column.seen.sum() / source.m
@@ -65,6 +68,9 @@ def misfit(source: Source, state: State) -> Misfit:
     z, ordinary = tile.y.real * (2**0.5 if state.model.columns.complex else 1), state.model.columns.ordinary
     if ordinary is not None:
         z = z * tile.by_column(np.isnan(ordinary[0]))
+    signs, live = np.sign(z), np.abs(np.sign(z))
+    z = z * tile.by_row(np.abs(tile.row_sums(signs)) < np.maximum(tile.row_sums(live), PEERS))
+    z = z * tile.by_column(np.abs(tile.column_sums(signs)) < np.maximum(ONE_SIDED * tile.column_sums(live), PEERS))
     count, core = np.count_nonzero(z), z * (np.abs(z) < SHOULDER[0])
     if not core.any():
         return Misfit()

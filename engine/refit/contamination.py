@@ -119,7 +119,10 @@ class Screen:
         saved = xp.where(z2 > 1, saved, -1 / TINY)
         factor = row_factor((saved > 0).sum(axis=1).astype(live.dtype), live @ held["share"], law.row_freedom)
         out = (saved > -2 * xp.log(factor)[:, None]).astype(live.dtype)
-        enough_left = tile.row_sums(out) <= MOST_SCREENED * tile.row_sums(live)
+        # A row of one value has no outliers, however far L is from it.
+        x, seen = tile.y.real, live > 0
+        varies = tile.row_maxima(xp.where(seen, x, -math.inf)) > tile.row_minima(xp.where(seen, x, math.inf))
+        enough_left = varies & (tile.row_sums(out) <= MOST_SCREENED * tile.row_sums(live))
         if not self.model.zeros_count:  # nothing but zeros would pass for a blank row
             enough_left &= tile.row_sums(abs(entries.y) * (live - out)) > 0
         out *= enough_left[:, None]
@@ -131,7 +134,7 @@ class Screen:
         cost += factor * ((live - out) @ held["kept_cost"]) + 2 * law.row_freedom * (factor - 1 - xp.log(factor))
         size = spread * self.typical_noise if law.by_row else xp.ones_like(spread)
         left = tile.having(xp.where(out > 0, float("nan"), tile.y))
-        return Screened(left, cost, xp.stack([count, factor, size], axis=1), tile.column_sums(out))
+        return Screened(left, cost, xp.stack([count, factor * varies, size], axis=1), tile.column_sums(out))
 
     def at(self, tile: Dense, start: Start) -> Screened:
         """Of rows that have these scores and this noise."""

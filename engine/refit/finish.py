@@ -12,7 +12,7 @@ from ..kernels.fitting.problem import Start, quadratic_form, real_parts, shrunk
 from ..kernels.protocols import Array, Sums
 from ..model.survey import MAD
 from . import law as laws
-from .contamination import SHARE_FACTOR, SIZE_FACTOR
+from .contamination import COUNT, SHARE_FACTOR, SIZE_FACTOR
 from .directions import PEERS
 from .model import Model
 from .parts import (
@@ -128,7 +128,9 @@ def _row_traits(source: Source, state: State, transposed: bool) -> tuple[np.ndar
         blank = np.flatnonzero(seen == 0)
         counts = source.counts(blank, model.columns.fill)
         traits[blank[counts > 0], STATE], observed = PLAIN, observed + float(counts.sum())
-    return traits, round(source.comm.allreduce([observed])[0] + state.screened)
+    if model.contamination is not None:
+        observed += float(device.download(rows.screened[:, COUNT]).sum(dtype=float))
+    return traits, round(source.comm.allreduce([observed])[0])
 
 
 def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: bool) -> np.ndarray:

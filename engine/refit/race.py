@@ -29,8 +29,14 @@ Descend = Callable[[str, Guess, State | None], End]  # from a start of this name
 
 
 class Race:
-    def __init__(self, descend: Descend) -> None:
-        self.descend, self.ends, self.misfit = descend, list[End](), Misfit()
+    def __init__(self, descend: Descend, stopped: Callable[[], bool]) -> None:
+        self.descend, self.stopped = descend, stopped
+        self.ends, self.misfit = list[End](), Misfit()  # the latter of the best end
+
+    @property
+    def over(self) -> bool:
+        """Whether there is an answer, and no need or no time for another start."""
+        return bool(self.ends) and (self.explained or self.stopped())
 
     @property
     def best(self) -> End:
@@ -76,32 +82,42 @@ def race(
     sample: Any, columns: Columns, transposed: bool, host: Cpu, descend: Descend, stopped: Callable[[], bool]
 ) -> tuple[End, list[str]]:
     """The best end, and the reasons to doubt it. Sparse and complex samples have one start."""
-    ends = Race(descend)
+    ends = Race(descend, stopped)
     if is_sparse(sample) or columns.complex:
         ends.run(MEDIANS, from_medians(columns, sample.shape[0]))
         return ends.best, ends.doubts()
     starts = Starts(sample, columns, transposed, host, stopped)
 
-    # A cut would take long tails about the convex L for outliers at once, and never let them back.
-    convex_first = not starts.has_long_tails() or stopped()
+    convex_first = starts.convex_is_plain()
     if convex_first:
         ends.run(CONVEX, starts.convex())
-    if ends.explained and ends.best.state.left_out > FEW_OUTLIERS and not stopped():
-        ends.run(CONVEX, starts.with_its_law(ends.best.state))
+        if ends.explained and ends.best.state.left_out > FEW_OUTLIERS and not stopped():
+            ends.run(CONVEX, starts.with_its_law(ends.best.state))
+
     for start in (CONVEX, HALVES):
-        if not (ends.explained or stopped()):
+        if not (ends.over or stopped()):
             ends.run(start, starts.contaminated(start))
-    for _ in range(MENDING_ROUNDS if ends.ends else 0):
-        before, hiding = ends.best, hiding_columns(ends.best.state)
-        if hiding.any() and not stopped():
-            ends.run(before.start, starts.again(before.state, hiding))
-        if ends.best is before:
-            break
+    if ends.ends:
+        _mend_hiding_columns(ends, starts)
+
+    if stopped() and not ends.ends:  # there is time for one sweep, and the convex L is the nearest start
+        ends.run(CONVEX, starts.convex())
 
     # The rival that claims no contamination, and whose cut closes in from the columns' whole spread.
-    if not ends.ends or not (ends.explained or stopped()):
+    if not ends.over:
         ends.run(MEDIANS, from_medians(columns, len(sample)))
     suspect = ends.best.state.left_out > MANY_CUT or ends.misfit.skewed
-    if suspect and not (convex_first or ends.contaminated or ends.explained or stopped()):
+    if suspect and not (ends.over or convex_first or ends.contaminated):
         ends.run(CONVEX, starts.convex())
-    return ends.best, ends.doubts()
+
+    doubts = [doubt for doubt in ends.doubts() if doubt != "skewed" or not starts.is_discrete()]
+    return ends.best, doubts + ["code"] * starts.has_a_code()
+
+
+def _mend_hiding_columns(ends: Race, starts: Starts) -> None:
+    for _ in range(MENDING_ROUNDS):
+        before, hiding = ends.best, hiding_columns(ends.best.state)
+        if hiding.any() and not ends.over:
+            ends.run(before.start, starts.again(before.state, hiding))
+        if ends.best is before:
+            return

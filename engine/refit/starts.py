@@ -25,6 +25,8 @@ CONVEX, HALVES, MEDIANS = "Split-SPCP", "densest halves", "medians"
 CLEARANCES = {CONVEX: 3.0, HALVES: 1.5}
 FARTHEST = 1e4  # spreads. An entry further out is moved here, so that float32 holds its square
 TAILS, LONG_TAILS = (4.5, 10.0), 0.002  # in σ of the convex residual, and the share of the entries there
+FEW_COLUMNS = 12
+CODE_DISTANCE = 20.0  # spreads of the other values
 REPEATS = 3  # of a value, for it to be a level of a column of counts
 
 
@@ -131,12 +133,28 @@ class Starts:
         residual = self.Z - scores @ loadings.T
         return residual, mixture.first_noise(residual)
 
-    def has_long_tails(self) -> bool:
-        """Whether the convex residual has entries that are neither clearly noise nor clearly outliers."""
+    def convex_is_plain(self) -> bool:
+        """Whether a cut about the convex L is safe. It would take long tails for outliers at once, and never let them
+        back. Among few columns, that L also fits single ones too well."""
+        if min(self.Z.shape) <= FEW_COLUMNS:
+            return False
         residual, noise = self._convex_residual
         sizes = np.abs(residual) / noise
         in_tails = np.count_nonzero((sizes > TAILS[0]) & (sizes < TAILS[1]))
-        return bool(in_tails > LONG_TAILS * np.count_nonzero(sizes == sizes))
+        return bool(in_tails <= LONG_TAILS * np.count_nonzero(sizes == sizes))
+
+    def is_discrete(self) -> bool:
+        """Whether most entries are levels, as counts are, whose residuals are skewed by nature."""
+        return bool(2 * self._natural.sum() > np.count_nonzero(self.Z == self.Z))
+
+    def has_a_code(self) -> bool:
+        """Whether most columns are tied at one value far below all their others, as at a code for a gap."""
+        ties, counts = np.unique(self._ordinary[0], return_counts=True)
+        tie = ties[counts.argmax()]
+        if np.isnan(tie) or tie == 0 or 2 * counts.max() <= len(self.centre):
+            return False
+        others = densest_halves(self.table[self.table > tie][:, None])
+        return bool(others.centre[0] - tie > CODE_DISTANCE * others.spread[0] > 0)
 
     def convex(self) -> Guess:
         return self._guess(*self._convex, self._convex_residual[1])
@@ -192,7 +210,9 @@ class Starts:
         units, seen = [spread, noise, np.median(noise * self.spread) / self.spread], ~np.isnan(self.Z)
         described = bumps.Residual(residual, seen, self._natural, np.isfinite(self._ordinary[0]), noise, spread)
         outliers, unit = bumps.beyond_a_valley(described, units)
-        if not outliers.any():
+        # Where all that is left is one value, it is that value which stands for a gap or a fault.
+        true = (seen & ~outliers)[:, ~described.tied]
+        if not outliers.any() or 2 * np.count_nonzero(true & (self.Z[:, ~described.tied] == 0)) > true.sum():
             return None
         if self.transposed:
             by_row = unit < len(units) - 1

@@ -1,6 +1,9 @@
 """`fit` where a tenth to two fifths of the entries are outliers, and where they only seem to be."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from contaminated import KINDS, RECOVERED, contaminated, error_at, excess, spoiled
 from problems import data_file
@@ -8,6 +11,7 @@ from scipy.integrate import quad
 from truths import truth
 
 from splitspcp import DataWarning, fit, load
+from splitspcp.cli import main
 from splitspcp.refit import driver
 from splitspcp.refit.contamination import density
 from splitspcp.refit.halves import densest_halves
@@ -95,3 +99,36 @@ def test_densest_halves_against_a_search():
         ordered = np.sort(column[~np.isnan(column)])
         half = len(ordered) // 2
         assert high - low == min(ordered[i + half] - ordered[i] for i in range(len(ordered) - half))
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_constant_columns_are_left_as_they_are(turn):
+    t = contaminated(0, "one sign", share=0.25, size=8)
+    t.X[:, :2] = 0, 7
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fitted = fit(turn(t.X))
+    np.testing.assert_array_equal(turn(fitted.cleaned())[:, :2], t.X[:, :2])
+    assert not any("L may be wrong" in str(each.message) for each in caught)
+
+
+def test_skewed_counts_get_no_warning():
+    assert fit(G(0).poisson(np.exp(truth(0, 600, 30, 3).L / 2)).astype(float)).summary()["warnings"] == []
+
+
+def test_a_frequent_code_is_warned_of():
+    t = contaminated(0, "one sign", share=0.4)
+    with pytest.warns(DataWarning, match="If it marks a gap"):
+        fit(np.where(t.outliers, -999, t.X))
+
+
+@pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
+def test_dropouts_to_zero_do_not_make_the_true_values_outliers():
+    t = contaminated(0, "one sign", share=0.4)
+    assert fit(np.where(t.outliers, 0, t.X)).outlier_share < 0.05
+
+
+def test_a_table_that_outliers_have_skewed(tmp_path):
+    t = contaminated(0, "one sign", n=30, share=0.25, noise=0.1, size=8)
+    pd.DataFrame(t.X).add_prefix("c").to_csv(tmp_path / "x.csv", index=False)
+    assert main(f"table {tmp_path}/x.csv -o {tmp_path}/out".split()) == 0
+    assert np.mean(np.abs(pd.read_csv(tmp_path / "out/cleaned.csv").to_numpy() - t.L) > 1) < 0.005

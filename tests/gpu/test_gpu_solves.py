@@ -50,6 +50,15 @@ def test_fit_agrees_with_the_cpu(cupy, kind):
     assert gpu.devices == ["cuda"] and gpu.rank == cpu.rank and relative(gpu.cleaned().get(), cpu.cleaned()) < 2e-3
 
 
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_many_outliers_are_screened_on_the_gpu(cupy, turn, monkeypatch):
+    monkeypatch.setattr("splitspcp.refit.driver.SAMPLE_ENTRIES", 12_000)
+    data = turn(truth(0, 900, 40, 2, share=0.25, signs=(1,)).X)
+    gpu, cpu = splitspcp.fit(cupy.asarray(data)), splitspcp.fit(data)
+    assert gpu._fitted.judge.widths and gpu.rank == cpu.rank == 2
+    assert relative(gpu.cleaned().get(), cpu.cleaned()) < 2e-3
+
+
 def test_host_and_device_arguments_mix(cupy):
     seen, labels = ~np.isnan(X), np.arange(300)[:, None] // 7
     assert decompose(np.nan_to_num(X), 3, 0.3, mask=cupy.asarray(seen)).objective == pytest.approx(

@@ -12,6 +12,7 @@ from .review import Mark
 REPLACED = 0.6  # the least probability of a replaced cell. At 0.9, a third of gross errors in skewed columns would stay
 MATTERS = 0.5  # of its column's scale: a smaller change is not worth the risk of losing a true figure
 PATTERN, PATTERN_CELLS = 0.25, 2  # this share of a row's cells, and so many, that are off the same way are no accident
+UNUSUAL = 4.0  # unless most rows have some: their count must then be so many standard deviations above the usual one
 
 
 class Cells(NamedTuple):
@@ -45,7 +46,10 @@ def _unlike_the_rest(cells: Cells, wanted: np.ndarray) -> np.ndarray:
     record = wanted & ((expected > np.fmax.reduce(values)) | (expected < np.fmin.reduce(values)))
     found = record.any(axis=1, keepdims=True) & (np.count_nonzero(wanted, axis=1, keepdims=True) > 1)
     for side in (cells.listed & (values > expected), (cells.listed & (values < expected)) | cells.undetected):
-        found = found | side & (side.sum(axis=1, keepdims=True) >= max(PATTERN * values.shape[1], PATTERN_CELLS))
+        count = side.sum(axis=1, keepdims=True)
+        usual = float(np.median(count))
+        by_chance = usual + UNUSUAL * usual**0.5
+        found = found | side & (count >= max(PATTERN * values.shape[1], PATTERN_CELLS, by_chance))
     return found
 
 

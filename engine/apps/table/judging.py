@@ -18,7 +18,9 @@ LISTED = 0.08  # the least probability of a listed cell: a missed fault costs mo
 SLIGHT = 0.02  # of its column's scale: a smaller departure is not listed, however exactly the others predict the cell
 FAR_OUT = 0.5  # of a value's distance from its column's median counts as that scale, where it exceeds the spread
 SHORT, MANY = 5, 0.25  # rows for each column, below which columns are short, and the share of them that is many
-TRIED_ROWS = 1000  # of a long table, on which the two scales are compared
+TRIED_ROWS = 1000  # of a long table, on which the scales are compared
+CONTAMINATED = 0.05  # a larger share of outliers is more than Student's tails account for
+STUDENT_CONSTANT = 0.97  # minus the logarithm of that law's density at 0, which the costs leave out
 LOOSE_LOG = 0.7  # the least spread of the logarithms of a column with too few values to show its own
 WHOLE_ROW, ROW_CELLS = 0.5, 4  # a row is outlying with this share of its cells listed, and at least so many
 
@@ -62,18 +64,21 @@ def by_convex(X: np.ndarray, kinds: list[Kind], engine: Engine) -> Verdict:
     )
 
 
-def _cost(X: np.ndarray, kinds: list[Kind], fit: Any) -> float:
-    """Minus the log likelihood of X in its own units, each entry as the others predict it."""
+def _cost(X: np.ndarray, kinds: list[Kind], fit: Any, outliers: float) -> float:
+    """Minus the log likelihood of X in its own units, each entry as the others predict it. Where the share of
+    `outliers` is large, no entry costs more than one that may lie anywhere in its column's range."""
     z, noise = fit.standardised(), fit.noise()
     unexplained = np.maximum(1 - (fit.standard_error() / noise) ** 2, 0.02)
     cost = (
         np.log(noise) - 0.5 * np.log(unexplained) + 3 * np.log1p(np.minimum(z * z, 1e30) / 5)
     )  # Student's t, for the outliers
-    return float(np.nansum(cost)) - sum(
-        float(np.nansum(kind.warp.log_slope(x)))
-        for x, kind in zip(X.T, kinds, strict=True)
-        if kind.warp and kind.floor is None
-    )
+    for j, kind in enumerate(kinds):
+        if kind.warp and kind.floor is None:
+            cost[:, j] -= kind.warp.log_slope(X[:, j])
+    if outliers > CONTAMINATED:
+        low, high = np.nanquantile(X, [0.01, 0.99], axis=0)
+        cost = np.minimum(cost, np.log(np.where(high > low, high - low, np.inf) / outliers) - STUDENT_CONSTANT)
+    return float(np.nansum(cost))
 
 
 def _alike(X: np.ndarray, kinds: list[Kind]) -> list[Kind]:
@@ -102,7 +107,8 @@ def _best_fit(X: np.ndarray, kinds: list[Kind], engine: Engine) -> tuple[list[Ki
     if plain != kinds:
         candidates = [kinds, plain] if alike == kinds else [kinds, plain, alike]
         tried = [(each, engine.fit(warped(some, each))) for each in candidates]
-        kinds, fit = min(tried, key=lambda pair: _cost(some, *pair))
+        outliers = max(fit.outlier_share for _, fit in tried)
+        kinds, fit = min(tried, key=lambda pair: _cost(some, *pair, outliers))
         if some is X:
             return kinds, fit
     return kinds, engine.fit(warped(X, kinds))

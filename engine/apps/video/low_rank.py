@@ -4,6 +4,7 @@ Whatever is slow or large would enter L. So, as in DECOLOR (Zhou, Yang and Yu, 2
 foreground is missing from X.
 """
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -40,7 +41,9 @@ class LowRank:
         X[:, np.isnan(X).all(axis=0)] = 0  # and so does such a frame
         ratio, given = STRICTER * max(X.shape) ** 0.5, self.engine.fixed
         lam_s = given.get("lam_s", given.get("lam_l", LAM_S * ratio) / ratio)
-        result = self.engine.decompose(X, lam_l=lam_s * ratio, lam_s=lam_s, tol=TOL)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "L = 0")  # a still scene needs none
+            result = self.engine.decompose(X, lam_l=lam_s * ratio, lam_s=lam_s, tol=TOL)
         self.unconverged |= not result.converged
         self.solves, self.rank, self.gap = self.solves + 1, max(self.rank, result.rank + 1), max(self.gap, result.gap)
         return np.ascontiguousarray(result.U.T), result.Vt.T * result.s

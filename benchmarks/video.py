@@ -13,7 +13,7 @@ from scores import ALTERATIONS, altered_clip, clip_score, labelled_clip, median_
 
 from splitspcp import separate_frames
 from splitspcp.apps.running import Engine
-from splitspcp.apps.video import lingering, masks, plate, spreads
+from splitspcp.apps.video import lingering, masks, plate
 from splitspcp.apps.video.separator import Levels, Separator
 
 CLIP = "one-by-one-person-detection.mp4"
@@ -32,17 +32,13 @@ RULES: dict[str, tuple[Any, str, Any]] = {
     "shadows": (masks, "COLOURLESS", np.inf),
     "faint shapes": (masks, "_faint", lambda size, clear, clutter: clear),
     "sharp outlines": (masks, "MOSTLY", -1),
-    "jolts": (masks, "JOLTED", 2),
     "quiet seeds": (masks, "QUIET_SEED", masks.SEED),
-    "rims": (masks, "RIM", 1),
     "holes": (masks, "HOLE", 0),
-    "frozen pixels": (spreads, "FROZEN", 0),
     "one light": (plate, "AGREEING", 2),
     "by brightness": (plate, "DIM", 1e6),
     "seldom seen": (plate, "SURE", 1),
     "periodic": (plate, "PERIODIC", 2),
     "ghosts": (plate, "GHOST", 0),
-    "faint ghosts": (plate, "FAINT", np.inf),
     "lingerers": (lingering, "OFTEN", 2),
 }
 

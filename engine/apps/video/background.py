@@ -70,7 +70,7 @@ class Background:
         if not self.threshold:
             clutter = spreads.clutter_of(frames, predicted, self.spread, self.limits.unit)
             kept = clutter if afresh or before.clutter is None else spreads.followed(before.clutter, clutter)
-            self.limits = self.limits.beside(kept)._replace(edges=spreads.edges_of(predicted[0]))
+            self.limits = self.limits.beside(kept)
 
     def _learn(self, empty: np.ndarray, frames: np.ndarray, hidden: np.ndarray) -> None:
         self.space, answer = learn(empty, frames, hidden, self.periodic, self.noise, self.engine)

@@ -16,10 +16,8 @@ LEAST_CONTRAST, SIGMAS = 22.0, 2.5  # a foreground pixel differs by this many gr
 SEED, SEED_REACH = 1.7, 0.03  # its patch is kept if somewhere the score reaches this, over this share of the picture
 QUIET, QUIET_SEED = 20.0, 1.1  # where that limit exceeds so many spreads, the score need only reach this
 USUAL_SPREAD = 0.25  # of the clutter, at least, unless a codec has frozen the noise
-RIM = 0.75  # the score of the pixels that join a shape which is only just clear, as its outline is softened
 FAINT, FAINT_SEED = 1.5, 5.0  # a faint pixel differs by so many times the clutter, and some 3×3 pixels of its patch do
 FAINTEST = 3.0  # grey levels: compression leaves as much
-JOLTED = 0.3  # of the scene's edges: if more differ, the camera has moved, and only clear shapes are sought
 SHARP, FALL = 0.35, 2  # its difference falls by this share of its mean within so many pixels,
 MOSTLY = 0.7  # along this share of its outline
 BESIDE = 9  # pixels: no such seed lies in this square around a clear shape
@@ -44,7 +42,6 @@ class Limits(NamedTuple):
     seed: np.ndarray  # in multiples of `clear`
     unit: float  # of a difference as a byte: as fine as still reaches the highest score that counts
     clutter: np.ndarray | None = None  # without it, nothing faint is sought
-    edges: np.ndarray | None = None  # some of the scene's steepest pixels, in the flattened picture
 
     @classmethod
     def of(cls, spread: np.ndarray, threshold: float | None) -> "Limits":
@@ -133,9 +130,7 @@ def _clear(size: np.ndarray, limits: Limits, pictures: tuple[np.ndarray, np.ndar
         score[_shadows(pictures[0][box], pictures[1][box], max(3, round(extent(size, TEXTURE_REACH) / 2)))] = 0
     seeds = cv2.blur(cv2.threshold(score, SCORE_CAP, 0, cv2.THRESH_TRUNC)[1], (side, side)) > limits.seed[box]
     body = _seeded(shaped(score > 1, cv2.MORPH_OPEN, 0), seeds)
-    out[box] = shaped(body, cv2.MORPH_DILATE, 0) & (
-        score > (RIM if score.max() < SEED else 1)
-    )  # with the corners, which the opening took
+    out[box] = shaped(body, cv2.MORPH_DILATE, 0) & (score > 1)  # with the corners, which the opening took
     return out
 
 
@@ -176,10 +171,6 @@ def _faint(size: np.ndarray, clear: np.ndarray, clutter: np.ndarray) -> np.ndarr
 def shapes(frame: np.ndarray, background: np.ndarray, limits: Limits, shadows: bool) -> np.ndarray:
     """The mask, without specks and holes. `shadows` are left out."""
     size = differences(frame, background, limits.unit)
-    if limits.clutter is not None and limits.edges is not None:
-        off = size.take(limits.edges) > FAINT_SEED * limits.clutter.take(limits.edges)
-        if off.mean() > JOLTED:
-            limits = limits.only_clear()
     mask = _clear(size, limits, (frame, background) if shadows else None)
     if limits.clutter is not None:
         mask |= _faint(size, mask, limits.clutter)

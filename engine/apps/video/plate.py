@@ -37,7 +37,6 @@ SUPPORT, FEWEST = 0.06, 3  # the share of the frames, and their number, that mus
 GHOST = 0.7  # an outline that is so much weaker in the frames than in the plate belongs to what has left
 SPECK = 0.008  # of the picture: the radius of the gaps in a patch that are closed
 OUTLINE = 0.08  # of the picture: a shorter outline tells nothing
-FAINT = 5.0  # times the noise, where that is far less: the contrast of a faint ghost
 ROUNDS = 2  # of the search for ghosts
 
 
@@ -120,21 +119,21 @@ def _enlarged(mask: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     return resized(mask.astype(np.float32), size) > 0.49
 
 
-def other_state(frames: np.ndarray, differs: np.ndarray, level: float = DIFFERENT) -> tuple[np.ndarray, np.ndarray]:
+def other_state(frames: np.ndarray, differs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What the frames show where they differ from the plate, and the share of them that agree on it, or else 0."""
     other, support = np.zeros(frames.shape[1:], np.float32), np.zeros(differs.shape[1:], np.float32)
     enough = max(FEWEST, SUPPORT * len(frames))
     where = differs.sum(axis=0) >= enough
     if where.any():
         other[where] = quantile(frames[:, where], 0.5, differs[:, where])
-        count = (differs[:, where] & (largest(np.abs(frames[:, where] - other[where])) < level / 2)).sum(axis=0)
+        count = (differs[:, where] & (largest(np.abs(frames[:, where] - other[where])) < DIFFERENT / 2)).sum(axis=0)
         support[where] = count * (count >= enough) / len(frames)
     return other, support
 
 
-def _revealed(frame: np.ndarray, plate: np.ndarray, edges: np.ndarray, level: float) -> np.ndarray:
+def _revealed(frame: np.ndarray, plate: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The patches where the frame differs from the plate, and whose outline is among the plate's `edges`."""
-    differs = shaped(largest(np.abs(softened(frame - plate))) > level, cv2.MORPH_CLOSE, SPECK)
+    differs = shaped(largest(np.abs(softened(frame - plate))) > DIFFERENT, cv2.MORPH_CLOSE, SPECK)
     if not differs.any():
         return differs
     box, shortest = bounds(differs, 2), extent(frame, OUTLINE)
@@ -146,17 +145,15 @@ def _revealed(frame: np.ndarray, plate: np.ndarray, edges: np.ndarray, level: fl
     return differs
 
 
-def without_ghosts(
-    frames: np.ndarray, plate: np.ndarray, periodic: np.ndarray, level: float = DIFFERENT
-) -> Repainted | None:
+def without_ghosts(frames: np.ndarray, plate: np.ndarray, periodic: np.ndarray) -> Repainted | None:
     """Where several frames agree that the plate shows something that has left, it gets what they show."""
     edges = steepness(plate)
-    other, support = other_state(frames, stacked(lambda frame: _revealed(frame, plate, edges, level), frames), level)
+    other, support = other_state(frames, stacked(lambda frame: _revealed(frame, plate, edges), frames))
     gone = shaped(support > 0, cv2.MORPH_OPEN, 0) & ~periodic
     # Blurred leaves have weaker edges than the scene too, but a patch of them would leave a seam.
     if gone.any():
-        gone &= _revealed(repainted(plate, frames, gone, other, level).plate, plate, edges, level)
-    return repainted(plate, frames, gone, other, level) if gone.any() else None
+        gone &= _revealed(repainted(plate, frames, gone, other).plate, plate, edges)
+    return repainted(plate, frames, gone, other) if gone.any() else None
 
 
 def first_scene(frames: np.ndarray) -> Scene:
@@ -168,24 +165,21 @@ def first_scene(frames: np.ndarray) -> Scene:
     shown |= ~shown.any(axis=0)
     plate = quantile(frames, 0.5, shown)
     noise = max(1.0, MAD * float(np.median(np.abs(frames[:, ::4, ::4] - plate[::4, ::4])[shown[:, ::4, ::4]])))
-    for level in [DIFFERENT] + [FAINT * noise] * (FAINT * noise < DIFFERENT / 2):
-        for _ in range(ROUNDS):
-            if not (new := without_ghosts(frames, plate, periodic, level)):
-                break
-            plate, shown[:, new.where] = new.plate, new.chosen
+    for _ in range(ROUNDS):
+        if not (new := without_ghosts(frames, plate, periodic)):
+            break
+        plate, shown[:, new.where] = new.plate, new.chosen
     return Scene(plate, shown, periodic, noise)
 
 
-def repainted(
-    plate: np.ndarray, frames: np.ndarray, gone: np.ndarray, other: np.ndarray, level: float = DIFFERENT
-) -> Repainted:
+def repainted(plate: np.ndarray, frames: np.ndarray, gone: np.ndarray, other: np.ndarray) -> Repainted:
     """A ghost has faint parts and a fringe too. They are taken from the frames that show its clear parts gone."""
     where = shaped(gone, cv2.MORPH_DILATE, 3 * SPECK)
 
     box, side = bounds(where, 1 + round(extent(plate, NEARBY))), 1 + 2 * round(extent(plate, NEARBY) / 2)
 
     def agreement(frame: np.ndarray) -> np.ndarray:
-        agrees = gone[box] & (largest(np.abs(frame[box] - other[box])) < level / 2)
+        agrees = gone[box] & (largest(np.abs(frame[box] - other[box])) < DIFFERENT / 2)
         return cv2.blur(agrees.astype(np.float32), (side, side))[where[box]]
 
     votes = stacked(agreement, frames)

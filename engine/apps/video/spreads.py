@@ -4,15 +4,12 @@ import numpy as np
 
 from ...model.survey import MAD
 from . import masks
-from .images import largest, quantile, regional, resized, smoothed, softened, stacked, steepness
+from .images import largest, quantile, regional, resized, smoothed, softened, stacked
 
 SPREAD_REACH, REGION = 0.03, 0.3  # of the picture: a pixel's spread is averaged over the first,
 PECULIAR = 1.5  # and is at most this times the median over the second, or it would be blind where something stood
 FORGETTING = 0.25  # the weight of a block in the spreads
 GROWTH = 1.3  # and the most that it may claim, as what the masks missed would widen them without end
-EDGES = 50  # pixels that show whether the camera has moved
-FROZEN = 1.0  # grey levels: with less clutter, a codec repeats the pixels that it deems unchanged,
-RESIDUE = 1.85  # and leaves patches behind a moving object, which count as this much clutter
 RARELY = 0.9  # the quantile of a pixel's differences that is its clutter: waves and flicker come only now and then
 
 
@@ -33,16 +30,7 @@ def clutter_of(frames: np.ndarray, backgrounds: np.ndarray, spread: np.ndarray, 
     sizes = stacked(lambda frame, behind: masks.differences(frame, behind, unit)[::2, ::2], frames, backgrounds)
     own = resized(regional(quantile(sizes, RARELY), REGION), spread.shape)
     most = PECULIAR * np.median(own[::4, ::4]) * np.maximum(spread / np.median(spread[::4, ::4]), 1) ** 2
-    least = RESIDUE if np.median(own[::4, ::4]) < FROZEN else 0
-    return np.maximum(np.minimum(own, most), np.maximum(spread, least))
-
-
-def edges_of(plate: np.ndarray) -> np.ndarray:
-    """The steepest pixel of each of some stretches of the flattened picture."""
-    steep = steepness(plate).ravel()
-    length = max(len(steep) // EDGES, 1)
-    stretches = steep[: len(steep) // length * length].reshape(-1, length)
-    return stretches.argmax(axis=1) + length * np.arange(len(stretches))
+    return np.maximum(np.minimum(own, most), spread)
 
 
 def followed(old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ SAMPLE_ENTRIES, FEWEST_ROWS, WORTH_IT = 250_000, 300, 6  # the sample's size, an
 ROWS_A_COMPONENT, DENSE = 8, 0.5  # the sample speaks for X with so many rows, and this share of entries observed
 ROWS_TO_RECOVER = 30  # with fewer for each component, it cannot follow λ down to data without noise
 LEAST_NOISE = 0.4  # the share of ‖Z‖² that is taken to be noise, at least
-LOOSE_STEPS, MOST_STEPS = 20, 40  # for the start of `fit`, and for a rank that may be high
+LOOSE_STEPS, MOST_STEPS = 12, 40  # for the start of `fit`, and for a rank that may be high
 
 
 def _alone(Y: Any, host: Cpu, weights: Lambda, lam: tuple[Any, Any], seed: Any) -> Problem:

@@ -91,7 +91,7 @@ class Solved(NamedTuple):
     screened: Array | None = None  # what a screen before the update has found
 
     def take(self, rows: Array) -> "Solved":
-        return Solved(*(None if values is None else values[rows] for values in self))
+        return Solved._make(None if values is None else values[rows] for values in self)
 
     def as_start(self) -> Start:
         return Start(self.scores, self.raw, self.freedom)

@@ -108,7 +108,7 @@ def _best_fit(X: np.ndarray, kinds: list[Kind], engine: Engine) -> tuple[list[Ki
         candidates = [kinds, plain] if alike == kinds else [kinds, plain, alike]
         tried = [(each, engine.fit(warped(some, each))) for each in candidates]
         outliers = max(fit.outlier_share for _, fit in tried)
-        kinds, fit = min(tried, key=lambda pair: _cost(some, *pair, outliers))
+        kinds, fit = min(tried, key=lambda pair: _cost(some, pair[0], pair[1], outliers))
         if some is X:
             return kinds, fit
     return kinds, engine.fit(warped(X, kinds))

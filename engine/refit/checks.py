@@ -14,9 +14,10 @@ from .sweep import Source, State
 SHOULDER = 3.5, 10.0  # σ: normal noise has 1 entry in 2000 here, and outliers that stand well apart have none
 GRID = np.linspace(-3, 3, 25)  # σ, at which the distribution is compared
 NORMAL = np.array([0.5 * math.erfc(-z / 2**0.5) for z in GRID])
-NORMAL_SHAPE, EMPTY_SHOULDER = 0.008, 0.002  # right fits of planted data stay within half of each
+NORMAL_SHAPE, EMPTY_SHOULDER = 0.008, 0.002  # right fits of planted data stay within these
 SKEW, SKEW_OF_A_TAIL = 0.025, 0.08  # untouched real tables have less: without a long tail, and with one
 ONE_SIDED = 0.8  # the mean sign of a column's residuals. Outliers that pass for noise leave it under a half
+STRAY_ENTRIES = 5  # in the shoulder, that a small sample may have by chance
 CHECKED_ENTRIES = 60_000  # enough to measure a share to 0.2%
 FEWER = 0.7  # of the usual share of outliers. Runs of outliers make the columns' shares differ by about so much
 CARRYING, UNEVEN_LEVERAGE = 0.25, 4.0  # a column carries a component with this leverage, and so many times the mean
@@ -79,6 +80,5 @@ def misfit(source: Source, state: State) -> Misfit:
     ordered = np.sort((core / tile.by_column(np.sqrt(mean_square + TINY)))[core != 0])
     departure = np.abs(np.searchsorted(ordered, GRID) / len(ordered) - NORMAL)
     chance = 1 / math.sqrt(len(ordered))
-    return Misfit(
-        float(departure.max()) - chance, float(departure[len(GRID) // 2]) - chance, 1 - len(ordered) / count - 5 / count
-    )
+    shoulder = (count - len(ordered) - STRAY_ENTRIES) / count
+    return Misfit(float(departure.max()) - chance, float(departure[len(GRID) // 2]) - chance, shoulder)

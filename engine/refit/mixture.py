@@ -13,7 +13,7 @@ import numpy as np
 from ..kernels.devices.cpu import Cpu
 from ..kernels.fitting.inverse import inverted
 from ..kernels.fitting.problem import TINY, pairs, quadratic_form
-from ..model.survey import column_medians
+from ..model.survey import MAD, column_medians
 from . import contamination
 from .contamination import BORROWED_OUTLIERS, MOST_SCREENED, Contamination, density, row_factor
 from .directions import spectrum
@@ -26,11 +26,13 @@ MOST_STEPS, TOLERANCE = 45, 0.003  # the latter in nats for each entry
 MOST_RANK = 16  # weaker components are left to the descent, and count as noise here
 QUIETEST_COLUMN = 0.1  # of the typical variance: a column that one component fits alone would take in its outliers
 LEAST_NOISE = 1e-3  # in spreads. Any contamination stands apart from noise so small
-MOST_LEVERAGE, LEAST_FREEDOM = 0.9, 0.2  # of an entry on its own fit, and of a column's entries
+LEAST_FIRST_NOISE = 0.1  # in spreads: a loose start is no nearer to the truth, whatever its residual
+MOST_LEVERAGE = 0.9  # of an entry on its own fit, or leaving it out would magnify its residual without bound
+LEAST_FREEDOM = 0.2  # of a column's entries, that the fit leaves to show its noise
 RIDGE = 1e-3  # for a column with too few entries
 FIRST_CUT = 2.5  # σ, beyond which the entries of a start count as outliers
 PATIENCE, MOST_RESTARTS = 12, 4  # steps until the columns are restarted in any case, and how often
-CONCENTRATION_STEPS = 5
+CONCENTRATION_STEPS = 5  # of a restart, as in least trimmed squares, which settles in a few
 FAR_LESS = 0.6  # of a column's noise. The densest half of a long-tailed law gives no less than this
 ENTRIES_A_LOADING = 3  # in half of a column. With fewer, that half can be fitted by chance
 ROW_FREEDOM = 3.0  # of the rows' factors on the share, which stay loose until the outliers are known
@@ -88,8 +90,8 @@ def _student(z2: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 def first_noise(residual: np.ndarray) -> np.ndarray:
     """Of each column about a start, whose residual may be too small where it has fitted a column alone."""
-    noise = 1.5 * np.nan_to_num(column_medians(np.abs(residual)))
-    return np.maximum(noise, max(0.3 * float(np.median(noise)), 0.1))
+    noise = MAD * np.nan_to_num(column_medians(np.abs(residual)))
+    return np.maximum(noise, max(QUIETEST_COLUMN**0.5 * float(np.median(noise)), LEAST_FIRST_NOISE))
 
 
 class Mixture:

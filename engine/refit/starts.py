@@ -25,8 +25,8 @@ CONVEX, HALVES, MEDIANS = "Split-SPCP", "densest halves", "medians"
 CLEARANCES = {CONVEX: 3.0, HALVES: 1.5}
 FARTHEST = 1e4  # spreads. An entry further out is moved here, so that float32 holds its square
 TAILS, LONG_TAILS = (4.5, 10.0), 0.002  # in σ of the convex residual, and the share of the entries there
-FEW_COLUMNS = 12
-CODE_DISTANCE = 20.0  # spreads of the other values
+FEW_COLUMNS = 12  # among so few, the convex L fits single columns too well
+CODE_DISTANCE = 20.0  # spreads of the other values. No floor of a measurement lies so far below them
 REPEATS = 3  # of a value, for it to be a level of a column of counts
 
 
@@ -135,7 +135,7 @@ class Starts:
 
     def convex_is_plain(self) -> bool:
         """Whether a cut about the convex L is safe. It would take long tails for outliers at once, and never let them
-        back. Among few columns, that L also fits single ones too well."""
+        back."""
         if min(self.Z.shape) <= FEW_COLUMNS:
             return False
         residual, noise = self._convex_residual

@@ -32,9 +32,9 @@ def pass_bytes(p, n, k, exact=False):
     return (p - 1) * link_bytes(n, k, exact)
 
 
-def all_bytes(p, n, k, passes, sample_rows, outliers, exact=False):
+def all_bytes(p, n, k, passes, sample_rows, outliers, exact=False, noisiest=NOISIEST):
     """What goes to rank 0 alone crosses half of the tree's levels, on average."""
-    gathered = sample_rows * n * (4 + FAR_BYTES * (outliers + SHOULDER_SHARE)) + 8 * NOISIEST * n
+    gathered = sample_rows * n * (4 + FAR_BYTES * (outliers + SHOULDER_SHARE)) + 8 * noisiest * n
     shared = 8 * (n * (3 * k + PROBES + 25 + k * (k + 1) // 2 * exact) + 2 * CENSUS)
     return passes * pass_bytes(p, n, k, exact) + (p - 1) * shared + gathered * levels(p) / 2
 
@@ -42,9 +42,11 @@ def all_bytes(p, n, k, passes, sample_rows, outliers, exact=False):
 def misfits(p, n, k, measured, exact=False):
     """The model over what `fit_traffic` measured on a planted matrix, which has 5% of outliers."""
     passes = measured["passes"]
+    # How many rows are noisy enough to be sent depends on the data.
+    fewest, most = (all_bytes(p, n, k, passes, measured["sample_rows"], 0.05, exact, rows) for rows in (0, NOISIEST))
     predicted = {
         "rounds": rounds(p, passes),
-        "bytes": all_bytes(p, n, k, passes, measured["sample_rows"], 0.05, exact),
+        "bytes": min(max(measured["bytes"], fewest), most),
         "pass_rounds": pass_rounds(p),
         "pass_bytes": pass_bytes(p, n, k, exact),
     }

@@ -20,7 +20,7 @@ IN_STEP = 0.5  # the correlation between the rows of two columns' bumps, above w
 UNEVEN = 2.0  # the factor by which a column's share of a common bump may differ from the mean
 SIGNIFICANT = 3.5  # standard errors by which a valley must be so low, among the hundred windows of a histogram
 SUGGESTIVE = 2.5  # the same, where other columns have shown a bump already
-SHARES = 0.02, 0.55  # beyond a valley. Fewer outliers need no law of their own, and more would be the data
+SHARES = 0.04, 0.55  # beyond a valley. Fewer outliers need no law of their own, and more would be the data
 
 
 class Valleys(NamedTuple):

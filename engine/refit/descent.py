@@ -6,16 +6,25 @@ from functools import partial
 from typing import Any, cast
 
 from .directions import noisiest_rows, shared_by_few
-from .model import Model
+from .model import ROUNDING_SHARE, Model
 from .search import Ranks, RankSearch
 from .sweep import RowState, State
 from .update import m_step
 
 SHORTEST_STEP = 1 / 32  # of the M-step. If even that raises the objective, the descent has stalled
+FAR_OFF = 0.05  # nats for each parameter: a tenth of what its own error costs
 LAST_GAIN = 3.0  # a sweep of all rows gains about so many times what is left after it
 
 
 Listener = Callable[[str, State, State], None]  # the move, the state that it led to, and the best one
+
+
+def _promising(state: State) -> bool:
+    """Whether the shared parameters are still far from where the M-step would take them. If not, what refuses the step
+    is a jump in a few rows' costs. Without noise, the objective is made of rounding errors."""
+    parameters = (state.model.rank + 1) * (state.by_row.count + len(state.model.V))
+    exact = state.by_column.squares.sum() < ROUNDING_SHARE * state.by_column.kept.sum()
+    return not (exact or state.model.only_rounding) and m_step(state).gain > FAR_OFF * parameters
 
 
 class Descent:
@@ -89,8 +98,7 @@ class Descent:
             elif not change:
                 source.hold_jumping_rows(best.rows, tried.rows)
                 if length <= SHORTEST_STEP and not converged:
-                    # Without noise, the objective is made of rounding errors.
-                    self.stalled = -gain > LAST_GAIN * negligible and not best.model.only_rounding
+                    self.stalled = -gain > LAST_GAIN * negligible and source.comm.decide(partial(_promising, best))
                     converged = True
                 length /= 2 if length == 1 else 4
             self.listen("add" if change > 0 else "drop" if change else "step", tried, best)

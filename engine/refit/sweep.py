@@ -84,6 +84,7 @@ class Source:
         self.check, self.tiles = check, device.visit(rows)
         self.m, self.watched_here = int(comm.allreduce([rows.shape[0]])[0]), device.upload(watched)
         self.is_sample = comm.size == 1 and len(watched) == self.m
+        self.holds_rows = False  # whether any row may be HELD
 
     def read(self, index: slice | np.ndarray) -> Dense:
         """A run of rows, or those with these numbers."""
@@ -117,14 +118,16 @@ class Source:
             xp.empty((m, k * (k + 1) // 2 if packed else k), dtype=row_model.dtype if packed else real),
             xp.empty((m, len(TRAITS)), dtype=real),
             xp.empty((m, len(SCREEN_TRAITS) if screen else 0), dtype=real),
-            xp.empty((m, SCREEN_SCORES.start + (k if screen else 0)), dtype=real),
+            xp.zeros((m, SCREEN_SCORES.start + (k if screen else 0)), dtype=real),
         )
         turn: Any = last and device.upload(model.turn, np.result_type(row_model.dtype, last.scores.dtype))
+
+        holding = self.holds_rows and last is not None and last.scores.shape[1] == k and not model.afresh
 
         def work(span: slice) -> Sums:
             tile, start, given = self.read(span), None, None
             if last and not model.afresh:
-                start, given = _carried_over(last, span, turn, model)
+                start, given = _carried_over(last, span, turn, model, holding)
             if screen:
                 if start is None or given is None:
                     start = given = screen.cold_start(tile)
@@ -135,7 +138,7 @@ class Source:
             else:
                 solved, sums = update.summed(tile, start)
             self.store(rows, span, update, solved, given or solved.as_start())
-            if last and last.scores.shape[1] == k and not model.afresh:
+            if last and holding:
                 rows.given[span, HELD] = last.given[span, HELD]
             return sums
 
@@ -158,7 +161,7 @@ class Source:
     def hold_jumping_rows(self, best: RowState, tried: RowState) -> None:
         """A row's cost jumps where its variance meets a floor, where it keeps too few entries, and where the screen
         changes. A few rows can so spoil a step for all. From now on they keep what they have in the `best` state."""
-        rise = tried.traits[:, COST] - best.traits[:, COST]
+        self.holds_rows, rise = True, tried.traits[:, COST] - best.traits[:, COST]
         best.given[:, HELD] = self.device.xp.maximum(best.given[:, HELD], rise > JUMP)
 
     def store(self, rows: RowState, index: Any, update: Any, solved: Solved, given: Start) -> None:
@@ -167,7 +170,7 @@ class Source:
         whole = packed or not update.model.exact
         rows.covariance[index] = solved.covariance if whole else solved.covariance[:, update.diagonal].real
         rows.traits[index] = solved.traits(self.device.xp)
-        rows.given[index, RAW], rows.given[index, FREEDOM], rows.given[index, HELD] = given.raw, given.freedom, 0
+        rows.given[index, RAW], rows.given[index, FREEDOM] = given.raw, given.freedom
         if solved.screened is not None:
             rows.screened[index], rows.given[index, SCREEN_SCORES] = solved.screened, given.scores
 
@@ -190,15 +193,19 @@ class Source:
         return self._added(model, *downloaded(self.device, *self._watched(rows)))[1]
 
 
-def _carried_over(last: RowState, span: slice, turn: Array, model: Model) -> tuple[Start, Start]:
+def _carried_over(last: RowState, span: slice, turn: Array, model: Model, holding: bool) -> tuple[Start, Start]:
     """What some rows start from in this model's basis, and the same with the scores at which they are screened.
 
     Those scores and each row's variance go the model's `length` of the way, from what the row was last given to what
-    it then showed. So a step of no length changes neither.
+    it then showed. So a step of no length changes neither, nor does any step for a HELD row while `holding`.
     """
     given, shown = last.given[span], last.start(span)
-    length = model.length * (1 - given[:, HELD] * (model.rank == last.scores.shape[1]))
-    raw = given[:, RAW] ** (1 - length) * shown.raw**length * math.exp(-model.row_prior.log_centre)
+    rescaling = math.exp(-model.row_prior.log_centre)
+    if model.length == 1 and not holding:
+        start = Start(shown.scores @ turn, shown.raw * rescaling, shown.freedom)
+        return start, start
+    length = model.length * (1 - given[:, HELD] * holding)
+    raw = given[:, RAW] ** (1 - length) * shown.raw**length * rescaling
     freedom = given[:, FREEDOM] + length * (shown.freedom - given[:, FREEDOM])
     start = Start(shown.scores @ turn, raw, freedom)
     if not last.screened.shape[1]:

@@ -85,7 +85,7 @@ def test_a_short_m_step_descends_without_its_guard(seed):
 def test_a_descent_whose_steps_are_all_refused_has_not_settled(monkeypatch):
     def uphill(state, length=1.0):
         step = m_step(state, length)
-        return step._replace(model=replace(step.model, noise=step.model.noise * 50))
+        return step._replace(model=replace(step.model, noise=step.model.noise * 50), gain=1e6)
 
     monkeypatch.setattr(descent, "m_step", uphill)
     with pytest.warns(ConvergenceWarning, match="has not converged"):

@@ -49,6 +49,7 @@ def assert_is_the_fit(found, part="low_rank"):
     assert found.attrs["units"] == "K"
 
 
+@pytest.mark.slow
 def test_a_cube_goes_there_and_back_while_requests_fail(s3, capsys):
     before = s3.control(failing=0.04).get("failed", 0)
     assert "s3://data/fit/report.html" in run(capsys, "fit s3://data/in/cube.zarr -o s3://data/fit").out

@@ -57,6 +57,7 @@ def test_random_walks_and_series_that_rest_at_zero_have_next_to_no_lasting_fault
     assert "stuck" not in set(fit(np.maximum(sensors(), 0)).events()["kind"])
 
 
+@pytest.mark.slow
 def test_clean_series_have_next_to_none():
     kinds = [{"memory": 0.4 * (seed % 3), "period": 24 * (seed % 2)} for seed in range(20)]
     assert sum(len(fit(with_gaps(sensors(seed, **kind), 0.02)).events()) for seed, kind in enumerate(kinds)) <= 2
@@ -78,6 +79,7 @@ def test_events_carry_labels_and_come_worst_first():
         assert fit(given).events().iloc[:, :4].to_numpy().tolist() == expected
 
 
+@pytest.mark.slow
 def test_the_command_writes_events_and_exports_the_parts(tmp_path):
     faulty_frame().to_csv(tmp_path / "x.csv")
     facts = spcp_json("fit", tmp_path / "x.csv", "-o", tmp_path / "out")

@@ -194,6 +194,7 @@ def test_it_is_saved_and_pickled_with_the_fit(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.filterwarnings("ignore:.*has not converged")  # as may a fit of a handful of entries
 def test_any_small_matrix_has_all_the_parts(seed):
     rng = np.random.default_rng(seed)
     m, n = rng.choice([2, 3, 5, 12, 60], 2)

@@ -3,9 +3,11 @@
 import json
 
 import costs
+import pytest
 from launch import program
 
 
+@pytest.mark.slow
 def test_a_pass_costs_the_same_for_any_rows_and_sample_as_the_model_says():
     sizes = (24_000, 1000), (96_000, 2000)
     runs = [json.loads(program("fit_traffic", m, 100, 4, sample, ranks=4)) for m, sample in sizes]

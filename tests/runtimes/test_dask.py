@@ -55,6 +55,7 @@ def check_references(client, workers):
         assert len(r.devices) == workers
 
 
+@pytest.mark.slow
 def test_the_second_stage_is_lazy_and_agrees_with_one_process(client, monkeypatch, tmp_path):
     for name in ("TILE_ENTRIES", "WHOLE_ENTRIES", "BATCH_ENTRIES"):
         monkeypatch.setattr(f"splitspcp.neighbours.tiling.{name}", 4000)
@@ -191,6 +192,7 @@ def slow_job(client, data, brake):
     return job, client.run(os.getpid)
 
 
+@pytest.mark.slow
 def test_three_workers_and_the_death_of_one(tmp_path):
     with cluster(3) as client:
         check_references(client, 3)

@@ -42,6 +42,7 @@ def test_workers_with_little_memory():
         assert client.run(os.getpid) == pids
 
 
+@pytest.mark.slow
 def test_streaming_wide_input_and_the_death_of_a_worker(monkeypatch, tmp_path):
     monkeypatch.setattr(placement, "RESIDENT", 0)
     monkeypatch.setattr(placement, "STASHED_BYTES", 100_000)

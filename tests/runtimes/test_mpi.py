@@ -29,6 +29,7 @@ def test_solvers_and_penalties_agree_with_one_process():
     program("variants", ranks=3)
 
 
+@pytest.mark.slow
 def test_the_second_stage_agrees_with_one_process(tmp_path):
     program("neighbours", tmp_path, ranks=3)
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .columns import sorted_columns
+
 HALF_WIDTH = 1.349  # of a normal law, in σ
 
 
@@ -20,7 +22,8 @@ class Halves(NamedTuple):
 
 def densest_halves(values: np.ndarray) -> Halves:
     """NaN is a gap. An empty column gives zeros."""
-    ordered, count = np.sort(np.ascontiguousarray(values.T)), np.count_nonzero(values == values, axis=0)
+    by_column, count = sorted_columns(values)
+    ordered = by_column.T
     firsts, half = np.arange(len(values) - len(values) // 2), count // 2
     lengths = np.take_along_axis(ordered, firsts + half[:, None], axis=1) - ordered[:, : len(firsts)]
     first = np.where(np.isnan(lengths), np.inf, lengths).argmin(axis=1)

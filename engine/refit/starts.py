@@ -1,5 +1,5 @@
-"""Where a descent on the sample starts: from Split-SPCP or from the columns' densest halves, as they are or after the
-soft EM of mixture.py has found a contamination there."""
+"""Where a descent on the sample starts: from Split-SPCP, from the columns' medians, or from where the soft EM of
+mixture.py has led Split-SPCP or the columns' densest halves."""
 
 from collections.abc import Callable
 from dataclasses import replace

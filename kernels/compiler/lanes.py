@@ -168,18 +168,35 @@ def _layout(a: Lanes) -> tuple[Any, Any]:
     return whole, _constant(whole, 23 if a.dtype.bitwidth == 32 else 52)
 
 
+def _split(builder: Any, kind: Lanes, value: Any) -> tuple[Any, Any]:
+    (whole, mantissa), real = _layout(kind), value.type
+    bits = builder.bitcast(value, whole)
+    exponent = builder.ashr(builder.sub(bits, builder.bitcast(_constant(real, 0.5**0.5), whole)), mantissa)
+    rest = builder.bitcast(builder.sub(bits, builder.shl(exponent, mantissa)), real)
+    narrow = builder.trunc(exponent, ir.VectorType(_I32, LANES))  # AVX2 converts no wider integers
+    return rest, builder.sitofp(narrow, real)
+
+
+@intrinsic
+def frexp(_: Any, a: Any) -> Any:
+    """Of positive numbers: a factor between √½ and √2, and the power of two that is left."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_tuple(builder, signature.return_type, _split(builder, a, values[0]))
+
+    return types.UniTuple(a, 2)(a), generate
+
+
 @intrinsic
 def log(_: Any, a: Any) -> Any:
     """Of positive numbers, to 1e-9: the exponent from the bits, and the rest by the series of artanh."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (whole, mantissa), real = _layout(a), values[0].type
-        bits, one = builder.bitcast(values[0], whole), _constant(real, 1.0)
-        exponent = builder.ashr(builder.sub(bits, builder.bitcast(_constant(real, 0.5**0.5), whole)), mantissa)
-        rest = builder.bitcast(builder.sub(bits, builder.shl(exponent, mantissa)), real)
+        rest, exponent = _split(builder, a, values[0])
+        one = _constant(rest.type, 1.0)
         s = builder.fdiv(builder.fsub(rest, one), builder.fadd(rest, one))
         series = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2 / odd for odd in (1, 3, 5, 7, 9)]))
-        return builder.fadd(series, builder.fmul(builder.sitofp(exponent, real), _constant(real, math.log(2))))
+        return builder.fadd(series, builder.fmul(exponent, _constant(rest.type, math.log(2))))
 
     return a(a), generate
 
@@ -200,19 +217,23 @@ def exp(_: Any, a: Any) -> Any:
 
 @intrinsic
 def transpose_square(_: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, target_stride: Any) -> Any:
-    """A block of SQUARE × SQUARE numbers, by perfect shuffles. Offsets and row strides count numbers."""
+    """A block of SQUARE × SQUARE numbers. Offsets and row strides count numbers.
+
+    The off-diagonal quarters change places, and so on within each quarter. Only the first rounds of these swaps move
+    numbers across the 128-bit parts of a register, which is slow.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def place(kind: Any, operands: list[Any], i: int) -> Any:
             array, first, step = operands
             return _pointer(context, builder, kind, array, builder.add(first, builder.mul(step, _I64(i))), SQUARE)
 
-        half, vector = SQUARE // 2, ir.VectorType(context.get_value_type(source.dtype), SQUARE)
-        orders = [[first + i // 2 + SQUARE * (i % 2) for i in range(SQUARE)] for first in (0, half)]
-        masks = [ir.Constant(ir.VectorType(_I32, SQUARE), order) for order in orders]
+        vector, side = ir.VectorType(context.get_value_type(source.dtype), SQUARE), SQUARE
         rows = [builder.load(place(source, values[:3], i), align=1, typ=vector) for i in range(SQUARE)]
-        for _ in range(half.bit_length()):
-            rows = [builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in masks]
+        while side := side // 2:
+            upper = [SQUARE + j - side if j & side else j for j in range(SQUARE)]
+            masks = [ir.Constant(ir.VectorType(_I32, SQUARE), [j + shift for j in upper]) for shift in (0, side)]
+            rows = [builder.shuffle_vector(rows[i & ~side], rows[i | side], masks[i & side > 0]) for i in range(SQUARE)]
         for i, row in enumerate(rows):
             builder.store(row, place(target, values[3:], i), align=1)
 

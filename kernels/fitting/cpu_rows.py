@@ -15,6 +15,7 @@ from ..compiler.lanes import (
     absolute,
     any_lane,
     exp,
+    frexp,
     lane_sum,
     load,
     log,
@@ -31,6 +32,7 @@ from . import problem as p
 # Rows of `Work.row`. The first ones are the fields of `Solved`, less its two matrices.
 RAW, FREEDOM, VARIANCE, TRUST, WEIGHT, FLOOR, SEEN, KEPT, COST = range(9)
 TIE_FLOOR, DOUBT, LOG_DETERMINANT, ROW_NUMBERS = range(9, 13)
+LOG_2 = float(np.log(2))
 
 
 class Operands(NamedTuple):
@@ -94,6 +96,13 @@ def _squares(A: Array, count: int) -> Any:
 
 
 @helper
+def _multiplied(product: tuple[Any, Any], factor: Any) -> tuple[Any, Any]:
+    """A product as `frexp` has it, so that it cannot overflow. One logarithm of it stands for one of each factor."""
+    rest, exponent = frexp(product[0] * factor)
+    return rest, product[1] + exponent
+
+
+@helper
 def _distance(model: Operands, work: Work) -> Any:
     total = zeros(work.row)
     for a in range(len(model.mean)):
@@ -125,29 +134,46 @@ def _noise(model: Operands, work: Work) -> Any:
 
 @helper
 def _weight(precision: Any, z2: Any, inside: Any) -> Any:
-    return absolute(precision) * where(inside, 1.0, 1.0 / (z2 + 1.0))
+    return absolute(precision) / where(inside, 1.0, z2 + 1.0)
+
+
+@helper
+def _set_weight(model: Operands, work: Work, j: int, weight: Any, sums: tuple[Any, Any]) -> tuple[Any, Any]:
+    """Also the weighted residual, while both are in registers. Adds to the `sums` for DOUBT and WEIGHT."""
+    store(work.spare, j, weight * load(work.residual, j))
+    store(work.weights, j, weight)
+    return sums[0] + weight * model.doubt[j], sums[1] + weight * model.importance[j]
+
+
+@helper
+def _keep(work: Work, sums: tuple[Any, Any]) -> None:
+    store(work.row, DOUBT, sums[0])
+    store(work.row, WEIGHT, sums[1])
 
 
 @helper
 def _weigh(model: Operands, work: Work, variance: Any, cut: float, by_column: Array) -> None:
     """By the residuals alone, over the rows' variance times that of each column, if there are any."""
-    inverse = 1.0 / variance
+    inverse, sums = 1.0 / variance, (zeros(work.row), zeros(work.row))
     for j in range(len(model.V)):
         r, precision = load(work.residual, j), load(work.precision, j)
         z2 = r * r * precision * inverse * (1.0 / by_column[j] if len(by_column) else 1.0)
-        store(work.weights, j, _weight(precision, z2, z2 < cut))
+        sums = _set_weight(model, work, j, _weight(precision, z2, z2 < cut), sums)
+    _keep(work, sums)
 
 
 @helper
 def _reweigh(model: Operands, work: Work, cut: float, going: Any) -> Any:
     """Of the rows that are `going`, by what the other entries predict. Returns how many entries changed sides."""
     n, inverse, changes = len(model.V), 1.0 / load(work.row, VARIANCE), zeros(work.row)
+    sums = zeros(work.row), zeros(work.row)
     if not model.exact:
         for j in range(n):
             r, precision, weight = load(work.residual, j), load(work.precision, j), load(work.weights, j)
             z2, left = r * r * precision * inverse, model.left[j]
             inside = z2 < where(weight >= precision, zeros(work.row) + cut * left, cut / left)
-            store(work.weights, j, where(going, _weight(precision, z2, inside), weight))
+            sums = _set_weight(model, work, j, where(going, _weight(precision, z2, inside), weight), sums)
+        _keep(work, sums)
         return changes
     _times(model.form, False, work.covariance, work.spare)
     worst = zeros(work.row)
@@ -162,20 +188,9 @@ def _reweigh(model: Operands, work: Work, cut: float, going: Any) -> Any:
         z2, left_out, was = r * r * precision * inverse, load(work.spare, j), weight >= precision
         inside = (left_out < cut) | ((left_out < worst) & (z2 < cut) & was)
         changes += where((inside & ~was) | (was & ~inside), zeros(work.row) + 1.0, 0.0)
-        store(work.weights, j, where(going, _weight(precision, z2, inside), weight))
+        sums = _set_weight(model, work, j, where(going, _weight(precision, z2, inside), weight), sums)
+    _keep(work, sums)
     return changes
-
-
-@helper
-def _weighted_residuals(model: Operands, work: Work) -> None:
-    doubt, share = zeros(work.row), zeros(work.row)
-    for j in range(len(model.V)):
-        weight = load(work.weights, j)
-        store(work.spare, j, weight * load(work.residual, j))
-        doubt += weight * model.doubt[j]
-        share += weight * model.importance[j]
-    store(work.row, DOUBT, doubt)
-    store(work.row, WEIGHT, share)
 
 
 @helper
@@ -255,7 +270,6 @@ def _descent(model: Operands, work: Work, ridge: Any, going: Any) -> Any:
 def _step(model: Operands, work: Work, going: Any, annealing: bool) -> Any:
     """Weighted least squares for the rows that are `going`. Returns the cost saved."""
     (n, k), row = model.V.shape, work.row
-    _weighted_residuals(model, work)
     doubt, trust, ridge = load(row, DOUBT), load(row, TRUST), (load(row, WEIGHT) + 1.0 / n) * model.rounding
     _times(model.V, True, work.spare, work.slope)
     for a in range(k):
@@ -308,11 +322,12 @@ def _measure(model: Operands, work: Work, cut: float, retained: float, going: An
 
 @helper
 def _anneal(model: Operands, work: Work) -> None:
-    row, logs = work.row, zeros(work.row)
+    row, product = work.row, (zeros(work.row) + 1.0, zeros(work.row))
     for j in range(len(model.V)):
         r = load(work.residual, j)
         z2 = r * r * absolute(load(work.precision, j)) * (1.0 / model.predictive[j])
-        logs += where(z2 > p.TINY, log(z2), 0.0)
+        product = _multiplied(product, where(z2 > p.TINY, z2, 1.0))
+    logs = log(product[0]) + product[1] * LOG_2
     size = exp(logs / max(load(row, SEEN), 1.0)) / p.GEOMETRIC_MEAN
     store(row, VARIANCE, size * model.mean_predictive)
     store(row, TRUST, 1.0 / max(load(row, VARIANCE), 1.0))
@@ -346,12 +361,13 @@ def _trust(model: Operands, work: Work, deviation: Any) -> Any:
 
 @helper
 def _entries_cost(model: Operands, work: Work, variance: Any) -> Any:
-    total, inverse = zeros(work.row), 1.0 / variance
+    total, inverse, product = zeros(work.row), 1.0 / variance, (zeros(work.row) + 1.0, zeros(work.row))
     for j in range(len(model.V)):
         r = load(work.residual, j)
         z2 = r * r * load(work.precision, j) * inverse
-        total += where(z2 > model.cut, log(z2 * (1.0 / model.cut)) + model.cut, absolute(z2))
-    return total
+        total += absolute(min(z2, model.cut))
+        product = _multiplied(product, max(z2 * (1.0 / model.cut), 1.0))
+    return total + log(product[0]) + product[1] * LOG_2
 
 
 @helper
@@ -378,7 +394,6 @@ def _solve(model: Operands, work: Work, cold: bool, steps: int) -> None:
             break
 
     short = _measure(model, work, model.cut, 1.0, everyone)
-    _weighted_residuals(model, work)
     _times(model.whitener, True, work.scores, work.turned)
     of_u, of_v = trust * _distance(model, work) / variance, load(row, DOUBT) * _squares(work.turned, k) / variance
     kept, before = load(row, KEPT), load(row, FREEDOM)

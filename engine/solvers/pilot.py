@@ -1,5 +1,6 @@
 """Split-SPCP on a sample of rows, in one process. It gives λ, the rank and a start for all rows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
@@ -24,6 +25,7 @@ ROWS_A_COMPONENT, DENSE = 8, 0.5  # the sample speaks for X with so many rows, a
 ROWS_TO_RECOVER = 30  # with fewer for each component, it cannot follow λ down to data without noise
 LEAST_NOISE = 0.4  # the share of ‖Z‖² that is taken to be noise, at least
 LOOSE_STEPS, MOST_STEPS = 12, 40  # for the start of `fit`, and for a rank that may be high
+LOOSE_LEVEL = 0.2  # that start has its λ when a rung moves the logarithm by less. `fit` measures the noise anew
 
 
 def _alone(Y: Any, host: Cpu, weights: Lambda, lam: tuple[Any, Any], seed: Any) -> Problem:
@@ -52,9 +54,14 @@ def loose_optimum(Y: np.ndarray, host: Cpu, stopped: Callable[[], bool]) -> tupl
         return np.zeros((len(Y), 0)), np.zeros((Y.shape[1], 0))
     share, settings = float(np.mean(Y == Y)), Settings(tol=ROUGH)
     problem = _alone(Y, host, _weights(Y.shape, share), (None, None), 0)
-    for step in islice(descend(problem, settings, first_guess(problem, settings)), LOOSE_STEPS):  # noqa: B007
+    rank, level = -1, problem.lam.s  # at the end of the last rung
+    for step in islice(descend(problem, settings, first_guess(problem, settings)), LOOSE_STEPS):
         if stopped():
             break
+        if problem.lam.s != level:
+            if step.rank == rank and abs(math.log(problem.lam.s / level)) < LOOSE_LEVEL:
+                break
+            rank, level = step.rank, problem.lam.s
     L = step.factors()
     return L.U * L.s, L.V
 

@@ -19,6 +19,7 @@ QUIETEST = 4e-4  # no row of ordinary size has less of the typical variance, or 
 MOST_LEVERAGE = 0.25  # of a row on V. Beyond it a row gains nothing by seeming quiet, or V would fit it ever better
 LEAST_FREEDOM = 0.02  # of an entry's variance that stays in its residual, however much it pulls the fit
 FASTEST_FALL, SLOWEST_FALL = 0.1, 0.5  # of a row's variance in a step of annealing
+AMPLE_FREEDOM = 4.0  # for each score. A row with more cannot seem quiet by fitting a few entries, and may fall faster
 SUSPECT = 3.0  # spreads by which a row's variance exceeds what the prior and chance allow, if it fits badly
 GEOMETRIC_MEAN, MEDIAN = 0.281, 0.455  # of a squared standard normal variable
 ROUNDING = 20.0  # times the working precision: the error of a sum over a row

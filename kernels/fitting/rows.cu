@@ -220,7 +220,8 @@ struct Row {
             const REAL before = variance, found = noise();
             const bool suspect = found > 1 + SUSPECT * sqrt(2 / row_freedom + 2 / (freedom + 1));
             going = !too_few && (suspect || found < SLOWEST_FALL * before);
-            variance = going ? least(most(found, FASTEST_FALL * before), SLOWEST_FALL * before) : found;
+            const REAL lowest = freedom > AMPLE_FREEDOM * k ? found : FASTEST_FALL * before;
+            variance = going ? least(most(found, lowest), SLOWEST_FALL * before) : found;
             trust = least((SCORE_FREEDOM + k) / (SCORE_FREEDOM + distance()), 1);
             reweigh(NARROW_CUT);
         }

@@ -2,24 +2,30 @@
 
 import math
 import os
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 
-def _cgroup_values(*names: str) -> list[list[str]]:
-    """The words of the named control files, in this process's cgroups and all their parents."""
+@cache
+def _cgroup_folders(name: str) -> list[Path]:
+    """Those with this control file, among this process's cgroups and all their parents."""
     root = Path("/sys/fs/cgroup")
     try:
         entries = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     except OSError:
         return []
+    own = [(controller, Path(path.lstrip("/"))) for _, controller, path in entries]
+    folders = [root / controller / folder for controller, path in own for folder in (path, *path.parents)]
+    return [folder for folder in folders if os.path.exists(folder / name)]
+
+
+def _cgroup_values(*names: str) -> list[list[str]]:
+    """The words of the named control files in each of those folders. They are read anew, as limits can change."""
     found = []
-    for _, controller, path in entries:
-        own = Path(path.lstrip("/"))
-        for folder in (own, *own.parents):
-            try:
-                found.append(" ".join((root / controller / folder / n).read_text() for n in names).split())
-            except OSError:
-                continue
+    for folder in _cgroup_folders(names[0]):
+        with suppress(OSError):
+            found.append(" ".join((folder / name).read_text() for name in names).split())
     return found
 
 

@@ -118,10 +118,12 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
 
 def estimated(far: Far, cut: float) -> tuple[np.ndarray, Law, int]:
     """By EM: each column's tails, n×4; the outliers' law; and how many of the entries it flags."""
-    z, spread, column = (a[~far.ordinary] for a in far[:3])
+    by_size = np.flatnonzero(~far.ordinary)[np.argsort(np.abs(far.z[~far.ordinary]))]
+    z, spread, column = (a[by_size] for a in far[:3])
     size, side, entries = _sizes(z), column + len(far.entries) * (z > 0), max(float(far.entries.sum()), 1)
     core, logs = _core(size), np.log(size / SHOULDER)
-    by_size, by_spread = np.argsort(size), np.argsort(size / spread)
+    by_spread = np.argsort(size / spread)
+    in_spreads = (size / spread)[by_spread]
     law = Law(0.01, 10.0, cut, 0.5, NEAREST, ORDINARY, False)
     share, exponent = np.full((2, len(far.entries)), RAREST), np.full((2, len(far.entries)), TAIL_EXPONENTS[1])
     has_tail = _has_tail(np.abs(far.z), far.column + len(far.entries) * (far.z > 0), far.entries)
@@ -136,9 +138,9 @@ def estimated(far: Far, cut: float) -> tuple[np.ndarray, Law, int]:
         shares = np.maximum(np.array([near.sum() / visible, broad.sum()]) / entries, RAREST / 2)
         law = law._replace(
             share=min(float(shares.sum()), 0.5),
-            reach=max(_median(size[by_size], near[by_size]), NEAREST),
+            reach=max(_median(size, near), NEAREST),
             broad=float(shares[1] / shares.sum()),
-            broad_reach=max(_median((size / spread)[by_spread], broad[by_spread]), SHOULDER),
+            broad_reach=max(_median(in_spreads, broad[by_spread]), SHOULDER),
         )
     tails = np.column_stack([share[0], exponent[0], share[1], exponent[1]])
     return tails, law, int(np.count_nonzero(probability(z, spread, list(tails[column].T), law) > 0.5))

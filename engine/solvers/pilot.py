@@ -54,14 +54,17 @@ def loose_optimum(Y: np.ndarray, host: Cpu, stopped: Callable[[], bool]) -> tupl
         return np.zeros((len(Y), 0)), np.zeros((Y.shape[1], 0))
     share, settings = float(np.mean(Y == Y)), Settings(tol=ROUGH)
     problem = _alone(Y, host, _weights(Y.shape, share), (None, None), 0)
-    rank, level = -1, problem.lam.s  # at the end of the last rung
+    first = level = problem.lam.s
+    rank = -1  # at the end of the last rung, as `level` is
     for step in islice(descend(problem, settings, first_guess(problem, settings)), LOOSE_STEPS):
         if stopped():
             break
-        if problem.lam.s != level:
-            if step.rank == rank and abs(math.log(problem.lam.s / level)) < LOOSE_LEVEL:
-                break
-            rank, level = step.rank, problem.lam.s
+        if problem.lam.s == level:  # within a rung
+            continue
+        # While L lacks components λ rises, and may pause before it falls.
+        if step.rank == rank and level < first and abs(math.log(problem.lam.s / level)) < LOOSE_LEVEL:
+            break
+        rank, level = step.rank, problem.lam.s
     L = step.factors()
     return L.U * L.s, L.V
 

@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from .simd import intrinsic, splat
+from .simd import VECTOR_BYTES, intrinsic, splat
 
-LANES = 32
+LANES = 32 if VECTOR_BYTES == 64 else 16  # two registers of float32: with more, a loop's values no longer fit in them
 SQUARE = 16  # the side of the blocks that `transpose_square` turns
 _FLAGS = ("contract", "nsz")
 _I32, _I64 = ir.IntType(32), ir.IntType(64)

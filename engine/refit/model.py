@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.entries import squared
-from ..kernels.fitting.problem import RowModel
+from ..kernels.fitting.problem import EVEN_STEP_TOLERANCE, STEP_TOLERANCE, RowModel
 from .contamination import Contamination
 
 CUT = 4.2**2  # t², in σ². Normal noise passes it once in 40,000 times, and most of a natural tail stays within it
@@ -134,6 +134,7 @@ class Model:
             resolution=float(np.median(columns.floor / self.noise)) ** 2,
             exact=exact,
             dtype=np.dtype(("c8" if single else "c16") if columns.complex else "f4" if single else "f8"),
+            step_tolerance=EVEN_STEP_TOLERANCE if even and self.found else STEP_TOLERANCE,
         )
 
 

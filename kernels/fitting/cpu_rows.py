@@ -57,6 +57,7 @@ class Operands(NamedTuple):
     rounding: float
     log_prior: float
     mean_predictive: float
+    step_tolerance: float
     exact: bool
     zeros_count: bool
 
@@ -390,7 +391,7 @@ def _solve(model: Operands, work: Work, cold: bool, steps: int) -> None:
     for _ in range(steps):
         gain = _step(model, work, going, np.bool_(False))
         changes = _reweigh(model, work, model.cut, going)
-        going = going & (changes > 0.0 if model.exact else gain > variance * (p.STEP_TOLERANCE * k))
+        going = going & (changes > 0.0 if model.exact else gain > variance * (model.step_tolerance * k))
         if not any_lane(going):
             break
 

@@ -93,7 +93,7 @@ class RowUpdate:
     def numbers(self) -> list[float]:
         model = self.model
         given = model.cut, model.row_freedom, model.row_size, model.resolution, self.rounding
-        return [*map(float, given), float(np.log(model.variance).sum()), float(model.predictive.mean())]
+        return [*map(float, (*given, np.log(model.variance).sum(), model.predictive.mean(), model.step_tolerance))]
 
     def distance(self, scores: Array) -> Array:
         return squared(scores - self.mean) @ self.prior
@@ -213,7 +213,7 @@ class RowUpdate:
         self.reweigh(rows, self.model.cut)
         if self.model.exact:
             return rows.tile.row_sums(abs(rows.inside - before)) > 0
-        return gain > p.STEP_TOLERANCE * self.k * rows.variance
+        return gain > self.model.step_tolerance * self.k * rows.variance
 
     def _repeat(self, step: Any, rows: Batch, most: int) -> None:
         """Each row until its `step` says that it has arrived, so that no row depends on those beside it."""

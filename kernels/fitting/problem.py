@@ -24,6 +24,7 @@ SUSPECT = 3.0  # spreads by which a row's variance exceeds what the prior and ch
 GEOMETRIC_MEAN, MEDIAN = 0.281, 0.455  # of a squared standard normal variable
 ROUNDING = 20.0  # times the working precision: the error of a sum over a row
 STEP_TOLERANCE = 0.02  # a row has converged when a step gains less than this for each of its scores
+EVEN_STEP_TOLERANCE = 0.4  # the same where a diagonal Hessian is so near the row's own that a step leaves a twentieth
 ANNEALING_STEPS, REWEIGHTING_STEPS = 40, 6  # at most
 TINY = 1e-30  # stands for zero in a logarithm or a denominator, within float32
 TRAITS = "raw", "freedom", "floor", "seen", "kept", "cost"
@@ -50,6 +51,7 @@ class RowModel(NamedTuple):
     resolution: float  # the variance that the rounding of X leaves in such a row
     exact: bool  # whether each row has a Hessian of its own, or a diagonal one stands for it
     dtype: np.dtype
+    step_tolerance: float = STEP_TOLERANCE
 
     @property
     def determined(self) -> np.ndarray:

@@ -58,14 +58,17 @@ def hiding_columns(state: State) -> np.ndarray:
     return live & lacking & (carrying | (relative_noise > NOISIER * np.median(relative_noise[live])))
 
 
+def checked_rows(source: Source, state: State) -> np.ndarray:
+    """Of a sample: evenly spaced ones, with CHECKED_ENTRIES at most."""
+    return np.arange(0, source.m, 1 + int(state.by_column.seen.sum() // CHECKED_ENTRIES))
+
+
 def misfit(source: Source, state: State) -> Misfit:
     """Tied columns are left out, since their residuals are not normal by nature. So are data without noise, and rows
     and columns that lie on one side of L, as constant ones do."""
     if state.model.only_rounding:
         return Misfit()
-    width = state.by_column.seen.sum() / source.m
-    every = np.arange(0, source.m, 1 + int(source.m * width // CHECKED_ENTRIES))
-    tile = kept_residual(source, state, every, SHOULDER[1] ** 2)
+    tile = kept_residual(source, state, checked_rows(source, state), SHOULDER[1] ** 2)
     z, ordinary = tile.y.real * (2**0.5 if state.model.columns.complex else 1), state.model.columns.ordinary
     if ordinary is not None:
         z = z * tile.by_column(np.isnan(ordinary[0]))

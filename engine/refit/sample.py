@@ -7,6 +7,7 @@ import numpy as np
 from ..kernels.entries import squared
 from ..kernels.fitting.problem import NARROW_CUT
 from . import components, directions
+from .checks import checked_rows
 from .descent import Descent
 from .model import Model
 from .objective import best_cut
@@ -30,7 +31,7 @@ def _hides_outliers(descent: Descent, state: State) -> bool:
         return False
     if sums.kept.sum() < (1 - MANY_CUT) * sums.seen.sum() and state.model.row_prior.freedom < 1 / MANY_CUT:
         return True
-    z = kept_residual(descent.source, state, slice(0, descent.source.m)).y
+    z = kept_residual(descent.source, state, checked_rows(descent.source, state)).y
     sizes = np.abs(z[z != 0])
     return len(sizes) > 0 and np.median(sizes) < HOLLOW * np.sqrt(np.mean(sizes**2))
 

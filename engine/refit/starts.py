@@ -3,7 +3,7 @@ mixture.py has led Split-SPCP or the columns' densest halves."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -181,7 +181,8 @@ class Starts:
     def _separated(self, L: np.ndarray, clearance: float) -> Guess | None:
         """None if the EM from this L, in Z's units, ends with no bump."""
         end = mixture.separated(mixture.Mixture(self.Z, L, self._natural, clearance, self.host), self.stopped)
-        return self._with_bumps(self._guess(end.scores, end.loadings, end.noise), end.residual, end.noise, end.spread)
+        guess = partial(self._guess, end.scores, end.loadings, end.noise)
+        return self._with_bumps(guess, end.residual, end.noise, end.spread)
 
     def contaminated(self, name: str) -> Guess | None:
         if name == HALVES:
@@ -202,10 +203,12 @@ class Starts:
         residual = self.Z - self._low_rank(state)
         noise = np.maximum(densest_halves(residual).spread, mixture.LEAST_NOISE)
         spread = mixture.spreads(np.nan_to_num(self.Z), np.abs(residual) < CUT**0.5 * noise)
-        return self._with_bumps(Guess(m_step(state).model, state.rows), np.nan_to_num(residual), noise, spread)
+        return self._with_bumps(lambda: Guess(m_step(state).model, state.rows), np.nan_to_num(residual), noise, spread)
 
-    def _with_bumps(self, guess: Guess, residual: np.ndarray, noise: np.ndarray, spread: np.ndarray) -> Guess | None:
-        """With the law of the bumps in a residual of Z, if it has any. `spread` is that of the true values."""
+    def _with_bumps(
+        self, guess: Callable[[], Guess], residual: np.ndarray, noise: np.ndarray, spread: np.ndarray
+    ) -> Guess | None:
+        """The `guess` with the law of the bumps in a residual of Z, if it has any. `spread` is that of the true values."""
         # Outliers may scale with their column's values or with its noise, or have one size in all columns.
         units, seen = [spread, noise, np.median(noise * self.spread) / self.spread], ~np.isnan(self.Z)
         described = bumps.Residual(residual, seen, self._natural, np.isfinite(self._ordinary[0]), noise, spread)
@@ -222,7 +225,8 @@ class Starts:
             )
         else:
             law = contamination.estimated(residual * self.spread, 1.0 * outliers, seen, units[unit] * self.spread)
-        return guess._replace(model=self._with_law(guess.model, law, self._turned(outliers)))
+        model, rows = guess()
+        return Guess(self._with_law(model, law, self._turned(outliers)), rows)
 
     def _with_law(self, model: Model, law: Contamination, outliers: np.ndarray) -> Model:
         """The values that a tied column has by nature then end before its first outlier."""

@@ -85,7 +85,7 @@ def spreads(Z: np.ndarray, true: np.ndarray) -> np.ndarray:
 def _student(z2: np.ndarray, variance: np.ndarray) -> np.ndarray:
     freedom = NOISE_FREEDOM
     height = math.exp(math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)) / math.sqrt(freedom * math.pi)
-    return height / np.sqrt(variance) * (1 + z2 / freedom) ** (-(freedom + 1) / 2)
+    return height / np.sqrt(variance) * np.exp(np.log(1 + z2 / freedom) * (-(freedom + 1) / 2))  # faster than a power
 
 
 def first_noise(residual: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ class Mixture:
         V, mean = self.loadings[:, :-1], self.loadings[:, -1]
         self.scores[:, :-1], covariance = _regression(self.host, Z - mean, precision, V, 1.0)
         self.L = self.scores @ self.loadings.T
-        return np.maximum(covariance @ quadratic_form(V, packed=True).T, 0)
+        return np.maximum(covariance @ quadratic_form(V, packed=True).T.astype(covariance.dtype), 0)
 
     def step(self) -> float:
         """Returns minus the log likelihood, in nats for each entry."""
@@ -138,8 +138,9 @@ class Mixture:
     def _expect(self, law: Contamination, variance: np.ndarray) -> float:
         """The E-step: each entry's chance of being an outlier, and its weight as noise of this variance."""
         share, size, width = (array.astype(np.float32) for array in (law.share, law.size, law.width))
-        upper, z2 = self.residual > 0, self.residual**2 / variance
-        own_side = (np.where(upper, above, below) for below, above in (share, size, width))
+        upper, z2 = (self.residual > 0).astype(np.float32), self.residual**2 / variance
+        lower = 1 - upper
+        own_side = (lower * below + upper * above for below, above in (share, size, width))
         outlier = self.doubtful * self.row_factor * density(self.residual, *own_side)
         true_share = 1 - np.minimum(share.sum(axis=0) * self.row_factor, MOST_SCREENED)
         either = outlier + true_share * _student(z2, variance) + TINY

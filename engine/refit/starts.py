@@ -208,7 +208,7 @@ class Starts:
     def _with_bumps(
         self, guess: Callable[[], Guess], residual: np.ndarray, noise: np.ndarray, spread: np.ndarray
     ) -> Guess | None:
-        """The `guess` with the law of the bumps in a residual of Z, if it has any. `spread` is that of the true values."""
+        """The `guess` with the law of the bumps in a residual of Z, if it has any. `spread` is the true values'."""
         # Outliers may scale with their column's values or with its noise, or have one size in all columns.
         units, seen = [spread, noise, np.median(noise * self.spread) / self.spread], ~np.isnan(self.Z)
         described = bumps.Residual(residual, seen, self._natural, np.isfinite(self._ordinary[0]), noise, spread)

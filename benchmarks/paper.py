@@ -55,7 +55,7 @@ def conjugate_gradients() -> list[tuple[float, float]]:
     job, points = describe(lam_l=115, lam_s=0.825, rank=80, precondition=False), []
     with open_problem(Rows([Block(0, matrix("escalator"))]), Communicator(), job) as (problem, _):
         began = time.perf_counter()
-        split = Split(problem, job.settings, problem.lam, first_guess(problem, job.settings), np.float32, FIRST_STEP)
+        split = Split.at(problem, job.settings, problem.lam, first_guess(problem, job.settings), np.float32, FIRST_STEP)
 
         def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
             W = x.reshape(-1, 80).astype(np.float32)

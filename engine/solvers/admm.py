@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from ..kernels.protocols import AdmmSums, LossSums, Weights
+from ..kernels.protocols import AdmmSums, Array, LossSums, Weights
 from ..model.certificate import Proof, loss_gap, prove, repaired
 from ..model.factors import Factors, exact, gram_root
 from ..model.problem import Problem
 from .base import Settings, Step
 from .precision import Precision
+from .snapshot import Resumable, Sharded, Snapshot, restore, snapshots
 from .start import first_guess
 from .stride import REACH, STIFFNESS, Stride, natural_rho
 from .timing import Motion
@@ -34,16 +35,30 @@ class Held(NamedTuple):
 
 
 class Admm:
-    def __init__(self, problem: Problem, cap: int, L: Factors, precision: Precision) -> None:
+    def __init__(
+        self, problem: Problem, cap: int, L: Factors, precision: Precision, resumed: Snapshot | None = None
+    ) -> None:
         self.problem, self.cap, self.L, self.precision = problem, cap, L, precision
-        (U, s, V), (self.lam_l, lam_s), shard = L, problem.lam, problem.shard
+        self.basis: np.ndarray | None = None  # in which G is formed, if not in X's own
+        if resumed:
+            self.A, self.basis = resumed["A"].rows, resumed["basis"]
+            self.w, self.lam_l = Weights(*resumed["weights"]), resumed["lam_l"]
+        else:
+            (self.A, self.w), self.lam_l = self._first_state(), problem.lam.l
+        self.G, self.buffer = self._gram(), problem.xp.empty(0, dtype=self.A.dtype)
+
+    def _first_state(self) -> tuple[Array, Weights]:
+        """A and ρ for the start L, whose multiplier is its clipped residual."""
+        problem, precision, (U, s, V) = self.problem, self.precision, self.L
+        lam_s, shard = problem.lam.s, problem.shard
         U = U.astype(precision.of_admm(s.max(initial=0), Weights(lam_s, STIFFNESS)), copy=False)
         sums = LossSums(*problem.total(*shard.loss_sums(U, V * s, lam_s, problem.reach))[0].tolist())
-        self.w = Weights(lam_s, natural_rho(sums.zz, sums.tamed))
-        U = L.U.astype(precision.of_admm(s.max(initial=0), self.w), copy=False)
-        self.A = shard.residual(U, V * s, lam_s).scaled(-1 / self.w.rho).plus(U, V * s).dense()
-        self.basis: np.ndarray | None = None  # in which G is formed, if not in X's own
-        self.G, self.buffer = self._gram(), problem.xp.empty(0, dtype=self.A.dtype)
+        w = Weights(lam_s, natural_rho(sums.zz, sums.tamed))
+        U = self.L.U.astype(precision.of_admm(s.max(initial=0), w), copy=False)
+        return shard.residual(U, V * s, lam_s).scaled(-1 / w.rho).plus(U, V * s).dense(), w
+
+    def snapshot(self) -> Snapshot:
+        return {"A": Sharded(self.A), "basis": self.basis, "weights": list(self.w), "lam_l": self.lam_l}
 
     def _gram(self) -> np.ndarray:
         M = self.problem.shard.multiplier(self.A, self.w, 1.0, 2 / self.w.rho)
@@ -97,11 +112,25 @@ class Admm:
         return loss_gap(self.problem, L, self.problem.shard.multiplier(self.A, self.w))
 
 
-def admm_steps(problem: Problem, settings: Settings, start: Factors | None, held: Held | None = None) -> Iterator[Step]:
+def admm_steps(
+    problem: Problem,
+    settings: Settings,
+    start: Factors | None,
+    resumed: Snapshot | None = None,
+    held: Held | None = None,
+) -> Iterator[Step]:
     precision, timing = Precision(problem, settings.tol), Motion(settings.tol, problem.exact_fit, held is not None)
-    admm = Admm(problem, settings.rank_cap(problem), L := start or first_guess(problem, settings), precision)
+    L = start or first_guess(problem, settings)
+    admm = Admm(problem, settings.rank_cap(problem), L, precision, resumed and resumed["admm"])
     stride, rho, excess = Stride(problem.exact_fit), admm.w.rho, 0.0
-    del start
+    parts: dict[str, Resumable] = {"precision": precision, "timing": timing, "stride": stride}
+    if resumed:
+        restore(resumed, **parts)
+        rho, held = resumed["rho"], resumed["held"] and Held(*resumed["held"])
+    del start, resumed
+
+    def snapshot() -> Snapshot:
+        return {"stage": "admm", "admm": admm.snapshot(), "rho": rho, "held": held and list(held), **snapshots(**parts)}
 
     @cache  # for one step
     def proof() -> Proof:
@@ -128,4 +157,4 @@ def admm_steps(problem: Problem, settings: Settings, start: Factors | None, held
         stuck = "max_rank" if at_cap else "stalled" if timing.stalled() else None
         name, value = ("split", held.objective) if held else ("admm", value)
         ripe = review or at_cap or timing.ripe(excess)
-        yield Step(name, value, len(L.s), lambda L=L: L, proof, ripe, stuck)  # type: ignore[misc]
+        yield Step(name, value, len(L.s), lambda L=L: L, proof, snapshot, ripe, stuck)  # type: ignore[misc]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..model.certificate import Proof
 from ..model.factors import Factors
 from ..model.problem import Problem
+from .snapshot import Snapshot
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,13 @@ class Settings:
 
 
 class Step(NamedTuple):
-    """One iteration. Its two functions are valid until the next one, and calling the first changes nothing."""
+    """One iteration. Its functions are valid until the next one, and only `prove` changes the solver's state."""
 
     solver: str
     objective: float  # an estimate, in the working precision
     rank: int
     factors: Callable[[], Factors]
     prove: Callable[[], Proof]  # L, with the best bound that the solver has to hand
+    snapshot: Callable[[], Snapshot]  # what the solver needs beside L to go on. Its "stage" says whose it is
     ripe: bool = False  # a proof is now worth its cost
     stuck: str | None = None  # why more steps will not help: a status

@@ -13,8 +13,13 @@ from ..model.factors import Factors
 from ..model.problem import Problem
 from .base import Settings, Step
 from .course import course
+from .snapshot import Snapshot
 
-STOPS = (None, "time_limit", "stopped", "interrupted")  # the last that any rank asks for wins
+STOPS = (None, "time_limit", "stopped", "interrupted", "terminated")  # the last that any rank asks for wins
+
+
+class Ended(RuntimeError):
+    """SIGTERM has reached some rank. There is no time for an answer."""
 
 
 @dataclass
@@ -25,6 +30,7 @@ class Run:
     best: Proof | None = None  # the lowest objective that was evaluated
     bound: float = 0.0  # the highest that was proved
     status: str = "running"
+    resumed: Snapshot | None = None  # of the last step in the history, until the solver has taken it
 
     @property
     def gap(self) -> float | None:
@@ -53,10 +59,12 @@ def drive(
     watchers: list[Watcher],
     run: Run,
     clock: Callable[[], float] = time.perf_counter,
+    keep: Callable[[Run, Step], None] | None = None,
 ) -> Run:
+    """`keep` gets the last step, before a stop has forced a proof on the solver."""
     began = clock() - (run.history[-1]["seconds"] if run.history else 0.0)
     deadline = clock() + (settings.time_limit or math.inf)
-    steps = course(problem, settings, start)
+    steps, run.resumed = course(problem, settings, start, run.resumed), None
     del start
     for left in reversed(range(settings.max_iter)):
         step = next(steps)
@@ -75,6 +83,10 @@ def drive(
         )
         wishes = [watch(run, problem, step) for watch in watchers] + ["time_limit" if clock() > deadline else None]
         stop = STOPS[problem.comm.allreduce([max(map(STOPS.index, wishes))], np.maximum)[0]]
+        if keep and (run.status == "converged" or stop or step.stuck or not left):
+            keep(run, step)
+        if stop == "terminated":
+            raise Ended(f"SIGTERM ended the solve at iteration {len(run.history)}; the same call resumes it")
         if run.status == "converged":
             break
         if stop or step.stuck or not left:

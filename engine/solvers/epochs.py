@@ -13,6 +13,7 @@ from ..model.problem import Problem
 from .base import Settings, Step
 from .growth import Growth, RankSearch
 from .precision import Precision
+from .snapshot import Resumable, Snapshot, restore, snapshots
 from .split import FIRST_STEP, Split
 from .start import first_guess
 from .timing import Forecast, Outlook
@@ -35,6 +36,14 @@ class Epoch(NamedTuple):
     iterations: int
 
 
+class Handover(NamedTuple):
+    """What the next solver gets, as in `Epoch`."""
+
+    L: Factors
+    objective: float
+    scale: float
+
+
 def _next_length(length: int, growth: Growth, before: int) -> int:
     rank = len(growth.L.s)
     if growth.short and rank > before:
@@ -43,13 +52,27 @@ def _next_length(length: int, growth: Growth, before: int) -> int:
 
 
 def epochs(
-    problem: Problem, settings: Settings, start: Factors | None, leaves: Callable[[Epoch], bool]
-) -> Generator[Step, None, Epoch]:
+    problem: Problem,
+    settings: Settings,
+    start: Factors | None,
+    leaves: Callable[[Epoch], bool],
+    resumed: Snapshot | None = None,
+) -> Generator[Step, None, Handover]:
     search, forecast = RankSearch(problem, settings), Forecast(problem, settings.tol)
     precision = Precision(problem, settings.tol)
     L, length, stride, futile = start or first_guess(problem, settings), WARM if start else SHORTEST, FIRST_STEP, 0
     trusted = start is not None  # a start's rank stands until a proof faults it
-    del start
+    parting: list[float] | None = None  # the objective and its scale, once another solver is to take over
+    within_epoch = None  # the snapshot of its `Split`
+    parts: dict[str, Resumable] = {"search": search, "forecast": forecast, "precision": precision}
+    if resumed:
+        restore(resumed, **parts)
+        length, stride, futile, trusted, parting = resumed["loop"]
+        within_epoch = resumed.get("split")
+    del start, resumed
+
+    def snapshot() -> Snapshot:
+        return {"stage": "epochs", "loop": [length, stride, futile, trusted, parting], **snapshots(**parts)}
 
     def proof() -> Proof:
         found = prove(problem, rested())
@@ -57,12 +80,18 @@ def epochs(
         return found
 
     while True:
-        split, k = Split(problem, settings, problem.lam, L, precision.of_split(L, problem.lam), stride), len(L.s)
+        if parting:
+            return Handover(L, *parting)
+        if within_epoch:
+            split, within_epoch = Split.resumed(problem, settings, problem.lam, within_epoch), None
+        else:
+            split = Split.at(problem, settings, problem.lam, L, precision.of_split(L, problem.lam), stride)
+            forecast.begin(length, len(L.s))
+        k = len(split.s)
         del L
-        forecast.begin(length, k)
         while (outlook := forecast.after(report := split.step())) is None:
-            yield split.as_step()
-        value, stride, single = split.as_step().objective, split.next_step(), split.V.itemsize == 4
+            yield split.as_step(snapshot)
+        value, stride, single = split.value, split.next_step(), split.V.itemsize == 4
         if trusted and outlook.ripe and split.s.min(initial=problem.lam.l) >= problem.lam.l:
             growth = Growth(split.factors(), False, None)
         else:
@@ -79,8 +108,6 @@ def epochs(
         ripe = not growing and (outlook.ripe or outlook.futile)
         epoch = Epoch(L, value, report.scale, k, growing, outlook, forecast.iterations)
         leaving = not capped and (not ripe or futile > 1) and leaves(epoch)
-        yield Step("split", value, len(L.s), rested, proof, ripe or bool(capped), None if leaving else stuck)
-        if leaving:
-            return epoch
-        length = _next_length(length, growth, k)
+        parting, length = [value, report.scale] if leaving else None, _next_length(length, growth, k)
+        yield Step("split", value, len(L.s), rested, proof, snapshot, ripe or bool(capped), None if leaving else stuck)
         del growth, epoch, rested

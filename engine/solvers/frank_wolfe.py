@@ -13,16 +13,27 @@ from ..model.certificate import Proof, prove_by_residual
 from ..model.factors import Factors, from_any, zero
 from ..model.problem import Problem
 from .base import Settings, Step
+from .snapshot import Resumable, Sharded, Snapshot
 
 BLOCK, POWER_STEPS, MERGE_EVERY = 4, 3, 20
 
 
-class FrankWolfe:
-    def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
+class FrankWolfe(Resumable):
+    STATE = "V", "t", "block", "steps", "due"
+
+    def __init__(self, problem: Problem, settings: Settings, start: Factors | None, resumed: Snapshot | None) -> None:
         self.problem, self.settings = problem, settings
         self.block = problem.comm.broadcast(problem.rng.standard_normal((problem.n, min(BLOCK, problem.n))))
         self.steps = self.due = 0
-        self._restart(start or zero(problem))
+        if resumed:
+            self.restore(resumed)
+            self.U = resumed["U"].rows
+            self._evaluate()
+        else:
+            self._restart(start or zero(problem))
+
+    def snapshot(self) -> Snapshot:
+        return {"stage": "frank-wolfe", "U": Sharded(self.U), **super().snapshot()}
 
     def _restart(self, L: Factors) -> None:
         k = self.settings.rank_cap(self.problem)
@@ -74,6 +85,7 @@ class FrankWolfe:
             min(self.V.shape[1], problem.n),
             self.factors,
             self.prove,
+            self.snapshot,
             ripe,
             "max_rank" if capped else None,
         )
@@ -86,5 +98,7 @@ class FrankWolfe:
         return prove_by_residual(self.problem, self.factors())
 
 
-def frank_wolfe_steps(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
-    return iter(FrankWolfe(problem, settings, start).step, None)
+def frank_wolfe_steps(
+    problem: Problem, settings: Settings, start: Factors | None, resumed: Snapshot | None = None
+) -> Iterator[Step]:
+    return iter(FrankWolfe(problem, settings, start, resumed).step, None)

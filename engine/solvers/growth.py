@@ -16,6 +16,7 @@ from ..model.certificate import gram_fits
 from ..model.factors import Factors, gram, gram_root, gram_svd, orthonormal_basis, times
 from ..model.problem import Lambda, Problem
 from .base import Settings
+from .snapshot import Resumable
 
 FEWEST_NEW = 8  # directions that are looked for, at least
 POWER_STEPS = {"cold": 2, "warm": 1, "thorough": 12}
@@ -30,7 +31,9 @@ class Growth(NamedTuple):
     limit: str | None  # what held the rank back, as a status
 
 
-class RankSearch:
+class RankSearch(Resumable):
+    STATE = "probe", "thorough", "eager"
+
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.cap = problem, settings.rank_cap(problem)
         self.probe = np.zeros((problem.n, 0))  # carried over, so that each search refines the last

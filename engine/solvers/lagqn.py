@@ -18,6 +18,7 @@ from ..model.problem import Problem
 from ..tsqr.randomized import sketch, subspace_svd
 from ..tsqr.tree import factor
 from .base import Settings, Step
+from .snapshot import Resumable, Sharded, Snapshot
 from .start import first_guess, orthonormal
 
 STEP, OVERSAMPLE = 0.8, 8
@@ -35,16 +36,26 @@ def _inverse(R: np.ndarray, cutoff: float) -> np.ndarray:
     return np.linalg.pinv(R, cutoff)
 
 
-class LagQN:
-    def __init__(self, problem: Problem, settings: Settings, start: Factors | None) -> None:
+class LagQN(Resumable):
+    STATE = "vectors", "steps", "due", "value"
+
+    def __init__(self, problem: Problem, settings: Settings, start: Factors | None, resumed: Snapshot | None) -> None:
         self.problem, self.settings = problem, settings
         self.L = U, s, V = start or first_guess(problem, settings)
-        self.noise = 3 * float(s.max(initial=0)) / problem.lam.l / math.sqrt(problem.n)
-        U = U.astype(problem.precision(self.noise))
+        if resumed:
+            self.restore(resumed)
+            self.D, self.M = resumed["D"].rows, resumed["M"].rows
+            self.L = Factors(U.astype(self.D.dtype), s, V)
+            return
+        noise = 3 * float(s.max(initial=0)) / problem.lam.l / math.sqrt(problem.n)
+        U = U.astype(problem.precision(noise))
         self.D = problem.shard.residual(U, V * s, problem.lam.s).plus(U, V * s).dense()
         self.M = problem.xp.empty_like(self.D)  # the matrix whose singular values are thresholded next
         self.vectors, self.steps, self.due = V, 0, 0
         self.value = self._s_steps(self.L)
+
+    def snapshot(self) -> Snapshot:
+        return {"stage": "lagqn", "D": Sharded(self.D), "M": Sharded(self.M), **super().snapshot()}
 
     def _s_steps(self, before: Factors) -> float:
         """The S step that ends one iteration and the one that opens the next. Returns the objective."""
@@ -102,14 +113,15 @@ class LagQN:
         if self.D.dtype == np.float32 and change < SINGLE_CHANGE:
             self.D, self.M = self.D.astype(np.float64), self.M.astype(np.float64)
         ripe = change < RIPE * tol and self.steps >= self.due
-        return Step(
-            "lagqn", self.value, k, lambda: self.L, self.prove, ripe, "max_rank" if ripe and wanted > k else None
-        )
+        stuck = "max_rank" if ripe and wanted > k else None
+        return Step("lagqn", self.value, k, lambda: self.L, self.prove, self.snapshot, ripe, stuck)
 
     def prove(self) -> Proof:
         self.due = self.steps + 3 + self.steps // 5
         return prove_by_residual(self.problem, exact(self.problem, self.L))
 
 
-def lagqn_steps(problem: Problem, settings: Settings, start: Factors | None) -> Iterator[Step]:
-    return iter(LagQN(problem, settings, start).step, None)
+def lagqn_steps(
+    problem: Problem, settings: Settings, start: Factors | None, resumed: Snapshot | None = None
+) -> Iterator[Step]:
+    return iter(LagQN(problem, settings, start, resumed).step, None)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..kernels.protocols import Array
 from ..model.problem import Problem
+from .snapshot import Resumable, Sharded, Snapshot
 
 TRIALS, STRETCHES = 12, 4  # of a line search, and those among them that may lengthen the step
 DECREASE, STEEP = 1e-4, 0.95  # Wolfe's conditions, as shares of the first slope
@@ -27,11 +28,13 @@ class Point(NamedTuple):
 Evaluate = Callable[[Array, np.ndarray], Point]
 
 
-class Lbfgs:
+class Lbfgs(Resumable):
     """Moves U (sharded, on the device) and V (replicated, on the host) in place.
 
     `evaluate(gU, gV)` writes the gradients at U and V. With memory 0 this is the Barzilai-Borwein method.
     """
+
+    STATE = "gamma", "order", "sy", "sg"
 
     def __init__(
         self, problem: Problem, U: Array, V: np.ndarray, memory: int, gamma: float, evaluate: Evaluate
@@ -43,6 +46,21 @@ class Lbfgs:
         self.sy = np.zeros((self.slots, self.slots))  # sᵢᵀyⱼ, for i no newer than j
         self.sg = np.zeros(self.slots)
         self.point = evaluate(self.blocks[0].g, self.blocks[1].g)
+
+    def snapshot(self) -> Snapshot:
+        """With the steps s and the gradient changes y of both blocks."""
+        of_u, of_v = self.blocks
+        state = super().snapshot()
+        for i in self.order:
+            state[f"pair {i}"] = {"sU": Sharded(of_u.S[i]), "yU": Sharded(of_u.Y[i]), "sV": of_v.S[i], "yV": of_v.Y[i]}
+        return state
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        of_u, of_v = self.blocks
+        for i in self.order:
+            pair = snapshot[f"pair {i}"]
+            of_u.S[i], of_u.Y[i], of_v.S[i], of_v.Y[i] = pair["sU"].rows, pair["yU"].rows, pair["sV"], pair["yV"]
 
     def _dot(self, on_device: Array, on_host: np.ndarray) -> list[float]:
         """Finish inner products over both blocks. V counts once, and all ranks get the same bits."""

@@ -8,6 +8,7 @@ import numpy as np
 from ..kernels.protocols import Weights
 from ..model.factors import Factors
 from ..model.problem import Lambda, Problem
+from .snapshot import Resumable
 from .timing import Outlook
 
 SINGLE_GAP = 3e-5  # float32 cannot prove less
@@ -18,7 +19,9 @@ DOUBLE, MARGIN = 1e-16, 1e-3  # float64's rounding, and the share of tol that it
 EIGEN_ROUNDING, EIGEN_ERROR = 2e-7, 1e-5  # of a float32 eigenvalue, over the trace; and what the threshold bears
 
 
-class Precision:
+class Precision(Resumable):
+    STATE = "wanting", "gap"
+
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol, self.wanting = problem, tol, False  # whether float32 has been found wanting
         self.gap = math.inf

@@ -7,6 +7,7 @@ clipped residual (eq:diff). Nothing large is ever factorised.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..model.factors import Factors, from_any, spd_inverse
 from ..model.problem import Lambda, Problem
 from .base import Settings, Step
 from .lbfgs import Lbfgs, Point
+from .snapshot import Sharded, Snapshot
 
 CURVATURE = 0.12  # the preconditioner's guess at the mean curvature of φ
 FIRST_STEP = 1.3 * CURVATURE  # L-BFGS's scale until it has measured one: a little beyond a step at curvature 1
@@ -34,12 +36,32 @@ class Report(NamedTuple):
 class Split:
     """U (this rank's rows, on its device) and V (on every host) are the whole state, with L-BFGS's memory of them."""
 
-    def __init__(self, problem: Problem, settings: Settings, lam: Lambda, L: Factors, dtype: Any, step: float) -> None:
-        self.problem, self.lam, self.s, self.precondition = problem, lam, L.s, settings.precondition
-        self.U, self.V = L.U.astype(dtype), np.ascontiguousarray(L.V * np.sqrt(L.s), dtype)
-        self.U *= problem.device.upload(np.sqrt(L.s), dtype)  # balanced, as they are at the optimum
+    def __init__(
+        self, problem: Problem, settings: Settings, lam: Lambda, U: Array, V: np.ndarray, s: np.ndarray, step: float
+    ) -> None:
+        """`s` are the singular values that UVᵀ had when its epoch began."""
+        self.problem, self.lam, self.precondition = problem, lam, settings.precondition
+        self.U, self.V, self.s = U, V, s
         self.evaluations = 0
         self.lbfgs = Lbfgs(problem, self.U, self.V, settings.memory, step, self.evaluate)
+
+    @classmethod
+    def at(cls, problem: Problem, settings: Settings, lam: Lambda, L: Factors, dtype: Any, step: float) -> "Split":
+        """With factors that are balanced, as they are at the optimum."""
+        U, V = L.U.astype(dtype), np.ascontiguousarray(L.V * np.sqrt(L.s), dtype)
+        U *= problem.device.upload(np.sqrt(L.s), dtype)
+        return cls(problem, settings, lam, U, V, L.s, step)
+
+    @classmethod
+    def resumed(cls, problem: Problem, settings: Settings, lam: Lambda, saved: Snapshot) -> "Split":
+        split = cls(problem, settings, lam, saved["U"].rows, saved["V"], saved["s"], FIRST_STEP)
+        split.lbfgs.restore(saved["lbfgs"])
+        split.evaluations = saved["evaluations"]
+        return split
+
+    def snapshot(self) -> Snapshot:
+        factors = {"U": Sharded(self.U), "V": self.V, "s": self.s}
+        return {**factors, "evaluations": self.evaluations, "lbfgs": self.lbfgs.snapshot()}
 
     def evaluate(self, gU: Array, gV: np.ndarray) -> Point:
         """The value, and the gradients λ_L·U − ZV and λ_L·V − ZᵀU, in one pass and one allreduce."""
@@ -82,7 +104,17 @@ class Split:
     def factors(self) -> Factors:
         return from_any(self.problem, self.U, self.V.astype(float))
 
-    def as_step(self) -> Step:
+    @property
+    def value(self) -> float:
+        return self.lbfgs.point.value
+
+    def as_step(self, of_stage: Callable[[], Snapshot]) -> Step:
+        """`of_stage` gives the snapshot of the loop that takes these steps."""
         return Step(
-            "split", self.lbfgs.point.value, len(self.s), self.factors, lambda: prove(self.problem, self.factors())
+            "split",
+            self.value,
+            len(self.s),
+            self.factors,
+            lambda: prove(self.problem, self.factors()),
+            lambda: {**of_stage(), "split": self.snapshot()},
         )

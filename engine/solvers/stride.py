@@ -12,6 +12,7 @@ in the loss. So unless Y is on its way somewhere, ρ is also kept to what balanc
 import math
 
 from ..kernels.protocols import AdmmSums
+from .snapshot import Resumable
 from .timing import Motion
 
 # The curvature is STIFFNESS·‖Z‖²/⟨Z, R⟩, where residuals count up to REACH·λ_S/ρ, the distance that an
@@ -33,7 +34,9 @@ def natural_rho(zz: float, loss: float) -> float:
     return STIFFNESS * zz / (loss + 0.5 * zz) if zz else STIFFNESS
 
 
-class Stride:
+class Stride(Resumable):
+    STATE = "softness", "relax", "held", "shares"
+
     def __init__(self, exact_fit: bool) -> None:
         self.softness = self.firmest = EXACT_FIRMNESS if exact_fit else 1.0
         self.relax, self.held, self.shares = RELAX, False, list[float]()

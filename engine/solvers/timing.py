@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..model.certificate import Proof, residual_gap
 from ..model.problem import Problem
+from .snapshot import Resumable
 from .split import Report
 
 SPAN, SLOWEST = 4, 0.9  # decreases that are compared with as many before them, and the highest ratio that is believed
@@ -35,8 +36,10 @@ def still_to_come(drops: list[float]) -> tuple[float, float]:
     return recent * ratio / (1 - ratio), ratio ** (1 / span)
 
 
-class Forecast:
+class Forecast(Resumable):
     """For Split-SPCP. It ends an epoch early if the residual would prove L, or if L is good and only its bound lags."""
+
+    STATE = "aim", "iterations", "least", "improved", "length", "drops", "gap"
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol, self.aim = problem, tol, tol
@@ -78,8 +81,10 @@ STALL_STEPS = 200, 500  # without less motion, and without a smaller gap, beyond
 EXACTLY = 1e-6  # the motion down to which fast convergence is followed past tol
 
 
-class Motion:
+class Motion(Resumable):
     """For ADMM, whose gap follows its motion: ρ‖L + E − X‖ over ‖Y‖."""
+
+    STATE = "slope", "history", "due", "gap", "stillest", "tightest"
 
     def __init__(self, tol: float, exact_fit: bool, good_start: bool) -> None:
         self.tol, self.exact_fit, self.slope = tol, exact_fit, FIRST_SLOPE[good_start]

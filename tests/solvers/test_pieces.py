@@ -43,7 +43,7 @@ def dense(factors):
 
 def test_splits_gradient_is_that_of_the_papers_objective():
     with problem_of(X, lam_l=3, lam_s=0.2) as problem:
-        split = Split(problem, Settings(), problem.lam, first_guess(problem, Settings()), float, FIRST_STEP)
+        split = Split.at(problem, Settings(), problem.lam, first_guess(problem, Settings()), float, FIRST_STEP)
         gU, gV = np.empty_like(split.U), np.empty_like(split.V)
         value = split.evaluate(gU, gV).value
         assert value == pytest.approx(objective(X, split.U @ split.V.T, 3, 0.2))
@@ -108,7 +108,7 @@ def test_precision_rises_when_float32_is_found_wanting():
 def test_the_forecast_is_the_gap_that_a_proof_then_finds():
     assert still_to_come([0.5**i for i in range(8)]) == pytest.approx((0.5**7, 0.5))
     with problem_of(X, lam_l=4, lam_s=0.15) as problem:
-        split = Split(problem, Settings(), problem.lam, first_guess(problem, Settings(rank=4)), float, FIRST_STEP)
+        split = Split.at(problem, Settings(), problem.lam, first_guess(problem, Settings(rank=4)), float, FIRST_STEP)
         forecast = Forecast(problem, 1e-4)
         forecast.begin(99, 4)
         while (outlook := forecast.after(split.step())) is None:

@@ -83,10 +83,10 @@ def run(
         X, mask = measured.back_projection(), None
     held = admit(X, mask, axis, job.unstored)
     if on_cluster(held.matrix, comm, client):
-        with listening(callback, progress) as listen:
+        with listening(callback, progress, bool(job.checkpoint)) as listen:
             result = solve_on_cluster(held, job, warm_start, Coordinator(current_client(client), listen, job.device))
         return warn_of_result(result, stacklevel=4)
-    with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
+    with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0, bool(job.checkpoint)) as listen:
         rows = own_rows(held, ranks, job, "decompose", warm_start=warm_start is not None)
         warm = ranks.together(lambda: None if warm_start is None else as_warm(warm_start, rows.shape))
         watchers: list[Watcher] = [lambda run, *_: listen(run.history[-1])]

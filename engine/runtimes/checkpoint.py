@@ -1,6 +1,6 @@
 """The state of a solve, on disk at intervals, for any later number of ranks to go on from.
 
-Each rank writes its rows of U into a new generation folder. Rank 0 then points `checkpoint.json` at
+Each rank writes its rows of U, and of the solver's other arrays, into a new generation folder. Rank 0 then points `checkpoint.json` at
 it by a rename, so a job killed at any moment leaves a whole checkpoint.
 """
 
@@ -11,22 +11,25 @@ import shutil
 import time
 import uuid
 import zipfile
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..model.factors import Factors
+from ..kernels.protocols import Array
 from ..model.problem import Problem
 from ..model.tuning import Lambda, Tuner
 from ..solvers.base import Step
 from ..solvers.driver import Run
+from ..solvers.snapshot import Sharded, Snapshot
 from .job import Job
 from .layout import Layout
 
-FORMAT, VERSION = "splitspcp-checkpoint", 1
+FORMAT, VERSION = "splitspcp-checkpoint", 2  # version 1 has L alone, and no snapshot of the solver
 MANIFEST, PREFIX = "checkpoint.json", "splitspcp-state-"
+STEERING = "solver", "tol", "max_rank", "precondition", "memory"  # a snapshot holds only under the same settings
 
 
 @dataclass
@@ -39,6 +42,7 @@ class State:
     lam: tuple[float, float]
     tuner: Tuner
     history: list[dict[str, Any]]
+    snapshot: Snapshot | None = None
 
     def restore(self, problem: Problem) -> None:
         problem.lam, problem.tuner = Lambda(*self.lam), self.tuner
@@ -68,6 +72,31 @@ def _write(path: Path, **arrays: Any) -> None:
         os.fsync(file.fileno())
 
 
+def _packed(snapshot: Snapshot, shared: dict[str, Any], sharded: dict[str, Any], path: str = "solver") -> Any:
+    """The snapshot as JSON. Its arrays go into the two dicts, and their names stand for them."""
+    packed = {}
+    for key, value in snapshot.items():
+        name = f"{path}.{key}"
+        if isinstance(value, Sharded):
+            sharded[name], packed[key] = value.rows, {"sharded": name}
+        elif isinstance(value, np.ndarray):
+            shared[name], packed[key] = value, {"shared": name}
+        else:
+            packed[key] = {"parts": _packed(value, shared, sharded, name)} if isinstance(value, dict) else value
+    return packed
+
+
+def _unpacked(packed: dict[str, Any], shared: Any, sharded: Callable[[str], Array]) -> Snapshot:
+    def value_of(entry: Any) -> Any:
+        if not isinstance(entry, dict):
+            return entry
+        if "parts" in entry:
+            return _unpacked(entry["parts"], shared, sharded)
+        return shared[entry["shared"]] if "shared" in entry else Sharded(sharded(entry["sharded"]))
+
+    return {key: value_of(entry) for key, entry in packed.items()}
+
+
 class Checkpoint:
     def __init__(self, problem: Problem, layout: Layout, job: Job) -> None:
         self.problem, self.comm, self.interval = problem, problem.comm, job.checkpoint_interval
@@ -76,6 +105,7 @@ class Checkpoint:
         self.data = {"shape": list(layout.shape), "fingerprint": fingerprint(problem)}
         self.asked: dict[str, Any] = {"lam_l": job.lam_l, "lam_s": job.lam_s, "penalty": job.penalty._label()}
         self.asked["constraint"] = job.constraint and list(job.constraint)
+        self.steering = {name: getattr(job.settings, name) for name in STEERING}
         self.last = time.monotonic()
 
     def load(self) -> State | None:
@@ -104,11 +134,11 @@ class Checkpoint:
             return f"belongs to a job with other parameters ({manifest['asked']})"
         return None
 
-    def _state(self, manifest: dict[str, Any]) -> State:
+    def _own_rows(self, manifest: dict[str, Any], name: str) -> np.ndarray:
+        """This rank's rows of an array, from the files of the ranks that held them."""
         generation, rows = self.folder / manifest["generation"], self.problem.shard.rows
-        with np.load(generation / "shared.npz") as shared:
-            s, V = shared["s"], shared["V"]
-        U = np.empty((rows.shape[0], len(s)))
+        dtype, width = manifest["arrays"][name]
+        out = np.empty((rows.shape[0], width), dtype)
         for rank, runs in enumerate(manifest["rows"]):
             stored, offset = None, 0
             for first, count in runs:
@@ -117,18 +147,29 @@ class Checkpoint:
                     if lo < hi:
                         if stored is None:
                             with np.load(generation / f"{rank}.npz") as part:
-                                stored = part["U"]
-                        U[edge + lo - block.start :][: hi - lo] = stored[offset + lo - first :][: hi - lo]
+                                stored = part[name]
+                        out[edge + lo - block.start :][: hi - lo] = stored[offset + lo - first :][: hi - lo]
                 offset += count
-        tuner = Tuner(**{**manifest["tuner"], "miss": math.inf})
-        return State(U, s, V, tuple(manifest["lam"]), tuner, manifest["history"])
+        return out
+
+    def _state(self, manifest: dict[str, Any]) -> State:
+        upload, snapshot = self.problem.device.upload, None
+        with np.load(self.folder / manifest["generation"] / "shared.npz") as shared:
+            s, V = shared["s"], shared["V"]
+            if manifest.get("steering") == self.steering:
+                snapshot = _unpacked(manifest["solver"], shared, lambda name: upload(self._own_rows(manifest, name)))
+        manifest.setdefault("arrays", {"U": ("float64", len(s))})
+        tuner = Tuner(**{**manifest["tuner"], "miss": manifest["tuner"]["miss"] if snapshot else math.inf})
+        return State(self._own_rows(manifest, "U"), s, V, tuple(manifest["lam"]), tuner, manifest["history"], snapshot)
 
     def watch(self, run: Run, problem: Problem, step: Step) -> None:
         if self.comm.decide(lambda: time.monotonic() - self.last >= self.interval):
-            self.save(run, step.factors())
+            self.save(run, step)
 
-    def save(self, run: Run, factors: Factors) -> None:
-        problem, comm = self.problem, self.comm
+    def save(self, run: Run, step: Step) -> None:
+        problem, comm, factors = self.problem, self.comm, step.factors()
+        shared, sharded = {"s": factors.s, "V": factors.V}, {"U": factors.U}
+        solver = _packed(step.snapshot(), shared, sharded)
         generation = self.folder / comm.decide(lambda: PREFIX + uuid.uuid4().hex)
         manifest = {
             "format": FORMAT,
@@ -138,20 +179,23 @@ class Checkpoint:
             "asked": self.asked,
             "rows": comm.gather([(int(b.start), b.x.shape[0]) for b in problem.shard.rows.blocks]),
             "lam": [problem.lam.l, problem.lam.s],
-            "tuner": {**asdict(problem.tuner), "miss": None},
+            "tuner": asdict(problem.tuner),
+            "steering": self.steering,
+            "solver": solver,
+            "arrays": {name: (array.dtype.name, array.shape[1]) for name, array in sharded.items()},
             "history": run.history,
         }
 
         def write_rows() -> None:
             generation.mkdir(exist_ok=True)
-            _write(generation / f"{comm.rank}.npz", U=problem.device.download(factors.U))
+            _write(generation / f"{comm.rank}.npz", **{name: problem.device.download(a) for name, a in sharded.items()})
 
         def publish() -> None:
             if len(list(generation.iterdir())) < comm.size:
                 raise OSError(f"the checkpoint folder {self.folder} must be on a file system that all ranks share")
-            _write(generation / "shared.npz", s=factors.s, V=factors.V)
+            _write(generation / "shared.npz", **shared)
             with (generation / MANIFEST).open("w") as file:
-                json.dump(manifest, file)
+                json.dump(manifest, file, default=lambda number: number.item())
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(generation / MANIFEST, self.folder / MANIFEST)

@@ -164,13 +164,12 @@ def solve(
         if store:
             saved, watchers = store.load(), [store.watch, *watchers]
             state = saved if saved and (not state or len(saved.history) >= len(state.history)) else state
-        run = Run(list(state.history) if state else [])
-        resumed = len(run.history)
-        drive(problem, job.settings, _start(problem, layout, job, warm, state), watchers, run)
+        run = Run(list(state.history), resumed=state.snapshot) if state else Run()
+        resumed, start = len(run.history), [_start(problem, layout, job, warm, state)]
+        saved = state = None  # the solver frees these arrays, and the start's, as it replaces them
+        drive(problem, job.settings, start.pop(), watchers, run, keep=store.save if store else None)
         assert run.best
         factors = run.best.factors
-        if store:
-            store.save(run, factors)
         U, V = layout.to_user(problem.device.download(factors.U), factors.V)
         S = _sparse(problem, rows, layout.shape, job.penalty, U, (V * factors.s).T)
         empty, empty_columns = (

@@ -44,12 +44,25 @@ def _display() -> Iterator[Callback]:
 
 
 @contextmanager
-def listening(callback: Callback | None, progress: bool) -> Iterator[Listener]:
+def _deferring_sigterm(received: list[int]) -> Iterator[None]:
+    """SIGTERM is only noted in `received`, and ends the process once the block has ended."""
+    before = signal.signal(signal.SIGTERM, lambda number, _: received.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+        if received:
+            signal.raise_signal(signal.SIGTERM)
+
+
+@contextmanager
+def listening(callback: Callback | None, progress: bool, checkpointed: bool = False) -> Iterator[Listener]:
     """Yields a function that takes a history entry, or None, and returns a status to stop with, or None.
 
     The first Ctrl-C ends the solve after its current iteration. A second one raises as usual.
+    If the solve is `checkpointed`, SIGTERM waits until the current iteration is saved.
     """
-    interrupted = False
+    interrupted, terminated = False, list[int]()
 
     def on_interrupt(*_: Any) -> None:
         nonlocal interrupted
@@ -60,6 +73,8 @@ def listening(callback: Callback | None, progress: bool) -> Iterator[Listener]:
         main = threading.current_thread() is threading.main_thread()
         if main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, on_interrupt))
+        if main and checkpointed and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            stack.enter_context(_deferring_sigterm(terminated))
         show = stack.enter_context(_display()) if progress else None
 
         def listen(entry: dict[str, Any] | None) -> str | None:
@@ -69,6 +84,8 @@ def listening(callback: Callback | None, progress: bool) -> Iterator[Listener]:
                 stop = entry and callback and callback(dict(entry))
             except KeyboardInterrupt:
                 return "interrupted"
+            if terminated:
+                return "terminated"
             return "interrupted" if interrupted else "stopped" if stop else None
 
         yield listen

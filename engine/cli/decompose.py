@@ -18,9 +18,11 @@ from ..apps.sensors import sensor_logs
 from ..data.door import Held
 from ..formats.tables.output import write_frame
 from ..penalties.norms import Groups
+from ..runtimes.local import communicator
 from .answers import describe
 from .context import options, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
+from .resuming import command_hash, is_own_unfinished
 
 SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
 MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which the sparse part holds far better
@@ -78,8 +80,18 @@ def fit(args: Namespace) -> int:
     return 130 if answer.status == "interrupted" else 0
 
 
+def decompose_options(args: Namespace) -> dict[str, Any]:
+    """The same command goes on over its own unfinished output: from its checkpoint, or else from that output."""
+    with communicator(args.comm) as ranks:
+        goes_on = not args.force and ranks.decide(partial(is_own_unfinished, args))
+    if goes_on:
+        args.force = True
+        args.warm_start = args.warm_start if args.checkpoint else args.output
+    return options(args)
+
+
 def decompose(args: Namespace) -> int:
-    given = options(args)
+    given, mark = decompose_options(args), command_hash(args)
     with runtime(args) as where:
         held = read_input(args, where["client"])
         if args.groups:
@@ -91,6 +103,7 @@ def decompose(args: Namespace) -> int:
             warm.U = warm.U[getattr(args, "rows", slice(None))]
         result = convex.decompose(held, progress=not args.quiet, **given, **where)
         _note_input(result, held)
+        result._facts["command_hash"] = mark
         result.save(args.output, force=args.force)
     report(args, result.summary(), [*describe(result), f"  saved to     {args.output}"])
     return 130 if result.status == "interrupted" else 0

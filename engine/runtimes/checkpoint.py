@@ -1,7 +1,7 @@
 """The state of a solve, on disk at intervals, for any later number of ranks to go on from.
 
-Each rank writes its rows of U, and of the solver's other arrays, into a new generation folder. Rank 0 then points `checkpoint.json` at
-it by a rename, so a job killed at any moment leaves a whole checkpoint.
+Each rank writes its rows of U, and of the solver's other arrays, into a new generation folder. Rank 0 then points
+`checkpoint.json` at it by a rename, so a job killed at any moment leaves a whole checkpoint.
 """
 
 import json

@@ -11,7 +11,7 @@ import pytest
 from launch import finish, start
 from problems import relative
 
-from splitspcp import decompose, load
+from splitspcp import decompose, load, pcp
 from splitspcp.cli import main
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -82,6 +82,11 @@ def test_result_and_checkpoint_version_1(tmp_path):
     r.save(tmp_path / "again")
     resumed = decompose(X, checkpoint=shutil.copytree(STORED / "checkpoint-1", tmp_path / "state"))
     assert resumed.converged and resumed.resumed_from == 4
+
+
+def test_checkpoint_version_2(tmp_path):
+    resumed = pcp(X, checkpoint=shutil.copytree(STORED / "checkpoint-2", tmp_path / "state"))
+    assert resumed.converged and resumed.resumed_from == 20 and resumed.iterations <= 1.3 * pcp(X).iterations
 
 
 def test_result_version_2():

@@ -52,6 +52,7 @@ class RowModel(NamedTuple):
     exact: bool  # whether each row has a Hessian of its own, or a diagonal one stands for it
     dtype: np.dtype
     step_tolerance: float = STEP_TOLERANCE
+    ample_freedom: float = 1 / TINY  # AMPLE_FREEDOM once V is known, and until then more than any row has
 
     @property
     def determined(self) -> np.ndarray:

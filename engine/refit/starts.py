@@ -168,7 +168,7 @@ class Starts:
     @cached_property
     def _natural(self) -> np.ndarray:
         """The entries of Z that are no outliers for sure: those that repeat, in a column of few levels or among the
-        values that a tied column has by nature."""
+        values that a tied column has by nature, and those of a row that is one value throughout."""
         table, (low, high) = self.table, self._ordinary
         ordered, count = sorted_columns(table)
         levels = 1 + np.count_nonzero(ordered[1:] > ordered[:-1], axis=0)
@@ -176,7 +176,8 @@ class Starts:
         for j in np.flatnonzero(natural.any(axis=0)):
             first, end = (np.searchsorted(ordered[: count[j], j], table[:, j], side) for side in ("left", "right"))
             natural[:, j] &= end - first >= REPEATS
-        return natural
+        flat = np.fmin.reduce(table, axis=1) == np.fmax.reduce(table, axis=1)
+        return natural | (flat & (np.count_nonzero(table == table, axis=1) > FEW_COLUMNS))[:, None]
 
     def _separated(self, L: np.ndarray, clearance: float) -> Guess | None:
         """None if the EM from this L, in Z's units, ends with no bump."""

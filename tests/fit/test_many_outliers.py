@@ -101,9 +101,9 @@ def test_densest_halves_against_a_search():
         assert high - low == min(ordered[i + half] - ordered[i] for i in range(len(ordered) - half))
 
 
-@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
-def test_constant_columns_are_left_as_they_are(turn):
-    t = contaminated(0, "one sign", share=0.25, size=8)
+@pytest.mark.parametrize(("seed", "turn"), [(0, np.asarray), (0, np.transpose), (3, np.transpose)])
+def test_constant_columns_are_left_as_they_are(seed, turn):
+    t = contaminated(seed, "one sign", share=0.25, size=8)
     t.X[:, :2] = 0, 7
     with warnings.catch_warnings(record=True, action="always") as caught:
         fitted = fit(turn(t.X))

@@ -1,6 +1,7 @@
 """`decompose` and `pcp`: check the arguments, pick the runtime, and wrap the answer."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -84,7 +85,8 @@ def run(
     held = admit(X, mask, axis, job.unstored)
     if on_cluster(held.matrix, comm, client):
         with listening(callback, progress, bool(job.checkpoint)) as listen:
-            result = solve_on_cluster(held, job, warm_start, Coordinator(current_client(client), listen, job.device))
+            coordinator = Coordinator(current_client(client), listen, job, "pcp" if job.constraint else "decompose")
+            result = solve_on_cluster(held, job, warm_start, coordinator)
         return warn_of_result(result, stacklevel=4)
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0, bool(job.checkpoint)) as listen:
         rows = own_rows(held, ranks, job, "decompose", warm_start=warm_start is not None)
@@ -126,6 +128,7 @@ def decompose(
     threads: int | None = None,
     comm: Any = None,
     client: Any = None,
+    on_workers: int | Sequence[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
 ) -> Result:
@@ -153,11 +156,21 @@ def decompose(
     gpu_aware_mpi: hand GPU buffers straight to MPI.
     threads: per rank. By default, the cores that this process is allowed.
     comm, client: an mpi4py communicator, or a Dask client.
-    checkpoint: a folder to write to every `checkpoint_interval` seconds, and to resume from.
+    on_workers: on Dask, take only so many workers, or those with these names, addresses or hosts. By default, all.
+    checkpoint: a folder to write to every `checkpoint_interval` seconds and on SIGTERM, and to resume from.
     """
     options = dict(locals())
     runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS}
     return run(options.pop("X"), describe(**options), **runtime)
+
+
+def describe_pcp(lam: float | None = None, epsilon: float = 0, **options: Any) -> Job:
+    for name in ("lam_l", "lam_s", "penalty", "operator", "shape", "solver", "order"):
+        if name in options and options[name] not in ("auto", "admm"):
+            raise TypeError(f"pcp does not take {name}={options[name]!r}; use decompose")
+    job = describe(**{**options, "solver": "admm"})
+    job.constraint = None if lam is None else positive("lam", lam), positive("epsilon", epsilon, zero=True)
+    return job
 
 
 def pcp(X: Any, lam: float | None = None, epsilon: float = 0, **options: Any) -> Result:
@@ -167,10 +180,5 @@ def pcp(X: Any, lam: float | None = None, epsilon: float = 0, **options: Any) ->
     lam_l = 1 and lam_s = lam. The options are those of `decompose`, but for the λs, penalty, operator
     and solver: ADMM solves it.
     """
-    for name in ("lam_l", "lam_s", "penalty", "operator", "shape", "solver", "order"):
-        if name in options and options[name] not in ("auto", "admm"):
-            raise TypeError(f"pcp does not take {name}={options[name]!r}; use decompose")
-    runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS if name in options}
-    job = describe(**{**options, "solver": "admm"})
-    job.constraint = None if lam is None else positive("lam", lam), positive("epsilon", epsilon, zero=True)
-    return run(X, job, **runtime)
+    runtime = {name: options.pop(name) for name in set(RUNTIME_ARGUMENTS) - {"operator", "shape"} if name in options}
+    return run(X, describe_pcp(lam, epsilon, **options), **runtime)

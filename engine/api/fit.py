@@ -1,5 +1,6 @@
 """`fit`: check the arguments, pick the runtime, and wrap the answer."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from ..runtimes.local import communicator, own_rows
 from ..runtimes.watching import Callback, listening
 from .fitted import Fit, warn_of_fit
 
-OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored", "order", "max_iter", "time_limit")
+OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored", "order", "max_iter", "time_limit", "on_workers")
 
 
 def known(held: Held, job: Job, sigma: Any) -> tuple[Held, Job]:
@@ -37,7 +38,7 @@ def fit_on_cluster(held: Held, job: Job, coordinator: Coordinator) -> Fit:
 def run_fit(held: Held, job: Job, callback: Callback | None, progress: bool, comm: Any, client: Any) -> Fit:
     if on_cluster(held.matrix, comm, client):
         with listening(callback, progress) as listen:
-            return fit_on_cluster(held, job, Coordinator(current_client(client), listen, job.device))
+            return fit_on_cluster(held, job, Coordinator(current_client(client), listen, job, "fit"))
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
         rows = own_rows(held, ranks, job, "fit")
         return Fit(fit_rows(rows, ranks, job, listen), Entries(rows, sparse=rows.sparse), held.form, comm)
@@ -62,6 +63,7 @@ def fit(
     threads: int | None = None,
     comm: Any = None,
     client: Any = None,
+    on_workers: int | Sequence[str] | None = None,
 ) -> Fit:
     """Estimate the rank, the low-rank part, the noise and the outliers of X. It needs no parameters and no scaling.
 
@@ -82,9 +84,10 @@ def fit(
         still read once, so the time may be exceeded by about one pass over X.
     callback: gets each new entry of `history`, one a sweep. A true return value stops the fit, once all rows have
         been read.
-    progress, device, threads, comm, client: as in `decompose`.
+    progress, device, threads, comm, client, on_workers: as in `decompose`.
     """
     limits = {"rank": rank, "max_rank": max_rank, "max_iter": max_iter, "time_limit": time_limit}
-    job = describe(**limits, seed=seed, device=device, threads=threads, unstored=unstored, order=order)
+    where = {"device": device, "threads": threads, "on_workers": on_workers}
+    job = describe(**limits, **where, seed=seed, unstored=unstored, order=order)
     held, job = known(admit(X, mask, axis, unstored), job, sigma)
     return warn_of_fit(run_fit(held, job, callback, progress, comm, client), stacklevel=3)

@@ -160,10 +160,17 @@ def _own_rows(state: State, source: Source) -> State:
     return state._replace(rows=type(state.rows)(*(source.device.upload(array[numbers]) for array in state.rows)))
 
 
-def _reserve(rows: Rows, device: Device, rank: int, contaminated: bool) -> None:
-    """A GPU holds the rows' states of two sweeps, and at the end their U and their traits."""
+def _reserve(rows: Rows, host: Cpu, device: Device, rank: int, contaminated: bool) -> None:
+    """A device holds the rows' states of two sweeps, and at the end their U and their traits. A process with a ceiling
+    would be killed for passing it, so it is refused if even one state in float32 and U in float64 would."""
     numbers = 2 * rank + rank * (min(rank, PACKED_RANK) + 1) // 2 + len(TRAITS) + SCREEN_SCORES.start
     numbers += contaminated * (rank + len(SCREEN_TRAITS))
+    if device is host:
+        if host.ceiling:
+            what = f"fitting {rows.shape[0]}×{rows.shape[1]} at rank {rank} on one worker"
+            needed = (4.0 * numbers + 8.0 * rank) * rows.shape[0]
+            require_memory(needed, what, host.free_memory(), "; use more workers, or give each more memory")
+        return
     needed = device.reserve(3 * 8.0 * numbers * rows.shape[0], rows, False)
     what = f"fitting {rows.shape[0]}×{rows.shape[1]} at rank {rank} on the GPU"
     require_memory(needed, what, device.free_memory(), "; spread the rows over more GPUs, or use the CPU")
@@ -173,7 +180,7 @@ def refit(rows: Rows, comm: Communicator, host: Cpu, device: Device, request: Re
     log = Log(request.listen, request.limits)
     own, drawn, found = _sampled(rows, comm, host, request, log)
     contaminated = found.next_model.contamination is not None
-    comm.together(lambda: _reserve(rows, device, found.rank, contaminated) if device is not host else None)
+    comm.together(lambda: _reserve(rows, host, device, found.rank, contaminated))
     source, ranks = Source(rows, device, comm, own, request.check), request.ranks
     if found.state:
         state, residual, capped, status = _own_rows(found.state, source), found.residual, found.capped, found.status

@@ -47,6 +47,15 @@ def one_of(name: str, value: Any, choices: Any) -> None:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
 
 
+def _chosen_workers(value: Any) -> int | tuple[str, ...]:
+    if isinstance(value, numbers.Number):
+        return whole("on_workers", value)
+    names = (value,) if isinstance(value, str) else tuple(map(str, value))
+    if not names:
+        raise ValueError("on_workers is empty; give a number of workers, or some of their names")
+    return names
+
+
 class Worker(NamedTuple):
     """What a Dask worker allows a job."""
 
@@ -66,6 +75,7 @@ class Job:
     device: str | None = None
     gpu_aware_mpi: bool = False
     worker: Worker | None = None
+    on_workers: int | tuple[str, ...] | None = None  # how many of a Dask cluster's workers it may take, or which
     checkpoint: str | None = None
     checkpoint_interval: float = 60.0
     unstored: str | None = None
@@ -101,6 +111,8 @@ def describe(**options: Any) -> Job:
             if is_url(value):
                 raise ValueError("a checkpoint needs a folder that all ranks share, not a URL")
             options[name] = os.path.abspath(value)  # workers may stand in another folder
+        elif name == "on_workers":
+            options[name] = _chosen_workers(value)
         elif name == "penalty":
             options[name] = _resolve(value)
         elif name == "device":

@@ -47,6 +47,8 @@ def _own_chunks(X: Any, mask: Any, comm: Communicator) -> tuple[Any, Any]:
 
 def own_rows(held: Held, comm: Communicator, job: Job, function: str, **facts: Any) -> Rows:
     """X is this rank's rows, to be stacked in rank order, or a Dask array that all ranks describe alike."""
+    if job.on_workers is not None:
+        raise ValueError("on_workers (--on-workers) chooses among the workers of a Dask cluster, and none was given")
     X, mask = held.matrix, held.mask
     agree(comm, {"the function": function, "the Dask array": is_dask(X) and X.chunks, **job_facts(job), **facts})
     if comm.size > 1 and isinstance(held.form, DatasetForm) and held.form.reading is None:

@@ -151,7 +151,7 @@ def race(
         one_of("solver", name, ["fit", *SOLVERS, *RIVALS])
     if on_cluster(held.matrix, comm, client):
         with listening(None, progress) as listen:
-            coordinator = Coordinator(current_client(client), listen, job.device)
+            coordinator = Coordinator(current_client(client), listen, job, "compare")
             program = partial(_on_worker, job, names, truth)
             return Comparison(coordinator.run(lambda _: program, held.matrix, held.mask).summary)
     with communicator(comm) as ranks, listening(None, progress and ranks.rank == 0) as listen:

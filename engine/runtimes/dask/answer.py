@@ -10,6 +10,7 @@ from . import worker as remote
 from .session import Session
 
 COPIED_BYTES = 1 << 30  # a larger answer stays on the workers alone, as does one above a tenth of our free memory
+FEW_BYTES = 1 << 23  # the same limit for a client that is to stay small
 
 
 def _copied(session: Session, job: str, addresses: list[str]) -> dict[str, Any]:
@@ -29,13 +30,15 @@ def _adopted(session: Session, job: str, sizes: dict[str, dict[str, int]]) -> di
     return internals.adopt(session.client, sizes)
 
 
-def collected(session: Session, job: str, addresses: list[str], chunks: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:
+def collected(
+    session: Session, job: str, addresses: list[str], chunks: tuple[int, ...], most_copied: int | None
+) -> tuple[Any, dict[str, Any]]:
     """Rank 0's summary, and the arrays by name."""
     import dask.array as da
 
     found = session.call(addresses, remote.inventory, job)
     sizes, (summary, metas, _) = {worker: each.sizes for worker, each in found.items()}, found[addresses[0]]
-    small = sum(sum(held.values()) for held in sizes.values()) < min(COPIED_BYTES, free_memory() / 10)
+    small = sum(sum(held.values()) for held in sizes.values()) < min(most_copied or COPIED_BYTES, free_memory() / 10)
     futures = _copied(session, job, addresses) if small else _adopted(session, job, sizes)
     arrays, starts = {}, np.cumsum([0, *chunks[:-1]])
     for name, meta in metas.items():

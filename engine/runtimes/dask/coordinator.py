@@ -3,19 +3,22 @@
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checkpoint import State
+from ..job import Job
 from ..watching import Listener
+from . import board, ticket
 from . import worker as remote
 from .answer import collected
 from .chunks import as_dask
 from .client import off_the_pool
 from .placement import Placed, placement
 from .session import Session, WorkerLost
+from .ticket import Ticket
 
 ATTEMPTS = 6
 LONGEST_SILENCE = 1.0  # seconds between two polls for progress
@@ -31,10 +34,12 @@ class Done(NamedTuple):
 class Coordinator(Session):
     """Runs one program on the cluster, again from its last state whenever a worker is lost."""
 
-    def __init__(self, client: Any, listen: Listener, device: str | None = None) -> None:
-        super().__init__(client, listen)
-        self.device = device
+    def __init__(self, client: Any, listen: Listener, job: Job, name: str) -> None:
+        """`name` says what the job does, in the list of the cluster's jobs."""
+        super().__init__(client, listen, job.on_workers)
+        self.device, self.name = job.device, name
         self.state: State | None = None
+        self.copied_bytes: int | None = None  # of the answer, if the client may hold less of it than usual
 
     def adopt(self, X: Any, name: str = "X") -> Any:
         return as_dask(X, self.client, name)
@@ -47,13 +52,17 @@ class Coordinator(Session):
         if mask is not None and mask.shape != X.shape:
             raise ValueError(f"mask has shape {mask.shape}, but X has shape {X.shape}")
         arrays = [X, mask, *map(self.adopt, others)]
-        with off_the_pool(), closing(placement(self, arrays, self.device, sparse)) as data:
+        with off_the_pool(), ExitStack() as stack:
+            self.ticket = ticket.current.get() or stack.enter_context(Ticket.attached(self.client, self.name).in_use())
+            if self.wanted is not None:  # X is to be loaded by the job's own workers
+                stack.enter_context(self.turn())
+            data = stack.enter_context(closing(placement(self, arrays, self.device, sparse)))
             with suppress(WorkerLost):  # each attempt loads what is still missing
                 data.load()
             with self.turn():
                 for attempt in range(ATTEMPTS):
                     try:
-                        order = remote.Order(program(self.state), uuid.uuid4().hex, data.token, sparse)
+                        order = remote.Order(program(self.state), uuid.uuid4().hex, data.scratch, sparse)
                         return Done(*self._attempt(order, data.place(), data.arrays[0].chunks[0]), *data.for_parts())
                     except WorkerLost as error:
                         cause = str(error)
@@ -69,8 +78,10 @@ class Coordinator(Session):
                 parts = [[column[i] for i in blocks] for column in (starts, *placed.columns)]
                 where = {"workers": [worker], "key": f"splitspcp-{job}-{rank}", "priority": 1000}
                 tasks.append(client.submit(remote.run_rank, order, addresses, *parts, **where))
+            self.news |= {"state": board.RUNNING, "workers": addresses}
             self._watch(job, addresses, tasks)
-            return collected(self, job, addresses, sizes)
+            self.ticket.post(**self.news)
+            return collected(self, job, addresses, sizes, self.copied_bytes)
         finally:
             self._wind_up(job, addresses, tasks)
 
@@ -96,7 +107,11 @@ class Coordinator(Session):
                 self.state = news[addresses[0]].state or self.state
                 due = time.monotonic() + min(LONGEST_SILENCE, 0.1 + 0.3 * (time.monotonic() - began))
                 for entry in news[addresses[0]].history:
-                    self.stop = self.stop or self.listen(entry)
+                    self.stop, self.news["progress"] = self.stop or self.listen(entry), entry
+                if news[addresses[0]].history:
+                    self.waits_for(None)
+                elif not ended:
+                    self.watch_for_obstacles(tasks)
                 errors = [each.error for each in news.values() if each.error]
                 for error in errors:
                     if not isinstance(error, remote.PeerLost):

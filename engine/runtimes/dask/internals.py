@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, contextmanager
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 NEWEST_TESTED = "2026.11.0"
@@ -54,14 +54,6 @@ def is_scaled_to_zero(cluster: Any) -> bool:
 
 
 @_private
-def lock(client: Any, name: str) -> Any:
-    """One on this client's scheduler, which need not be the default client's."""
-    from distributed import Lock
-
-    return Lock(name, scheduler_rpc=client.scheduler, loop=client.loop)
-
-
-@_private
 def adopt(client: Any, sizes: dict[str, dict[str, int]]) -> dict[str, Any]:
     """Futures of data that workers hold already, as a scatter ends. `sizes` has each worker's keys and their bytes."""
     from distributed import Future
@@ -79,6 +71,59 @@ def dumps(value: Any) -> bytes:
     from distributed.protocol.pickle import dumps
 
     return bytes(dumps(value))
+
+
+# On the scheduler
+
+
+class WorkerView(NamedTuple):
+    address: str
+    names: set[str]  # by which a user may ask for it: its name, its address and its host
+    threads: int
+    paused: bool
+    running: set[Any]  # the keys of the tasks that take up its threads
+
+
+@_private
+def workers_of(scheduler: Any) -> list[WorkerView]:
+    return [
+        WorkerView(
+            address,
+            {str(worker.name), address, worker.host},
+            worker.nthreads,
+            worker.status.name == "paused",
+            {task.key for task in worker.executing if task in worker.processing and task not in worker.long_running},
+        )
+        for address, worker in scheduler.workers.items()
+    ]
+
+
+@_private
+def is_connected(scheduler: Any, client: str) -> bool:
+    return client in scheduler.clients
+
+
+@_private
+def task_state(scheduler: Any, key: Any) -> str | None:
+    return cast(str | None, scheduler.get_task_status([key])[key])
+
+
+@_private
+def unfinished(scheduler: Any, keys: list[Any]) -> tuple[set[Any], set[str]]:
+    """The keys of the tasks that these still need, and the workers on which some of those wait for their turn."""
+    pending, workers = set(), set[str]()
+    stack = [scheduler.tasks[key] for key in keys if key in scheduler.tasks]
+    while stack:
+        task = stack.pop()
+        if task.key in pending or task.state == "memory":
+            continue
+        pending.add(task.key)
+        stack += task.dependencies
+        if task.processing_on and task not in task.processing_on.long_running:
+            workers.add(task.processing_on.address)
+        elif task.state == "no-worker":
+            workers |= task.worker_restrictions or set()
+    return pending, workers
 
 
 # On a worker
@@ -153,10 +198,10 @@ async def connection(worker: Any, address: str) -> AsyncIterator[Callable[[dict[
             worker.rpc.reuse(address, comm)
 
 
-async def is_held(worker: Any, key: str) -> bool:
-    """Whether any worker holds this key."""
+async def is_wanted(worker: Any, key: str) -> bool:
+    """Whether the scheduler still knows this key."""
     with _private_parts():
-        return bool((await worker.scheduler.who_has(keys=[key]))[key])
+        return (await worker.scheduler.get_task_status(keys=[key]))[key] is not None
 
 
 async def run_on_peer(worker: Any, address: str, function: Callable[..., Any], *args: Any) -> Any:

@@ -1,11 +1,16 @@
 """Where X waits during a job: in the workers' memory or, if it is too large for that, on their disks."""
 
+import math
+import os
+import shutil
+import socket
 import uuid
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...kernels.limits import format_bytes
 from ..devices import own_speed, rank_kind
 from . import internals, shuffle, stashes
 from .chunks import deal, futures_of_blocks, in_row_blocks
@@ -21,12 +26,39 @@ class Placed(NamedTuple):
     columns: list[list[Any]]  # for X, the mask and each other array: a future or a value for each block
 
 
-def _room(dask_worker: Any) -> float:
+class Room(NamedTuple):
+    """Of one worker, in bytes."""
+
+    memory: float  # for data, before it spills
+    limit: float
+    disk: float
+    volume: tuple[str, int]  # the machine and the file system, which other workers may share
+
+
+def _room(dask_worker: Any) -> Room:
     import psutil
 
     limit = internals.memory_limit(dask_worker) or psutil.virtual_memory().total
-    held = internals.held_bytes(dask_worker)
-    return SPILL * limit - max(psutil.Process().memory_info().rss - held, 0)
+    unmanaged = max(psutil.Process().memory_info().rss - internals.held_bytes(dask_worker), 0)
+    folder = dask_worker.local_directory
+    volume = socket.gethostname(), os.stat(folder).st_dev
+    return Room(SPILL * limit - unmanaged, limit, shutil.disk_usage(folder).free, volume)
+
+
+def _check_room(X: Any, rooms: list[Room]) -> None:
+    """For an X that is to be streamed from the workers' disks. One that is shuffled lies there twice for a moment."""
+    chunk, limit = math.prod(X.chunksize) * X.dtype.itemsize, max(room.limit for room in rooms)
+    if chunk > limit:
+        raise MemoryError(
+            f"a chunk of X takes {format_bytes(chunk)}, and a worker has {format_bytes(limit)} of memory; "
+            "load X in smaller chunks"
+        )
+    needed, free = X.nbytes * (1 + (X.numblocks[1] > 1)), sum({room.volume: room.disk for room in rooms}.values())
+    if needed > free:
+        raise OSError(
+            f"X does not fit in the memory of the {len(rooms)} Dask worker(s), and their local directories have "
+            f"{format_bytes(free)} free where it needs {format_bytes(needed)}; use more workers, or larger disks"
+        )
 
 
 def _speed(n: int, dask_worker: Any) -> float:
@@ -36,11 +68,11 @@ def _speed(n: int, dask_worker: Any) -> float:
 class InMemory:
     """`arrays` are X, its mask and the others, in the same blocks of whole rows. Any but X may be None."""
 
-    lease: str | None = None  # the key that keeps the scratch folders
-
     def __init__(self, session: Session, arrays: list[Any], device: str | None) -> None:
-        self.session, self.device, self.token = session, device, uuid.uuid4().hex
-        self.arrays: list[Any] = [a if a is None else session.client.persist(a) for a in arrays]
+        self.session, self.device, self.scratch = session, device, uuid.uuid4().hex
+        self.arrays: list[Any] = [
+            a if a is None else session.client.persist(a, **session.pinned(False)) for a in arrays
+        ]
         count = arrays[0].numblocks[0] if arrays else 0
         self.columns = [[None] * count if a is None else futures_of_blocks(a) for a in self.arrays]
 
@@ -66,8 +98,7 @@ class InMemory:
             self.session.call(list(self.session.client.nthreads()), *call)
 
     def close(self) -> None:
-        clearing = (stashes.remove_after, self.lease) if self.lease else (stashes.remove,)
-        self._on_all_workers(*clearing, self.token)
+        self._on_all_workers(stashes.remove, self.scratch)
 
 
 class OnDisk(InMemory):
@@ -77,6 +108,15 @@ class OnDisk(InMemory):
         super().__init__(session, arrays[2:], device)
         self.arrays = arrays[:2] + self.arrays
         self.stashes: list[Any] = [(None, None)] * arrays[0].numblocks[0]
+        self.token, self.kept = uuid.uuid4().hex, False  # names the stashes' folder; whether the answer reads them
+        self.lease = session.client.submit(str, key=f"splitspcp-lease-{self.token}")
+
+    def close(self) -> None:
+        super().close()
+        if self.kept:
+            self._on_all_workers(stashes.remove_after, self.lease.key, self.token)
+        else:
+            self._on_all_workers(stashes.remove, self.token)
 
     def _stashed(self, X: Any, mask: Any, token: str) -> np.ndarray:
         """For each chunk, the worker that has written it and the view of its file."""
@@ -84,8 +124,10 @@ class OnDisk(InMemory):
 
         name, client = f"splitspcp-stash-{uuid.uuid4().hex}", self.session.client
         written = X.map_blocks(stashes.stash, mask, token, chunks=(1, 1), meta=np.empty((0, 0), object), name=name)
-        futures, cells = futures_of(client.persist(written)), np.empty(X.numblocks, object)
-        self.session.holders(futures)
+        self._on_all_workers(stashes.remove_after, self.lease.key, token)  # should this client be killed
+        pins = self.session.pinned(strictly=True)
+        futures, cells = futures_of(client.persist(written, **pins)), np.empty(X.numblocks, object)
+        self.session.holders(futures, pins.get("workers"))
         for future, cell in zip(futures, client.gather(futures), strict=True):
             cells[future.key[1:]] = cell[0, 0]
         return cells
@@ -128,17 +170,19 @@ class Shuffled(OnDisk):
 
     def for_parts(self) -> list[Any]:
         """Saving, the report and each part would otherwise repeat the shuffle."""
-        X, self.lease = stashes.as_array(self.session.client, self.stashes, *self.arrays[:2])
-        return [X, None]
+        self.kept = True
+        return [stashes.as_array(self.lease, self.stashes, *self.arrays[:2]), None]
 
 
 def placement(session: Session, arrays: list[Any], device: str | None, sparse: bool) -> InMemory:
     X, rooms = arrays[0], None
     while rooms is None:
-        workers = session.client.nthreads() if session.adapts() else session.workers()
+        workers = session.client.nthreads() if session.adapts() and session.wanted is None else session.workers()
         with suppress(WorkerLost):
-            rooms = session.call(list(workers), _room) if workers else {"to come": np.inf}
-    fits = sparse or X.nbytes < max(RESIDENT * sum(rooms.values()), STASHED_BYTES)
+            rooms = list(session.call(list(workers), _room).values()) if workers else []
+    fits = sparse or not rooms or X.nbytes < max(RESIDENT * sum(room.memory for room in rooms), STASHED_BYTES)
+    if not fits and not session.adapts():
+        _check_room(X, rooms)
     if fits:
         X = in_row_blocks(X, max(1, len(workers)))
     elif X.numblocks[1] > 1 or 0 in X.chunks[0]:

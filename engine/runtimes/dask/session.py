@@ -9,11 +9,15 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from ..watching import Listener
-from . import internals
+from . import board, internals
+from .ticket import Ticket
 
 WORKER_WAIT = 60.0  # seconds for a lost worker's replacement, when it was the last
 QUIET_WAIT = 5.0  # seconds without a worker before we say so
 GLANCE = 0.2  # seconds between two looks at the cluster, at most
+BRIEF_WAIT = 1.0  # seconds for another job, or for a busy or a paused worker, before we say so
+PAUSED_WAIT = 30.0  # seconds for an idle worker that is paused. Spilling has long had its chance by then
+POSTING = 0.25  # seconds between two posts on the board, each of which also asks whether the job is cancelled
 log = logging.getLogger("splitspcp")
 
 
@@ -22,10 +26,39 @@ class WorkerLost(RuntimeError):
 
 
 class Session:
-    def __init__(self, client: Any, listen: Listener) -> None:
-        self.client, self.listen = client, listen
+    ticket: Ticket  # while a job runs
+
+    def __init__(self, client: Any, listen: Listener, wanted: board.Wanted = None) -> None:
+        self.client, self.listen, self.wanted = client, listen, wanted
         self.cancelled, self.woken, self.had_workers = False, threading.Event(), False
         self.stop: str | None = None
+        self.held: list[str] | str | None = None  # the workers, during its turn
+        self.news: dict[str, Any] = {}  # for the next post
+        self.posted = self.looked = time.monotonic()
+        self.reason: str | None = None  # what it waits for
+        self.since, self.said = 0.0, set[str]()
+
+    def waits_for(self, reason: str | None, patience: float = BRIEF_WAIT) -> float:
+        """Note it on the board, and say it once after `patience`. Returns for how long this has been the reason."""
+        if reason != self.reason:
+            self.reason, self.since, self.news["waiting_for"] = reason, time.monotonic(), reason
+        waited = time.monotonic() - self.since
+        if reason and waited >= patience and reason not in self.said:
+            log.warning("splitspcp is waiting for %s", reason)
+            self.said.add(reason)
+        return waited
+
+    def watch_for_obstacles(self, futures: list[Any]) -> None:
+        """Now and then, while these are not done."""
+        if time.monotonic() < self.looked + BRIEF_WAIT:
+            return
+        keys, among = [future.key for future in futures], self.held if isinstance(self.held, list) else None
+        found, self.looked = self.client.run_on_scheduler(board.obstacle, keys, among), time.monotonic()
+        if self.waits_for(found and found.words) > PAUSED_WAIT and found and found.stuck:
+            raise MemoryError(
+                f"gave up waiting for {found.words}; give the workers more memory, load X in smaller chunks, "
+                "or hold the job to other workers with on_workers (--on-workers)"
+            )
 
     def pause(self, seconds: float, running: bool = False) -> None:
         self.stop = self.stop or self.listen(None)
@@ -33,32 +66,44 @@ class Session:
         self.woken.clear()
         if self.cancelled:
             raise CancelledError("the job was cancelled")
-        if self.stop == "interrupted" and not running:
+        if self.stop in ("interrupted", "terminated") and not running:
             raise KeyboardInterrupt
         if self.client.status != "running":
             raise RuntimeError("the Dask client was closed, or lost its scheduler")
+        if time.monotonic() >= self.posted + POSTING:
+            news, self.news, self.posted = self.news, {}, time.monotonic()
+            self.ticket.post(**news)
+
+    def pinned(self, strictly: bool) -> dict[str, Any]:
+        """The arguments of `Client.persist` that keep its tasks on this job's workers."""
+        return {} if self.wanted is None else {"workers": list(self.workers()), "allow_other_workers": not strictly}
+
+    def _allowed(self) -> dict[str, int]:
+        threads: dict[str, int] = self.client.nthreads()
+        if not isinstance(self.held, list):
+            return threads
+        if not self.held or not set(self.held) <= set(threads):
+            self.held = self.ticket.ask(board.claim, self.wanted).workers or []
+        return {address: count for address, count in threads.items() if address in self.held}
 
     def adapts(self) -> bool:
         return internals.may_adapt(self.client.cluster)
 
     def workers(self) -> dict[str, int]:
         """Each one's threads. The first may take hours in a batch queue; a replacement gets WORKER_WAIT."""
-        began, said = time.monotonic(), False
-        while not (threads := self.client.nthreads()):
-            waited = time.monotonic() - began
+        while not (threads := self._allowed()):
+            waited = self.waits_for("a Dask worker", QUIET_WAIT)
             if internals.is_scaled_to_zero(self.client.cluster) and not self.adapts():
                 raise RuntimeError("the Dask cluster has no workers; scale it up")
             if self.had_workers and waited > WORKER_WAIT:
                 raise RuntimeError(f"the Dask cluster lost all its workers, and none came in {WORKER_WAIT:g} s")
-            if waited > QUIET_WAIT and not said:
-                log.warning("splitspcp is waiting for a Dask worker")
-                said = True
             self.pause(GLANCE)
         self.had_workers = True
         return threads
 
-    def holders(self, futures: list[Any]) -> list[list[str]]:
-        """Who holds each, once all are in memory. Dask computes a lost chunk anew if it knows how."""
+    def holders(self, futures: list[Any], pinned_to: list[str] | None = None) -> list[list[str]]:
+        """Who holds each, once all are in memory. Dask computes a lost chunk anew if it knows how, and if the chunk is
+        not `pinned_to` some workers."""
         began = time.monotonic()
         while True:
             for future in futures:
@@ -70,23 +115,33 @@ class Session:
                     "and to chunks too large for a worker; load X from files, in smaller chunks"
                 )
             self.workers()
+            if pinned_to:
+                self.check_alive(pinned_to)
             if all(future.status == "finished" for future in futures):
                 holders = self.client.who_has(futures)
                 if all(holders.get(future.key) for future in futures):
+                    self.waits_for(None)
                     return [list(holders[future.key]) for future in futures]
+            self.watch_for_obstacles(futures)
             self.pause(min(GLANCE, 0.005 + 0.1 * (time.monotonic() - began)))
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """Jobs queue: two that each held some of the workers would wait for each other for ever."""
-        lock = internals.lock(self.client, "splitspcp")
-        while not lock.acquire(timeout=GLANCE):
-            self.pause(0)
+        """The job's workers are its own for the block. A turn within a turn is the same one."""
+        if self.held is not None:
+            yield
+            return
         try:
+            while (claim := self.ticket.ask(board.claim, self.wanted)).workers is None:
+                self.waits_for(f"another job, {claim.behind}, to free its workers")
+                self.pause(GLANCE)
+            self.held = claim.workers
+            self.waits_for(None)
             yield
         finally:
+            self.held = None
             with suppress(Exception):  # the scheduler may be gone
-                lock.release()
+                self.ticket.ask(board.release)
 
     def check_alive(self, addresses: list[str]) -> None:
         if not set(addresses) <= set(self.client.nthreads()):

@@ -3,7 +3,6 @@
 import asyncio
 import pickle
 import shutil
-import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -44,14 +43,14 @@ def remove(token: str, dask_worker: Any) -> None:
 
 
 async def remove_after(lease: str, token: str, dask_worker: Any) -> None:
-    """Once the scheduler has forgotten the key `lease`, as it does when the answer is dropped or its client leaves."""
+    """Once the scheduler has forgotten the key `lease`, as it does when its future is dropped or its client leaves."""
 
     async def watch() -> None:
         absent = 0
         with suppress(Exception):  # the scheduler may be gone
-            while absent < 2:  # a lease whose worker has died is absent for a moment
+            while absent < 2:  # a new lease may not have reached the scheduler yet
                 await asyncio.sleep(LEASE_CHECK)
-                absent = 0 if await internals.is_held(dask_worker, lease) else absent + 1
+                absent = 0 if await internals.is_wanted(dask_worker, lease) else absent + 1
         await asyncio.to_thread(remove, token, dask_worker)
 
     _watchers.add(task := asyncio.create_task(watch()))
@@ -87,12 +86,12 @@ def _unstashed(lease: str, held: tuple[list[Any], bytes], block_id: Any = None) 
         return _values(*client.compute([a if a is None else a.blocks[block] for a in pickle.loads(origin)], sync=True))
 
 
-def as_array(client: Any, stashes: list[Any], X: Any, mask: Any) -> tuple[Any, str]:
-    """The stashes of X under its mask as a Dask array, and the key that the scheduler holds while that is in use."""
+def as_array(lease: Any, stashes: list[Any], X: Any, mask: Any) -> Any:
+    """The stashes of X under its mask as a Dask array. It holds the future `lease`, which keeps their files."""
     import dask
     import dask.array as da
 
-    lease, dtype = client.submit(str, key=f"splitspcp-lease-{uuid.uuid4().hex}"), stashes[0][1].dtype
+    dtype = stashes[0][1].dtype
     held = dask.delayed((stashes, internals.dumps((X, mask))), pure=False, traverse=False)
     meta = np.empty((0, 0), dtype)
-    return da.map_blocks(_unstashed, dask.delayed(lease), held, chunks=X.chunks, dtype=dtype, meta=meta), lease.key
+    return da.map_blocks(_unstashed, dask.delayed(lease), held, chunks=X.chunks, dtype=dtype, meta=meta)

@@ -25,7 +25,7 @@ from ...tsqr.links import RankFailure
 from ..checkpoint import State
 from ..job import Job, Worker
 from . import internals
-from .stashes import scratch_folder
+from .stashes import remove, scratch_folder
 
 HANDLER = "splitspcp_deliver"
 USABLE = 0.85  # of its memory limit: at 0.95 a worker is killed
@@ -39,7 +39,7 @@ class PeerLost(RankFailure):
 class Order(NamedTuple):
     program: Callable[..., Any]  # of the rows, the communicator, a Reporter and the other arrays
     job: str
-    token: str  # names the scratch folder
+    scratch: str  # names the folder for the ranks' own files
     sparse: bool
 
 
@@ -149,11 +149,13 @@ class WorkerLink:
         self.outboxes: dict[int, asyncio.Queue] = {}
         self.carriers: list[Future] = []
         self.failure: Exception | None = None
+        self.abandoned = False
         self.loop = internals.event_loop(self.worker)
 
     def check(self) -> None:
         if internals.is_abandoned(self.worker, self.key):
             self.loop.call_soon_threadsafe(close_mailbox, self.job, self.worker)  # the client may be gone
+            self.abandoned = True
             raise PeerLost("the job's task was cancelled, or its worker is closing")
         if self.box.closed:
             raise RankFailure("the job was ended")
@@ -241,7 +243,7 @@ def _run(order: Order, link: WorkerLink, starts: list[int], values: list[Any], m
     with closing(link):
         comm, blocks = Communicator(link), zip(values, masks, starts, strict=True)
         rows = Rows(comm.together(lambda: [as_block(*block, keep_sparse=order.sparse) for block in blocks]))
-        arrays, summary = order.program(rows, comm, Reporter(link, comm, order.token), *others)
+        arrays, summary = order.program(rows, comm, Reporter(link, comm, order.scratch), *others)
     for name, array in arrays.items():
         for start, lo, hi in zip(starts, rows.edges, rows.edges[1:], strict=False):
             link.box.pieces[piece_key(name, order.job, start)] = array[lo:hi]
@@ -252,12 +254,18 @@ def _run(order: Order, link: WorkerLink, starts: list[int], values: list[Any], m
 def run_rank(order: Order, addresses: list[str], *parts: list[Any]) -> None:
     """The one long task. `parts` are this rank's blocks: first row, X, mask, and what else the program needs.
 
-    Its answer or its error waits in the mailbox.
+    Its answer or its error waits in the mailbox. It leaves the worker's pool of threads, so that tasks which Dask has
+    sent to this worker, such as those that load another job's X, need not wait for the job's end.
     """
+    from distributed import secede
+
     with suppress(RankFailure):  # the job was ended before this began
         link = WorkerLink(order.job, addresses)
+        secede()
         try:
             _run(order, link, *parts)
         except Exception as error:
             error.add_note("on a Dask worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
             link.box.error = error.with_traceback(None)
+        if link.abandoned:
+            remove(order.scratch, link.worker)

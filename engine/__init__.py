@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     from .api.estimators import RobustPCA as RobustPCA
     from .api.fit import fit
     from .api.fitted import Fit
-    from .api.handle import Handle, submit
+    from .api.handle import Handle, attach
     from .api.result import ConvergenceWarning, DataWarning, Result
     from .api.stored import load
     from .apps.comparison.compare import Comparison, compare
+    from .apps.submitting import submit
     from .apps.video.streaming import separate_frames
     from .penalties import Penalty
 
@@ -26,7 +27,7 @@ __version__ = "0.2.0"
 # RobustPCA and RobustImputer are public too. They are left out so that `import *` works without scikit-learn.
 __all__ = [
     "Applied", "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Penalty", "Result",
-    "certify", "compare", "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "submit", "tsqr",
+    "attach", "certify", "compare", "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "submit", "tsqr",
 ]  # fmt: skip
 
 _MODULES = {
@@ -38,7 +39,8 @@ _MODULES = {
     "apps.comparison.compare": ("Comparison", "compare"),
     "api.estimators": ("RobustImputer", "RobustPCA"),
     "api.stored": ("load",),
-    "api.handle": ("Handle", "submit"),
+    "api.handle": ("Handle", "attach"),
+    "apps.submitting": ("submit",),
     "penalties": ("Penalty",),
     "api.result": ("ConvergenceWarning", "DataWarning", "Result"),
     "apps.video.streaming": ("separate_frames",),

@@ -92,7 +92,7 @@ def table(args: Namespace) -> None:
 
     def application(folder: Path, engine: Engine) -> Any:
         found = read_table(args.input, args.variable, keys=True, **table_options(args))
-        tell(found)
+        tell(args, found)
         marks = tuple(read_review(args.review, found.decimal)) if args.review else ()
         marks = marks if args.replace is None else tuple(mark for mark in marks if mark.text)
         earlier = () if args.review else tuple(earlier_marks(args.output, found.decimal))

@@ -1,13 +1,13 @@
 """Every flag of `spcp`."""
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..data.places import place_of, redacted
 
-_ALONE = ("info", "export")  # these have no work to share
+_ALONE = ("info", "export", "jobs")  # these have no work to share
 _FILES = "NetCDF, Zarr, HDF5, .npy, .npz, .mat, .mtx, TIFF, GeoTIFF, ENVI, FITS, AnnData, NIfTI, a table or a video"
 _FILES += "; a path or a URL. Several NetCDF or Zarr files, or a pattern, are joined along time"
 _ANYWHERE = ("fit", "decompose", "update", "export")  # their output may be a URL
@@ -97,15 +97,44 @@ def _file_flags(command: ArgumentParser) -> None:
     group.add_argument("--label-columns", metavar="A,B", help="the columns of numbers that are labels; '' for none")
 
 
-def _runtime_flags(command: ArgumentParser) -> None:
+def _workers(text: str) -> int | list[str]:
+    return int(text) if text.isdigit() else [name for name in text.split(",") if name]
+
+
+def _cluster_flags(group: Any, **how: Any) -> None:
+    cluster = group.add_mutually_exclusive_group()
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler", **how)
+    cluster.add_argument("--scheduler-file", metavar="FILE", help="the file that a Dask scheduler wrote", **how)
+    cluster.add_argument("--cluster", type=_local, metavar="CONFIG.yaml", help="a Dask cluster to start or join", **how)
+
+
+def _runtime_flags(command: ArgumentParser, solves: bool = True, detaches: bool = False) -> None:
     group = command.add_argument_group("where it runs (mpirun and srun are noticed)")
     group.add_argument("--device", help="cpu (default), cuda, auto, or a list for the ranks in turn: cuda,cpu")
     group.add_argument("--threads", type=int, help="for each rank (default: the allowed cores)")
-    cluster = group.add_mutually_exclusive_group()
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
-    cluster.add_argument("--scheduler-file", metavar="FILE", help="the file that a Dask scheduler wrote")
-    cluster.add_argument("--cluster", type=_local, metavar="CONFIG.yaml", help="a Dask cluster to start")
+    _cluster_flags(group)
     group.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers, or wait for N")
+    if solves:
+        some = "take only N of the cluster's workers, or those with these names, addresses or hosts"
+        group.add_argument("--on-workers", type=_workers, metavar="N|A,B", help=some)
+    if detaches:
+        group.add_argument("--detach", action="store_true", help="leave the job to a running cluster; see spcp jobs")
+
+
+def _jobs(commands: Any) -> None:
+    jobs = _command(commands, "jobs", "jobs.listing", "list the jobs of a running Dask cluster", None, None)
+    jobs.set_defaults(workers=None)
+    _cluster_flags(jobs)
+    actions = jobs.add_subparsers(metavar="ACTION")
+    for name, summary in (("wait", "wait for a job, and describe its answer"), ("cancel", "end a job")):
+        action = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        action.set_defaults(run=f"jobs.{name}")
+        action.add_argument("id", metavar="ID")
+        action.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        # These may stand before the action too.
+        action.add_argument("--json", action="store_true", default=SUPPRESS, help="print one JSON object on stdout")
+        action.add_argument("--debug", action="store_true", default=SUPPRESS, help="show a traceback with an error")
+        _cluster_flags(action, default=SUPPRESS)
 
 
 def _axis_flag(command: ArgumentParser) -> None:
@@ -138,7 +167,7 @@ def _fit(commands: Any) -> None:
     _order_flag(command)
     command.add_argument("--no-data", dest="data", action="store_false", help="save the model alone, for spcp apply")
     command.add_argument("--no-events", dest="events", action="store_false", help="skip the search for events")
-    _runtime_flags(command)
+    _runtime_flags(command, detaches=True)
 
 
 def _monitoring(commands: Any) -> None:
@@ -154,7 +183,7 @@ def _monitoring(commands: Any) -> None:
     apply.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     apply.add_argument("--false-alarms", type=float, default=0.01, metavar="SHARE", help="of ordinary samples (0.01)")
     apply.add_argument("--fail-on-alarm", action="store_true", help="exit with 1 if any sample raises an alarm")
-    _runtime_flags(apply)
+    _runtime_flags(apply, solves=False)
     forget = "of the old samples' weight that goes (default: 0)"
     update.add_argument("--forget", type=float, default=0.0, metavar="SHARE", help=forget)
 
@@ -193,7 +222,7 @@ def _decompose(commands: Any) -> None:
         "--groups", type=place_of, metavar="FILE", help="a matrix of labels: penalise each group's 2-norm"
     )
     _solver_flags(command)
-    _runtime_flags(command)
+    _runtime_flags(command, detaches=True)
 
 
 def _compare(commands: Any) -> None:
@@ -258,6 +287,7 @@ def parser() -> ArgumentParser:
     _applications(commands)
     _compare(commands)
     _export(commands)
+    _jobs(commands)
     _command(commands, "info", "answers.info", "describe a saved answer", "a saved fit or result", None)
     _command(commands, "demo", "decompose.demo", "split a generated scene and draw it", None, "default: demo")
     doctor = _command(

@@ -1,6 +1,7 @@
 """What the commands share: their options, their runtime and their printing."""
 
 import json
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -71,10 +72,9 @@ def options(args: Namespace) -> dict[str, Any]:
     return given
 
 
-@contextmanager
-def runtime(args: Namespace) -> Iterator[dict[str, Any]]:
-    """Yields `comm` and `client`, as `decompose` takes them."""
-    from ..runtimes.dask.config import connect, read_config
+def _cluster(args: Namespace) -> dict[str, Any]:
+    """The Dask cluster that the flags name, as a file of cluster_configs/ would. Empty if there is none."""
+    from ..runtimes.dask.config import read_config
 
     config: dict[str, Any] = {}
     if args.cluster:
@@ -88,10 +88,47 @@ def runtime(args: Namespace) -> Iterator[dict[str, Any]]:
         config = {"kind": "local", **config, "workers": whole("--workers", args.workers)}
     if config and args.comm is not None:
         raise ValueError("run under mpirun or on Dask, not both; with dask-mpi, start spcp on its own")
+    return config
+
+
+@contextmanager
+def runtime(args: Namespace) -> Iterator[dict[str, Any]]:
+    """Yields `comm` and `client`, as `decompose` takes them."""
+    from ..runtimes.dask.config import connect
+
+    if hasattr(args, "leader"):  # of a detached job, on the cluster
+        yield {"comm": None, "client": args.leader}
+        return
+    config = _cluster(args)
     with ExitStack() as stack:
         yield {"comm": args.comm, "client": connect(config, stack) if config else None}
 
 
+@contextmanager
+def standing_cluster(args: Namespace) -> Iterator[Any]:
+    """Yields the client of a cluster that outlives this command."""
+    from ..runtimes.dask.config import connect
+
+    config = _cluster(args)
+    if config.get("kind") != "existing":
+        raise ValueError(
+            "this needs a Dask cluster that is running already, as one that spcp starts ends with the command; "
+            "give --scheduler, --scheduler-file, or --cluster with `kind: existing`"
+        )
+    with ExitStack() as stack:
+        yield connect(config, stack, wait=args.workers is not None)
+
+
+def remark(args: Namespace, line: str) -> None:
+    """On stderr. That of a detached job is kept for whoever waits for it."""
+    if hasattr(args, "leader"):
+        args.outcome["said"].append(line)
+    else:
+        print(line, file=sys.stderr)
+
+
 def report(args: Namespace, facts: dict[str, Any], lines: list[str]) -> None:
-    if is_first(args):
+    if hasattr(args, "leader"):
+        args.outcome |= {"facts": facts, "lines": lines}
+    elif is_first(args):
         print(json.dumps(facts) if args.json else "\n".join(lines), flush=True)

@@ -1,6 +1,5 @@
 """`spcp fit`, `spcp decompose` and `spcp demo`."""
 
-import math
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -11,59 +10,43 @@ import numpy as np
 from ..api import convex
 from ..api import fit as fitting
 from ..api.applied import Applied
-from ..api.fitted import Fit, ModelOnly
-from ..api.ordering import events_frame
+from ..api.fitted import ModelOnly
 from ..api.stored import load
 from ..apps.sensors import sensor_logs
 from ..data.door import Held
-from ..formats.tables.output import write_frame
 from ..penalties.norms import Groups
+from ..report.saving import MOST_EVENTS, events_of, save_with_report
 from ..runtimes.local import communicator
 from .answers import describe
 from .context import options, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
 from .resuming import command_hash, is_own_unfinished
 
-SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
-MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which the sparse part holds far better
-
 
 def _note_input(answer: Any, held: Held) -> None:
     answer._facts["read"] = what_was_read(held, answer._facts["observed"])
 
 
-def _events(answer: Fit) -> np.ndarray | None:
-    """None where the second stage cannot run, or would take far longer than the fit."""
-    entries = math.prod(answer.shape)
-    too_sparse = answer._X.sparse and entries > max(SPARSEST * answer.observed, DENSE_ENTRIES)
-    if answer.status == "interrupted" or answer.Vt.dtype.kind == "c" or too_sparse:
-        return None
-    return answer._stage.events(answer.observed)
+def _hand_over(args: Namespace) -> int:
+    from .jobs import hand_over
 
-
-def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
-    write_frame(folder / "events.csv", events_frame(events[:MOST_EVENTS], fitted._sides, fitted._form))
+    hand_over(args)
+    return 0
 
 
 def fit(args: Namespace) -> int:
-    from ..report.fit import fit_page
-
-    def write_page(store: Any, folder: Path) -> None:
-        saved: Any = load(store)
-        if events is not None:
-            write_events(folder, saved, events)
-        (folder / "report.html").write_text(fit_page(args.input.name, saved, events), encoding="utf-8")
-
     given = options(args)
+    if args.detach:
+        return _hand_over(args)
     with runtime(args) as where:
         held = read_input(args, where["client"])
         given["sigma"] = args.sigma and placed(args, where["client"], companion(args.sigma, held))
         answer = fitting.fit(held, progress=not args.quiet, **given, **where)
         _note_input(answer, held)
-        events = _events(answer) if args.events and args.data else None
+        events = events_of(answer) if args.events and args.data else None
         order = None if events is None else answer.order()
         if args.data:
-            answer._save(args.output, args.force, write_page)
+            save_with_report(answer, args.output, args.force, args.input.name, events)
         else:
             answer.save(args.output, force=args.force, data=False)
     facts, lines = answer.summary(), describe(answer)
@@ -92,6 +75,8 @@ def decompose_options(args: Namespace) -> dict[str, Any]:
 
 def decompose(args: Namespace) -> int:
     given, mark = decompose_options(args), command_hash(args)
+    if args.detach:
+        return _hand_over(args)
     with runtime(args) as where:
         held = read_input(args, where["client"])
         if args.groups:

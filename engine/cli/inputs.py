@@ -21,7 +21,7 @@ from ..kernels.rows import is_sparse
 from ..runtimes.decoding import cuts_across, exchanged
 from ..runtimes.devices import own_share
 from ..runtimes.local import communicator
-from .context import is_first, together
+from .context import is_first, remark, together
 
 
 def table_options(args: Namespace) -> dict[str, Any]:
@@ -30,12 +30,12 @@ def table_options(args: Namespace) -> dict[str, Any]:
     return {**{name: getattr(args, flag) for name, flag in names.items()}, "labels": labels}
 
 
-def tell(table: Any) -> None:
+def tell(args: Namespace, table: Any) -> None:
     """What the reader found, on stderr."""
-    print(f"found: {'; '.join(table.findings)}", file=sys.stderr)
+    remark(args, f"found: {'; '.join(table.findings)}")
     more = [f"and {len(table.problems) - 10} more"] * (len(table.problems) > 10)
     for problem in table.problems[:10] + more:
-        print(f"spcp: warning: {problem}", file=sys.stderr)
+        remark(args, f"spcp: warning: {problem}")
 
 
 def read_line(read: dict[str, Any]) -> str:
@@ -67,7 +67,7 @@ def placed(
     """What `source` opens: whole, this rank's rows, or read by the workers. `check` sees it whole."""
 
     def opened() -> Held:
-        found = source(tell=tell if is_first(args) else None)
+        found = source(tell=partial(tell, args) if is_first(args) else None)
         if check:
             check(found)
         return found

@@ -69,7 +69,7 @@ def _new(args: Namespace, watch: Watch, client: Any) -> Held:
     if schema.names and (file := together(args, lambda: table_file(path))):
         table = together(args, lambda: read_table(file, args.variable, **table_options(args)))
         if is_first(args):
-            tell(table)
+            tell(args, table)
         held = by_name(table, schema.names)
         held = held._replace(form=replace(held.form, name=path.name, origins=origins_of(path)))
     else:

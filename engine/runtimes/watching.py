@@ -12,7 +12,7 @@ Callback = Callable[[dict[str, Any]], Any]
 Listener = Callable[[dict[str, Any] | None], str | None]
 
 
-def _line(entry: dict[str, Any]) -> str:
+def progress_line(entry: dict[str, Any]) -> str:
     if "gap" not in entry:
         swept = f"sweep {entry['iteration']} ({entry['rows']:,} rows)"
         return f"{swept}  rank {entry['rank']}  objective {entry['objective']:.8g}"
@@ -29,7 +29,7 @@ def _display() -> Iterator[Callback]:
         def log(entry: dict[str, Any]) -> None:
             nonlocal due
             if time.monotonic() >= due:
-                print(_line(entry), file=sys.stderr, flush=True)
+                print(progress_line(entry), file=sys.stderr, flush=True)
                 due = time.monotonic() + 5
 
         yield log
@@ -40,7 +40,7 @@ def _display() -> Iterator[Callback]:
     columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("starting (the first run compiles its kernels)")
-        yield lambda entry: bar.update(task, description=_line(entry))
+        yield lambda entry: bar.update(task, description=progress_line(entry))
 
 
 @contextmanager

@@ -43,6 +43,17 @@ def current_client(client: Any = None) -> Any:
     return _own[-1]
 
 
+def standing_client(client: Any = None) -> Any:
+    """The given client or the default one, for a job that another process may follow. No cluster is started."""
+    from distributed import get_client
+
+    with suppress(ValueError):
+        client = get_client() if client is None else client
+    if client is None or any(client is own for own in _own):
+        raise ValueError("this needs a Dask cluster that is running already; connect a Client to it, or pass client=")
+    return current_client(client)
+
+
 def _close(client: Any, cluster: Any) -> None:
     with suppress(Exception):  # the user may have closed it
         client.close()

@@ -46,8 +46,8 @@ def make_cluster(config: dict[str, Any]) -> Any:
         return kind(**options)
 
 
-def connect(config: dict[str, Any], stack: Any) -> Any:
-    """A client whose workers have arrived. `stack`, an ExitStack, closes whatever is started here."""
+def connect(config: dict[str, Any], stack: Any, wait: bool = True) -> Any:
+    """A client, by default once its workers have arrived. `stack`, an ExitStack, closes whatever is started here."""
     from distributed import Client
 
     options, workers = config.get("options") or {}, config.get("workers")
@@ -61,6 +61,8 @@ def connect(config: dict[str, Any], stack: Any) -> Any:
         if config["kind"] in ("slurm", "pbs"):
             cluster.scale(workers or 1)
         client = stack.enter_context(Client(cluster))
+    if not wait:
+        return client
     notice = threading.Timer(QUIET_WAIT, log.warning, ["splitspcp is waiting for %d Dask worker(s)", workers or 1])
     notice.start()
     try:

@@ -1,0 +1,105 @@
+"""`submit`: start a job on a Dask cluster, attached to this client or detached from it."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+from ..api.convex import describe_pcp, solve_on_cluster
+from ..api.fit import OPTIONS, fit_on_cluster, known
+from ..api.fitted import Fit
+from ..api.handle import Attached, Handle
+from ..data.door import Held, admit
+from ..data.places import Place, place_of
+from ..formats.remote_output import check_target
+from ..runtimes.dask.chunks import as_dask
+from ..runtimes.dask.client import current_client, standing_client
+from ..runtimes.dask.coordinator import Coordinator
+from ..runtimes.dask.detached import detach
+from ..runtimes.job import Job, describe, one_of
+from ..runtimes.watching import Callback
+
+METHODS = "decompose", "pcp", "fit"
+
+
+def _described(method: str, options: dict[str, Any]) -> Job:
+    """`options` are those of the method's own function that were given."""
+    if method == "pcp":
+        return describe_pcp(**options)
+    if method != "fit" and "order" in options:
+        raise TypeError("decompose does not take order")
+    job = describe(**options)
+    for name in sorted(name for name in set(options) - set(OPTIONS) if method == "fit" and options[name] is not None):
+        raise TypeError(f"fit does not take {name}")
+    return job
+
+
+def _task(method: str, held: Held, job: Job, warm_start: Any) -> Callable[[Coordinator], Any]:
+    return partial(fit_on_cluster, held, job) if method == "fit" else partial(solve_on_cluster, held, job, warm_start)
+
+
+def _solve_and_save(
+    method: str, held: Held, job: Job, warm_start: Any, output: Place, force: bool, client: Any
+) -> dict[str, Any]:
+    """All of a detached job, as its leader runs it."""
+    answer = _task(method, held, job, warm_start)(Coordinator(client, lambda _: None, job, method))
+    if isinstance(answer, Fit):
+        from ..report.saving import events_of, save_with_report
+
+        save_with_report(answer, output, force, held.form.name or "X", events_of(answer))
+    else:
+        answer.save(output, force=force)
+    return {"facts": answer.summary(), "lines": [answer.message, f"  saved to     {output}"]}
+
+
+def _factors_alone(guess: Any) -> Any:
+    """A warm start without its X and its client, which need not travel."""
+    names = "U", "s", "Vt", "shape", "lam_s"
+    return SimpleNamespace(**{name: getattr(guess, name, None) for name in names}) if hasattr(guess, "Vt") else guess
+
+
+def submit(
+    X: Any,
+    lam_l: float | None = None,
+    lam_s: float | None = None,
+    *,
+    method: str = "decompose",
+    client: Any = None,
+    mask: Any = None,
+    axis: int | str | None = None,
+    warm_start: Any = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    output: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    **options: Any,
+) -> Handle:
+    """Start `decompose`, `pcp` or `fit` on a Dask cluster, as `method` says, and return at once.
+
+    It takes that function's options, but for `comm`. Without an `output`, the job is cancelled when its client leaves.
+
+    output: a path that the workers share, or a URL. The job is then detached: the cluster runs it to its end and saves
+        the answer there, a fit with its report, whether or not this client stays. `attach` finds it by its `id`.
+    force: replace an earlier output.
+    """
+    one_of("method", method, METHODS)
+    sigma = options.pop("sigma", None) if method == "fit" else None
+    options |= {name: value for name, value in (("lam_l", lam_l), ("lam_s", lam_s)) if value is not None}
+    job = _described(method, options)
+    if method == "fit" and warm_start is not None:
+        raise TypeError("fit does not take warm_start")
+    if output is not None and callback is not None:
+        raise TypeError("a detached job takes no callback, as it outlives this process; read its handle's `progress`")
+    held, job = known(admit(X, mask, axis, job.unstored), job, sigma)
+    if output is None:
+        coordinator = Coordinator(current_client(client), lambda _: None, job, method)
+        return Attached(_task(method, held, job, warm_start), coordinator, callback, progress)
+
+    client, place = standing_client(client), place_of(output).resolve()
+    check_target(place, force, [place_of(origin.path) for origin in held.form.origins])
+    mask = None if held.mask is None else as_dask(held.mask, client, "mask")
+    held, warm_start = Held(as_dask(held.matrix, client), held.form, mask), _factors_alone(warm_start)
+    work = partial(_solve_and_save, method, held, job, warm_start, place, force)
+    needs = [held.matrix, held.mask, getattr(held.form, "frame", None), getattr(warm_start, "U", warm_start)]
+    return Handle(client, detach(client, work, method, str(place), needs), progress)

@@ -1,0 +1,42 @@
+"""A fit saved with its page and its list of events, as `spcp fit` and a detached job leave it."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..api.fitted import Fit
+from ..api.ordering import events_frame
+from ..api.stored import load
+from ..data.places import Place
+from ..formats.tables.output import write_frame
+
+SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
+MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which the sparse part holds far better
+
+
+def events_of(answer: Fit) -> np.ndarray | None:
+    """None where the second stage cannot run, or would take far longer than the fit."""
+    entries = math.prod(answer.shape)
+    too_sparse = answer._X.sparse and entries > max(SPARSEST * answer.observed, DENSE_ENTRIES)
+    if answer.status == "interrupted" or answer.Vt.dtype.kind == "c" or too_sparse:
+        return None
+    return answer._stage.events(answer.observed)
+
+
+def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
+    write_frame(folder / "events.csv", events_frame(events[:MOST_EVENTS], fitted._sides, fitted._form))
+
+
+def save_with_report(answer: Fit, output: Place, force: bool, name: str, events: np.ndarray | None) -> None:
+    """`name` is X's, for the page's title."""
+    from .fit import fit_page
+
+    def write_page(store: Any, folder: Path) -> None:
+        saved: Any = load(store)
+        if events is not None:
+            write_events(folder, saved, events)
+        (folder / "report.html").write_text(fit_page(name, saved, events), encoding="utf-8")
+
+    answer._save(output, force, write_page)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from splitspcp.runtimes.dask.client import unchanged_environment
@@ -41,6 +42,15 @@ def spcp_json(*args, **options):
 def program(name, *args, ranks):
     """Run a function of programs/ranks.py under mpirun. It passes if every rank ends without an error."""
     return finish(start(sys.executable, "-m", "mpi4py", PROGRAMS / "ranks.py", name, *args, ranks=ranks))[0]
+
+
+def until(condition, seconds=120):
+    """Its first true value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.05)
+    return value
 
 
 @contextlib.contextmanager

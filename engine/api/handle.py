@@ -52,7 +52,7 @@ class Handle:
     def _record(self) -> board.Record:
         if self._ended:
             return self._ended
-        found = self._client.run_on_scheduler(board.listed, self.id)
+        found = board.ask(self._client, board.listed, self.id)
         if not found:
             raise ValueError(f"this cluster has no job {self.id!r}; `spcp jobs` lists those that it has")
         if found[0]["state"] not in board.ACTIVE:
@@ -69,7 +69,7 @@ class Handle:
     @property
     def progress(self) -> dict[str, Any] | None:
         """The latest entry of the job's `history`, or None before its first."""
-        return self._record()["progress"]  # type: ignore[no-any-return]
+        return self._record()["progress"]
 
     def summary(self) -> dict[str, Any]:
         """The job as `spcp jobs --json` lists it, with its `state`, `progress`, `waiting_for` and `error`."""
@@ -119,7 +119,7 @@ class Handle:
     def cancel(self) -> bool:
         """End the job and free its workers. False if it had finished already, or was saving its answer."""
         if not self._ended:
-            self._client.run_on_scheduler(board.ask_to_cancel, self.id)
+            board.ask(self._client, board.ask_to_cancel, self.id)
         return bool(self._wait(None, False)["state"] == board.CANCELLED)
 
     def __repr__(self) -> str:

@@ -51,7 +51,7 @@ def _line(job: dict[str, Any]) -> str:
 
 def listing(args: Namespace) -> None:
     with standing_cluster(args) as client:
-        jobs = [described(record) for record in client.run_on_scheduler(board.listed, None)]
+        jobs = [described(record) for record in board.ask(client, board.listed, None)]
     report(args, {"jobs": jobs}, [_line(job) for job in jobs] or ["this cluster has no jobs"])
 
 

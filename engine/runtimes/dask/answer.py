@@ -31,14 +31,16 @@ def _adopted(session: Session, job: str, sizes: dict[str, dict[str, int]]) -> di
 
 
 def collected(
-    session: Session, job: str, addresses: list[str], chunks: tuple[int, ...], most_copied: int | None
+    session: Session, job: str, addresses: list[str], chunks: tuple[int, ...], stays_small: bool
 ) -> tuple[Any, dict[str, Any]]:
     """Rank 0's summary, and the arrays by name."""
     import dask.array as da
 
     found = session.call(addresses, remote.inventory, job)
     sizes, (summary, metas, _) = {worker: each.sizes for worker, each in found.items()}, found[addresses[0]]
-    small = sum(sum(held.values()) for held in sizes.values()) < min(most_copied or COPIED_BYTES, free_memory() / 10)
+    small = sum(sum(held.values()) for held in sizes.values()) < min(
+        COPIED_BYTES, FEW_BYTES if stays_small else np.inf, free_memory() / 10
+    )
     futures = _copied(session, job, addresses) if small else _adopted(session, job, sizes)
     arrays, starts = {}, np.cumsum([0, *chunks[:-1]])
     for name, meta in metas.items():

@@ -1,23 +1,50 @@
 """The list of a cluster's jobs, and which workers each holds.
 
-It is kept in the scheduler's metadata. These functions run there, through `Client.run_on_scheduler`, one at a time, so
-they need no lock. A job holds its workers only while its client is connected, so a killed client frees them at once.
+It is kept in the scheduler's metadata. The functions that take a `scheduler` run there, through `ask`, one at a time,
+so they need no lock. A job holds its workers only while its client is connected, so a killed one frees them at once.
 """
 
+import pickle
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 from . import internals
 from .internals import WorkerView
 
-METADATA = "splitspcp-jobs"
+METADATA, HANDLER = "splitspcp-jobs", "splitspcp_board"
 WAITING, RUNNING, DONE, FAILED, CANCELLED = "waiting", "running", "done", "failed", "cancelled"
 ACTIVE = WAITING, RUNNING
 KEPT = {True: 1000, False: 20}  # ended jobs that stay on the list, by whether they were detached
 EVERY = "all"  # stands for the workers of a job that takes them all, with any that join later
 
+_opened: WeakSet[Any] = WeakSet()  # the clients whose scheduler has the HANDLER
+
 Record = dict[str, Any]
 Wanted = int | tuple[str, ...] | None  # how many workers, or their names, addresses or hosts, or all
+
+
+def _open(dask_scheduler: Any) -> None:
+    def answer(request: bytes) -> bytes:
+        function, args = pickle.loads(request)  # as the scheduler does with any task
+        try:
+            return pickle.dumps(function(*args, dask_scheduler))
+        except (ValueError, internals.DaskChanged) as error:  # the client's to raise, and not the scheduler's to log
+            return pickle.dumps(error)
+
+    internals.handlers(dask_scheduler)[HANDLER] = answer
+
+
+def ask(client: Any, function: Callable[..., Any], *args: Any) -> Any:
+    """As `Client.run_on_scheduler`, which would add a line to the scheduler's log several times a second."""
+    if client not in _opened:
+        client.run_on_scheduler(_open)
+        _opened.add(client)
+    reply = pickle.loads(internals.ask_scheduler(client, HANDLER, pickle.dumps((function, args))))
+    if isinstance(reply, Exception):
+        raise reply
+    return reply
 
 
 def new_record(job_id: str, name: str, client: str, output: str | None = None) -> Record:
@@ -55,8 +82,8 @@ def _records(scheduler: Any) -> dict[str, Record]:
     return records
 
 
-def enter(record: Record, dask_scheduler: Any) -> None:
-    records = _records(dask_scheduler)
+def enter(record: Record, scheduler: Any) -> None:
+    records = _records(scheduler)
     for detached, count in KEPT.items():
         ended = [each for each in records.values() if each["ended"] and each["detached"] == detached]
         for old in ended[:-count]:
@@ -64,14 +91,14 @@ def enter(record: Record, dask_scheduler: Any) -> None:
     records[record["id"]] = {**record, "submitted": time.time()}
 
 
-def hand_over(job_id: str, dask_scheduler: Any) -> None:
+def hand_over(job_id: str, scheduler: Any) -> None:
     """From the client that has submitted a job to its leading task."""
-    update(job_id, {"detached": True, "client": None}, dask_scheduler)
+    update(job_id, {"detached": True, "client": None}, scheduler)
 
 
-def take_over(job_id: str, client: str, dask_scheduler: Any) -> bool:
+def take_over(job_id: str, client: str, scheduler: Any) -> bool:
     """For the leading task. False if it must wait for `hand_over`."""
-    record = _records(dask_scheduler)[job_id]
+    record = _records(scheduler)[job_id]
     if record["state"] not in ACTIVE:
         record["cancel"] = True
     elif record["detached"]:
@@ -79,34 +106,34 @@ def take_over(job_id: str, client: str, dask_scheduler: Any) -> bool:
     return bool(record["cancel"] or record["detached"])
 
 
-def update(job_id: str, fields: dict[str, Any], dask_scheduler: Any) -> bool:
+def update(job_id: str, fields: dict[str, Any], scheduler: Any) -> bool:
     """Returns whether the job is to be cancelled."""
-    record = _records(dask_scheduler).get(job_id)
+    record = _records(scheduler).get(job_id)
     if record and record["state"] in ACTIVE:
         record.update(fields)
     return bool(record and record["cancel"])
 
 
-def end(job_id: str, state: str, fields: dict[str, Any], dask_scheduler: Any) -> None:
-    record = _records(dask_scheduler).get(job_id)
+def end(job_id: str, state: str, fields: dict[str, Any], scheduler: Any) -> None:
+    record = _records(scheduler).get(job_id)
     if record and record["state"] in ACTIVE:
         _end(record, state, **fields)
 
 
-def ask_to_cancel(job_id: str, dask_scheduler: Any) -> None:
-    record = _records(dask_scheduler).get(job_id)
+def ask_to_cancel(job_id: str, scheduler: Any) -> None:
+    record = _records(scheduler).get(job_id)
     if record and record["state"] in ACTIVE:
         record["cancel"] = True
         if record["client"] is None:  # nothing runs that could hear of it
             _end(record, CANCELLED)
 
 
-def listed(job_id: str | None, dask_scheduler: Any) -> list[Record]:
+def listed(job_id: str | None, scheduler: Any) -> list[Record]:
     """Copies of all records, or of the one with this id."""
-    found = [dict(each) for each in _records(dask_scheduler).values() if job_id in (None, each["id"])]
+    found = [dict(each) for each in _records(scheduler).values() if job_id in (None, each["id"])]
     for record in found:
         if record["state"] == WAITING and record["client"] is None:
-            blocked = obstacle([leader_key(record["id"])], None, dask_scheduler)
+            blocked = obstacle([leader_key(record["id"])], None, scheduler)
             record["waiting_for"] = blocked.words if blocked else "a worker"
     return found
 
@@ -126,13 +153,13 @@ class Claim(NamedTuple):
     behind: str | None = None  # the id of a job that it waits for
 
 
-def claim(job_id: str, wanted: Wanted, dask_scheduler: Any) -> Claim:
+def claim(job_id: str, wanted: Wanted, scheduler: Any) -> Claim:
     """Jobs get their workers in the order in which they first asked, all at once: two jobs that each held some would
     wait for each other for ever. A job that has lost workers keeps the others, and takes any free replacement."""
-    records = _records(dask_scheduler)
+    records = _records(scheduler)
     own = records[job_id]
     own.update(wanted=wanted, queued=own["queued"] or time.time())
-    workers = sorted(internals.workers_of(dask_scheduler), key=lambda worker: (worker.paused, len(worker.running)))
+    workers = sorted(internals.workers_of(scheduler), key=lambda worker: (worker.paused, len(worker.running)))
     known = {name for worker in workers for name in worker.names}
     if isinstance(wanted, tuple) and workers and own["held"] is None and (unknown := set(wanted) - known):
         addresses = ", ".join(sorted(worker.address for worker in workers))
@@ -142,7 +169,7 @@ def claim(job_id: str, wanted: Wanted, dask_scheduler: Any) -> Claim:
     ahead = [each for each in others if each["held"] or each["queued"] < own["queued"]]
     free, holders = [worker.address for worker in workers], dict[str, str]()
     for other in sorted(ahead, key=lambda each: (not each["held"], each["queued"])):
-        holders = dict.fromkeys(_taken(other, workers, free), other["id"]) | holders
+        holders = {**dict.fromkeys(_taken(other, workers, free), str(other["id"])), **holders}
         free = [address for address in free if address not in holders]
 
     if wanted is None:
@@ -160,8 +187,8 @@ def claim(job_id: str, wanted: Wanted, dask_scheduler: Any) -> Claim:
     return Claim(granted)
 
 
-def release(job_id: str, dask_scheduler: Any) -> None:
-    update(job_id, {"queued": None, "held": None}, dask_scheduler)
+def release(job_id: str, scheduler: Any) -> None:
+    update(job_id, {"queued": None, "held": None}, scheduler)
 
 
 class Obstacle(NamedTuple):
@@ -169,10 +196,10 @@ class Obstacle(NamedTuple):
     stuck: bool  # whether the worker is paused with no task at work that could free its memory
 
 
-def obstacle(keys: list[Any], addresses: list[str] | None, dask_scheduler: Any) -> Obstacle | None:
+def obstacle(keys: list[Any], addresses: list[str] | None, scheduler: Any) -> Obstacle | None:
     """Why the tasks that lead to these keys do not run, on these workers or on any. None if some do."""
-    pending, sent_to = internals.unfinished(dask_scheduler, keys)
-    workers = internals.workers_of(dask_scheduler)
+    pending, sent_to = internals.unfinished(scheduler, keys)
+    workers = internals.workers_of(scheduler)
     if not pending or any(pending & worker.running for worker in workers):
         return None
     workers = [worker for worker in workers if worker.address in (sent_to or addresses or [worker.address])]

@@ -1,8 +1,10 @@
 """The client's side of a Dask job: deal out the rows, start one task a worker, and watch over them."""
 
+import threading
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
@@ -31,6 +33,14 @@ class Done(NamedTuple):
     mask: Any
 
 
+def _wake_after_each(tasks: list[Any], woken: threading.Event) -> None:
+    """Dask's own callbacks run in a pool, which logs a traceback for each one that falls due while Python exits."""
+    with suppress(Exception, CancelledError):
+        for task in tasks:
+            task.exception()
+            woken.set()
+
+
 class Coordinator(Session):
     """Runs one program on the cluster, again from its last state whenever a worker is lost."""
 
@@ -39,7 +49,7 @@ class Coordinator(Session):
         super().__init__(client, listen, job.on_workers)
         self.device, self.name = job.device, name
         self.state: State | None = None
-        self.copied_bytes: int | None = None  # of the answer, if the client may hold less of it than usual
+        self.stays_small = False  # whether the client is to hold no large answer, even for a moment
 
     def adopt(self, X: Any, name: str = "X") -> Any:
         return as_dask(X, self.client, name)
@@ -81,7 +91,7 @@ class Coordinator(Session):
             self.news |= {"state": board.RUNNING, "workers": addresses}
             self._watch(job, addresses, tasks)
             self.ticket.post(**self.news)
-            return collected(self, job, addresses, sizes, self.copied_bytes)
+            return collected(self, job, addresses, sizes, self.stays_small)
         finally:
             self._wind_up(job, addresses, tasks)
 
@@ -97,8 +107,7 @@ class Coordinator(Session):
     def _watch(self, job: str, addresses: list[str], tasks: list[Any]) -> None:
         """Sleeps as much as it can: on one machine, the client's time is taken from the workers."""
         began, due = time.monotonic(), 0.0
-        for task in tasks:
-            task.add_done_callback(lambda _, woken=self.woken: woken.set())
+        threading.Thread(target=_wake_after_each, args=(tasks, self.woken), daemon=True).start()
         while True:
             ended = [task.status for task in tasks if task.status != "pending"]
             if ended or time.monotonic() > due:

@@ -44,8 +44,8 @@ def detach(client: Any, work: Work, name: str, output: str, needs: list[Any]) ->
     job_id = new_id()
     key = board.leader_key(job_id)
     # Until its leader is kept, the job ends with this client, as an attached one does.
-    client.run_on_scheduler(board.enter, board.new_record(job_id, name, client.id, output))
+    board.ask(client, board.enter, board.new_record(job_id, name, client.id, output))
     leader = client.submit(_lead, job_id, internals.dumps(work), key=key, priority=LEADER_PRIORITY)
     client.publish_dataset([leader, *futures_of(needs)], name=key)
-    client.run_on_scheduler(board.hand_over, job_id)
+    board.ask(client, board.hand_over, job_id)
     return job_id

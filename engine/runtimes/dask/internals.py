@@ -66,6 +66,14 @@ def adopt(client: Any, sizes: dict[str, dict[str, int]]) -> dict[str, Any]:
 
 
 @_private
+def ask_scheduler(client: Any, handler: str, request: bytes) -> bytes:
+    """What one of the scheduler's `handlers` replies."""
+    if client.status != "running":
+        raise RuntimeError("the Dask client was closed, or lost its scheduler")
+    return bytes(client.sync(getattr(client.scheduler, handler), request=request))
+
+
+@_private
 def dumps(value: Any) -> bytes:
     """As Dask pickles a task."""
     from distributed.protocol.pickle import dumps
@@ -153,7 +161,7 @@ def is_abandoned(worker: Any, key: Any) -> bool:
 
 @_private
 def handlers(worker: Any) -> dict[str, Any]:
-    """What the worker's server does with each kind of message."""
+    """What a worker's server, or the scheduler's, does with each kind of message."""
     return cast(dict[str, Any], worker.handlers)
 
 

@@ -53,7 +53,7 @@ class Session:
         if time.monotonic() < self.looked + BRIEF_WAIT:
             return
         keys, among = [future.key for future in futures], self.held if isinstance(self.held, list) else None
-        found, self.looked = self.client.run_on_scheduler(board.obstacle, keys, among), time.monotonic()
+        found, self.looked = board.ask(self.client, board.obstacle, keys, among), time.monotonic()
         if self.waits_for(found and found.words) > PAUSED_WAIT and found and found.stuck:
             raise MemoryError(
                 f"gave up waiting for {found.words}; give the workers more memory, load X in smaller chunks, "

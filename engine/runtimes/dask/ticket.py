@@ -22,12 +22,12 @@ class Ticket:
     def attached(cls, client: Any, name: str) -> "Ticket":
         """Of a new job that ends when this client leaves."""
         ticket = cls(client, new_id())
-        client.run_on_scheduler(board.enter, board.new_record(ticket.id, name, client.id))
+        board.ask(client, board.enter, board.new_record(ticket.id, name, client.id))
         return ticket
 
     def ask(self, function: Callable[..., Any], *args: Any) -> Any:
         """One of the board's functions, for this job."""
-        return self.client.run_on_scheduler(function, self.id, *args)
+        return board.ask(self.client, function, self.id, *args)
 
     def post(self, **fields: Any) -> None:
         """Raises CancelledError if some client has asked for that."""

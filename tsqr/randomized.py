@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .lazy import LazyOperator, as_row_blocks, is_lazy, lazy_tsqr
 from .links import Link, allreduce, broadcast, connect
 from .tree import as_real_matrix, factor, library_of
 
@@ -69,12 +70,17 @@ def rsvd(
 
     Returns this rank's rows of U, and s and Vt, which are the same on every rank. `warm_start` is the
     Vt of a nearby matrix. Fewer than k triplets come back if the matrix has fewer rows or columns.
+    Without `comm`, a Dask array is factored on its cluster, and U is a Dask array.
     """
     with connect(comm) as link:
         if k < 1 or power < 0 or oversample < 0:
             raise ValueError("k must be at least 1, and power and oversample at least 0")
-        rows = as_real_matrix(rows)
+        lazy = comm is None and is_lazy(rows)
+        rows = as_row_blocks(rows) if lazy else as_real_matrix(rows)
         n = rows.shape[1]
         V = sketch(n, min(n, k + oversample), seed, None if warm_start is None else warm_start.T)
-        U, s, V = subspace_svd(Dense(rows), broadcast(link, V), power, link, lambda Y: factor(Y, link)[0])
+        if lazy:
+            U, s, V = subspace_svd(LazyOperator(rows), V, power, link, lambda Y: lazy_tsqr(Y, None, True)[0])
+        else:
+            U, s, V = subspace_svd(Dense(rows), broadcast(link, V), power, link, lambda Y: factor(Y, link)[0])
         return U[:, :k], s[:k].astype(rows.dtype), V[:, :k].T.astype(rows.dtype)

@@ -60,6 +60,12 @@ def tsqr(rows: Any, comm: Any = None, *, compute_q: bool = True, threads: int | 
     Returns this rank's rows of Q (None without `compute_q`) and R, which has a non-negative diagonal
     and is the same on every rank. A rank may hold any number of rows, or none. `comm` is an mpi4py
     communicator, or None for one process. float32 stays float32; all else becomes float64.
+
+    Without `comm`, a Dask array is factored on its cluster, and Q is a Dask array.
     """
+    from . import lazy  # it stands on this module
+
+    if comm is None and lazy.is_lazy(rows):
+        return lazy.lazy_tsqr(lazy.as_row_blocks(rows), threads, compute_q)
     with connect(comm) as link:
         return factor(as_real_matrix(rows), link, threads, compute_q)

@@ -8,6 +8,7 @@ from ..data.calendars import nanoseconds
 from ..data.datasets import DatasetForm
 from ..data.forms import Form, PandasForm
 from ..data.margins import as_coordinate
+from ..data.sharded import ShardedTable
 from ..neighbours import lattice
 from ..neighbours.events import KINDS
 from ..neighbours.lattice import Lattice
@@ -38,6 +39,8 @@ def _as_index(column: Any) -> Any:
 
 def row_labels(form: Form) -> Any:
     """The first column of dates, be it the index or one beside the numbers. Without one, the index."""
+    if isinstance(form, ShardedTable):
+        return form.dates_or_keys()
     index = form.axes()[0].labels
     if isinstance(form, PandasForm):
         beside = [_as_index(column) for column in form.others.values()]
@@ -57,9 +60,8 @@ def grid_shapes(form: Form) -> list[tuple[int, ...]]:
 def _labels(form: Form, shape: tuple[int, int], comm: Any) -> tuple[Any, Any]:
     """Under MPI a form may describe only this rank's rows."""
     form = form.resolved()
-    axes = form.axes()
     if form.axis is not None:
-        return None, axes[form.axis].labels
+        return None, form.column_labels()
     rows = row_labels(form)
     with communicator(comm) as ranks:
         if ranks.size > 1 and not all(ranks.gather(form.matrix_shape == shape)):
@@ -68,7 +70,7 @@ def _labels(form: Form, shape: tuple[int, int], comm: Any) -> tuple[Any, Any]:
             rows = (
                 None if not whole else parts[0].append(parts[1:]) if hasattr(rows, "append") else np.concatenate(parts)
             )
-    return rows, axes[1].labels
+    return rows, form.column_labels()
 
 
 def sides_of(form: Form, shape: tuple[int, int], comm: Any, ordered: bool) -> Sides:

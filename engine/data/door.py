@@ -11,6 +11,7 @@ import numpy as np
 from ..kernels.rows import View, is_sparse, on_gpu
 from . import datasets
 from .arrays import Sliced, as_array, as_cupy, is_dask
+from .dask_frames import is_dask_frame
 from .datasets import DatasetForm
 from .errors import paired
 from .forms import AnnDataForm, Form
@@ -139,7 +140,17 @@ def held_as(values: Any, form: Form, axis: int | str | None, unstored: str | Non
     return Held(_checked_sparse(_as_matrix(values), unstored), form)
 
 
-def admit(X: Any, mask: Any = None, axis: int | str | None = None, unstored: str | None = None) -> Held:
+def admit(
+    X: Any,
+    mask: Any = None,
+    axis: int | str | None = None,
+    unstored: str | None = None,
+    comm: Any = None,
+    client: Any = None,
+) -> Held:
+    """With a `comm`, a Dask DataFrame is this rank's own rows, as any frame is."""
+    if comm is not None:
+        X, mask = (a.compute(scheduler="synchronous") if is_dask_frame(a) else a for a in (X, mask))
     if isinstance(X, Held):
         return X if mask is None else X._replace(mask=mask)
     if unstored == "missing" and mask is not None:
@@ -148,7 +159,7 @@ def admit(X: Any, mask: Any = None, axis: int | str | None = None, unstored: str
         held = _from_dataset(X, axis)
         _checked_sparse(held.matrix, unstored)
     else:
-        values, form = unwrapped(X)
+        values, form = unwrapped(X, client=client)
         counts = isinstance(form, AnnDataForm)  # in which what is not stored is a count of zero
         held = held_as(values, form, axis, unstored or ("zero" if counts else None))
     return held._replace(mask=_mask(mask, held.form))

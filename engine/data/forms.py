@@ -77,6 +77,14 @@ class Form:
     def axes(self) -> list[Axis]:
         return [Axis(name) for name in self.dims or [None] * len(self.shape)]
 
+    @property
+    def column_axis(self) -> int:
+        """The input's axis that runs along the matrix's rows."""
+        return 1 if self.axis is None else self.axis
+
+    def column_labels(self) -> Any:
+        return self.axes()[self.column_axis].labels
+
     def cell_name(self, row: int) -> str:
         """Of a row of the matrix, where that is cells × samples."""
         return f"cell {tuple(map(int, np.unravel_index(row, self.cells)))}"

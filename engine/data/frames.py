@@ -86,10 +86,52 @@ def _pandas_column(column: Any) -> np.ndarray | _Text | None:
     if kind in "iu" and column.dtype.itemsize == 8 and too_long_for_floats(column.array[:GLANCE].tolist()):
         return None
     if kind in "biufc":
-        return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
+        return as_numbers(column)
     if kind in "mM" or column.dtype.name == "category":
         return None
     return _parsed(column.name, column.to_numpy(object, na_value=None).tolist())
+
+
+def column_kinds(frame: Any) -> list[Any]:
+    """What each column of one partition is, without its values. False stands for a column that shows nothing."""
+    kinds: list[Any] = []
+    for place in range(frame.shape[1]):
+        column = frame.iloc[:, place]
+        kind = _pandas_column(column)
+        if isinstance(kind, _Text):
+            kinds.append(False if np.isnan(kind.values).all() else kind._replace(values=np.empty(0)))
+        elif kind is None and column.dtype.kind in "OU" and column.dtype.name != "category":
+            kinds.append(False if all(map(is_missing, column.to_numpy(object, na_value=None))) else None)
+        else:
+            kinds.append(None if kind is None else np.empty(0, kind.dtype))
+    return kinds
+
+
+def _merged(kinds: list[Any]) -> np.ndarray | _Text | None:
+    """One column's kind, from those in its partitions."""
+    arrays = [kind for kind in kinds if isinstance(kind, np.ndarray)]
+    texts, labels = [kind for kind in kinds if isinstance(kind, _Text)], any(kind is None for kind in kinds)
+    if not texts:
+        blank = [np.empty(0, np.float32)] * any(kind is False for kind in kinds)
+        return np.concatenate(arrays + blank) if arrays and not labels else None
+    marks = {mark for text in texts for mark in text.marks}
+    digits, codes = (all(getattr(text, name) for text in texts) and not arrays for name in ("digits", "codes"))
+    return _Text(np.empty(0), marks, digits, codes, labels or any(text.words for text in texts))
+
+
+def numeric_columns(partitions: list[list[Any]], names: Sequence[Any]) -> tuple[list[int], np.dtype]:
+    """Their places and their common type, from the `column_kinds` of each partition."""
+    numbers = _fitted({place: _merged(list(kinds)) for place, kinds in enumerate(zip(*partitions, strict=True))}, names)
+    return list(numbers), np.result_type(*numbers.values())
+
+
+def as_numbers(column: Any) -> np.ndarray:
+    """A pandas column that is known to hold numbers, or marks for missing ones."""
+    if column.dtype.kind in "biufc":
+        return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(float, na_value=np.nan)
+    return np.array(
+        [np.nan if is_missing(cell) else _number(cell) for cell in column.to_numpy(object, na_value=None)], float
+    )
 
 
 def from_pandas(frame: Any) -> tuple[np.ndarray, Form]:

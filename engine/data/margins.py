@@ -90,6 +90,50 @@ def as_cells(column: Any) -> list[Any]:
     return [None if gap else text for text, gap in zip(series.astype(str), series.isna(), strict=True)]
 
 
+def common_type(name: str, kinds: list[Any]) -> Any:
+    """The Arrow type that holds a column's values from every part."""
+    import pyarrow as pa
+
+    # Categories in one part may be plain text in another.
+    kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    kinds = [kind for kind in kinds if not pa.types.is_null(kind)] or kinds
+    if any(pa.types.is_string(kind) or pa.types.is_large_string(kind) for kind in kinds) and len(set(kinds)) > 1:
+        return pa.large_string()  # text is then read cell by cell, as in a CSV file
+    if all(pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in kinds):
+        stamps = [kind for kind in kinds if pa.types.is_timestamp(kind)]
+        kinds = [pa.timestamp(kind.unit, stamps[0].tz) for kind in stamps] or kinds
+    if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
+        kinds = [kind for kind in kinds if not pa.types.is_boolean(kind)]
+    try:
+        return pa.unify_schemas([pa.schema([(name, kind)]) for kind in kinds], promote_options="permissive")[0].type
+    except pa.ArrowException as error:
+        raise ValueError(f"its parts disagree on the type of a column: {error}") from error
+
+
+def common_schema(schemas: Sequence[Any]) -> Any:
+    """For parts with the same columns. A column whose types have nothing in common becomes text."""
+    import pyarrow as pa
+
+    schema = schemas[0]
+    for i, name in enumerate(schema.names):
+        kinds = list(dict.fromkeys(each.field(i).type for each in schemas))
+        if len(kinds) > 1:
+            try:
+                kind = common_type(name, kinds)
+            except ValueError:
+                kind = pa.large_string()
+            schema = schema.set(i, pa.field(name, kind))
+    return schema
+
+
+def stacked(parts: Sequence[Any]) -> Any:
+    """Arrow tables with the same columns, one under the other."""
+    import pyarrow as pa
+
+    schema = common_schema([part.schema for part in parts])
+    return pa.concat_tables([part.cast(schema) for part in parts])
+
+
 def of_columns(names: Any, titles: Sequence[str], columns: Sequence[Any], places: list[int]) -> Margins:
     import pyarrow as pa
 

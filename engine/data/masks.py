@@ -11,6 +11,7 @@ from .arrays import is_dask
 from .cautions import DataWarning
 from .datasets import DatasetForm
 from .forms import Axis, Form, PandasForm
+from .sharded import ShardedTable
 from .unfolding import unfolded
 
 SAME_COORDINATE = 1e-3  # of the smallest step: one grid, stored once in float32 and once in float64
@@ -31,7 +32,7 @@ def outlines(form: Form) -> list[Outline]:
         return [outline for member in form.members.values() for outline in outlines(member.form)]
     if isinstance(form, PandasForm):
         return [Outline(form.shape, form.axis, form.axes(), list(form.others))]
-    margins = form.margins()
+    margins = form.head if isinstance(form, ShardedTable) else form.margins()
     return [Outline(form.shape, form.axis, form.axes(), margins.places if margins else [])]
 
 

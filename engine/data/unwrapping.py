@@ -9,6 +9,7 @@ import numpy as np
 from ..kernels.rows import is_sparse, on_gpu
 from . import frames
 from .arrays import Sliced, as_array, as_cupy, is_dask
+from .dask_frames import from_dask, is_dask_frame
 from .forms import AnnDataForm, Form, Origin, TorchForm, XarrayForm, hollow
 from .places import Files, Url, is_url, redacted
 
@@ -81,9 +82,11 @@ def _from_array(X: Any, name: str) -> tuple[Any, Form]:
     return X, Form(tuple(X.shape), dims=tuple(map(str, dims)) if isinstance(dims, tuple) else None, origins=origins)
 
 
-def unwrapped(X: Any, name: str = "X") -> tuple[Any, Form]:
-    """The values of one array or table, in its own dimensions, and its form."""
+def unwrapped(X: Any, name: str = "X", client: Any = None) -> tuple[Any, Form]:
+    """The values of one array or table, in its own dimensions, and its form. `client` is that of a Dask DataFrame."""
     packages = packages_of(X)
+    if is_dask_frame(X):
+        return from_dask(X, client)
     if "pandas" in packages and X.ndim == 2:
         return frames.from_pandas(X)
     if packages & {"polars", "pyarrow"} and hasattr(X, "schema"):

@@ -100,8 +100,27 @@ def observed(mask: Any) -> Any:
 def _check_room(args: Namespace, held: Held) -> None:
     """For a store, which holds a compressed array of X's size."""
     matrix = held.matrix
-    size = (matrix.nnz if is_sparse(matrix) else math.prod(matrix.shape)) * matrix.dtype.itemsize
+    size = (matrix.nnz if is_sparse(matrix) else math.prod(held.form.shape)) * matrix.dtype.itemsize
     check_disk(args.output, size / STORE_COMPRESSION, f"saving an answer for {shown(held.form.shape)} entries")
+
+
+def _by_row_group(args: Namespace, client: Any) -> Held | None:
+    """A local Parquet INPUT that several processes share. None for any other."""
+    if (args.comm is None and client is None) or args.axis or getattr(args, "unstored", None):
+        return None
+    from ..formats.tables.row_groups import is_parquet
+    from . import parquet
+
+    if not together(args, partial(is_parquet, path := args.input.resolve())):
+        return None
+    if client is not None:
+        return parquet.on_workers(path, client, table_options(args), partial(tell, args))
+    with communicator(args.comm) as ranks:
+        share = partial(own_share, name=args.device, threads=args.threads, comm=ranks)
+        found = parquet.on_ranks(path, ranks, share, table_options(args), partial(tell, args))
+    if found:
+        args.rows = found[1]
+    return found and found[0]
 
 
 def read_input(args: Namespace, client: Any, stored: bool = True) -> Held:
@@ -112,7 +131,9 @@ def read_input(args: Namespace, client: Any, stored: bool = True) -> Held:
         raise ValueError("give --mask or --unstored missing, not both")
     reading = {"variable": args.variable, "axis": axis, "unstored": unstored, **table_options(args)}
     check = partial(_check_room, args) if stored and is_first(args) else None
-    held = placed(args, client, partial(open_input, args.input.resolve(), **reading), check)
+    if sharded := _by_row_group(args, client):
+        together(args, lambda: check and check(sharded))
+    held = sharded or placed(args, client, partial(open_input, args.input.resolve(), **reading), check)
     if is_first(args) and not args.quiet and sys.stderr.isatty():  # the summary says it too, but only at the end
         print(f"reading: {read_line(what_was_read(held))}", file=sys.stderr)
     origins = held.form.origins + origins_of(getattr(args, "groups", None), role="groups")

@@ -11,6 +11,7 @@ from ..model.comm import Communicator
 from .job import Job
 
 PIECES, PIECE_BYTES = 16, 1 << 16  # read from each file for its fingerprint
+FOOTER_BYTES = 1 << 13
 FILES = 16  # read in a folder
 OWN_CHOICES = ("threads", "device", "seed", "time_limit", "checkpoint_interval")  # these may differ by rank
 
@@ -51,6 +52,10 @@ def fingerprint(path: Place | Files | None, whole: bool) -> str:
         with file.open("rb") as stream:
             size = os.fstat(stream.fileno()).st_size
             digest.update(str(size).encode())
+            if not whole and stream.read(4) == b"PAR1":  # Parquet's footer has each row group's size and extremes
+                stream.seek(max(0, size - FOOTER_BYTES))
+                digest.update(stream.read())
+                continue
             for offset in range(0, size, PIECE_BYTES if whole else max(PIECE_BYTES, size // PIECES)):
                 stream.seek(offset)
                 digest.update(stream.read(PIECE_BYTES))

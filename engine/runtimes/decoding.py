@@ -34,7 +34,7 @@ def _scratch_free() -> int:
     return shutil.disk_usage(tempfile.gettempdir()).free
 
 
-def _room(shape: tuple[int, int], dtype: np.dtype, free: float) -> np.ndarray:
+def room_for(shape: tuple[int, int], dtype: np.dtype, free: float) -> np.ndarray:
     """In memory if that is plentiful, and else in a temporary file that goes when the array does."""
     size = math.prod(shape) * dtype.itemsize
     if PLENTY * size <= free or not size:
@@ -89,7 +89,7 @@ def decoded_once(x: Any, sharers: int = 1) -> Any:
         return x
     bands, slabs = _grid(x, free)
     coming = ((rows, columns, read_piece(x, rows, columns)) for rows, columns in product(bands, slabs))
-    return _assembled(_room((m, n), x.dtype, free), coming, len(slabs) == 1)
+    return _assembled(room_for((m, n), x.dtype, free), coming, len(slabs) == 1)
 
 
 def cuts_across(matrix: Any, ranks: int) -> bool:
@@ -132,5 +132,5 @@ def exchanged(matrix: Any, own: slice, comm: Communicator) -> np.ndarray:
                 if (got := comm.swap(given.T.astype(dtype, copy=False), peer).T).size:
                     yield within(dealt[peer][0], own, own.start), dealt[peer][1], got
 
-    out = comm.together(partial(_room, (own.stop - own.start, n), dtype, free))
+    out = comm.together(partial(room_for, (own.stop - own.start, n), dtype, free))
     return _assembled(out, coming(), len(slabs) == 1)

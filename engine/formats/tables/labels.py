@@ -12,19 +12,24 @@ from ...data.margins import Margins
 from .table import Table
 
 
-def _of_arrow(table: Table, names: list[str], places: list[int]) -> Margins:
-    beside, about = table.arrow.select(places), table.arrow.schema.pandas_metadata
+def labels_of_arrow(beside: Any, schema: Any, names: list[str], places: list[int], rows: slice, height: int) -> Margins:
+    """`beside` has these `rows` of the columns at these `places`, in a table of this schema and `height`."""
+    about = schema.pandas_metadata
     if about:  # a column of numbers comes back as floats, whatever it was
         about["columns"] = [entry for entry in about["columns"] if entry["field_name"] in beside.column_names]
         run = next((index for index in about["index_columns"] if isinstance(index, dict)), None)
-        labels = np.arange(run["start"], run["stop"], run["step"]) if run else np.arange(0)
-        if run and len(labels) == len(table.arrow) and (run["name"] or (run["start"], run["step"]) != (0, 1)):
+        labels = range(run["start"], run["stop"], run["step"]) if run else range(0)
+        if run and len(labels) == height and (run["name"] or (run["start"], run["step"]) != (0, 1)):
             # pandas keeps a range, such as of years, in the metadata alone.
             field = "__index_level_0__" if run["name"] is None else str(run["name"])
             types = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
             about["columns"].append({"name": run["name"], "field_name": field, **types})
             about["index_columns"] = [field]
-            beside, places = beside.append_column(field, [labels]), [*places, len(table.names)]
+            own = labels[rows]
+            beside, places = (
+                beside.append_column(field, [np.arange(own.start, own.stop, own.step)]),
+                [*places, len(schema)],
+            )
     beside = beside.replace_schema_metadata(about and {"pandas": json.dumps(about)})
     return Margins(margins.plain_names(names), beside, places)
 
@@ -41,7 +46,8 @@ def table_form(table: Table) -> TableForm:
     marks = gap_marks(table, table.numeric)
     form = TableForm(table.values.shape, header={"gaps": marks} if marks else None)
     if table.arrow is not None:
-        return replace(form, kept=_of_arrow(table, names, places))
+        beside, every = table.arrow.select(places), slice(0, len(table.arrow))
+        return replace(form, kept=labels_of_arrow(beside, table.arrow.schema, names, places, every, every.stop))
     if not (table.header or places):
         return form
     titles, columns = [table.names[j] for j in places], [table.columns[j] for j in places]

@@ -3,6 +3,7 @@
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,15 +12,15 @@ import numpy as np
 
 from ...data.marks import GLANCE, identifies
 from ..errors import readable
-from ..kinds import kind_of, parquet_parts
+from ..kinds import kind_of
 from ..limits import ARROW_CELL_BYTES, check_declared, check_table
-from ..readers.pictures import in_order
 from . import delimited
 from .cells import bare, blank, censoring, decimal_votes, is_missing, looks_numeric, mostly_numbers, number, numbers
 from .codes import find_codes
 from .grid import Lines, find_grid, first_few
 from .headers import name_of
 from .keys import is_key
+from .parquet import parquet_dataset
 from .sheets import read_sheet
 
 _GRADE = re.compile(r"\d{1,3}[a-zA-Z]")  # a class or a flat, such as 7b, where no plain number stands beside it
@@ -47,6 +48,8 @@ class Table:
     arrow: Any = None  # a Parquet file's own table, with its types
     index: list[Any] = field(default_factory=list)  # its pandas index
     marks: dict[int, str] = field(default_factory=dict)  # each numeric column's decimal mark
+    step: int = 1  # of a sample: it has every so-manyth row
+    extremes: dict[int, np.ndarray] = field(default_factory=dict)  # and these are the columns' values at their ends
     # What a copy with a few changes needs:
     path: Path = Path()
     container: str = "text"  # as `_container` gives it
@@ -151,7 +154,7 @@ def _is_identifier(table: Table, j: int, values: np.ndarray) -> bool:
         ((values > 19000100) & (values < 21001232) & (values % 100 < 32) & (values % 10000 < 1232)).all()
     )
     ordered = bool((steps >= 0).all() or (steps <= 0).all()) and bool(steps.any())
-    counter = j == 0 and whole and len(steps) > 3 and bool((steps == 1).all())
+    counter = j == 0 and whole and len(steps) > 3 and bool((steps == table.step).all())
     return dates or counter or (bool(_ORDER.fullmatch(name)) and (ordered or (whole and not name)))
 
 
@@ -179,16 +182,28 @@ def _read_column(cells: Any, mark: str) -> _Column | None:
 
 def _drop_codes(table: Table, columns: list[np.ndarray], given: str | None) -> None:
     listed = [number(word, ".") for word in (given or "").split(",")]
-    codes = find_codes(columns) if given is None else [[code for code in listed if code is not None]] * len(columns)
+    ends = [table.extremes.get(j, np.empty(0)) for j in table.numeric]
+    seen = [
+        np.append(values, own[~np.isin(own, values)]) if len(own) else values
+        for values, own in zip(columns, ends, strict=True)
+    ]
+    codes = find_codes(seen) if given is None else [[code for code in listed if code is not None]] * len(columns)
     counts, table.codes = Counter[float](), dict(zip(table.numeric, codes, strict=True))
-    for values, own in zip(columns, codes, strict=True):
-        counts.update(values[np.isin(values, own)].tolist())
+    for values, evidence, own in zip(columns, seen, codes, strict=True):
+        counts.update(evidence[np.isin(evidence, own)].tolist())
         values[np.isin(values, own)] = np.nan
     advice = " (if it is a real value, pass --missing '')" * (given is None)
     table.findings += [f"{count} missing cells coded {code:g}{advice}" for code, count in counts.items()]
 
 
-def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, missing: str | None, keys: bool) -> None:
+def _without(cells: Any, gap_words: Collection[str]) -> Any:
+    return [None if str(cell).strip() in gap_words else cell for cell in cells] if gap_words else cells
+
+
+def _find_numbers(
+    table: Table, decimal: str | None, labels: list[str] | None, missing: str | None, keys: bool, height: int = 0
+) -> None:
+    """`height` is that of the whole table, if this one is a sample."""
     unknown = [name for name in labels or [] if name and name not in table.names]
     if unknown:
         raise ValueError(f"it has no column {unknown[0]!r}; its columns are {', '.join(table.names)}")
@@ -200,7 +215,7 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
     for j, (cells, mark) in enumerate(zip(table.columns, _decimal_marks(table, decimal), strict=True)):
         if table.names[j] in (labels or []) or table.names[j] in table.index:
             continue
-        cells = [None if str(cell).strip() in words else cell for cell in cells] if words else cells
+        cells = _without(cells, words)
         column = _read_column(cells, mark)
         if column is None:
             continue
@@ -222,8 +237,9 @@ def _find_numbers(table: Table, decimal: str | None, labels: list[str] | None, m
         verb = "is not a number; it counts" if len(strays) == 1 else "are not numbers; they count"
         table.problems.append(f"{first_few(strays, '; ')} {verb} as missing")
     others = [name for j, name in enumerate(table.names) if j not in table.marks]
-    table.findings.append(f"{len(table.lines)} rows, {len(found)} numeric columns")
+    table.findings.append(f"{height or len(table.lines)} rows, {len(found)} numeric columns")
     table.findings += [f"passed through as labels: {', '.join(others)}"] * bool(others)
+    table.findings += [f"what follows is counted in a sample of {len(table.lines)} rows"] * (table.step > 1)
     table.findings += [
         f"{count} missing cells marked {mark!r}" if mark else f"{count} empty cells" for mark, count in marks.items()
     ]
@@ -239,46 +255,47 @@ def _check_arrow(path: Path, source: Any) -> None:
     check_table(0, rows * (columns + 1), cell_bytes=ARROW_CELL_BYTES)
 
 
-def _common_type(name: str, kinds: list[Any]) -> Any:
-    """The Arrow type that holds a column's values from every part."""
+def is_plain(kind: Any) -> bool:
+    """Whether an Arrow type is one of NumPy's numbers."""
     import pyarrow as pa
 
-    # Categories in one part may be plain text in another.
-    kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
-    kinds = [kind for kind in kinds if not pa.types.is_null(kind)] or kinds
-    if any(pa.types.is_string(kind) or pa.types.is_large_string(kind) for kind in kinds) and len(set(kinds)) > 1:
-        return pa.large_string()  # text is then read cell by cell, as in a CSV file
-    if all(pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in kinds):
-        stamps = [kind for kind in kinds if pa.types.is_timestamp(kind)]
-        kinds = [pa.timestamp(kind.unit, stamps[0].tz) for kind in stamps] or kinds
-    if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
-        kinds = [kind for kind in kinds if not pa.types.is_boolean(kind)]
-    try:
-        return pa.unify_schemas([pa.schema([(name, kind)]) for kind in kinds], promote_options="permissive")[0].type
-    except pa.ArrowException as error:
-        raise ValueError(f"its parts disagree on the type of a column: {error}") from error
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
 
 
-def _parquet(path: Path) -> Any:
-    """A file or a folder of parts as an Arrow dataset. Left alone, Arrow gives all parts the first one's columns."""
-    import pyarrow as pa
-    from pyarrow import dataset
+def _cells(column: Any) -> Any:
+    return column.to_numpy() if is_plain(column.type) else column.to_pylist()
 
-    parts = [str(part) for part in (in_order(parquet_parts(path)) if path.is_dir() else [path])]
-    layout = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
-    source = dataset.dataset(parts, format="parquet", **layout)
-    schemas = [fragment.physical_schema for fragment in source.get_fragments()]
-    if all(schema.equals(schemas[0]) for schema in schemas):
-        return source
-    kinds: dict[str, list[Any]] = {}
-    for column in dict.fromkeys(column for schema in (source.schema, *schemas) for column in schema):
-        kinds.setdefault(column.name, []).append(column.type)
-    union = pa.schema([(name, _common_type(name, own)) for name, own in kinds.items()], source.schema.metadata)
-    return dataset.dataset(parts, union, format="parquet", **layout)
+
+def _lay_out_arrow(table: Table) -> None:
+    table.header = table.names = list(table.arrow.column_names)
+    table.lines = list(range(1, len(table.arrow) * table.step + 1, table.step))
+    table.index = (table.arrow.schema.pandas_metadata or {}).get("index_columns", [])
+    table.columns = list(map(_cells, table.arrow.columns))
+
+
+def sampled_table(
+    path: Path, sample: Any, step: int, height: int, extremes: dict[int, np.ndarray], **given: Any
+) -> Table:
+    """Every `step`-th row of a Parquet table of this `height`, read as `read_table` would with the `given` options."""
+    table = Table("parquet", path=path, container="parquet", arrow=sample, step=step, extremes=extremes)
+    with readable(path):
+        _lay_out_arrow(table)
+        _find_numbers(table, **given, keys=False, height=height)
+    if table.findings[-1].startswith("what follows"):
+        table.findings.pop()
+    return table
+
+
+def numbers_in(column: Any, mark: str, gap_words: list[str], codes: list[float]) -> np.ndarray:
+    """Of an Arrow column that a sample has shown to hold numbers."""
+    cells = _cells(column) if is_plain(column.type) else _without(_cells(column), gap_words)
+    read = _read_column(cells, mark) if isinstance(cells, list) else None
+    values = read.values if read else numbers(cells, mark) if isinstance(cells, list) else np.array(cells, float)
+    values[np.isinf(values) | np.isin(values, codes)] = np.nan
+    return values
 
 
 def _arrow(path: Path, table: Table) -> None:
-    import pyarrow as pa
     from pyarrow import dataset, feather
 
     if table.kind == "feather":
@@ -288,15 +305,10 @@ def _arrow(path: Path, table: Table) -> None:
             _check_arrow(path, dataset.dataset(path, format="ipc"))
         table.arrow = feather.read_table(path)
     else:
-        source = _parquet(path)
+        source = parquet_dataset(path)
         _check_arrow(path, source)
         table.arrow = source.to_table()
-    table.header = table.names = list(table.arrow.column_names)
-    table.lines = list(range(1, len(table.arrow) + 1))
-    table.index = (table.arrow.schema.pandas_metadata or {}).get("index_columns", [])
-    for column in table.arrow.columns:
-        plain = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
-        table.columns.append(column.to_numpy() if plain else column.to_pylist())
+    _lay_out_arrow(table)
 
 
 def _container(path: Path) -> str:

@@ -11,11 +11,12 @@ import numpy as np
 from ..data.arrays import is_dask
 from ..data.door import Held, admit
 from ..data.forms import Form
+from ..data.sharded import ShardedTable
 from ..runtimes.checkpoint import State
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.job import Job, describe, positive
-from ..runtimes.local import as_measurements, as_warm, communicator, own_rows
+from ..runtimes.local import aligned, as_measurements, as_warm, communicator, own_rows, own_warm
 from ..runtimes.parts import Formula, Part, Shrinkage, Stored, lazy_part
 from ..runtimes.program import Warm, solve
 from ..runtimes.watching import Callback, listening
@@ -53,6 +54,7 @@ def _for_form(job: Job, form: Form) -> Job:
 def solve_on_cluster(held: Held, job: Job, warm_start: Any, coordinator: Coordinator) -> Result:
     X, job = coordinator.adopt(held.matrix), _for_form(job, held.form)
     warm, warm_rows = _spread_warm(warm_start, X.shape)
+    coordinator.stays_small = isinstance(held.form, ShardedTable)
     done = coordinator.run(
         lambda state: partial(_on_worker, job, warm, state), X, held.mask, *warm_rows, sparse=job.sparse
     )
@@ -82,15 +84,16 @@ def run(
             raise ValueError("linear measurements are solved in one process; leave out comm and client")
         measured = as_measurements(X, mask, operator, shape, job)
         X, mask = measured.back_projection(), None
-    held = admit(X, mask, axis, job.unstored)
+    held = admit(X, mask, axis, job.unstored, comm, client)
     if on_cluster(held.matrix, comm, client):
         with listening(callback, progress, bool(job.checkpoint)) as listen:
             coordinator = Coordinator(current_client(client), listen, job, "pcp" if job.constraint else "decompose")
             result = solve_on_cluster(held, job, warm_start, coordinator)
         return warn_of_result(result, stacklevel=4)
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0, bool(job.checkpoint)) as listen:
+        held = aligned(held, ranks)
         rows = own_rows(held, ranks, job, "decompose", warm_start=warm_start is not None)
-        warm = ranks.together(lambda: None if warm_start is None else as_warm(warm_start, rows.shape))
+        warm = None if warm_start is None else own_warm(warm_start, rows, ranks)
         watchers: list[Watcher] = [lambda run, *_: listen(run.history[-1])]
         U, S, s, Vt, facts = solve(rows, ranks, _for_form(job, held.form), watchers, warm, measured=measured)
     formula = Formula(Shrinkage(s[:, None] * Vt, facts["threshold"]), "sparse")

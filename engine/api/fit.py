@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any
 
 from ..data.door import Held, admit, with_errors
+from ..data.sharded import ShardedTable
 from ..formats.stores.fits import Entries
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.fitting import Fitted, fit_rows
 from ..runtimes.job import Job, describe
-from ..runtimes.local import communicator, own_rows
+from ..runtimes.local import aligned, communicator, own_rows
 from ..runtimes.watching import Callback, listening
 from .fitted import Fit, warn_of_fit
 
@@ -30,6 +31,7 @@ def _on_worker(job: Job, rows: Any, comm: Any, reporter: Any) -> tuple[Any, Any]
 
 def fit_on_cluster(held: Held, job: Job, coordinator: Coordinator) -> Fit:
     """After a worker's death it starts again: that costs only a few passes."""
+    coordinator.stays_small = isinstance(held.form, ShardedTable)
     done = coordinator.run(lambda _: partial(_on_worker, job), held.matrix, held.mask, sparse=job.sparse)
     fitted = Fitted(done.arrays["U"], done.arrays["traits"], *done.summary)
     return Fit(fitted, Entries(None, done.X, done.mask, job.sparse), held.form, client=coordinator.client)
@@ -40,6 +42,7 @@ def run_fit(held: Held, job: Job, callback: Callback | None, progress: bool, com
         with listening(callback, progress) as listen:
             return fit_on_cluster(held, job, Coordinator(current_client(client), listen, job, "fit"))
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
+        held = aligned(held, ranks)
         rows = own_rows(held, ranks, job, "fit")
         return Fit(fit_rows(rows, ranks, job, listen), Entries(rows, sparse=rows.sparse), held.form, comm)
 
@@ -89,5 +92,5 @@ def fit(
     limits = {"rank": rank, "max_rank": max_rank, "max_iter": max_iter, "time_limit": time_limit}
     where = {"device": device, "threads": threads, "on_workers": on_workers}
     job = describe(**limits, **where, seed=seed, unstored=unstored, order=order)
-    held, job = known(admit(X, mask, axis, unstored), job, sigma)
+    held, job = known(admit(X, mask, axis, unstored, comm, client), job, sigma)
     return warn_of_fit(run_fit(held, job, callback, progress, comm, client), stacklevel=3)

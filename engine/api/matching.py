@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.dask_frames import DaskFrameForm
 from ..data.datasets import DatasetForm
 from ..data.door import Held, admit
 from ..data.forms import Form, FrameForm, PandasForm
 from ..data.margins import plain_names
+from ..data.stacking import column_names
 from ..monitor.schema import Grid, Schema
 from .result import DataWarning
 
@@ -27,9 +29,21 @@ def listed(names: list[str]) -> str:
     return ", ".join(map(repr, names[:NAMED])) + f" and {len(names) - NAMED} more" * (len(names) > NAMED)
 
 
-def _names(form: Form) -> list[str] | None:
-    labels = form.axes()[1].labels
-    return None if labels is None else list(map(str, plain_names(labels)))
+def _picked(block: np.ndarray, places: list[int]) -> np.ndarray:
+    """These columns, where the one after the last is empty."""
+    return np.column_stack([block, np.full(len(block), np.nan)])[:, places]
+
+
+def _on_the_cluster(held: Held, form: DaskFrameForm, have: list[str], names: list[str]) -> Held:
+    """As `_with_the_same_columns`, for a Dask DataFrame."""
+    import dask.array as da
+
+    matrix = held.matrix if held.mask is None else da.where(held.mask, held.matrix, np.nan).rechunk({1: -1})
+    places = [have.index(name) if name in have else len(have) for name in names]
+    matrix = matrix.map_blocks(_picked, places, chunks=(matrix.chunks[0], (len(names),)), meta=np.empty((0, 0)))
+    own = dict(zip(map(str, plain_names(form.frame.columns)), form.frame.columns, strict=True))
+    numeric, head = [own.get(name, name) for name in names], form.head._replace(names=plain_names(names))
+    return Held(matrix, replace(form, shape=matrix.shape, numeric=numeric, head=head))
 
 
 def _end(label: Any) -> str:
@@ -51,7 +65,7 @@ def _grids(form: Form) -> list[Grid]:
 def schema_of(form: Form, sparse: bool, ordered: bool) -> Schema:
     if form.axis is not None:
         return Schema(None, _grids(form), form.axis, form.axes()[form.axis].name, None, sparse, ordered)
-    names = _names(form)
+    names = column_names(form)
     distinct, marks = names and len(set(names)) == len(names), (form.header or {}).get("gaps", {})
     return Schema(names if distinct else None, sparse=sparse, ordered=ordered, **marks)
 
@@ -117,6 +131,8 @@ def _with_the_same_columns(held: Held, have: list[str], names: list[str]) -> Hel
     form, known = held.form, set(names)
     missing = sorted(known - set(have), key=names.index)
     warn_of_missing(missing, names)
+    if isinstance(form, DaskFrameForm):
+        return _on_the_cluster(held, form, have, names)
     matrix = held.matrix.toarray() if hasattr(held.matrix, "toarray") else np.asarray(held.matrix)
     matrix = matrix if held.mask is None else np.where(held.mask, matrix, np.nan)
     columns, empty = dict(zip(have, matrix.T, strict=True)), np.full(len(matrix), np.nan)
@@ -149,7 +165,7 @@ def _table(X: Any, mask: Any, schema: Schema, features: int) -> Matched:
     held = admit(X, mask, None, "missing" if schema.sparse and hasattr(X, "nnz") else None)
     if held.form.axis is not None:
         raise ValueError(f"the history was a table, but the new data has {len(held.form.shape)} dimensions")
-    have, names = _names(held.form), schema.names
+    have, names = column_names(held.form), schema.names
     if not (have and names):
         if held.matrix.ndim != 2 or held.matrix.shape[1] != features:
             raise ValueError(
@@ -160,7 +176,7 @@ def _table(X: Any, mask: Any, schema: Schema, features: int) -> Matched:
         raise ValueError(f"the new data has two columns named {next(n for n in have if have.count(n) > 1)!r}")
     if set(have) != set(names):
         held = _with_the_same_columns(held, have, names)
-    places = {name: j for j, name in enumerate(_names(held.form) or ())}
+    places = {name: j for j, name in enumerate(column_names(held.form) or ())}
     return Matched(held, np.array([places[name] for name in names]), np.ones(features))
 
 

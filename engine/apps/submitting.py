@@ -91,7 +91,7 @@ def submit(
         raise TypeError("fit does not take warm_start")
     if output is not None and callback is not None:
         raise TypeError("a detached job takes no callback, as it outlives this process; read its handle's `progress`")
-    held, job = known(admit(X, mask, axis, job.unstored), job, sigma)
+    held, job = known(admit(X, mask, axis, job.unstored, client=client), job, sigma)
     if output is None:
         coordinator = Coordinator(current_client(client), lambda _: None, job, method)
         return Attached(_task(method, held, job, warm_start), coordinator, callback, progress)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..data.arrays import as_array, as_block, check_matrix, is_dask
 from ..data.datasets import DatasetForm
 from ..data.door import Held
+from ..data.stacking import check_names, column_names, in_order
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..model.measurements import MeasuredLoss
@@ -45,6 +47,19 @@ def _own_chunks(X: Any, mask: Any, comm: Communicator) -> tuple[Any, Any]:
     return dask.compute(X[rows], None if mask is None else mask[rows], scheduler="synchronous")
 
 
+def aligned(held: Held, comm: Communicator) -> Held:
+    """With its columns in the order of rank 0's, where they have names. Ranks whose names differ are refused."""
+    if comm.size == 1:
+        return held
+    whole = is_dask(held.matrix) or held.form.reading is not None or held.form.several  # all ranks describe it alike
+    own = None if whole or held.matrix.ndim != 2 else column_names(held.form)
+    names = comm.gather(own if own and held.matrix.shape[0] else None)  # no rows show which columns hold numbers
+    named = {rank: each for rank, each in enumerate(names) if each is not None}
+    if named:
+        check_names(named)
+    return comm.together(lambda: held if own is None or not named else in_order(held, own, named[min(named)]))
+
+
 def own_rows(held: Held, comm: Communicator, job: Job, function: str, **facts: Any) -> Rows:
     """X is this rank's rows, to be stacked in rank order, or a Dask array that all ranks describe alike."""
     if job.on_workers is not None:
@@ -68,10 +83,14 @@ def own_rows(held: Held, comm: Communicator, job: Job, function: str, **facts: A
     return Rows([block._replace(start=sum(comm.gather(block.x.shape[0])[: comm.rank]))])
 
 
-def as_warm(guess: Any, shape: tuple[int, int], name: str = "warm_start") -> Warm:
-    """From a Result, a (U, s, Vt) triple or a dense L."""
+def _is_factored(guess: Any) -> bool:
+    return hasattr(guess, "Vt") or (isinstance(guess, tuple) and len(guess) == 3 and np.ndim(guess[0]) == 2)
+
+
+def as_warm(guess: Any, shape: tuple[int, int], name: str = "warm_start", tall: bool = False) -> Warm:
+    """From a Result, a (U, s, Vt) triple or a dense L. The latter is its own U if it is tall, or said to be `tall`."""
     lam_s = getattr(guess, "lam_s", None)
-    if hasattr(guess, "Vt") or (isinstance(guess, tuple) and len(guess) == 3 and np.ndim(guess[0]) == 2):
+    if _is_factored(guess):
         U, s, Vt = map(on_host, guess if isinstance(guess, tuple) else (guess.U, guess.s, guess.Vt))
         found = len(U), Vt.shape[1]
         U = np.nan_to_num(U) if hasattr(guess, "Vt") else U  # cells that are always missing
@@ -80,12 +99,45 @@ def as_warm(guess: Any, shape: tuple[int, int], name: str = "warm_start") -> War
         L = on_host(as_array(guess, name))
         check_matrix(L, name)
         found = L.shape
-        U, V = (L.astype(float), np.eye(shape[1])) if shape[0] >= shape[1] else (np.eye(shape[0]), L.T.astype(float))
+        tall = tall or shape[0] >= shape[1]
+        U, V = (L.astype(float), np.eye(shape[1])) if tall else (np.eye(shape[0]), L.T.astype(float))
     if found != shape:
         raise ValueError(f"{name} has shape {found}, but X has shape {shape}")
     if not (np.isfinite(U).all() and np.isfinite(V).all()):
         raise ValueError(f"{name} holds NaN or infinite values")
     return Warm(U, V, lam_s)
+
+
+def _redealt(U: np.ndarray, count: int, comm: Communicator) -> np.ndarray:
+    """The ranks hold the rows of U in rank order. Each gets the `count` of them that go with its rows of X."""
+    held, wanted = (np.cumsum([0, *comm.gather(size)]) for size in (len(U), count))
+    parts = [U[:0]] * comm.size
+    for turn in range(comm.size):
+        peer = (turn - comm.rank) % comm.size  # in each turn the ranks pair off
+        lo, hi = np.clip(wanted[peer : peer + 2] - held[comm.rank], 0, len(U))
+        parts[peer] = comm.swap(U[lo:hi], peer)
+    return np.concatenate(parts)
+
+
+def own_warm(guess: Any, rows: Rows, comm: Communicator) -> Warm:
+    """For this rank's rows of X. An answer's U may be whole, lazy, or shared out among the ranks in any other way."""
+    if comm.size == 1:
+        return as_warm(guess, rows.shape)
+    count, first = rows.shape[0], rows.blocks[0].start
+    shape = sum(comm.gather(count)), rows.shape[1]
+    if all(comm.gather(hasattr(guess, "Vt") and tuple(getattr(guess, "shape", ())) == shape)):
+        heights = comm.gather(guess.U.shape[0])
+        if set(heights) == {shape[0]}:
+            own = guess.U[first : first + count]
+            U = comm.together(lambda: own.compute(scheduler="synchronous") if is_dask(own) else own)
+        else:
+            U = _redealt(on_host(guess.U), count, comm) if sum(heights) == shape[0] else guess.U
+        guess = SimpleNamespace(U=U, s=guess.s, Vt=guess.Vt, lam_s=getattr(guess, "lam_s", None))
+    warm = comm.together(lambda: as_warm(guess, rows.shape, tall=True))
+    if any(comm.gather(_is_factored(guess))) or shape[0] >= shape[1]:
+        return warm
+    # A dense L that is wide has fewer factors by its rows than by its columns.
+    return Warm(np.eye(count, shape[0], first), np.vstack(comm.gather(warm.U)).T)
 
 
 def as_measurements(b: Any, mask: Any, operator: Any, shape: Any, job: Job) -> MeasuredLoss:

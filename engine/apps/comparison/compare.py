@@ -16,7 +16,7 @@ from ...runtimes.dask.client import current_client, on_cluster
 from ...runtimes.dask.coordinator import Coordinator
 from ...runtimes.fitting import fit_rows
 from ...runtimes.job import Job, describe, one_of
-from ...runtimes.local import communicator, own_rows
+from ...runtimes.local import aligned, communicator, own_rows
 from ...runtimes.program import open_problem
 from ...runtimes.watching import Listener, listening
 from ...solvers.course import SOLVERS
@@ -133,7 +133,7 @@ def compare(
     By default every solver that can run here does. The other arguments are those of `decompose`.
     """
     job = describe(lam_l=lam_l, lam_s=lam_s, time_limit=time_limit, seed=seed, qr=qr, device=device, threads=threads)
-    return race(admit(X, mask), job, solvers, progress, comm, client)
+    return race(admit(X, mask, comm=comm, client=client), job, solvers, progress, comm, client)
 
 
 def race(
@@ -155,4 +155,5 @@ def race(
             program = partial(_on_worker, job, names, truth)
             return Comparison(coordinator.run(lambda _: program, held.matrix, held.mask).summary)
     with communicator(comm) as ranks, listening(None, progress and ranks.rank == 0) as listen:
-        return Comparison(_run(job, names, truth, own_rows(held, ranks, job, "compare", solvers=names), ranks, listen))
+        rows = own_rows(aligned(held, ranks), ranks, job, "compare", solvers=names)
+        return Comparison(_run(job, names, truth, rows, ranks, listen))

@@ -6,7 +6,10 @@ what NumPy has no plain type for is an Arrow stream's bytes there.
 
 import json
 import os
-from typing import Any
+import tempfile
+import weakref
+from collections.abc import Iterable
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +19,7 @@ from ...data.datasets import DatasetForm
 from ...data.forms import Form, XarrayForm
 from ...data.places import Place, Url, is_url
 from ...data.rasters import RasterForm
+from ...data.sharded import ShardedTable
 from ...data.times import has_calendar
 
 GROUP = "labels"
@@ -33,12 +37,30 @@ def plain(attributes: Any) -> dict[str, Any]:
     return json.loads(json.dumps({str(k): v for k, v in attributes.items()}, default=_jsonable, skipkeys=True))
 
 
+class Spooled:
+    """Bytes in a temporary file, as a flat array that is read a run at a time."""
+
+    dtype = np.dtype(np.uint8)
+
+    def __init__(self) -> None:
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.file.seek(0, os.SEEK_END),)
+
+    def __getitem__(self, run: slice) -> np.ndarray:
+        self.file.seek(run.start)
+        return np.frombuffer(self.file.read(run.stop - run.start), self.dtype)
+
+
 class _Packer:
     def __init__(self) -> None:
-        self.arrays: dict[str, np.ndarray] = {}
+        self.arrays: dict[str, Any] = {}
         self.variables: dict[str, Any] = {}
 
-    def _added(self, values: np.ndarray) -> str:
+    def _added(self, values: np.ndarray | Spooled) -> str:
         name = f"{GROUP}/{len(self.arrays)}"
         self.arrays[name] = values
         return name
@@ -50,6 +72,22 @@ class _Packer:
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         return self._added(np.frombuffer(sink.getvalue(), np.uint8))
+
+    def parts(self, parts: Iterable[Any]) -> str:
+        """As `table`, for one that comes in parts. They wait in files until their common types are known."""
+        import pyarrow as pa
+
+        spool, schemas = Spooled(), []
+        with tempfile.TemporaryFile() as waiting:
+            for part in parts:
+                schemas.append(part.schema)
+                with pa.ipc.new_stream(waiting, part.schema) as writer:
+                    writer.write_table(part)
+            waiting.seek(0)
+            with pa.ipc.new_stream(spool.file, schema := margins.common_schema(schemas)) as writer:
+                for _ in schemas:
+                    writer.write_table(pa.ipc.open_stream(waiting).read_all().cast(schema))
+        return self._added(spool)
 
     def values(self, values: Any) -> dict[str, Any]:
         about = {"shape": list(values.shape)}
@@ -98,8 +136,10 @@ class _Packer:
         if isinstance(form, XarrayForm):
             labels = {"dims": list(map(str, form.template.dims)), **self.template(form.template)}
             return {**about, "kind": "labelled", **labels, "context": self.context(form.context)}
-        if found := form.margins():
-            labels = {"names": self.values(found.names), "beside": self.table(found.beside), "places": found.places}
+        if found := form.head if isinstance(form, ShardedTable) else form.margins():
+            names, spread = self.values(found.names), isinstance(form, ShardedTable) and found.beside.num_columns
+            beside = self.parts(cast(ShardedTable, form).label_parts()) if spread else self.table(found.beside)
+            labels = {"names": names, "beside": beside, "places": found.places}
             return {**about, "kind": "table", **labels}
         return {**about, "kind": "raster" if isinstance(form, RasterForm) else "bare"}
 

@@ -13,6 +13,8 @@ import numpy as np
 from ...data.arrays import is_dask
 from ...data.forms import Form
 from ...data.places import Place, Url, on_each, place_of
+from ...data.stacking import portable, stacked
+from ...kernels.rows import cut
 from ...runtimes.local import communicator
 from ..chunks import cut_chunks
 from ..output import shared_stage
@@ -20,7 +22,7 @@ from ..remote import kind_in_place, zarr_store
 from ..remote_output import Stage, staged_store, writing
 from ..signals import held_back
 from .attributes import VERSIONS, check_attributes
-from .labels import packed
+from .labels import Spooled, packed
 
 CHUNK_ENTRIES = 1 << 20
 KEPT_CHUNKS = 3  # of an array, from its last read
@@ -67,7 +69,11 @@ def _create(folder: Path, attributes: dict[str, Any], arrays: dict[str, Any]) ->
         chunks = (max(1, min(shape[0], CHUNK_ENTRIES // row)), row)[: len(shape)]
         codecs: Any = [BloscCodec(cname="lz4", shuffle="noshuffle")] if spread and array.compress else []
         group.create_array(name, shape=shape, chunks=chunks, dtype=array.dtype, compressors=[*codecs, Crc32cCodec()])
-        if not spread and array.size:
+        if isinstance(array, Spooled):
+            writer = _Writer(folder, name)
+            for run in cut(shape[0], chunks[0]):
+                writer[run] = array[run]
+        elif not spread and array.size:
             _Writer(folder, name)[...] = array
 
 
@@ -157,16 +163,17 @@ def save(
     """
     whole, target = shape or (arrays["U"].shape[0], arrays["Vt"].shape[1]), place_of(path)
     with communicator(comm) as ranks, ExitStack() as stack:
+        # Under MPI a form may describe only this rank's rows.
+        own_rows = not all(ranks.gather(form.matrix_shape == whole))
+        forms = ranks.collect(ranks.together(lambda: portable(form))) if own_rows and not form.several else None
 
         def begin() -> Stage:
             sources = [place_of(origin.path) for origin in form.origins]
             if isinstance(target, Url) and (loaded := getattr(form, "store", None)):  # it is still to be read
                 sources.append(loaded.path)
             stage = stack.enter_context(staged_store(target, force, sources))
-            # Under MPI a form may describe only this rank's rows.
-            about, labels = packed(
-                form if form.matrix_shape == whole else Form(whole, origins=form.origins), stage.place
-            )
+            bare = Form(whole, origins=form.origins)
+            about, labels = packed(stacked(forms, whole) if forms else bare if own_rows else form, stage.place)
             head = {"format": kind, "format_version": VERSIONS[kind], "id": uuid.uuid4().hex, "form": about}
             with held_back():
                 _create(stage.folder, {**head, **attributes}, arrays | labels)
@@ -232,11 +239,14 @@ class Store:
         array = self._array(name)
         return _values(self.path, name, array, ...) if array.size else np.zeros(array.shape, array.dtype)
 
-    def scattered(self, name: str, n: int) -> Any:
+    def scattered(self, name: str, n: int, rows: slice = slice(None)) -> Any:
         from scipy.sparse import csr_array
 
-        values, columns, counts = (self.whole(f"{name}_{part}") for part in ("values", "columns", "counts"))
-        return csr_array((values, columns, np.append(0, np.cumsum(counts))), (len(counts), n))
+        starts = np.append(0, np.cumsum(self.whole(f"{name}_counts")))
+        lo, hi, _ = rows.indices(len(starts) - 1)
+        span = slice(int(starts[lo]), int(starts[hi]))
+        values, columns = (self.lazy(f"{name}_{part}")[span] for part in ("values", "columns"))
+        return csr_array((values, columns, starts[lo : hi + 1] - starts[lo]), (hi - lo, n))
 
     def lazy(self, name: str) -> "Lazy":
         return Lazy(self, name, self._array(name))

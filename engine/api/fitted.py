@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..data.arrays import require_memory
+from ..data.arrays import is_dask, require_memory
 from ..data.forms import ALL, Form
 from ..formats.stores import fits, monitors
 from ..formats.stores.store import Annex
@@ -18,7 +18,7 @@ from ..model.principal import PrincipalComponents, moments, principal_axes
 from ..monitor.schema import Watch
 from ..neighbours.learning import Model
 from ..refit.parts import EMPTY, NOISE, PARTS, STATE, UNUSUAL
-from ..runtimes.fitting import Fitted
+from ..runtimes.fitting import Fitted, summarised
 from ..runtimes.job import one_of, share_of, whole
 from ..runtimes.parts import Formula, Part, lazy_part, on_its_gpu, picked
 from ..runtimes.second_stage import LEVEL, SecondStage
@@ -199,7 +199,7 @@ class Fit:
             return self._stage.expected if part == "expected" else partial(self._stage.filled, False, None)
         judge, X = self._fitted.judge, self._X if self._fitted.judge.needs_x(part) else fits.Entries()
         formula, others = Formula(judge, part), (self.U, self._fitted.traits)
-        if self._client is None:
+        if not is_dask(self.U):
             return Part(formula, X.rows, others)
         return lazy_part(formula, X.lazy, X.mask, others, X.sparse).__getitem__
 
@@ -340,7 +340,8 @@ class Fit:
     def pca(self) -> PrincipalComponents:
         """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
         `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube."""
-        of_rows, live = self._fitted.of_rows, self._fitted.judge.traits[:, STATE] != EMPTY
+        of_rows = self._fitted.of_rows or summarised(np.asarray(self._fitted.U), np.asarray(self._fitted.traits))
+        live = self._fitted.judge.traits[:, STATE] != EMPTY
         noise = math.sqrt(of_rows.variance) * math.hypot(*self.column_noise[live].tolist())
         if self._form.axis is None:
             samples, scores, features = of_rows.moments, self.U, np.where(live, self.Vt, np.nan).T
@@ -386,8 +387,8 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds X too, read into memory if it was on disk."""
-        if self._comm is not None or self._client is not None:
-            where = "the ranks of an MPI job" if self._client is None else "the workers of a Dask cluster"
+        if self._comm is not None or is_dask(self.U):
+            where = "the ranks of an MPI job" if self._comm is not None else "the workers of a Dask cluster"
             raise TypeError(f"this Fit cannot be pickled, as its rows lie on {where}; use save() and splitspcp.load()")
         assert self._X.rows is not None
         blocks = [Block(block.start, _loaded(block.x), _loaded(block.mask)) for block in self._X.rows.blocks]

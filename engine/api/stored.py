@@ -1,16 +1,26 @@
 """`load`."""
 
+import numbers
 import os
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ..data.places import place_of
 from ..formats.output import folder_identity, is_being_replaced
 from ..formats.stores import fits, monitors
 from ..formats.stores.attributes import APPLIED, FIT, MODEL, interpreting
+from ..formats.stores.shards import Chunked, OwnRows, Whole
 from ..formats.stores.store import Store
 from ..formats.stores.stored_form import read_form
 from ..kernels.rows import Block, Rows, View
+from ..runtimes.fitting import summarised
+from ..runtimes.job import whole
+from ..runtimes.layout import share
+from ..runtimes.local import communicator
 from ..runtimes.samples import Local
 from .applied import Applied, Lens
 from .fitted import Fit, ModelOnly
@@ -28,19 +38,38 @@ def _applied(store: Store) -> Applied:
     return applied
 
 
-def _answer(store: Store) -> Result | Fit | Applied:
-    if store.kind in (MODEL, APPLIED):
-        return ModelOnly(monitors.load(store)) if store.kind == MODEL else _applied(store)
+Sharding = Callable[[Store, tuple[int, int]], Whole]  # how to read a store whose matrix has this shape
+
+
+def _sliced(S: Any, span: slice) -> Any:
+    return np.asarray(S[span]) if isinstance(S, View) else S[span]
+
+
+def _answer(store: Store, sharding: Sharding | None, comm: Any) -> Result | Fit | Applied:
+    if store.kind == MODEL:
+        return ModelOnly(monitors.load(store))
+    if store.kind == APPLIED:
+        if sharding:
+            raise ValueError(f"{store.path} holds new samples, which only load whole; leave out chunks and comm")
+        return _applied(store)
     facts = dict(store.attributes["fit" if store.kind == FIT else "result"])
-    form = read_form(store, tuple(facts["shape"]))
+    shape = tuple(facts["shape"])
+    form, reader = read_form(store, shape), sharding(store, shape) if sharding else Whole(store)
     if store.kind == FIT:
-        return Fit(*fits.load(store), form)
-    U, s, Vt = map(store.whole, ("U", "s", "Vt"))
-    S = store.scattered("S", len(Vt.T)) if facts.get("scattered") else store.lazy("S")
-    return Result(U, s, Vt, facts, S.__getitem__, form)
+        return Fit(*fits.load(reader), form, comm)
+    s, Vt = map(store.whole, ("s", "Vt"))
+    if facts["measurements"]:  # S is a vector
+        if sharding:
+            raise ValueError(f"{store.path} comes from linear measurements, and only loads whole")
+        S = store.lazy("S")
+    else:
+        S = reader.scattered("S", len(Vt.T)) if facts.get("scattered") else reader.matrix("S")
+    return Result(reader.factor("U"), s, Vt, facts, partial(_sliced, S), form, comm)
 
 
-def load_with_store(path: Any) -> tuple[Result | Fit | Applied, Store]:
+def load_with_store(
+    path: Any, sharding: Sharding | None = None, comm: Any = None
+) -> tuple[Result | Fit | Applied, Store]:
     """If another process replaces the store meanwhile, the new one is read, so that no answer is a mix of two."""
     place = place_of(path)
     for attempt in reversed(range(ATTEMPTS)):
@@ -48,7 +77,7 @@ def load_with_store(path: Any) -> tuple[Result | Fit | Applied, Store]:
         try:
             store = Store(place)
             with interpreting(store.path):
-                answer = _answer(store)
+                answer = _answer(store, sharding, comm)
             if store.is_at(store.path):
                 return answer, store
         except (OSError, ValueError):
@@ -58,6 +87,40 @@ def load_with_store(path: Any) -> tuple[Result | Fit | Applied, Store]:
     raise OSError(f"{place} was replaced each of the {ATTEMPTS} times that it was read")
 
 
-def load(path: str | os.PathLike[str]) -> Result | Fit | Applied:
-    """Open whatever `save` wrote. It needs no X. The factors are read now, and the rest when it is asked for."""
-    return load_with_store(path)[0]
+def _chunked(chunks: Any, store: Store, shape: tuple[int, int]) -> Chunked:
+    from dask.array.core import normalize_chunks
+
+    heights = (
+        chunks[0] if isinstance(chunks, tuple | list) else chunks.get(0, "auto") if isinstance(chunks, dict) else chunks
+    )
+    if isinstance(heights, numbers.Number) and heights != -1:
+        heights = whole("chunks", heights)
+    return Chunked(store, normalize_chunks((heights, -1), shape, dtype=float)[0])
+
+
+def _own_rows(path: Any, comm: Any) -> Result | Fit | Applied:
+    with communicator(comm) as ranks:
+
+        def sharding(store: Store, shape: tuple[int, int]) -> OwnRows:
+            return OwnRows(store, share(shape[0], ranks.rank, ranks.size))
+
+        answer, store = ranks.together(lambda: load_with_store(path, sharding, comm))
+        if len(set(ranks.gather(store.attributes["id"]))) > 1:
+            raise ValueError(f"the ranks have found different answers at {store.path}")
+        if isinstance(answer, Fit) and not isinstance(answer, ModelOnly):
+            fitted = answer._fitted
+            answer._fitted = fitted._replace(of_rows=summarised(fitted.U, fitted.traits, ranks.allreduce))
+    return answer
+
+
+def load(path: str | os.PathLike[str], *, chunks: Any = None, comm: Any = None) -> Result | Fit | Applied:
+    """Open whatever `save` wrote. It needs no X. The factors are read now, and the rest when it is asked for.
+
+    chunks: the rows in a block, or "auto". U and the parts of a fit or a result are then lazy Dask arrays.
+    comm: an mpi4py communicator. Every rank must call this, and gets an even share of the rows, in rank order.
+    """
+    if comm is not None and chunks is not None:
+        raise ValueError("give comm (MPI) or chunks (Dask), not both")
+    if comm is not None:
+        return _own_rows(path, comm)
+    return load_with_store(path, None if chunks is None else partial(_chunked, chunks))[0]

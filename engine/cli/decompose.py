@@ -9,11 +9,11 @@ import numpy as np
 
 from ..api import convex
 from ..api import fit as fitting
-from ..api.applied import Applied
-from ..api.fitted import ModelOnly
 from ..api.stored import load
 from ..apps.sensors import sensor_logs
 from ..data.door import Held
+from ..formats.stores.attributes import FIT, RESULT
+from ..formats.stores.store import Store
 from ..penalties.norms import Groups
 from ..report.saving import MOST_EVENTS, events_of, save_with_report
 from ..runtimes.local import communicator
@@ -82,10 +82,9 @@ def decompose(args: Namespace) -> int:
         if args.groups:
             given["penalty"] = Groups(together(args, lambda: np.asarray(companion(args.groups, held)().matrix)))
         if args.warm_start:
-            warm = given["warm_start"] = together(args, lambda: load(args.warm_start))
-            if isinstance(warm, Applied | ModelOnly):
+            if Store(args.warm_start).kind not in (FIT, RESULT):
                 raise ValueError(f"{args.warm_start} holds no factors to start from")
-            warm.U = warm.U[getattr(args, "rows", slice(None))]
+            given["warm_start"] = load(args.warm_start, comm=args.comm, chunks=where["client"] and "auto")
         result = convex.decompose(held, progress=not args.quiet, **given, **where)
         _note_input(result, held)
         result._facts["command_hash"] = mark

@@ -8,8 +8,11 @@ import numpy as np
 
 from ..api.fitted import Fit
 from ..api.ordering import events_frame
-from ..api.stored import load
+from ..api.stored import load, load_with_store
+from ..data.forms import Form
 from ..data.places import Place
+from ..data.sharded import ShardedTable
+from ..formats.stores.shards import InPlace
 from ..formats.tables.output import write_frame
 
 SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
@@ -29,12 +32,21 @@ def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
     write_frame(folder / "events.csv", events_frame(events[:MOST_EVENTS], fitted._sides, fitted._form))
 
 
+def _saved(store: Any, form: Form) -> Any:
+    """The fit from its new store. Of a sharded table, only the rows and the labels that the page shows are read."""
+    if not isinstance(form, ShardedTable) or form.shape[0] < form.shape[1]:
+        return load(store)
+    saved: Any = load_with_store(store, lambda found, _: InPlace(found))[0]
+    saved._form = form
+    return saved
+
+
 def save_with_report(answer: Fit, output: Place, force: bool, name: str, events: np.ndarray | None) -> None:
     """`name` is X's, for the page's title."""
     from .fit import fit_page
 
     def write_page(store: Any, folder: Path) -> None:
-        saved: Any = load(store)
+        saved = _saved(store, answer._form)
         if events is not None:
             write_events(folder, saved, events)
         (folder / "report.html").write_text(fit_page(name, saved, events), encoding="utf-8")

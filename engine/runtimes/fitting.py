@@ -35,7 +35,7 @@ class Fitted(NamedTuple):
     Vt: np.ndarray
     judge: Judge
     facts: dict[str, Any]
-    of_rows: "RowSummary"
+    of_rows: "RowSummary | None"  # None until it is needed, if one process can reach all rows
     ordered: bool = True  # whether the second stage may use an order
     threads: int | None = None  # that it may use
     second_stage: Model | None = None  # once it has been learnt

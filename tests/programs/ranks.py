@@ -260,6 +260,64 @@ def gpu_aware():
     assert RANK or whole.tolist() == [SIZE] * 3
 
 
+def own_row_groups(folder):
+    import psutil
+
+    from splitspcp.cli import main
+
+    command = ["decompose", folder, "-o", f"{folder}.out", "--force", "-q", "--max-rank", "2", "--max-iter", "2"]
+    for _ in range(2):  # the first run reads the libraries too
+        before = psutil.Process().io_counters().read_chars
+        assert main(command) == 0
+    size = sum(file.stat().st_size for file in os.scandir(folder))
+    assert 0.4 * size < psutil.Process().io_counters().read_chars - before < 0.6 * size
+
+
+def frames_and_stores(folder):
+    """For three ranks, of which the second is empty."""
+    import pandas as pd
+
+    X = planted(500, 12, 2, noise=0.1, missing=0.05)[0]
+    frame = pd.DataFrame(X, pd.date_range("2020", periods=500, name="day")).add_prefix("c").assign(tag="t")
+    rows = [slice(0, 130), slice(0, 0), slice(130, 500)][RANK]
+    own, alone = frame.iloc[rows, :: -1 if RANK else 1], splitspcp.fit(frame)
+    seen = own.select_dtypes("number").notna().to_numpy()
+    fitted = splitspcp.fit(own.fillna(99.0), mask=seen, comm=comm)
+    pd.testing.assert_frame_equal(fitted.cleaned(), alone.cleaned().iloc[rows], atol=0.02, check_like=True)
+    with pytest.raises(ValueError, match="only rank 0 has 'c3'; only rank 2 has 'other'"):
+        decompose(own.rename(columns={"c3": "other"}) if RANK == 2 else own, comm=comm)
+
+    fitted.save(f"{folder}/fit")
+    whole, spread = (splitspcp.load(f"{folder}/fit", comm=each) for each in (None, comm))
+    low = whole.like_input(whole.low_rank())
+    assert list(low["column"]) == list(frame.columns[:-1]) and (low["label 0"] == frame.index.to_numpy()).all()
+    np.testing.assert_allclose(spread.cleaned(), whole.cleaned()[share(500, RANK, SIZE)], atol=1e-6)
+    np.testing.assert_allclose(spread.pca().explained_variance, whole.pca().explained_variance, rtol=1e-5)
+
+    cube = ocean()
+    splitspcp.fit(cube.isel(lat=[slice(0, 3), slice(3, 4), slice(4, None)][RANK]), comm=comm).save(f"{folder}/cube")
+    saved = splitspcp.load(f"{folder}/cube")
+    assert (saved.like_input(saved.low_rank())["lat"] == cube["lat"]).all()
+
+    for name, (data, mine) in {
+        "tall": (X, rows),
+        "wide": (X.T, [slice(0, 5), slice(0, 0), slice(5, 12)][RANK]),
+    }.items():
+        cold = decompose(data[mine], 2.5, 0.1, comm=comm)
+        cold.save(f"{folder}/{name}")
+        loaded = [splitspcp.load(f"{folder}/{name}", **how) for how in ({}, {"comm": comm}, {"chunks": 7})]
+        for start in (*loaded, cold.low_rank()):
+            warm = decompose(data[mine], 2.5, 0.1, warm_start=start, comm=comm)
+            assert warm.converged and warm.iterations < cold.iterations
+
+
+def silence_of_rank_0():
+    from splitspcp.runtimes import heartbeat
+
+    os.environ.update({} if RANK else {"SPCP_SILENCE": "7"})
+    assert heartbeat._allowed_silence(comm) == 7
+
+
 def one_gpu_each():
     os.environ["STANDIN_BUS"] = str(RANK)  # as with --gpus-per-task=1: each sees one GPU, and another one
     assert decompose(uneven(planted(90, 14, 2, noise=0.1)[0]), device="auto", comm=comm).devices == ["cuda"] * SIZE

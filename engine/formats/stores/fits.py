@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.arrays import as_block
+from ...data.arrays import as_block, is_dask
 from ...data.forms import Form
-from ...kernels.rows import Block, Rows, View
+from ...kernels.rows import Rows
 from ...refit.law import Law
 from ...refit.parts import ORDINARY, SPREAD, Judge
-from ...runtimes.fitting import Fitted, summarised
+from ...runtimes.fitting import Fitted
 from ...runtimes.layout import host_values
 from ...runtimes.local import communicator
 from . import fields, store
 from .attributes import FIT
+from .shards import Whole
 from .store import ByRows
 
 
@@ -64,23 +65,27 @@ def save(
     store.save(path, force, FIT, attributes, arrays, form, comm, client, annex)
 
 
-def _from_version_2(rows: np.ndarray, columns: np.ndarray, transposed: bool) -> tuple[np.ndarray, np.ndarray]:
+def _from_version_2(rows: Any, columns: np.ndarray, transposed: bool) -> tuple[Any, np.ndarray]:
     """The traits of versions 1 and 2 lack the spread and the typical error, which their law does not use."""
     sides = [np.insert(traits, SPREAD, 1, axis=1) for traits in (rows, columns)]
     sides[not transposed] = np.insert(sides[not transposed], ORDINARY.start, 1, axis=1)
     return sides[0], sides[1]
 
 
-def load(saved: store.Store) -> tuple[Fitted, Entries]:
+def load(reader: Whole) -> tuple[Fitted, Entries]:
+    saved = reader.store
     facts, model = dict(saved.attributes["fit"]), saved.attributes["model"]
-    U, traits, s, Vt, columns = map(saved.whole, ("U", "row_traits", "s", "Vt", "column_traits"))
+    U, traits = map(reader.factor, ("U", "row_traits"))
+    s, Vt, columns = map(saved.whole, ("s", "Vt", "column_traits"))
     if saved.attributes["format_version"] < 3:
         traits, columns = _from_version_2(traits, columns, model["transposed"])
+        traits = traits.rechunk({1: -1}) if is_dask(traits) else traits
     law = Law(**{name: model[name] for name in Law._fields if name in model})
-    x = saved.scattered("X", len(columns)) if model["sparse"] else View(saved.lazy("X"))
+    x = reader.scattered("X", len(columns)) if model["sparse"] else reader.matrix("X")
     known_errors, widths = model.get("known_errors", False), tuple(model.get("widths", ()))
     judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"], known_errors, widths)
-    fitted = Fitted(U, traits, s, Vt, judge, facts, summarised(U, traits), model.get("ordered", True))
+    fitted = Fitted(U, traits, s, Vt, judge, facts, None, model.get("ordered", True))
     if about := saved.attributes.get(fields.ARRAY):
         fitted = fitted._replace(second_stage=fields.unpacked(about, saved.whole(fields.ARRAY)))
-    return fitted, Entries(Rows([Block(0, x)]), sparse=model["sparse"], stored=True)
+    rows = reader.rows(x)
+    return fitted, Entries(rows, None if rows else x, sparse=model["sparse"], stored=True)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...data import margins
+from ...data.arrays import is_dask
 from ...data.cautions import FILTERS, ignoring
 from ...data.datasets import DatasetForm, Member
 from ...data.forms import ALL, Axis, Form, Origin, TableForm, XarrayForm, hollow
@@ -138,7 +139,9 @@ class StoredForm(Form):
 
     def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
         if isinstance(self._shown, TableForm):
-            return XarrayForm(self.shape, template=self._shown.labels()).dressed(np.asarray(array), rows, units)
+            return XarrayForm(self.shape, template=self._shown.labels()).dressed(
+                array if is_dask(array) else np.asarray(array), rows, units
+            )
         return self._shown.dressed(array, rows, units)
 
     def axes(self) -> list[Axis]:

@@ -1,6 +1,7 @@
 """Which cores and which GPU a rank gets, and how fast they are."""
 
 import math
+import os
 import socket
 import time
 import warnings
@@ -22,6 +23,7 @@ from ..tsqr.links import MpiLink
 from .decoding import PLENTY
 from .job import Job
 from .layout import Layout, on_host
+from .mpi import launchers_cores
 
 SMALL_JOB = 500_000  # entries. Below it NumPy is done before Numba has loaded, let alone compiled
 
@@ -51,6 +53,17 @@ def _cpu(entries: float) -> type[Cpu]:
     return CompiledCpu
 
 
+def _warn_if_bound(near: list[Neighbour]) -> None:
+    """Open MPI binds each rank to one core when there are one or two. It is told when half of the cores then idle."""
+    used, allowed = {core for rank in near for core in rank.cores}, launchers_cores()
+    if len(allowed) >= 2 * len(used) and os.environ.get("OMP_NUM_THREADS") != "1":
+        warnings.warn(
+            f"Open MPI has bound this job to {len(used)} of the machine's {len(allowed)} cores, so the others idle; "
+            "start it with `mpirun --bind-to none`, or pass threads=1 (--threads 1) if that is meant",
+            stacklevel=2,
+        )
+
+
 def choose(job: Job, comm: Communicator, entries: float, x: Any = None) -> tuple[Cpu, Device]:
     """This rank's host and its device, for a job of so many entries. `x` is some of its data."""
     names = (job.device or ("cuda" if on_gpu(x) else "cpu")).split(",")
@@ -62,6 +75,8 @@ def choose(job: Job, comm: Communicator, entries: float, x: Any = None) -> tuple
     )
     near = [other for other in everyone if other.machine == own.machine]
     threads = job.threads or default_threads(sum(bool(own.cores & other.cores) for other in near))
+    if not (job.threads or comm.rank) and kind == "cpu" and "OMPI_COMM_WORLD_SIZE" in os.environ:
+        _warn_if_bound(near)
     host = _cpu(entries)(threads, len(near), job.worker and job.worker.memory)
 
     def device() -> Device:

@@ -25,8 +25,9 @@ _NOTHING = np.empty(0, np.uint8)
 _active = threading.Lock()  # an inner job leaves it to the outer one
 
 
-def _allowed_silence() -> float:
-    text = os.environ.get("SPCP_SILENCE", str(SILENCE))
+def _allowed_silence(comm: Any) -> float:
+    """Rank 0's, since Open MPI does not pass the variable to other hosts."""
+    text = comm.bcast(os.environ.get("SPCP_SILENCE", str(SILENCE)))
     if not text.replace(".", "", 1).isdigit():
         raise ValueError(f"SPCP_SILENCE must be a number of seconds, or 0 for no limit, not {text!r}")
     return float(text)
@@ -109,7 +110,7 @@ def beating(comm: Any) -> Iterator[None]:
     try:
         from mpi4py import MPI
 
-        silence = _allowed_silence()
+        silence = _allowed_silence(comm)
         if not silence or MPI.Query_thread() < MPI.THREAD_MULTIPLE or len(set(_machines(comm))) == 1:
             yield
             return

@@ -2,10 +2,12 @@
 
 import os
 import warnings
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _OF_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")  # srun sets none of these
+_OPEN_MPI = ("mpirun", "mpiexec", "orterun", "orted", "prterun", "prted")  # the parents of its ranks
 SRUN_ADVICE = "start srun with --mpi=pmix (Open MPI) or --mpi=pmi2 (MPICH, Intel MPI); `srun --mpi=list` shows yours"
 
 
@@ -43,6 +45,19 @@ def tasks_without_mpi() -> int:
     """How many tasks srun has started, if it has given them no way to find each other; else 0."""
     tasks = _count("SLURM_STEP_NUM_TASKS")
     return tasks if tasks > 1 and not is_launched() and not _in_slurm_shell() else 0
+
+
+def launchers_cores() -> set[int]:
+    """Under Open MPI's mpirun, the cores that it may use on this machine. Otherwise none."""
+    import psutil
+
+    cores: set[int] = set()
+    with suppress(psutil.Error, OSError, AttributeError):  # it has gone, or this system does not say
+        for parent in psutil.Process().parents() if "OMPI_COMM_WORLD_SIZE" in os.environ else ():
+            cores |= set(cast(Any, parent).cpu_affinity())
+            if parent.name().split(".")[0] in _OPEN_MPI:
+                break
+    return cores
 
 
 def check_launcher() -> None:

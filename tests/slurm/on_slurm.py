@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,6 @@ X = planted(3000, 60, 4, noise=0.1)[0]
 def run(tmp_path):
     np.save(tmp_path / "F0.npy", X)
     np.save(tmp_path / "F1.npy", X[::-1] * 2)
-    (tmp_path / "cluster_configs").symlink_to(CONFIGS)
     return lambda *words, status=0: "".join(finish(start(*words, cwd=tmp_path), status))
 
 
@@ -28,14 +28,53 @@ def assert_right(path, ranks):
     assert r.converged and len(r.devices) == ranks and relative(r.low_rank(), decompose(X).low_rank()) < 1e-3
 
 
-@pytest.mark.parametrize(("script", "tasks"), [("mpi.sbatch", 2), ("dask-mpi.sbatch", 3)])
-def test_the_batch_scripts(script, tasks, run, tmp_path):
-    """Only the number of nodes and of tasks is overridden."""
-    said = run(
-        "sh", "-c", f"sbatch --wait --nodes=1 --ntasks-per-node={tasks} -o log {CONFIGS / script} F0.npy out; cat log"
-    )
-    assert (tmp_path / "out").exists(), said
-    assert_right(tmp_path / "out", 2)
+SCRIPTS = {"mpi.sbatch": 2, "dask-mpi.sbatch": 3}  # and their tasks, for two ranks or workers
+# Each step of the first run takes so long that only the time limit ends it.
+BRAKE = """
+import os, sys, time
+if "SLURM_RESTART_COUNT" not in os.environ and os.path.basename(sys.orig_argv[1]) in ("spcp", "dask-mpi"):
+    from splitspcp.runtimes.checkpoint import Checkpoint
+    Checkpoint.watch = lambda *_: time.sleep(5)
+"""
+
+
+def sbatch(script, name, *flags):
+    """Only the number of nodes and of tasks is overridden, beside the `flags`."""
+    return "sbatch", "--nodes=1", f"--ntasks-per-node={SCRIPTS[script]}", "-o", f"{name}.log", *flags, CONFIGS / script
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_two_of_a_batch_script_at_once(script, run, tmp_path):
+    jobs = [start(*sbatch(script, name, "--wait"), "F0.npy", name, cwd=tmp_path) for name in "ab"]
+    for name, job in zip("ab", jobs, strict=True):
+        assert job.wait(300) == 0, (tmp_path / f"{name}.log").read_text()
+        finish(job)
+        assert_right(tmp_path / name, 2)
+    assert not list(tmp_path.glob("scheduler*"))
+
+
+def test_a_job_that_hits_its_time_limit_is_requeued(run, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(BRAKE)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    solve = "--solver", "admm", "--tol", 1e-9
+    for script in SCRIPTS:
+        run(*sbatch(script, script, "--time=2", "--signal=B:USR1@40"), "F0.npy", f"{script}.out", *solve)
+    deadline = time.monotonic() + 400
+    while run("squeue", "-h") and time.monotonic() < deadline:
+        time.sleep(2)
+    whole = decompose(X, solver="admm", tol=1e-9)
+    for script in SCRIPTS:
+        assert (tmp_path / f"{script}.out").exists(), (tmp_path / f"{script}.log").read_text()
+        assert_right(tmp_path / f"{script}.out", 2)
+        r = load(tmp_path / f"{script}.out")
+        assert r.resumed_from > 0 and r.iterations <= 1.3 * whole.iterations
+
+
+def test_open_mpis_binding_is_noticed(run):
+    command = "-n", 1, "spcp", "fit", "F0.npy", "-o", "out", "--force"
+    mpirun = "env", "-u", "OMP_NUM_THREADS", "/usr/bin/mpirun"
+    assert "--bind-to none" in run(*mpirun, "--bind-to", "hwthread", *command)
+    assert "--bind-to none" not in run(*mpirun, "--bind-to", "none", *command)
 
 
 def test_dask_workers_as_slurm_jobs(run, tmp_path):

@@ -31,7 +31,8 @@ cat > "$SLURM_CONF" <<CONF
 ClusterName=test
 SlurmctldHost=node
 SlurmUser=root
-AuthInfo=socket=$work/munge/socket
+# A requeued job waits until its old credential has expired.
+AuthInfo=socket=$work/munge/socket,cred_expire=10
 MpiDefault=none
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -45,7 +46,7 @@ SlurmctldPidFile=$work/ctld.pid
 SlurmdPidFile=$work/d.pid
 SlurmctldLogFile=$work/ctld.log
 SlurmdLogFile=$work/d.log
-NodeName=node CPUs=64 RealMemory=512000 State=UNKNOWN
+NodeName=node CPUs=128 RealMemory=512000 State=UNKNOWN
 PartitionName=all Nodes=node Default=YES State=UP
 CONF
 slurmctld

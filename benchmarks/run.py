@@ -10,6 +10,7 @@ import cluster
 import common
 import cubes
 import fitting
+import jobs
 import monitoring
 import neighbours
 import peers
@@ -46,6 +47,8 @@ ALL = {
     "startup": scale.startup,
     "cluster": cluster.runtimes,
     "beyond-memory": soak.beyond_memory,
+    "next-job": jobs.next_job,
+    "parquet": jobs.parquet_beyond_memory,
     "cube": cubes.in_a_file,
     "cube-s3": cubes.in_an_object_store,
     "tsqr": cluster.qr,

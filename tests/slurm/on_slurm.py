@@ -94,7 +94,8 @@ def test_open_mpis_own_launcher(run):
 
 
 def test_fit_under_srun(run, tmp_path):
-    run("sh", "-c", 'srun --mpi="$(spcp doctor --srun-plugin)" -n 2 spcp fit F0.npy -o out')
+    said = run("sh", "-c", 'srun --mpi="$(spcp doctor --srun-plugin)" -n 2 spcp fit F0.npy -o out')
+    assert (tmp_path / "out").exists(), said
     fitted = load(tmp_path / "out")
     assert fitted.rank == 4 and len(fitted.devices) == 2
 

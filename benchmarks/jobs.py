@@ -25,7 +25,7 @@ while job.progress is None:
 print(job.id, flush=True)
 time.sleep(300)
 """
-WORKER_BYTES, COLUMNS, FILE_ROWS = 600e6, 100, 50_000
+WORKER_BYTES, COLUMNS, FILE_ROWS = 600e6, 500, 10_000
 
 
 def next_job() -> None:

@@ -168,7 +168,7 @@ def _reserve(rows: Rows, host: Cpu, device: Device, rank: int, contaminated: boo
     if device is host:
         if host.ceiling:
             what = f"fitting {rows.shape[0]}×{rows.shape[1]} at rank {rank} on one worker"
-            needed = (4.0 * numbers + 8.0 * rank) * rows.shape[0]
+            needed = (4.0 * (2 * rank + len(TRAITS) + SCREEN_SCORES.start) + 8.0 * rank) * rows.shape[0]
             require_memory(needed, what, host.free_memory(), "; use more workers, or give each more memory")
         return
     needed = device.reserve(3 * 8.0 * numbers * rows.shape[0], rows, False)

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..data import margins
-from ..data.chunking import PIECE_ENTRIES
 from ..data.door import Held
 from ..formats.tables import row_groups
-from ..formats.tables.row_groups import Evidence, InMemory, Piece
+from ..formats.tables.row_groups import Columns, Evidence, InMemory, Piece
 from ..formats.tables.table import Table
 from ..kernels.limits import free_memory
 from ..kernels.rows import cut
@@ -19,10 +18,13 @@ from ..model.comm import Communicator
 from ..runtimes.decoding import PLENTY, room_for
 
 UNEVEN = 0.25  # of a rank's share: by so much an end of it moves to meet the end of a piece
+FAN_IN = 8  # pieces whose evidence one task merges
+CHUNK_ENTRIES = 1 << 23  # a larger piece is cut into columns, which costs a shuffle and spares the workers' memory
+T = TypeVar("T")
 Tell = Callable[[Table], None]
 
 
-def _released(function: Callable[..., Any], *args: Any) -> Any:
+def _released(function: Callable[..., T], *args: Any) -> T:
     """Arrow keeps the memory that it has freed, which a worker would count against its limit."""
     import pyarrow as pa
 
@@ -30,6 +32,14 @@ def _released(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     finally:
         pa.default_memory_pool().release_unused()
+
+
+def _evidence(pieces: list[Piece], number: int, step: int) -> Evidence:
+    return _released(row_groups.evidence_of, pieces[number], step)
+
+
+def _numbers(pieces: list[Piece], number: int, columns: list[Columns], span: slice) -> np.ndarray:
+    return _released(columns[0].numbers, pieces[number], span)
 
 
 def on_workers(path: Path, client: Any, options: dict[str, Any], tell: Tell) -> Held | None:
@@ -40,18 +50,22 @@ def on_workers(path: Path, client: Any, options: dict[str, Any], tell: Tell) -> 
     pieces = row_groups.pieces_of(path, max(1, len(client.nthreads())))
     if not pieces:
         return None
-    step = row_groups.sampling_step(pieces)
-    tasks = [dask.delayed(partial(_released, row_groups.evidence_of, piece, step))() for piece in pieces]
-    evidence = row_groups.merged(dask.compute(*tasks, scheduler=client))
-    table, columns, form = row_groups.decided(path, pieces, evidence, options)
+    # What all tasks need is in the graph once, and each names its piece by number.
+    opaque = partial(dask.delayed, pure=False, traverse=False)
+    shared, step = opaque(pieces), row_groups.sampling_step(pieces)
+    tasks = [dask.delayed(_evidence)(shared, number, step) for number in range(len(pieces))]
+    while len(tasks) > 1:
+        tasks = [dask.delayed(row_groups.merged)(tasks[run]) for run in cut(len(tasks), FAN_IN)]
+    table, columns, form = row_groups.decided(path, pieces, tasks[0].compute(scheduler=client), options)
     tell(table)
+    decision = opaque([columns])
 
-    def chunk(piece: Piece, span: slice) -> Any:
-        read = dask.delayed(partial(_released, columns.numbers, piece, span))
-        return da.from_delayed(read(), (piece.height, span.stop - span.start), float)
+    def chunk(number: int, span: slice) -> Any:
+        read = dask.delayed(_numbers)(shared, number, decision, span)
+        return da.from_delayed(read, (pieces[number].height, span.stop - span.start), float)
 
-    spans = cut(form.shape[1], max(1, PIECE_ENTRIES // max(piece.height for piece in pieces)))
-    matrix = da.block([[chunk(piece, span) for span in spans] for piece in pieces])
+    spans = cut(form.shape[1], max(1, CHUNK_ENTRIES // max(piece.height for piece in pieces)))
+    matrix = da.block([[chunk(number, span) for span in spans] for number in range(len(pieces))])
     return Held(matrix, row_groups.with_labels_in_place(form, columns, pieces))
 
 
@@ -68,7 +82,8 @@ def _snapped(rows: slice, pieces: list[Piece], ranks: Communicator) -> slice:
 
 def _own_part(piece: Piece, rows: slice) -> InMemory:
     lo, hi = max(rows.start, piece.rows.start), min(rows.stop, piece.rows.stop)
-    return InMemory(piece.read().slice(lo - piece.rows.start, hi - lo), piece.schema, slice(lo, hi))
+    (table,) = piece.read([range(len(piece.schema))])
+    return InMemory(table.slice(lo - piece.rows.start, hi - lo), piece.schema, slice(lo, hi))
 
 
 def on_ranks(

@@ -99,7 +99,7 @@ def write_parts(folder, rows=3000):
 def test_row_groups_read_as_the_whole_table_does(sample, client, tmp_path, monkeypatch):
     monkeypatch.setattr(row_groups, "SAMPLE_CELLS", sample)
     monkeypatch.setattr(row_groups, "FEWEST_ROWS", 100)
-    monkeypatch.setattr(parquet, "PIECE_ENTRIES", sample)
+    monkeypatch.setattr(parquet, "CHUNK_ENTRIES", sample)
     write_parts(tmp_path / "x")
     whole, spread = open_input(tmp_path / "x"), parquet.on_workers(tmp_path / "x", client, OPTIONS, lambda _: None)
     assert np.isnan(whole.matrix[1234, 3]) and spread.matrix.numblocks[0] == 13

@@ -4,7 +4,7 @@ Which columns hold numbers, and which numbers mark gaps, is decided once, as for
 rows from all groups, with each column's extreme values. A table of up to SAMPLE_CELLS is its own sample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,13 +28,16 @@ SAMPLE_CELLS, FEWEST_ROWS = 500_000, 1000
 SLAB_CELLS = 1 << 20  # that are decoded at once, unless one column has more. Arrow holds them about three times
 EXTREMES, REPEATS = 2, 3  # the distinct values at each end of a column that may be codes, and how often each is kept
 PIECES_A_READER = 8  # at least, if the groups allow it, so that the readers' shares come out even
+TURNED_COLUMNS = 8  # that are written into the matrix together: a cache line of each row
 HEAD_ROWS = 20
 
 
 class Piece(NamedTuple):
     """A run of row groups in one file."""
 
-    fragment: Any
+    file: str
+    groups: list[int]
+    partition: Any  # the values that its folders' names give to some columns, as an Arrow expression
     schema: Any  # of the whole table
     rows: slice
 
@@ -42,10 +45,15 @@ class Piece(NamedTuple):
     def height(self) -> int:
         return int(self.rows.stop - self.rows.start)
 
-    def read(self, columns: Sequence[int] | None = None) -> Any:
-        names = None if columns is None else [self.schema.names[j] for j in columns]
-        with readable(Path(self.fragment.path)):
-            return self.fragment.to_table(schema=self.schema, columns=names, use_threads=False)
+    def read(self, choices: Iterable[Sequence[int]]) -> Iterator[Any]:
+        """An Arrow table for each choice of columns."""
+        from pyarrow import dataset, fs
+
+        names, place = self.schema.names, (self.file, fs.LocalFileSystem(), self.partition)
+        with readable(Path(self.file)):
+            fragment = dataset.ParquetFileFormat().make_fragment(*place, row_groups=self.groups)
+            for columns in choices:
+                yield fragment.to_table(schema=self.schema, columns=[names[j] for j in columns], use_threads=False)
 
 
 class InMemory(NamedTuple):
@@ -59,8 +67,8 @@ class InMemory(NamedTuple):
     def height(self) -> int:
         return len(self.table)
 
-    def read(self, columns: Sequence[int] | None = None) -> Any:
-        return self.table if columns is None else self.table.select(columns)
+    def read(self, choices: Iterable[Sequence[int]]) -> Iterator[Any]:
+        return (self.table.select(columns) for columns in choices)
 
 
 def is_parquet(path: Any) -> bool:
@@ -73,26 +81,31 @@ def is_parquet(path: Any) -> bool:
 def pieces_of(path: Path, readers: int) -> list[Piece]:
     """From the files' footers alone. Empty if there are no rows, or if columns cannot be told apart by name."""
     with readable(path):
-        source = parquet_dataset(path)
-        files = [(fragment, [group.num_rows for group in fragment.row_groups]) for fragment in source.get_fragments()]
-        height, width = sum(sum(counts) for _, counts in files), len(source.schema)
+        source, group_rows = parquet_dataset(path)
+        schema = source.schema
+        height, width = sum(map(sum, group_rows)), len(schema)
         check_declared(path, (height, width))
-    if len(set(source.schema.names)) < width:
+    if len(set(schema.names)) < width:
         return []
     most, pieces, first = min(PIECE_ENTRIES // max(width, 1), height // (PIECES_A_READER * readers)), [], 0
-    for fragment, counts in files:
+    for fragment, counts in zip(source.get_fragments(), group_rows, strict=True):
         run: list[int] = []
         for group in np.flatnonzero(counts).tolist() + [-1]:
             size = sum(counts[i] for i in run)
             if run and (group < 0 or size + counts[group] > most):
-                pieces.append(Piece(fragment.subset(row_group_ids=run), source.schema, slice(first, first + size)))
+                pieces.append(
+                    Piece(fragment.path, run, fragment.partition_expression, schema, slice(first, first + size))
+                )
                 first, run = first + size, []
             run.append(group)
     return pieces
 
 
-def _slabs(piece: Piece | InMemory, columns: Sequence[int]) -> list[slice]:
-    return cut(len(columns), max(1, SLAB_CELLS // max(piece.height, 1)))
+def _columns_of(piece: Piece | InMemory, wanted: Sequence[int]) -> Iterator[Any]:
+    """One after the other, decoded a slab at a time."""
+    slabs = cut(len(wanted), max(1, SLAB_CELLS // max(piece.height, 1)))
+    for table in piece.read(wanted[slab] for slab in slabs):
+        yield from table.columns
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:
@@ -119,21 +132,19 @@ def sampling_step(pieces: list[Piece]) -> int:
 def evidence_of(piece: Piece | InMemory, step: int) -> Evidence:
     import pyarrow as pa
 
-    every, rows = range(len(piece.schema)), np.arange(-piece.rows.start % step, piece.height, step)
-    columns, extremes = [], {}
-    for slab in _slabs(piece, every):
-        for j, column in zip(every[slab], piece.read(every[slab]).columns, strict=True):
-            columns.append(column.take(rows))
-            if step > 1 and is_plain(column.type):
-                extremes[j] = _extremes(np.asarray(column.to_numpy(), float))
-    return Evidence(pa.table(columns, schema=piece.schema), extremes)
+    rows, columns, extremes = np.arange(-piece.rows.start % step, piece.height, step), [], {}
+    for j, column in enumerate(_columns_of(piece, range(len(piece.schema)))):
+        columns.append(column.take(rows))
+        if step > 1 and is_plain(column.type):
+            extremes[j] = _extremes(np.asarray(column.to_numpy(), float))
+    return Evidence(pa.table(columns, schema=piece.schema.remove_metadata()), extremes)
 
 
 def merged(found: Sequence[Evidence]) -> Evidence:
     import pyarrow as pa
 
     extremes = {j: _extremes(np.concatenate([each.extremes[j] for each in found])) for j in found[0].extremes}
-    return Evidence(pa.concat_tables([each.sample for each in found]), extremes)
+    return Evidence(pa.concat_tables([each.sample for each in found]).combine_chunks(), extremes)
 
 
 class Columns(NamedTuple):
@@ -148,18 +159,16 @@ class Columns(NamedTuple):
     def numbers(self, piece: Piece | InMemory, span: slice = slice(None)) -> np.ndarray:
         """Of these among the numeric columns."""
         wanted = self.numeric[span]
-        out = np.empty((piece.height, len(wanted)))
-        for slab in _slabs(piece, wanted):
-            columns = zip(wanted[slab], piece.read(wanted[slab]).columns, strict=True)
-            out[:, slab] = np.array(
-                [numbers_in(each, self.marks[j], self.gap_words, self.codes[j]) for j, each in columns]
-            ).T
+        out, columns = np.empty((piece.height, len(wanted))), _columns_of(piece, wanted)
+        for run in cut(len(wanted), TURNED_COLUMNS):
+            values = [numbers_in(next(columns), self.marks[j], self.gap_words, self.codes[j]) for j in wanted[run]]
+            out[:, run] = np.transpose(values)
         return out
 
     def margins(self, piece: Piece | InMemory) -> Margins:
         places = sorted(set(range(len(piece.schema))) - set(self.numeric))
-        names = [piece.schema.names[j] for j in self.numeric]
-        return labels_of_arrow(piece.read(places), piece.schema, names, places, piece.rows, self.height)
+        names, (beside,) = np.take(np.array(piece.schema.names, object), self.numeric).tolist(), piece.read([places])
+        return labels_of_arrow(beside, piece.schema, names, places, piece.rows, self.height)
 
 
 def decided(
@@ -168,7 +177,8 @@ def decided(
     """The sample as a table, for its findings; the decision; and the table's form without its labels."""
     height = int(pieces[-1].rows.stop)
     given = {name: options[name] for name in ("decimal", "labels", "missing")}
-    table = sampled_table(path, evidence.sample, sampling_step(pieces), height, evidence.extremes, **given)
+    sample = evidence.sample.replace_schema_metadata(pieces[0].schema.metadata)
+    table = sampled_table(path, sample, sampling_step(pieces), height, evidence.extremes, **given)
     marks = gap_marks(table, table.numeric)
     about = {"name": path.name, "header": {"gaps": marks} if marks else None, "origins": origins_of(path)}
     columns = Columns(table.numeric, table.marks, table.codes, table.gap_words, height)

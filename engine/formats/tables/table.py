@@ -305,7 +305,7 @@ def _arrow(path: Path, table: Table) -> None:
             _check_arrow(path, dataset.dataset(path, format="ipc"))
         table.arrow = feather.read_table(path)
     else:
-        source = parquet_dataset(path)
+        source = parquet_dataset(path)[0]
         _check_arrow(path, source)
         table.arrow = source.to_table()
     _lay_out_arrow(table)

@@ -51,10 +51,10 @@ def fit(args: Namespace) -> int:
             answer.save(args.output, force=args.force, data=False)
     facts, lines = answer.summary(), describe(answer)
     if events is not None:
-        facts |= {"order": order, "events": len(events)}
+        facts |= {"order": order, "events": events.total}
         lines.append(f"  order        {'; '.join(order or ['none'])}")
-        listed = f"the worst {MOST_EVENTS} of them " if len(events) > MOST_EVENTS else ""
-        lines.append(f"  events       {len(events)}, {listed}in {args.output / 'events.csv'}")
+        listed = f"the worst {MOST_EVENTS} of them " if events.total > MOST_EVENTS else ""
+        lines.append(f"  events       {events.total}, {listed}in {args.output / 'events.csv'}")
     report(
         args,
         facts,

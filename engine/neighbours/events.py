@@ -1,5 +1,7 @@
 """Faults as people speak of them, from the signs of all tiles. Times are positions on a lattice."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .signs import ASTRAY, LEAST_STILL, Signs, records
@@ -129,4 +131,28 @@ def joined(found: list[Signs], entries: int, ordered: bool) -> np.ndarray:
     lasting = np.concatenate([stuck, drifts, _outside(lasting[lasting["kind"] == OFFSET], drifts)])
     far = cells[np.abs(cells["z"]) > spike_limit(entries)]
     events = np.concatenate([lasting, _outside(_spikes(far, ordered), lasting) if len(far) else none])
+    return _worst_first(events)
+
+
+def _worst_first(events: np.ndarray) -> np.ndarray:
     return events[np.argsort(-events["severity"], kind="stable")]
+
+
+class Worst(NamedTuple):
+    events: np.ndarray  # the worst first
+    total: int  # with those that are left out
+
+
+def by_series(found: list[Signs], groups: int) -> list[Signs]:
+    """Dealt out so that all signs of a series are in one group. No event spans two series."""
+    signs = [np.concatenate(parts) for parts in zip(*found, strict=True)]
+    return [Signs._make(part[part["series"] % groups == group] for part in signs) for group in range(groups)]
+
+
+def worst(found: list[Signs], entries: int, ordered: bool, most: int) -> Worst:
+    events = joined(found, entries, ordered)
+    return Worst(events[:most].copy(), len(events))
+
+
+def worst_of_both(first: Worst, second: Worst, most: int) -> Worst:
+    return Worst(_worst_first(np.concatenate([first.events, second.events]))[:most], first.total + second.total)

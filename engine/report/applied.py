@@ -60,5 +60,5 @@ def applied_page(name: str, applied: Applied, facts: dict[str, Any], events: np.
             f"{facts['false_alarms']:.2%} of the history exceeded, in stretches that the model had not seen."
         ),
         (html.heading("What is to blame") + html.table(("column", "share in the alarms"), blamed)) * bool(blamed),
-        event_list(applied, events),
+        event_list(applied, events, len(events)),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..api.fitted import Fit
 from ..kernels.rows import is_sparse
-from ..neighbours.events import SPIKE
+from ..neighbours.events import SPIKE, Worst
 from . import html
 from .cube import cube_pictures
 from .series import event_list, fill_error, series_charts
@@ -118,8 +118,8 @@ def _remarks(fit: Fit) -> list[str]:
     return warnings + [finding for finding in fit.findings if not any(finding in warning for warning in warnings)]
 
 
-def _second_stage(fit: Fit, seen: Examined, events: np.ndarray) -> list[str]:
-    order, sides = fit.order(), fit._sides
+def _second_stage(fit: Fit, seen: Examined, worst: Worst) -> list[str]:
+    order, sides, events = fit.order(), fit._sides, worst.events
     parts = [
         html.paragraph(f"An order was found: {'; '.join(order)}." if order else "No order was used."),
         fill_error(fit) if np.isnan(seen.z).any() else "",
@@ -128,10 +128,10 @@ def _second_stage(fit: Fit, seen: Examined, events: np.ndarray) -> list[str]:
         parts.append(cube_pictures(fit, seen.flagged.sum(axis=0)))
     elif fit._stage.in_time_order or np.any(events["kind"] != SPIKE):
         parts.append(series_charts(fit, events, np.isnan(seen.z), seen.rows))
-    return [*parts, event_list(fit, events)]
+    return [*parts, event_list(fit, events, worst.total)]
 
 
-def fit_page(name: str, fit: Fit, events: np.ndarray | None = None) -> str:
+def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
     """`events` are the second stage's. Without them, the page leaves that stage out."""
     seen, charts, patches = examine(fit), html.figure(10, 3.8), html.figure(10, 4.5)
     left, right = charts.subplots(1, 2)

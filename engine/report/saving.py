@@ -14,18 +14,22 @@ from ..data.places import Place
 from ..data.sharded import ShardedTable
 from ..formats.stores.shards import InPlace
 from ..formats.tables.output import write_frame
+from ..neighbours.events import Worst
 
 SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
 MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which the sparse part holds far better
 
 
-def events_of(answer: Fit) -> np.ndarray | None:
+def events_of(answer: Fit) -> Worst | None:
     """None where the second stage cannot run, or would take far longer than the fit."""
     entries = math.prod(answer.shape)
     too_sparse = answer._X.sparse and entries > max(SPARSEST * answer.observed, DENSE_ENTRIES)
     if answer.status == "interrupted" or answer.Vt.dtype.kind == "c" or too_sparse:
         return None
-    return answer._stage.events(answer.observed)
+    if isinstance(answer._form, ShardedTable):
+        return answer._stage.worst_events(answer.observed, MOST_EVENTS)
+    events = answer._stage.events(answer.observed)
+    return Worst(events, len(events))
 
 
 def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
@@ -41,14 +45,14 @@ def _saved(store: Any, form: Form) -> Any:
     return saved
 
 
-def save_with_report(answer: Fit, output: Place, force: bool, name: str, events: np.ndarray | None) -> None:
+def save_with_report(answer: Fit, output: Place, force: bool, name: str, events: Worst | None) -> None:
     """`name` is X's, for the page's title."""
     from .fit import fit_page
 
     def write_page(store: Any, folder: Path) -> None:
         saved = _saved(store, answer._form)
         if events is not None:
-            write_events(folder, saved, events)
+            write_events(folder, saved, events.events)
         (folder / "report.html").write_text(fit_page(name, saved, events), encoding="utf-8")
 
     answer._save(output, force, write_page)  # type: ignore[arg-type]

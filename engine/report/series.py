@@ -28,12 +28,13 @@ def fill_error(fit: Fit) -> str:
     )
 
 
-def event_list(fit: Fit | Applied, events: np.ndarray) -> str:
-    if not len(events):
+def event_list(fit: Fit | Applied, events: np.ndarray, total: int) -> str:
+    """`events` are the worst of this `total`."""
+    if not total:
         return html.heading("Events") + html.paragraph("No spike, offset, drift or stuck reading was found.")
     frame = events_frame(events[:LISTED], fit._sides, fit._form)
     rows = [(*row[:4], f"{row[4]:+.3g}") for row in frame.itertuples(index=False)]
-    title = f"The worst {len(rows)} of {len(events):,} events" if len(events) > len(rows) else "Events"
+    title = f"The worst {len(rows)} of {total:,} events" if total > len(rows) else "Events"
     return html.heading(title) + html.table(("column", "from", "until before", "kind", "size"), rows)
 
 

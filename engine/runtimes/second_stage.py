@@ -3,12 +3,13 @@
 import math
 import tempfile
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ..neighbours import answers, events, survey, tiling
+from ..neighbours.events import Worst
 from ..neighbours.lattice import ABSENT, Lattice, bridged
 from ..neighbours.learning import Model, learn
 from ..neighbours.patch import Patch, Tile
@@ -21,6 +22,9 @@ T = TypeVar("T")
 LEVEL = 0.95  # of an interval, unless another is asked for
 KEPT_IN_MEMORY = 1 << 25  # entries of a whole part. A larger one is kept in a temporary file
 WASTE = 4  # times the rows that were asked for may be solved, before the whole part is made once and kept
+
+
+GROUP_ENTRIES, MOST_GROUPS = 1 << 22, 128  # whose events one task joins; each batch has a task for each group
 
 
 class Geometry(NamedTuple):
@@ -141,11 +145,24 @@ class SecondStage:
             whole += self._part(("gaps", max_gap), work, span, batches=batches)
         return whole[0]
 
+    def _signs(self, entries: int) -> Work:
+        geometry, limit = self.geometry, events.spike_limit(entries)
+        return partial(answers.fault_signs, self.peers, geometry.columns, geometry.time_down, limit, geometry.ordered)
+
     def events(self, entries: int) -> np.ndarray:
         """Of `events.EVENT`, with positions for times. X has so many observed entries."""
-        geometry, limit = self.geometry, events.spike_limit(entries)
-        work = partial(answers.fault_signs, self.peers, geometry.columns, geometry.time_down, limit, geometry.ordered)
-        return events.joined(self.sheet.collected(work, self._tiled(1)), entries, geometry.ordered)
+        return events.joined(self.sheet.collected(self._signs(entries), self._tiled(1)), entries, self.geometry.ordered)
+
+    def worst_events(self, entries: int, most: int) -> Worst:
+        """On Dask, the workers join the signs of some series each, and the client gets only the `most` worst."""
+        import dask
+
+        assert isinstance(self.sheet, Lazy)
+        groups = min(1 + entries // GROUP_ENTRIES, MOST_GROUPS)
+        join = partial(events.worst, entries=entries, ordered=self.geometry.ordered, most=most)
+        found = self.sheet.regrouped(self._signs(entries), self._tiled(1), groups, events.by_series, join)
+        whole = reduce(dask.delayed(partial(events.worst_of_both, most=most)), found)
+        return cast(Worst, whole.compute(scheduler=self.sheet.client))
 
 
 def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -242,6 +242,16 @@ class Lazy:
             found += [answer for answers in self._computed(*tasks) for answer in answers]
         return found
 
+    def regrouped(
+        self, work: Work, batches: list[Batch], groups: int, split: Callable[..., Any], join: Callable[..., T]
+    ) -> list[Any]:
+        """A delayed `join` of each group's parts, where `split` cuts the answers of a batch into so many `groups`."""
+        import dask
+
+        answers = map(dask.delayed(_without_lines), self._tasks(work, batches))
+        parts = [dask.delayed(split, nout=groups)(each, groups) for each in answers]
+        return [dask.delayed(join)([part[group] for part in parts]) for group in range(groups)]
+
     def part(self, work: Work, batches: list[Batch], layers: int, dtype: np.dtype) -> Any:
         """Layers × the user's rows × columns."""
         import dask

@@ -108,12 +108,25 @@ def test_row_groups_read_as_the_whole_table_does(sample, client, tmp_path, monke
     assert spread.form.names(0, [2999, 5]) == whole.form.names(0, [2999, 5])
 
 
+def test_the_workers_find_the_same_worst_events(client, monkeypatch):
+    monkeypatch.setattr("splitspcp.runtimes.second_stage.GROUP_ENTRIES", 3000)
+    frame = FRAME.copy()
+    frame.iloc[300:380, 5] += 3
+    frame.iloc[500:560, 7] = 0.25
+    stage = fit(dd.from_pandas(frame, 3))._stage
+    every, worst = stage.events(frame.size), stage.worst_events(frame.size, 50)
+    assert worst.total == len(every) > 50 and (worst.events == every[:50]).all()
+
+
 def test_the_command_on_parquet(client, tmp_path):
     write_parts(tmp_path / "x")
     alone = spcp_json("fit", "x", "-o", "alone", cwd=tmp_path)
     for name, flags, ranks in (("dask", ("--scheduler", client.scheduler.address), None), ("mpi", (), 2)):
         facts = spcp_json("fit", "x", "-o", name, *flags, ranks=ranks, cwd=tmp_path)
         assert (facts["read"], facts["rank"], len(facts["devices"])) == (alone["read"], alone["rank"], 2)
+        listed, wanted = (pd.read_csv(tmp_path / each / "events.csv")[:20] for each in (name, "alone"))
+        assert facts["events"] == pytest.approx(alone["events"], rel=0.01)
+        assert len(set(listed["start"]) & set(wanted["start"])) >= 18
         ours, theirs = (f.like_input(f.low_rank()) for f in (load(tmp_path / name), load(tmp_path / "alone")))
         assert ours.coords.to_dataset().identical(theirs.coords.to_dataset()) and abs(ours - theirs).max() < 0.02
 

@@ -15,6 +15,7 @@ except ImportError as error:
     raise ImportError("this needs scikit-learn 1.6 or later: install splitspcp[sklearn]") from error
 
 from ..data.arrays import is_dask
+from ..data.dask_frames import is_dask_frame
 from ..model.principal import moments, principal_axes
 from ..model.projection import Projection
 from ..monitor.components import Scorer, principal_components
@@ -46,6 +47,9 @@ class _Estimator(TransformerMixin, BaseEstimator):
     def _checked(self, X: Any, reset: bool = False) -> Any:
         if not reset:
             check_is_fitted(self)
+        if is_dask_frame(X):
+            validate_data(self, X._meta, reset=reset, skip_check_array=True)
+            return X.to_dask_array(lengths=True)
         if is_dask(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")

@@ -1,6 +1,8 @@
 """A Dask DataFrame as a Dask array of its numbers, and the way back. Its rows never come to the client."""
 
+import zlib
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +13,8 @@ from .forms import ALL
 from .sharded import ShardedTable
 
 HEAD_ROWS = 20  # whose labels show their types, and whether they are dates
-_REORDERING = "Shuffle", "Merge", "P2P", "Sort", "SetIndex"  # in the names of Dask's operations that move rows
+_REORDERING = "Shuffle", "Join", "P2P"  # in the names of the operations that move rows, once Dask has lowered them
+MARKED_ROWS = 64  # of a partition, by which its order is known again
 
 
 def is_dask_frame(X: Any) -> bool:
@@ -28,8 +31,38 @@ def _labels(part: Any, numeric: list[Any], columns: list[int] | None) -> Any:
     return beside if columns is None else beside.select(columns)
 
 
-def _glance(part: Any) -> tuple[int, list[Any], Any]:
-    return len(part), frames.column_kinds(part), part.iloc[:HEAD_ROWS].copy()
+def _order_mark(part: Any) -> int:
+    """Of some rows' index and labels. Floats are left out, as sums may round differently each time."""
+    some = part.iloc[:: 1 + len(part) // MARKED_ROWS]
+    columns = [some.index, *(column for _, column in some.items() if column.dtype.kind not in "fc")]
+    exact = [[cell for cell in column.tolist() if isinstance(cell, str | int | datetime)] for column in columns]
+    return zlib.crc32(repr((len(part), exact)).encode())
+
+
+def _as_before(part: Any, mark: int) -> Any:
+    if _order_mark(part) != mark:
+        raise ValueError(
+            "a partition of the Dask DataFrame has other rows, or another order, each time that it is computed, so its "
+            "labels would part from its numbers; call persist() on the frame first"
+        )
+    return part
+
+
+def _glance(part: Any) -> tuple[int, list[Any], Any, int]:
+    return len(part), frames.column_kinds(part), part.iloc[:HEAD_ROWS].copy(), _order_mark(part)
+
+
+def _delayed(collection: Any, keys: list[Any]) -> list[Any]:
+    """As its `to_delayed`, which lets go of the futures that the collection stands on."""
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+    from distributed import futures_of
+
+    graph, name = collection.__dask_graph__(), keys[0][0]
+    if not isinstance(graph, HighLevelGraph):
+        layer = MaterializedLayer({**graph, **{future.key: future for future in futures_of(collection)}})
+        graph = HighLevelGraph({name: layer}, {name: set()})
+    return [Delayed(key, graph, layer=name) for key in keys]
 
 
 def _numbers(part: Any, numeric: list[Any], dtype: np.dtype) -> np.ndarray:
@@ -89,7 +122,8 @@ class DaskFrameForm(ShardedTable):
         whole = end - first == self.shape[0]
         runs = runs if whole else {part: run for part, run in runs.items() if run.stop > run.start} or {0: slice(0, 0)}
         sizes = tuple(run.stop - run.start for run in runs.values())
-        blocks = da.asarray(array).rechunk((sizes, -1)).to_delayed().ravel()
+        array = da.asarray(array).rechunk((sizes, -1))
+        blocks = _delayed(array, [key for (key,) in array.__dask_keys__()])
         pieces = [
             dask.delayed(_with_numbers)(self.parts[part], run, self.numeric, block)
             for (part, run), block in zip(runs.items(), blocks, strict=True)
@@ -103,7 +137,7 @@ class DaskFrameForm(ShardedTable):
 def _in_a_fixed_order(frame: Any, client: Any) -> Any:
     """After a shuffle, the rows of a partition come in another order each time that it is computed. Its labels would
     then part from its numbers, so such a frame is computed once."""
-    if any(word in type(step).__name__ for step in frame.expr.walk() for word in _REORDERING):
+    if any(word in type(step).__name__ for step in frame.optimize(fuse=False).expr.walk() for word in _REORDERING):
         return frame.persist(scheduler=client) if client is None else client.persist(frame)
     return frame
 
@@ -116,8 +150,9 @@ def from_dask(frame: Any, client: Any) -> tuple[Any, DaskFrameForm]:
     if not frame.columns.is_unique:
         raise ValueError(f"X has two columns named {frame.columns[frame.columns.duplicated()][0]!r}; rename one")
     frame = _in_a_fixed_order(frame, client).optimize()
-    parts = frame.to_delayed()
-    lengths, kinds, heads = zip(*dask.compute(*map(dask.delayed(_glance), parts), scheduler=client), strict=True)
+    parts = _delayed(frame, frame.__dask_keys__())
+    lengths, kinds, heads, marks = zip(*dask.compute(*map(dask.delayed(_glance), parts), scheduler=client), strict=True)
+    parts = list(map(dask.delayed(_as_before), parts, marks))
     filled = [part for part, length in enumerate(lengths) if length]
     if not filled:
         raise ValueError(f"X is empty: its shape is {(0, len(frame.columns))}")

@@ -29,6 +29,7 @@ SLAB_CELLS = 1 << 20  # that are decoded at once, unless one column has more. Ar
 EXTREMES, REPEATS = 2, 3  # the distinct values at each end of a column that may be codes, and how often each is kept
 PIECES_A_READER = 8  # at least, if the groups allow it, so that the readers' shares come out even
 TURNED_COLUMNS = 8  # that are written into the matrix together: a cache line of each row
+GOLDEN, SCRAMBLE = (5**0.5 - 1) / 2, 1_000_003  # the fractions of squares times the first follow no period
 HEAD_ROWS = 20
 
 
@@ -125,14 +126,22 @@ class Evidence(NamedTuple):
 
 
 def sampling_step(pieces: list[Piece]) -> int:
-    """Every so-manyth row is in the sample."""
+    """The sample has one of so many rows."""
     return -(-int(pieces[-1].rows.stop) // max(SAMPLE_CELLS // len(pieces[0].schema), FEWEST_ROWS))
+
+
+def _sampled(rows: slice, step: int) -> np.ndarray:
+    """The sample's among these rows. Its place in each run of `step` rows varies, or a column that is filled once an
+    hour could be missed. It does not depend on how the rows are cut."""
+    runs = np.arange(rows.start // step, -(-rows.stop // step))
+    numbers = runs * step + (np.modf(runs**2 % SCRAMBLE * GOLDEN)[0] * step).astype(int)
+    return numbers[(numbers >= rows.start) & (numbers < rows.stop)]
 
 
 def evidence_of(piece: Piece | InMemory, step: int) -> Evidence:
     import pyarrow as pa
 
-    rows, columns, extremes = np.arange(-piece.rows.start % step, piece.height, step), [], {}
+    rows, columns, extremes = _sampled(piece.rows, step) - piece.rows.start, [], {}
     for j, column in enumerate(_columns_of(piece, range(len(piece.schema)))):
         columns.append(column.take(rows))
         if step > 1 and is_plain(column.type):
@@ -178,7 +187,9 @@ def decided(
     height = int(pieces[-1].rows.stop)
     given = {name: options[name] for name in ("decimal", "labels", "missing")}
     sample = evidence.sample.replace_schema_metadata(pieces[0].schema.metadata)
-    table = sampled_table(path, sample, sampling_step(pieces), height, evidence.extremes, **given)
+    table = sampled_table(
+        path, sample, _sampled(slice(0, height), sampling_step(pieces)), height, evidence.extremes, **given
+    )
     marks = gap_marks(table, table.numeric)
     about = {"name": path.name, "header": {"gaps": marks} if marks else None, "origins": origins_of(path)}
     columns = Columns(table.numeric, table.marks, table.codes, table.gap_words, height)

@@ -48,7 +48,7 @@ class Table:
     arrow: Any = None  # a Parquet file's own table, with its types
     index: list[Any] = field(default_factory=list)  # its pandas index
     marks: dict[int, str] = field(default_factory=dict)  # each numeric column's decimal mark
-    step: int = 1  # of a sample: it has every so-manyth row
+    sampled: bool = False  # whether it has only some of the file's rows
     extremes: dict[int, np.ndarray] = field(default_factory=dict)  # and these are the columns' values at their ends
     # What a copy with a few changes needs:
     path: Path = Path()
@@ -154,7 +154,8 @@ def _is_identifier(table: Table, j: int, values: np.ndarray) -> bool:
         ((values > 19000100) & (values < 21001232) & (values % 100 < 32) & (values % 10000 < 1232)).all()
     )
     ordered = bool((steps >= 0).all() or (steps <= 0).all()) and bool(steps.any())
-    counter = j == 0 and whole and len(steps) > 3 and bool((steps == table.step).all())
+    strides = np.diff(table.lines) if table.sampled and len(values) == len(table.lines) else 1
+    counter = j == 0 and whole and len(steps) > 3 and bool((steps == strides).all())
     return dates or counter or (bool(_ORDER.fullmatch(name)) and (ordered or (whole and not name)))
 
 
@@ -239,7 +240,7 @@ def _find_numbers(
     others = [name for j, name in enumerate(table.names) if j not in table.marks]
     table.findings.append(f"{height or len(table.lines)} rows, {len(found)} numeric columns")
     table.findings += [f"passed through as labels: {', '.join(others)}"] * bool(others)
-    table.findings += [f"what follows is counted in a sample of {len(table.lines)} rows"] * (table.step > 1)
+    table.findings += [f"what follows is counted in a sample of {len(table.lines)} rows"] * table.sampled
     table.findings += [
         f"{count} missing cells marked {mark!r}" if mark else f"{count} empty cells" for mark, count in marks.items()
     ]
@@ -268,18 +269,22 @@ def _cells(column: Any) -> Any:
 
 def _lay_out_arrow(table: Table) -> None:
     table.header = table.names = list(table.arrow.column_names)
-    table.lines = list(range(1, len(table.arrow) * table.step + 1, table.step))
+    table.lines = table.lines or list(range(1, len(table.arrow) + 1))
     table.index = (table.arrow.schema.pandas_metadata or {}).get("index_columns", [])
     table.columns = list(map(_cells, table.arrow.columns))
 
 
 def sampled_table(
-    path: Path, sample: Any, step: int, height: int, extremes: dict[int, np.ndarray], **given: Any
+    path: Path, sample: Any, rows: np.ndarray, height: int, extremes: dict[int, np.ndarray], **given: Any
 ) -> Table:
-    """Every `step`-th row of a Parquet table of this `height`, read as `read_table` would with the `given` options."""
-    table = Table("parquet", path=path, container="parquet", arrow=sample, step=step, extremes=extremes)
+    """These `rows` of a Parquet table of this `height`, read as `read_table` would with the `given` options."""
+    table = Table("parquet", path=path, container="parquet", arrow=sample, extremes=extremes)
+    table.lines, table.sampled = (rows + 1).tolist(), len(rows) < height
     with readable(path):
         _lay_out_arrow(table)
+        for j, ends in extremes.items():
+            if len(ends) and not np.isfinite(table.columns[j]).any():  # its few numbers all lie outside the sample
+                table.columns[j] = np.append(ends, np.full(len(rows), np.nan))[: len(rows)]
         _find_numbers(table, **given, keys=False, height=height)
     if table.findings[-1].startswith("what follows"):
         table.findings.pop()

@@ -21,6 +21,7 @@ def as_row_blocks(rows: Any) -> Any:
     if rows.ndim != 2 or rows.dtype.kind not in "biuf":
         raise ValueError(f"rows must be a real 2-D array, not a {rows.ndim}-D array of {rows.dtype}")
     dtype = np.float32 if rows.dtype == np.float32 else np.float64
+    rows = rows.map_blocks(np.asarray, meta=np.empty((0, 0), rows.dtype))  # without any mask, as a local array is read
     return rows.astype(dtype).rechunk({0: "auto", 1: -1} if rows.numblocks[1] > 1 else rows.chunks)
 
 

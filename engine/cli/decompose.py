@@ -18,7 +18,7 @@ from ..penalties.norms import Groups
 from ..report.saving import MOST_EVENTS, events_of, save_with_report
 from ..runtimes.local import communicator
 from .answers import describe
-from .context import options, report, runtime, together
+from .context import is_first, options, remark, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
 from .resuming import command_hash, is_own_unfinished
 
@@ -66,15 +66,19 @@ def fit(args: Namespace) -> int:
 def decompose_options(args: Namespace) -> dict[str, Any]:
     """The same command goes on over its own unfinished output: from its checkpoint, or else from that output."""
     with communicator(args.comm) as ranks:
+        # The leader of a detached job has it from the command as it was typed.
+        args.command_hash = getattr(args, "command_hash", None) or ranks.decide(partial(command_hash, args))
         goes_on = not args.force and ranks.decide(partial(is_own_unfinished, args))
     if goes_on:
         args.force = True
+        if is_first(args):
+            remark(args, f"going on over the unfinished {args.output}")
         args.warm_start = args.warm_start if args.checkpoint else args.output
     return options(args)
 
 
 def decompose(args: Namespace) -> int:
-    given, mark = decompose_options(args), command_hash(args)
+    given = decompose_options(args)
     if args.detach:
         return _hand_over(args)
     with runtime(args) as where:
@@ -87,7 +91,7 @@ def decompose(args: Namespace) -> int:
             given["warm_start"] = load(args.warm_start, comm=args.comm, chunks=where["client"] and "auto")
         result = convex.decompose(held, progress=not args.quiet, **given, **where)
         _note_input(result, held)
-        result._facts["command_hash"] = mark
+        result._facts["command_hash"] = args.command_hash
         result.save(args.output, force=args.force)
     report(args, result.summary(), [*describe(result), f"  saved to     {args.output}"])
     return 130 if result.status == "interrupted" else 0

@@ -217,6 +217,7 @@ def test_three_workers_and_the_death_of_one(tmp_path):
             job.result(200)
 
 
+@pytest.mark.slow
 def test_tls_cluster_opens_no_port():
     def listening():
         import psutil
@@ -232,6 +233,7 @@ def test_tls_cluster_opens_no_port():
         assert r.converged and during == [before]
 
 
+@pytest.mark.slow
 def test_one_worker():
     with cluster(1) as client:
         check_references(client, 1)
@@ -250,6 +252,7 @@ def test_batch_configs_make_a_job_script(name, directive):
         assert directive in batch.job_script()
 
 
+@pytest.mark.slow
 def test_the_other_configs(tmp_path):
     assert {read_config(path)["kind"] for path in CONFIGS.glob("*.yaml")} == {
         "local",

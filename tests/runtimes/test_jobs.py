@@ -122,6 +122,16 @@ def test_workers_that_do_not_exist(client):
     assert len(decompose(X, client=client, on_workers=9).devices) == 4
 
 
+@pytest.mark.slow
+def test_a_job_that_has_lost_its_workers_stands_in_no_ones_way():
+    with cluster(2) as client:
+        address, pid = min(client.run(os.getpid).items())
+        first = running(submit(X, on_workers=[address], client=client, **ENDLESS))
+        os.kill(pid, signal.SIGKILL)
+        until(lambda: address in (first.summary()["waiting_for"] or ""))
+        assert decompose(X, client=client).converged and first.state == "waiting" and first.cancel()
+
+
 def hold_on(path):
     while os.path.exists(path):
         time.sleep(0.05)

@@ -84,6 +84,7 @@ def test_compare_generates_its_shards(tmp_path):
     assert facts["fit"]["rounds"] > 0 and facts["fit"]["bytes_sent"] > 0
 
 
+@pytest.mark.slow
 def test_both_runtimes_across_network_namespaces():
     script = Path(__file__).parents[2] / "cluster_configs" / "namespaces.sh"
     done = subprocess.run(

@@ -1,5 +1,8 @@
 """Sharded input stays sharded, and a saved answer loads sharded."""
 
+import gc
+
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -11,7 +14,7 @@ from launch import cluster, program, spcp_json
 from problems import planted, relative
 from truths import ratings
 
-from splitspcp import DataWarning, decompose, fit, load, submit
+from splitspcp import DataWarning, RobustPCA, decompose, fit, load, submit
 from splitspcp.cli import main, parquet
 from splitspcp.formats.matrix import open_input
 from splitspcp.formats.tables import row_groups
@@ -52,6 +55,7 @@ def test_a_dask_frames_parts_are_dask_frames(client, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_uneven_shuffled_and_textual_partitions(client, tmp_path):
     frame = FRAME.reset_index(drop=True).assign(key=np.random.default_rng(0).permutation(900))
     frame["c0"] = [str(value) if value == value and i > 200 else "n/a" for i, value in enumerate(frame["c0"])]
@@ -77,8 +81,32 @@ def test_uneven_shuffled_and_textual_partitions(client, tmp_path):
         assert fit(dd.from_pandas(frame.drop(columns="key"), 6)).shape == (900, 19)
 
 
+def test_the_parts_outlive_their_answer(client):
+    for lazy in (dd.from_pandas(FRAME, 2), dd.from_pandas(FRAME.reset_index(), 2).set_index("c0")):
+        cleaned = fit(lazy.fillna({"c1": 0})).cleaned()
+        gc.collect()
+        assert len(cleaned.compute()) == 900
+
+
+def test_labels_never_part_from_their_rows(client):
+    frame = pd.DataFrame(np.nan_to_num(X)).add_prefix("c")
+    with dask.config.set({"dataframe.shuffle.method": "disk"}):
+        filled = dd.from_pandas(frame.assign(g=np.arange(900) % 7), 12).groupby("g")[list(frame)].ffill()
+        low = fit(filled).low_rank().compute()
+    assert np.median(abs(low - frame.loc[low.index]), axis=1).max() < 0.5
+    with pytest.raises(ValueError, match="call persist"):
+        fit(dd.from_pandas(frame, 2).map_partitions(lambda part: part.sample(frac=1)))
+
+
+def test_the_estimator_takes_a_dask_frame(client):
+    numbers = dd.from_pandas(FRAME.drop(columns="site"), 2)
+    model = RobustPCA(2.5, 0.1).fit(numbers)
+    assert list(model.feature_names_in_) == list(numbers.columns) and isinstance(model.transform(numbers), da.Array)
+
+
 def write_parts(folder, rows=3000):
-    """With a counter, a hive key, numbers as text, a type that differs by part, and a code that one cell holds."""
+    """With a counter, a hive key, numbers as text, a type that differs by part, and a code that one cell holds.
+    Some columns show their nature only in some rows."""
     values = planted(rows, 12, 2, noise=0.1)[0]
     values[1234, 3] = -9999
     frame = (
@@ -87,6 +115,8 @@ def write_parts(folder, rows=3000):
         .assign(c1=lambda f: f.c1.astype(str), tag=lambda f: "r" + f.index.astype(str))
     )
     frame.insert(0, "counter", np.arange(rows))
+    frame["hourly"], frame["rare"] = np.where(frame.index % 6 == 3, values[:, 0], np.nan), np.nan
+    frame.loc[1500, "rare"], frame["status"] = 0.5, np.where(frame.index % 3, "ok", "1")
     for i, lo in enumerate(range(0, rows, 700)):
         (folder / f"day={i}").mkdir(parents=True)
         part = frame.iloc[lo : lo + 700].astype({"c5": "f4" if i else "f8"})
@@ -153,7 +183,7 @@ def test_tsqr_and_rsvd_of_a_dask_array(chunks, client):
     lazy = da.from_array(A, chunks)
     (Q, R), (q, r) = tsqr(lazy), tsqr(A)
     assert isinstance(Q, da.Array) and relative(Q.compute(), q) < 1e-10 and relative(R, r) < 1e-10
-    assert relative(tsqr(lazy, compute_q=False)[1], r) < 1e-10
+    assert relative(tsqr(da.ma.masked_greater(lazy, 7), compute_q=False)[1], r) < 1e-10
     (U, s, Vt), (u, values, vt) = rsvd(lazy, 3, power=1), rsvd(A, 3, power=1)
     assert isinstance(U, da.Array) and relative((U * s).compute() @ Vt, (u * values) @ vt) < 1e-8
 

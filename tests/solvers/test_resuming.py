@@ -87,6 +87,7 @@ def test_only_its_own_unfinished_output_is_continued(tmp_path):
     command = "decompose", "x.npy", "-o", "out", "--lam-l", 1, "--max-iter", 3
     first = spcp_json(*command, cwd=tmp_path)
     assert "exists" in spcp(*command, "--lam-s", 0.1, status=2, cwd=tmp_path)[1]
+    assert "exists" in spcp(*command, "--warm-start", "other", status=2, cwd=tmp_path)[1]
     assert spcp_json(*command, cwd=tmp_path)["objective"] < first["objective"]
     np.save(tmp_path / "x.npy", 2 * X)
     assert "exists" in spcp(*command, status=2, cwd=tmp_path)[1]

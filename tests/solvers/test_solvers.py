@@ -27,6 +27,7 @@ def test_reference_optima(name, solver):
     assert abs(r.rank - (reference.rank or r.rank)) <= 1 + 0.05 * r.rank
 
 
+@pytest.mark.slow
 def test_the_papers_rank_bound_is_too_low():
     with pytest.warns(ConvergenceWarning, match="raise max_rank"):
         r = decompose(matrix("synthetic"), 2.95, 0.1, max_rank=200)

@@ -165,7 +165,8 @@ def claim(job_id: str, wanted: Wanted, scheduler: Any) -> Claim:
         addresses = ", ".join(sorted(worker.address for worker in workers))
         raise ValueError(f"the cluster has no worker named {min(unknown)!r}; its workers are {addresses}")
 
-    others = [each for each in records.values() if each is not own and each["queued"]]
+    # One that has lost all its workers stands in no one's way.
+    others = [each for each in records.values() if each is not own and each["queued"] and each["held"] != []]
     ahead = [each for each in others if each["held"] or each["queued"] < own["queued"]]
     free, holders = [worker.address for worker in workers], dict[str, str]()
     for other in sorted(ahead, key=lambda each: (not each["held"], each["queued"])):
@@ -183,8 +184,8 @@ def claim(job_id: str, wanted: Wanted, scheduler: Any) -> Claim:
     if blocked and own["held"] is None:
         return Claim(None, blocked[0])
     granted = [address for address in asked if address not in holders]
-    own["held"] = granted or own["held"]
-    return Claim(granted)
+    own["held"] = granted if granted or own["held"] is not None else None
+    return Claim(granted, blocked[0] if blocked else None)
 
 
 def release(job_id: str, scheduler: Any) -> None:

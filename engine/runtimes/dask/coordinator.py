@@ -75,7 +75,7 @@ class Coordinator(Session):
                         order = remote.Order(program(self.state), uuid.uuid4().hex, data.scratch, sparse)
                         return Done(*self._attempt(order, data.place(), data.arrays[0].chunks[0]), *data.for_parts())
                     except WorkerLost as error:
-                        cause = str(error)
+                        cause, self.news["state"] = str(error), board.WAITING
                         self.pause(0.2 * (attempt + 1))
         raise RuntimeError(f"gave up after losing a Dask worker {ATTEMPTS} times; are they out of memory? ({cause})")
 

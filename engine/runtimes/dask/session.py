@@ -33,6 +33,7 @@ class Session:
         self.cancelled, self.woken, self.had_workers = False, threading.Event(), False
         self.stop: str | None = None
         self.held: list[str] | str | None = None  # the workers, during its turn
+        self.behind: str | None = None  # a job that holds the workers which would replace lost ones
         self.news: dict[str, Any] = {}  # for the next post
         self.posted = self.looked = time.monotonic()
         self.reason: str | None = None  # what it waits for
@@ -83,7 +84,8 @@ class Session:
         if not isinstance(self.held, list):
             return threads
         if not self.held or not set(self.held) <= set(threads):
-            self.held = self.ticket.ask(board.claim, self.wanted).workers or []
+            claim = self.ticket.ask(board.claim, self.wanted)
+            self.held, self.behind = claim.workers or [], claim.behind
         return {address: count for address, count in threads.items() if address in self.held}
 
     def adapts(self) -> bool:
@@ -92,11 +94,16 @@ class Session:
     def workers(self) -> dict[str, int]:
         """Each one's threads. The first may take hours in a batch queue; a replacement gets WORKER_WAIT."""
         while not (threads := self._allowed()):
-            waited = self.waits_for("a Dask worker", QUIET_WAIT)
+            if self.behind:
+                self.waits_for(f"another job, {self.behind}, to free its workers")
+                self.pause(GLANCE)
+                continue
+            named = f" among {', '.join(self.wanted)}" if isinstance(self.wanted, tuple) else ""
+            waited = self.waits_for(f"a Dask worker{named}", QUIET_WAIT)
             if internals.is_scaled_to_zero(self.client.cluster) and not self.adapts():
                 raise RuntimeError("the Dask cluster has no workers; scale it up")
             if self.had_workers and waited > WORKER_WAIT:
-                raise RuntimeError(f"the Dask cluster lost all its workers, and none came in {WORKER_WAIT:g} s")
+                raise RuntimeError(f"the Dask cluster lost all its workers{named}, and none came in {WORKER_WAIT:g} s")
             self.pause(GLANCE)
         self.had_workers = True
         return threads
@@ -135,7 +142,7 @@ class Session:
             while (claim := self.ticket.ask(board.claim, self.wanted)).workers is None:
                 self.waits_for(f"another job, {claim.behind}, to free its workers")
                 self.pause(GLANCE)
-            self.held = claim.workers
+            self.held, self.behind = claim.workers, None
             self.waits_for(None)
             yield
         finally:

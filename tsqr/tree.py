@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .leaves import DeviceLeaves, Leaf, Leaves
-from .links import Link, broadcast, connect, family
+from .links import Link, broadcast, family
 
 
 def library_of(array: Any) -> Any:
@@ -52,20 +52,3 @@ def factor(rows: Any, link: Link, threads: int | None = None, with_q: bool = Tru
         link.send(C[mine:], child)
         C = C[:mine]
     return own.apply(C), R
-
-
-def tsqr(rows: Any, comm: Any = None, *, compute_q: bool = True, threads: int | None = None) -> tuple[Any, Any]:
-    """The thin QR of the matrix that all ranks' `rows` make when stacked in rank order.
-
-    Returns this rank's rows of Q (None without `compute_q`) and R, which has a non-negative diagonal
-    and is the same on every rank. A rank may hold any number of rows, or none. `comm` is an mpi4py
-    communicator, or None for one process. float32 stays float32; all else becomes float64.
-
-    Without `comm`, a Dask array is factored on its cluster, and Q is a Dask array.
-    """
-    from . import lazy  # it stands on this module
-
-    if comm is None and lazy.is_lazy(rows):
-        return lazy.lazy_tsqr(lazy.as_row_blocks(rows), threads, compute_q)
-    with connect(comm) as link:
-        return factor(as_real_matrix(rows), link, threads, compute_q)

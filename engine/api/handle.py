@@ -14,8 +14,8 @@ from ..runtimes.dask import board
 from ..runtimes.dask.client import off_the_pool, standing_client
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.dask.detached import forget
-from ..runtimes.dask.session import BRIEF_WAIT, GLANCE, log
 from ..runtimes.dask.ticket import Ticket
+from ..runtimes.dask.waiting import BRIEF_WAIT, GLANCE, log
 from ..runtimes.watching import Callback, listening
 from .fitted import Fit, warn_of_fit
 from .result import warn_of_result

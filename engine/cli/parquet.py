@@ -15,6 +15,7 @@ from ..formats.tables.table import Table
 from ..kernels.limits import free_memory
 from ..kernels.rows import cut
 from ..model.comm import Communicator
+from ..runtimes.dask.waiting import computed
 from ..runtimes.decoding import PLENTY, room_for
 
 UNEVEN = 0.25  # of a rank's share: by so much an end of it moves to meet the end of a piece
@@ -56,7 +57,7 @@ def on_workers(path: Path, client: Any, options: dict[str, Any], tell: Tell) -> 
     tasks = [dask.delayed(_evidence)(shared, number, step) for number in range(len(pieces))]
     while len(tasks) > 1:
         tasks = [dask.delayed(row_groups.merged)(tasks[run]) for run in cut(len(tasks), FAN_IN)]
-    table, columns, form = row_groups.decided(path, pieces, tasks[0].compute(scheduler=client), options)
+    table, columns, form = row_groups.decided(path, pieces, computed(tasks[0], client), options)
     tell(table)
     decision = opaque([columns])
 

@@ -15,6 +15,7 @@ from ..neighbours.learning import Model, learn
 from ..neighbours.patch import Patch, Tile
 from ..neighbours.peers import MOST_SENSORS, Peers, learn_peers
 from ..neighbours.prediction import Widths, calibrated
+from .dask.waiting import computed
 from .devices import SMALL_JOB
 from .sheets import Lazy, Resident, Work
 
@@ -162,7 +163,7 @@ class SecondStage:
         join = partial(events.worst, entries=entries, ordered=self.geometry.ordered, most=most)
         found = self.sheet.regrouped(self._signs(entries), self._tiled(1), groups, events.by_series, join)
         whole = reduce(dask.delayed(partial(events.worst_of_both, most=most)), found)
-        return cast(Worst, whole.compute(scheduler=self.sheet.client))
+        return cast(Worst, computed(whole, self.sheet.client))
 
 
 def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

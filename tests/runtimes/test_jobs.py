@@ -15,7 +15,7 @@ from launch import cluster, finish, spcp, spcp_json, start, until
 from problems import planted, relative
 
 from splitspcp import attach, decompose, fit, load, pcp, submit
-from splitspcp.runtimes.dask import placement, session
+from splitspcp.runtimes.dask import placement, waiting
 
 X = planted(600, 40, 3, noise=0.1, missing=0.05)[0]
 ENDLESS = {"lam_l": 2.5, "lam_s": 0.1, "solver": "frank-wolfe", "max_iter": 10**8}
@@ -152,7 +152,7 @@ def set_paused(paused, dask_worker):
 
 
 def test_a_worker_that_stays_paused_is_named_and_then_refused(client, caplog, monkeypatch):
-    monkeypatch.setattr(session, "PAUSED_WAIT", 2.5)
+    monkeypatch.setattr(waiting, "PAUSED_WAIT", 2.5)
     address = max(client.nthreads())
     client.run(set_paused, True, workers=[address])
     try:
@@ -163,6 +163,20 @@ def test_a_worker_that_stays_paused_is_named_and_then_refused(client, caplog, mo
         assert len(decompose(X, client=client, on_workers=3).devices) == 3
     finally:
         client.run(set_paused, False)
+
+
+def test_saving_does_not_hang_on_paused_workers(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(waiting, "PAUSED_WAIT", 1.5)
+    r = decompose(X, client=client)
+    client.run(set_paused, True)
+    try:
+        until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running)))
+        with pytest.raises(MemoryError, match="paused worker"):
+            r.save(tmp_path / "out")
+    finally:
+        client.run(set_paused, False)
+    r.save(tmp_path / "out")
+    assert load(tmp_path / "out").converged
 
 
 def test_what_the_workers_cannot_hold_is_refused(client):

@@ -15,6 +15,7 @@ from ...data.forms import Form
 from ...data.places import Place, Url, on_each, place_of
 from ...data.stacking import portable, stacked
 from ...kernels.rows import cut
+from ...runtimes.dask.waiting import computed
 from ...runtimes.local import communicator
 from ..chunks import cut_chunks
 from ..output import shared_stage
@@ -200,7 +201,9 @@ def save(
             if isinstance(rows, ByRows) and all(rows.shape):
                 array = ranks.together(lambda name=name: _Writer(folder, name))  # type: ignore[misc]
                 if is_dask(rows.read(slice(0, 0))):
-                    rows.read(slice(None)).rechunk(array.chunks).store(array, lock=False, scheduler=client)
+                    computed(
+                        rows.read(slice(None)).rechunk(array.chunks).store(array, lock=False, compute=False), client
+                    )
                 else:
                     _write_rows(array, rows.read, ranks.gather(rows.held), ranks)
         ranks.together(finish if ranks.rank == 0 else lambda: None)

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from .client import LOOPBACK, unchanged_environment
-from .session import QUIET_WAIT, log
+from .session import QUIET_WAIT
+from .waiting import log
 
 KINDS = {  # module, class, and what installs them
     "local": ("distributed", "LocalCluster", "distributed"),

@@ -11,8 +11,8 @@ from contextlib import suppress
 from typing import Any
 
 from . import board, internals
-from .session import GLANCE
 from .ticket import Ticket, new_id
+from .waiting import GLANCE
 
 Work = Callable[[Any], dict[str, Any]]  # of a client. It saves the answer, and returns `facts` and `lines` about it
 LEADER_PRIORITY = 1000  # it gives its thread back at once

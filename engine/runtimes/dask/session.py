@@ -1,6 +1,5 @@
 """Waiting on a cluster whose workers may die at any moment. No wait here is both silent and endless."""
 
-import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -11,55 +10,27 @@ from typing import Any
 from ..watching import Listener
 from . import board, internals
 from .ticket import Ticket
+from .waiting import GLANCE, Waiting
 
 WORKER_WAIT = 60.0  # seconds for a lost worker's replacement, when it was the last
 QUIET_WAIT = 5.0  # seconds without a worker before we say so
-GLANCE = 0.2  # seconds between two looks at the cluster, at most
-BRIEF_WAIT = 1.0  # seconds for another job, or for a busy or a paused worker, before we say so
-PAUSED_WAIT = 30.0  # seconds for an idle worker that is paused. Spilling has long had its chance by then
 POSTING = 0.25  # seconds between two posts on the board, each of which also asks whether the job is cancelled
-log = logging.getLogger("splitspcp")
 
 
 class WorkerLost(RuntimeError):
     pass
 
 
-class Session:
+class Session(Waiting):
     ticket: Ticket  # while a job runs
 
     def __init__(self, client: Any, listen: Listener, wanted: board.Wanted = None) -> None:
-        self.client, self.listen, self.wanted = client, listen, wanted
+        super().__init__(client)
+        self.listen, self.wanted = listen, wanted
         self.cancelled, self.woken, self.had_workers = False, threading.Event(), False
         self.stop: str | None = None
-        self.held: list[str] | str | None = None  # the workers, during its turn
         self.behind: str | None = None  # a job that holds the workers which would replace lost ones
-        self.news: dict[str, Any] = {}  # for the next post
-        self.posted = self.looked = time.monotonic()
-        self.reason: str | None = None  # what it waits for
-        self.since, self.said = 0.0, set[str]()
-
-    def waits_for(self, reason: str | None, patience: float = BRIEF_WAIT) -> float:
-        """Note it on the board, and say it once after `patience`. Returns for how long this has been the reason."""
-        if reason != self.reason:
-            self.reason, self.since, self.news["waiting_for"] = reason, time.monotonic(), reason
-        waited = time.monotonic() - self.since
-        if reason and waited >= patience and reason not in self.said:
-            log.warning("splitspcp is waiting for %s", reason)
-            self.said.add(reason)
-        return waited
-
-    def watch_for_obstacles(self, futures: list[Any]) -> None:
-        """Now and then, while these are not done."""
-        if time.monotonic() < self.looked + BRIEF_WAIT:
-            return
-        keys, among = [future.key for future in futures], self.held if isinstance(self.held, list) else None
-        found, self.looked = board.ask(self.client, board.obstacle, keys, among), time.monotonic()
-        if self.waits_for(found and found.words) > PAUSED_WAIT and found and found.stuck:
-            raise MemoryError(
-                f"gave up waiting for {found.words}; give the workers more memory, load X in smaller chunks, "
-                "or hold the job to other workers with on_workers (--on-workers)"
-            )
+        self.posted = time.monotonic()
 
     def pause(self, seconds: float, running: bool = False) -> None:
         self.stop = self.stop or self.listen(None)

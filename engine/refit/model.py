@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.entries import squared
-from ..kernels.fitting.problem import AMPLE_FREEDOM, EVEN_STEP_TOLERANCE, STEP_TOLERANCE, TINY, RowModel
+from ..kernels.fitting.problem import EVEN_STEP_TOLERANCE, STEP_TOLERANCE, RowModel
 from .contamination import Contamination
 
 CUT = 4.2**2  # t², in σ². Normal noise passes it once in 40,000 times, and most of a natural tail stays within it
@@ -135,7 +135,6 @@ class Model:
             exact=exact,
             dtype=np.dtype(("c8" if single else "c16") if columns.complex else "f4" if single else "f8"),
             step_tolerance=EVEN_STEP_TOLERANCE if even and self.found else STEP_TOLERANCE,
-            ample_freedom=AMPLE_FREEDOM if self.found else 1 / TINY,
         )
 
 

@@ -58,7 +58,6 @@ class Operands(NamedTuple):
     log_prior: float
     mean_predictive: float
     step_tolerance: float
-    ample_freedom: float
     exact: bool
     zeros_count: bool
 
@@ -341,8 +340,7 @@ def _anneal(model: Operands, work: Work) -> None:
         before, variance = load(row, VARIANCE), _noise(model, work)
         suspect = variance > 1.0 + sqrt(2.0 / model.row_freedom + 2.0 / (load(row, FREEDOM) + 1.0)) * p.SUSPECT
         closing = ~short & (suspect | (variance < before * p.SLOWEST_FALL))
-        least = where(load(row, FREEDOM) > model.ample_freedom * len(model.mean), variance, before * p.FASTEST_FALL)
-        falling = min(max(variance, least), before * p.SLOWEST_FALL)
+        falling = min(max(variance, before * p.FASTEST_FALL), before * p.SLOWEST_FALL)
         store(row, VARIANCE, where(going, where(closing, falling, variance), before))
         store(row, TRUST, min((p.SCORE_FREEDOM + len(model.mean)) / (_distance(model, work) + p.SCORE_FREEDOM), 1.0))
         _reweigh(model, work, p.NARROW_CUT, going)

@@ -94,7 +94,7 @@ class RowUpdate:
         model = self.model
         given = model.cut, model.row_freedom, model.row_size, model.resolution, self.rounding
         derived = np.log(model.variance).sum(), model.predictive.mean()
-        return [*map(float, (*given, *derived, model.step_tolerance, model.ample_freedom))]
+        return [*map(float, (*given, *derived, model.step_tolerance))]
 
     def distance(self, scores: Array) -> Array:
         return squared(scores - self.mean) @ self.prior
@@ -190,8 +190,7 @@ class RowUpdate:
         variance = self.noise(rows)
         suspect = variance > 1 + p.SUSPECT * xp.sqrt(2 / self.model.row_freedom + 2 / (rows.freedom + 1))
         going = ~short & (suspect | (variance < p.SLOWEST_FALL * before))
-        least = xp.where(rows.freedom > self.model.ample_freedom * self.k, variance, p.FASTEST_FALL * before)
-        falling = xp.minimum(xp.maximum(variance, least), p.SLOWEST_FALL * before)
+        falling = xp.clip(variance, p.FASTEST_FALL * before, p.SLOWEST_FALL * before)
         rows.variance = xp.where(going, falling, variance)
         rows.trust = xp.minimum((p.SCORE_FREEDOM + self.k) / (p.SCORE_FREEDOM + self.distance(rows.scores)), 1.0)
         self.reweigh(rows, p.NARROW_CUT)

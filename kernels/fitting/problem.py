@@ -18,8 +18,7 @@ UNLIKE_COST, UNLIKE_SLOPE = 20.0, 6.0  # of a variance that is unlike the others
 QUIETEST = 4e-4  # no row of ordinary size has less of the typical variance, or V would be fitted to it alone
 MOST_LEVERAGE = 0.25  # of a row on V. Beyond it a row gains nothing by seeming quiet, or V would fit it ever better
 LEAST_FREEDOM = 0.02  # of an entry's variance that stays in its residual, however much it pulls the fit
-FASTEST_FALL, SLOWEST_FALL = 0.1, 0.5  # of a row's variance in a step of annealing
-AMPLE_FREEDOM = 4.0  # for each score. A row with more cannot seem quiet by fitting a few entries, and may fall faster
+FASTEST_FALL, SLOWEST_FALL = 0.1, 0.5  # of a row's variance in a step of annealing. Faster hides rare components
 SUSPECT = 3.0  # spreads by which a row's variance exceeds what the prior and chance allow, if it fits badly
 GEOMETRIC_MEAN, MEDIAN = 0.281, 0.455  # of a squared standard normal variable
 ROUNDING = 20.0  # times the working precision: the error of a sum over a row
@@ -52,7 +51,6 @@ class RowModel(NamedTuple):
     exact: bool  # whether each row has a Hessian of its own, or a diagonal one stands for it
     dtype: np.dtype
     step_tolerance: float = STEP_TOLERANCE
-    ample_freedom: float = 1 / TINY  # AMPLE_FREEDOM once V is known, and until then more than any row has
 
     @property
     def determined(self) -> np.ndarray:

@@ -18,7 +18,7 @@ __device__ REAL least(REAL a, REAL b) { return a < b ? a : b; }
 
 struct Row {
     const REAL *V, *whitener, *pairs, *form, *omega, *mean, *prior, *doubts, *importance, *left, *predictive;
-    REAL cut, row_freedom, row_size, resolution, rounding, log_prior, mean_predictive, step_tolerance, ample_freedom;
+    REAL cut, row_freedom, row_size, resolution, rounding, log_prior, mean_predictive, step_tolerance;
     Index m, n;
     int k, packed;
     REAL *residuals, *weights;  // of this row, m apart
@@ -220,8 +220,7 @@ struct Row {
             const REAL before = variance, found = noise();
             const bool suspect = found > 1 + SUSPECT * sqrt(2 / row_freedom + 2 / (freedom + 1));
             going = !too_few && (suspect || found < SLOWEST_FALL * before);
-            const REAL lowest = freedom > ample_freedom * k ? found : FASTEST_FALL * before;
-            variance = going ? least(most(found, lowest), SLOWEST_FALL * before) : found;
+            variance = going ? least(most(found, FASTEST_FALL * before), SLOWEST_FALL * before) : found;
             trust = least((SCORE_FREEDOM + k) / (SCORE_FREEDOM + distance()), 1);
             reweigh(NARROW_CUT);
         }
@@ -269,12 +268,12 @@ extern "C" __global__ void update_rows(
     const REAL* V, const REAL* whitener, const REAL* pairs, const REAL* form, const REAL* omega, const REAL* mean,
     const REAL* prior, const REAL* doubts, const REAL* importance, const REAL* left, const REAL* predictive,
     REAL cut, REAL row_freedom, REAL row_size, REAL resolution, REAL rounding, REAL log_prior, REAL mean_predictive,
-    REAL step_tolerance, REAL ample_freedom, Index m, Index n, Index k, Index steps, bool cold,
+    REAL step_tolerance, Index m, Index n, Index k, Index steps, bool cold,
     REAL* residuals, REAL* weights, const REAL* precisions, REAL* scores, REAL* covariance, REAL* numbers,
     REAL* workspace) {
     for (Index i = (Index)blockIdx.x * BLOCK + threadIdx.x; i < m; i += (Index)gridDim.x * BLOCK) {
         Row row = {V, whitener, pairs, form, omega, mean, prior, doubts, importance, left, predictive,
-                   cut, row_freedom, row_size, resolution, rounding, log_prior, mean_predictive, step_tolerance, ample_freedom,
+                   cut, row_freedom, row_size, resolution, rounding, log_prior, mean_predictive, step_tolerance,
                    m, n, (int)k, (int)(EXACT ? k * (k + 1) / 2 : k), residuals + i, weights + i, precisions + i,
                    {scores + i, m}, {covariance + i, m}, {workspace + i, m}, {workspace + k * m + i, m},
                    {workspace + 2 * k * m + i, m}, {workspace + 3 * k * m + i, m}};

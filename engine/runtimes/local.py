@@ -52,7 +52,7 @@ def aligned(held: Held, comm: Communicator) -> Held:
     if comm.size == 1:
         return held
     whole = is_dask(held.matrix) or held.form.reading is not None or held.form.several  # all ranks describe it alike
-    own = None if whole or held.matrix.ndim != 2 else column_names(held.form)
+    own = None if whole or len(held.matrix.shape) != 2 else column_names(held.form)
     names = comm.gather(own if own and held.matrix.shape[0] else None)  # no rows show which columns hold numbers
     named = {rank: each for rank, each in enumerate(names) if each is not None}
     if named:

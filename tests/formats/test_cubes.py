@@ -251,6 +251,7 @@ def test_a_zarr_with_half_a_chunk_is_refused(version, tmp_path):
         open_input(tmp_path / "x.zarr")
 
 
+@pytest.mark.slow
 def test_a_mask_files_times_are_compared_as_dates(tmp_path):
     days = pd.date_range("2020-01-01", periods=24)
     cube = xr.DataArray(KELVIN, {"time": days}, ("time", "y", "x"), "sst")

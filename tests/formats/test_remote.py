@@ -63,6 +63,7 @@ def test_a_cube_goes_there_and_back_while_requests_fail(s3, capsys):
 
 
 @pytest.mark.parametrize(("ranks", "flags"), [(2, ()), (None, ("--workers", 2))])
+@pytest.mark.slow
 def test_ranks_and_workers_need_no_shared_disk(s3, ranks, flags):
     source, out = "s3://data/in/cube.zarr" if flags else "s3://data/in/sst_*.nc", f"s3://data/shared{ranks}"
     spcp("fit", source, "-o", out, "--no-events", *flags, ranks=ranks)

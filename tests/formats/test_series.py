@@ -139,6 +139,7 @@ def test_force_leaves_a_store_that_was_derived_from_an_export(tmp_path, capsys):
     assert main(f"{export}theirs.zarr".split()) == 2 and "did not write" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_many_files_on_dask_and_as_new_samples(tmp_path):
     months(tmp_path)
     spcp("fit", "sst_*.nc", "-o", "out", "--workers", 2, "--no-events", cwd=tmp_path)

@@ -96,6 +96,7 @@ def test_the_standin_is_strict(standin):
         kernel((1,), (256,), (a, a, np.int64(3), a, a, 1.0, 1.0, 1.0, 1.0))
 
 
+@pytest.mark.slow
 def test_a_cpu_rank_and_a_gpu_rank(standin, tmp_path):
     np.save(tmp_path / "x.npy", matrix("water"))
     program("hybrid", ranks=2)
@@ -290,6 +291,7 @@ def test_each_rank_opens_only_its_own_gpu(standin, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("kind", ["host", pytest.param("transposed", marks=pytest.mark.slow), "masked integers"])
 @pytest.mark.parametrize("method", ["split", "admm", "fit"])
+@pytest.mark.slow
 def test_a_job_fits_the_gpu_or_is_refused_at_once(standin, kind, method, monkeypatch):
     """The stand-in raises once its memory is used up, which must never be how a job ends."""
     monkeypatch.setattr(driver, "MOST_ROWS", 300)

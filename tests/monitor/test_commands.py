@@ -48,6 +48,7 @@ def test_from_a_history_to_alarms(folder, tmp_path):
 
 
 @pytest.mark.parametrize("where", [{"ranks": 2}, {}])
+@pytest.mark.slow
 def test_ranks_and_workers_agree_with_one_process(folder, tmp_path, where):
     cube = xr.DataArray(
         smooth_cube(shape=(140, 8, 9)), {"time": pd.date_range("2020", periods=140)}, ("time", "y", "x")

@@ -88,6 +88,7 @@ def test_a_missing_private_name_degrades_safely(monkeypatch):
 
 
 @pytest.mark.parametrize("config", ["workers: 2", "workers: 1\noptions: {processes: false}"])
+@pytest.mark.slow
 def test_a_cube_goes_through_a_local_cluster(config, tmp_path):
     ocean().to_netcdf(tmp_path / "x.nc")
     (tmp_path / "c.yaml").write_text(f"kind: local\n{config}")

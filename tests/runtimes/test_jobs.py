@@ -78,6 +78,7 @@ def test_a_client_that_exits_says_that_its_job_ends(client):
     assert "output=" in err and "Traceback" not in err and attach(out.strip()).state == "cancelled"
 
 
+@pytest.mark.slow
 def test_the_detached_command(client, tmp_path):
     np.savetxt(tmp_path / "x.csv", X, delimiter=",")
     (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))

@@ -25,6 +25,7 @@ def test_uneven_shards_reach_the_reference_optima(ranks, tmp_path):
     assert load(tmp_path / "0").U.shape[0] == 400
 
 
+@pytest.mark.slow
 def test_solvers_and_penalties_agree_with_one_process():
     program("variants", ranks=3)
 
@@ -100,6 +101,7 @@ def test_fit_and_sparse_input_agree_with_one_process(tmp_path):
     program("fits", tmp_path, ranks=3)
 
 
+@pytest.mark.slow
 def test_ranks_read_only_their_own_rows_of_a_cube(tmp_path):
     ocean().to_netcdf(tmp_path / "x.nc")
     program("own_rows_only", tmp_path / "x.nc", tmp_path / "out", ranks=2)

@@ -148,6 +148,7 @@ def test_the_workers_find_the_same_worst_events(client, monkeypatch):
     assert worst.total == len(every) > 50 and (worst.events == every[:50]).all()
 
 
+@pytest.mark.slow
 def test_the_command_on_parquet(client, tmp_path):
     write_parts(tmp_path / "x")
     alone = spcp_json("fit", "x", "-o", "alone", cwd=tmp_path)

@@ -113,7 +113,7 @@ def test_the_forecast_is_the_gap_that_a_proof_then_finds():
         forecast.begin(99, 4)
         while (outlook := forecast.after(split.step())) is None:
             pass
-        assert outlook.ripe and 0.3 < split.as_step().prove().tamed_gap / outlook.gap < 3
+        assert outlook.ripe and 0.3 < split.as_step(dict).prove().tamed_gap / outlook.gap < 3
 
 
 def test_a_failed_proof_postpones_the_next():

@@ -21,7 +21,7 @@ ip link set lo up
 ip address add 10.77.0.1/32 dev lo  # without an address beyond loopback, Slurm cannot resolve any name
 printf '127.0.0.1 localhost\n10.77.0.1 node\n' > "$work/hosts"
 mount --bind "$work/hosts" /etc/hosts
-mkdir "$work"/{state,spool,munge}
+mkdir "$work"/{state,spool,munge,tmp}
 head -c 1024 /dev/urandom > "$work/munge/key"
 chmod 600 "$work/munge/key"
 munged --force --key-file "$work/munge/key" --socket "$work/munge/socket" --pid-file "$work/munge/pid" \
@@ -42,6 +42,7 @@ SelectTypeParameters=CR_CPU
 MailProg=/bin/true
 StateSaveLocation=$work/state
 SlurmdSpoolDir=$work/spool
+TmpFS=$work/tmp
 SlurmctldPidFile=$work/ctld.pid
 SlurmdPidFile=$work/d.pid
 SlurmctldLogFile=$work/ctld.log
@@ -57,4 +58,4 @@ timeout 60 sh -c 'until sinfo -ho %t | grep -q idle; do sleep 0.5; done' || { ta
 PATH=$(dirname "$(realpath -s "$(command -v "${PYTHON:-python3}")")"):$PATH
 export PATH MPI4PY_LIBMPI=libmpi.so.40 MPI4PY_MPIABI=openmpi OMPI_MCA_btl=self,vader OMPI_MCA_btl_vader_single_copy_mechanism=none
 export OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_if_base_retain_loopback=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-python -m pytest -q -p no:cacheprovider --basetemp "$work/tests" "$here/on_slurm.py" "${@:3}"
+python -m pytest -q -p no:cacheprovider --basetemp "$work/tests" "$here/on_slurm.py" "${@:3}" || { tail -n 40 "$work/d.log"; exit 1; }

@@ -62,7 +62,7 @@ def _write_folder(folder: Path, files: int) -> int:
 
 def parquet_beyond_memory() -> None:
     """Planted folders of a half and of twice the memory of two workers of 600 MB, and the command's own peak memory."""
-    commands = {"decompose": ["decompose"], "fit": ["fit"]}
+    commands = {"decompose": ["decompose"], "fit --no-events": ["fit", "--no-events"], "fit": ["fit"]}
     peaks: dict[str, list[float]] = {name: [] for name in commands}
     sizes = []
     with cluster(2, memory_limit=WORKER_BYTES) as client, tempfile.TemporaryDirectory() as scratch:

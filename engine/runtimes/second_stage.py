@@ -163,7 +163,9 @@ class SecondStage:
         join = partial(events.worst, entries=entries, ordered=self.geometry.ordered, most=most)
         found = self.sheet.regrouped(self._signs(entries), self._tiled(1), groups, events.by_series, join)
         whole = reduce(dask.delayed(partial(events.worst_of_both, most=most)), found)
-        return cast(Worst, computed(whole, self.sheet.client))
+        # The graph holds each row's place in time, so it is large by design.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "100 GB"}):
+            return cast(Worst, computed(whole, self.sheet.client))
 
 
 def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from ..data.places import Url
+from .finalisers import pause_collector_during_hdf5_call
 
 BLOCK = 1 << 14  # bytes. HDF5 scatters its metadata over the file in pieces of this size or less
 KEPT_BLOCKS = 2048
@@ -26,6 +27,7 @@ class _Blocks:
         self.lock = threading.Lock()
 
     def _fetched(self, start: int, end: int) -> bytes:
+        pause_collector_during_hdf5_call()
         content = self.url.read_range(start, end)
         if len(content) != min(end, self.size) - start:
             raise OSError("it changed while it was being read, or its server cut an answer short")

@@ -1,7 +1,9 @@
 """A URL gives what the local file gives, whatever its server can and cannot do."""
 
+import gc
 import os
 import shutil
+import threading
 
 import h5py
 import netCDF4
@@ -12,14 +14,14 @@ import tifffile
 import xarray as xr
 import zarr
 from files import assert_same, assert_same_input, read
-from launch import spcp
+from launch import spcp, until
 from problems import ocean, planted
 from sftp import PASSWORD, sftp_server
 from web import Plain, Ranged, Unlisted, web_server
 
 from splitspcp import fit, load
 from splitspcp.cli import main
-from splitspcp.data.places import input_of, place_of
+from splitspcp.data.places import Url, input_of, place_of
 from splitspcp.formats import remote_file
 from splitspcp.formats.matrix import open_input
 
@@ -189,6 +191,33 @@ def test_a_remote_file_gives_the_bytes_of_any_read(tmp_path, monkeypatch):
         for length, jumps in zip(rng.integers(0, 200, 200), rng.random(200) < 0.2, strict=True):
             start = file.seek(int(rng.integers(3100))) if jumps else file.tell()
             assert file.read(length) == content[start : start + length]
+
+
+def test_the_clients_thread_never_collects_garbage_while_hdf5_waits_for_it(tmp_path, monkeypatch):
+    """Freeing an h5py object there would wait for h5py's lock, which the reader holds."""
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["x"] = X
+    read_range, blocked = Url.read_range, []
+
+    def leave_garbage():
+        cycle = [h5py.h5p.create(h5py.h5p.FILE_ACCESS)]
+        cycle.append(cycle)
+
+    def read_beside_a_busy_thread(url, start, end):
+        leave_garbage()
+        client = threading.Thread(target=lambda: [[] for _ in range(2 * gc.get_threshold()[0])])
+        client.start()
+        client.join(10)
+        blocked.append(client.is_alive())
+        return read_range(url, start, end)
+
+    with web_server(tmp_path, Ranged) as address:
+        source = remote_file.RemoteFile(url := place_of(f"{address}/x.h5"), url.info())
+        monkeypatch.setattr(Url, "read_range", read_beside_a_busy_thread)
+        with h5py.File(source) as file:
+            assert_same(file["x"][()], X)
+    assert blocked and not any(blocked)
+    until(gc.isenabled)
 
 
 def test_a_public_bucket(servers, tmp_path):

@@ -9,6 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .collectives import prefers_mpi_sums
+
 
 class Link(Protocol):
     """Messages between two ranks arrive in the order in which they were sent."""
@@ -50,6 +52,7 @@ class MpiLink:
 
         self.mpi, self.comm = MPI, comm.Dup()
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self.sums_itself = prefers_mpi_sums(comm)
 
     def wait(self, request: Any, buffer: Any) -> None:
         began, heard = time.monotonic(), None
@@ -92,16 +95,47 @@ class MpiLink:
             return bool(ctypes.CDLL(self.mpi.__file__).MPIX_Query_cuda_support())
         return None
 
+    @contextmanager
+    def _all_present(self) -> Iterator[None]:
+        """Around blocking collectives, which are the ones that libraries tune and the only ones for device buffers.
+
+        They would wait for ever for a rank that has failed, so a barrier that hears of failures comes first. The
+        others may pass it once this rank has joined it, so an exception from a signal waits for the block's end.
+        """
+        barrier = self.comm.Ibarrier()
+        try:
+            self.wait(barrier, None)
+        except RankFailure:
+            raise
+        except BaseException:
+            self.wait(barrier, None)
+            yield
+            raise
+        yield
+
     def reduce(self, array: Any, xp: Any) -> Any:
         """MPI's own sum onto rank 0, straight from the array's memory."""
         array = xp.ascontiguousarray(array, dtype=np.float64)
         whole = xp.empty_like(array)
         if xp is not np:
             xp.cuda.get_current_stream().synchronize()  # MPI knows nothing of streams
-        # Open MPI has no non-blocking reduction of device buffers. Past this barrier no rank can fail to join in.
-        self.wait(self.comm.Ibarrier(), None)
-        self.comm.Reduce(array, whole, root=0)
+        with self._all_present():
+            self.comm.Reduce(array, whole, root=0)
         return whole
+
+    def add(self, array: np.ndarray) -> np.ndarray:
+        """MPI's own sum of real host arrays, in float64. It is int64 if every rank gave integers.
+
+        `Allreduce` need not give every rank the same bits, so rank 0 takes the sum and broadcasts it.
+        """
+        share = np.empty(array.size + 1)
+        share[:-1], share[-1] = array.ravel(), array.dtype.kind == "f"
+        whole = np.empty_like(share)
+        with self._all_present():
+            self.comm.Reduce(share, whole, root=0)
+            self.comm.Bcast(whole, root=0)
+        values = whole[:-1].reshape(array.shape)
+        return values if whole[-1] else values.astype(np.int64)
 
     def fail(self, error: BaseException) -> None:
         message = f"rank {self.rank} failed: {str(error) or type(error).__name__}"[:2000]

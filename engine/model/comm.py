@@ -1,4 +1,4 @@
-"""Collectives over any link. Each reduces in rank order along one tree, so all ranks hold the same bits."""
+"""Collectives over any link. All ranks hold the same bits after each."""
 
 import operator
 import pickle
@@ -80,7 +80,17 @@ class Communicator:
         return other if plain else pickle.loads(other.tobytes())
 
     def allreduce(self, array: Any, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
-        return links.allreduce(self, np.asarray(array), merge, getattr(self.link, "buffered", False))
+        array, link = np.asarray(array), self.link
+        plain_sum = merge is np.add and array.dtype.kind in "iuf" and array.nbytes < links.MpiLink.PIECE
+        if not (plain_sum and isinstance(link, links.MpiLink) and link.sums_itself and self.size > 1):
+            return links.allreduce(self, array, merge, getattr(link, "buffered", False))
+        # MPI does not say what it sends, so this is counted as the tree would send it.
+        parent, children = links.family(self)
+        neighbours = len(children) + (parent is not None)
+        self.meter.bytes_sent += neighbours * array.nbytes
+        self.meter.rounds += 2 * neighbours
+        with self.meter.section("communication"):
+            return link.add(array)
 
     def add_from(self, device: Any, array: Any) -> np.ndarray:
         """The sum of an array on each rank's device, on every host. It is staged through the host unless

@@ -4,7 +4,6 @@ import hashlib
 import logging
 import os
 import tempfile
-import threading
 import time
 import types
 from collections.abc import Callable, Iterator
@@ -17,13 +16,14 @@ from typing import Any, cast
 import llvmlite.binding as llvm
 import numba
 
+from .preparation import preparation
+
 _numba: Any = numba
 # No "nnan": NaN marks a missing entry. No runtime: kernels allocate nothing, and compile faster for it.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _OPTIONS |= {"_nrt": False} if hasattr(getattr(_numba.core.cpu, "CPUTargetOptions", None), "_nrt") else {}
 FEATURES = set((_numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()).split(","))
 PATIENCE = 30.0  # seconds to wait for another process's compiler
-_lock = threading.Lock()
 _kept: dict[Any, Any] = {}
 _kernels: list[dict[tuple[str, str], Any]] = []
 
@@ -124,7 +124,7 @@ def _cached_c_function(function: Any, signature: Any) -> Any:
 
 def c_function(function: Any, signature: Any) -> Any:
     """Compiled once and kept, since other code holds its address."""
-    with _lock:
+    with preparation.turn():
         if function not in _kept:
             try:
                 _kept[function] = _cached_c_function(function, signature)
@@ -141,7 +141,7 @@ def kernel(function: Any) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         key = (args[0].dtype.char, args[1].dtype.char)
         if key not in compiled:
-            with _lock:
+            with preparation.turn():
                 if key not in compiled:
                     decorator = _numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
                     fresh = _cached(function, f"{args[0].dtype}_{args[1].dtype}", decorator)

@@ -52,6 +52,7 @@ class CpuShard(Shard):
         own, so that their total does not depend on which thread took it.
         """
         load()
+        self.passes += 1
         device, n = self.device, self.n
         height = 24 * (min(5, depth // 24) if depth >= 72 else max(1, min(10, 800 // n), depth // 24))
         threads = device.threads if worth_threads(self.m, n, depth) else 1

@@ -30,8 +30,10 @@ class Shard:
         self.loss = loss or device.huber
         self.m, self.n = rows.shape
         self.tiles = device.hold(rows, self.loss.whole)
+        self.passes = 0  # over X, or over a solver's array of its size
 
     def sweep(self, work: Callable[[Tile], Sums], width: int = 0) -> Sums:
+        self.passes += 1
         spans = Shard.spans(self, width)  # these tiles are dense, whatever the shard
         with self.device.all_cores() if self.loss.whole else nullcontext():
             return self.device.sweep(lambda rows: work(self.tiles.read(rows)), spans)
@@ -172,6 +174,7 @@ class Shard:
             sums = add_up(work, cut(count, height))
             return sums if Z is None else (*sums, self.gram(Z))
 
+        self.passes += 1
         with self.device.all_cores() if self.loss.whole else nullcontext():
             return self.device.sweep(on_run, self.spans(self.n // 4))
 

@@ -26,6 +26,7 @@ class SparseShard(Shard):
             x.flags.writeable = False
             return work(entries, Tile(x, None, rows))
 
+        self.passes += 1
         return self.device.sweep(on, self.spans())
 
     def sampled(self, entries: Scattered, u: Array, V: Array) -> Array:

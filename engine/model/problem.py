@@ -34,6 +34,7 @@ class Audit(NamedTuple):
 class Problem:
     exact_fit = False  # whether L + S = X is asked for
     splits = True  # whether φ has the cheap proximal step that ADMM needs
+    hands_over = True  # whether Split-SPCP may leave the bound, or the rest of the solve, to ADMM
 
     def __init__(
         self,

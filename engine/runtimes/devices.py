@@ -123,6 +123,7 @@ def on_devices(rows: Rows, comm: Communicator, job: Job, layout: Layout) -> Iter
         for used in dict.fromkeys((host, device)):
             stack.enter_context(used.active())
         yield layout.solved_rows(rows, host.free_memory(), job.worker and job.worker.scratch), host, device
+    comm.meter.seconds["kernels"] += sum(used.seconds for used in {host, device})
 
 
 def speed(device: Device, n: int) -> float:

@@ -28,7 +28,12 @@ def admm_cost(problem: Problem, k: int) -> float:
 
 
 def admm_fits(problem: Problem) -> bool:
-    return problem.splits and problem.has_room(16.0 * problem.shard.m * problem.n) and gram_fits(problem)
+    return (
+        problem.hands_over
+        and problem.splits
+        and problem.has_room(16.0 * problem.shard.m * problem.n)
+        and gram_fits(problem)
+    )
 
 
 def rank_is_high(problem: Problem, k: int) -> bool:

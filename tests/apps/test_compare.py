@@ -51,7 +51,7 @@ def test_all_solvers_are_scored_on_one_objective(tmp_path, capsys):
     assert main(f"compare {tmp_path}/x.npy -o {tmp_path}/out --lam-s 0.1 --time-limit 0.4 --json".split()) == 0
     facts = json.loads(capsys.readouterr().out)
     rows = {row["solver"]: row for row in facts["solvers"]}
-    assert len(rows) == 11 and facts == json.loads((tmp_path / "out" / "compare.json").read_text())
+    assert len(rows) == 13 and facts == json.loads((tmp_path / "out" / "compare.json").read_text())
     lam = facts["lam_l"], facts["lam_s"]
     best = objective(X, decompose(X, *lam, tol=1e-9).low_rank(), *lam)  # from its definition
     assert best * (1 - 1e-4) < facts["lower_bound"] <= best

@@ -136,10 +136,10 @@ def test_another_librarys_gpu_array(cupy):
 
 
 def test_a_race_counts_the_gpus_memory_and_not_its_compiler(cupy, monkeypatch):
-    from splitspcp.apps.comparison import contest
+    from splitspcp.apps.comparison.race import _Race
 
-    races, race = [], contest._race
-    monkeypatch.setattr(contest, "_race", lambda *args: races.append(race(*args)) or races[-1])
+    races, run = [], _Race.run
+    monkeypatch.setattr(_Race, "run", lambda self: races.append(run(self)) or races[-1])
     (row,) = splitspcp.compare(X, 3, 0.3, solvers="admm", time_limit=0.3, device="cuda").solvers
     assert len(races) == 2 and row["seconds"] == races[1]["seconds"]
     assert row["peak_memory"] >= row["peak_gpu_memory"] > 4 * X.size  # ADMM's state has the size of X

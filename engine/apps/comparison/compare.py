@@ -2,30 +2,21 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ...data.door import Held, admit
-from ...kernels.rows import Rows
-from ...model.comm import Communicator, Meter
-from ...model.factors import Factors
 from ...runtimes.dask.client import current_client, on_cluster
 from ...runtimes.dask.coordinator import Coordinator
-from ...runtimes.fitting import fit_rows
 from ...runtimes.job import Job, describe, one_of
 from ...runtimes.local import aligned, communicator, own_rows
-from ...runtimes.program import open_problem
-from ...runtimes.watching import Listener, listening
-from ...solvers.course import SOLVERS
+from ...runtimes.watching import listening
 from ..synthetic import Synthetic
-from .contest import contest
-from .rivals import RIVALS
+from .contest import Contest, on_worker, run_contest
+from .entrants import ENTRANTS
 
 TIME_LIMIT = 10.0
-RIVAL_BYTES = 12 * 8  # for each entry of X: they hold many dense arrays
 
 
 class Comparison:
@@ -55,62 +46,6 @@ class Comparison:
         return text(self._facts)
 
 
-def _truth_error(truth: Synthetic, rows: Rows, comm: Communicator, U: np.ndarray, right: np.ndarray) -> float:
-    """Of L = U·right against the planted one, relative. U has this rank's rows."""
-    own = [truth[block.start : block.start + block.x.shape[0]].factors() for block in rows.blocks]
-    A, B = np.hstack([np.vstack([left for left, _ in own]), -U]), np.vstack([own[0][1], right])
-    products = comm.allreduce(A.T @ A) * (B @ B.T)
-    return float(np.sqrt(max(products.sum(), 0) / products[: truth.rank, : truth.rank].sum()))
-
-
-def _fit(job: Job, rows: Rows, comm: Communicator, truth: Synthetic | None) -> dict[str, Any]:
-    for _ in range(2):  # the first run loads its kernels
-        comm.meter = Meter()
-        U, _, s, Vt, _, facts, *_ = fit_rows(rows, comm, job, lambda _: None)
-    rounds, sent = zip(*comm.gather((comm.meter.rounds, comm.meter.bytes_sent)), strict=True)
-    error = truth and _truth_error(truth, rows, comm, U, s[:, None] * Vt)
-    return {
-        **{name: facts[name] for name in ("seconds", "passes", "outlier_share")},
-        "rank": len(s),
-        "truth_error": error,
-        "rounds": max(rounds),
-        "bytes_sent": sum(sent),
-    }
-
-
-def _run(
-    job: Job, names: list[str] | None, truth: Synthetic | None, rows: Rows, comm: Communicator, listen: Listener
-) -> dict[str, Any]:
-    alone, with_fit = [name for name in names or [] if name in RIVALS], names is None or "fit" in names
-    if alone and comm.size > 1:
-        raise ValueError(f"{alone[0]} runs in one process only; on several, choose from {', '.join(SOLVERS)}")
-    with open_problem(rows, comm, job) as (problem, layout):
-        dense_fits = problem.has_room(0, RIVAL_BYTES * problem.m * problem.n)
-        if names is None:
-            names = (
-                list(SOLVERS)
-                if problem.has_room(24.0 * problem.shard.m * problem.n)
-                else ["auto", "split", "frank-wolfe"]
-            )
-            names += list(RIVALS) if comm.size == 1 and dense_fits else []
-        elif alone and not dense_fits:
-            raise MemoryError(f"{alone[0]} needs about {RIVAL_BYTES * problem.m * problem.n / 1e9:.1f} GB of memory")
-
-        def truth_error(L: Factors) -> float | None:
-            U, V = layout.to_user(problem.device.download(L.U), L.V * L.s)
-            return _truth_error(truth, rows, comm, U, V.T) if truth else None
-
-        facts = contest(problem, job.settings, [name for name in names if name != "fit"], listen, truth_error)
-    about = {"shape": layout.shape, "observed": problem.data.observed, "true_rank": truth and truth.rank}
-    return {**about, **facts, "fit": _fit(job, rows, comm, truth) if with_fit else None}
-
-
-def _on_worker(
-    job: Job, names: list[str] | None, truth: Synthetic | None, rows: Rows, comm: Communicator, reporter: Any
-) -> Any:
-    return {}, _run(reporter.localised(job), names, truth, rows, comm, reporter.listen)
-
-
 def compare(
     X: Any,
     lam_l: float | None = None,
@@ -119,6 +54,7 @@ def compare(
     solvers: Sequence[str] | str | None = None,
     time_limit: float = TIME_LIMIT,
     mask: Any = None,
+    truth: Any = None,
     seed: int | None = 0,
     progress: bool = False,
     qr: str = "tsqr",
@@ -130,30 +66,47 @@ def compare(
     """Race the solvers, each for `time_limit` seconds, and score all against the best proven bound.
 
     A reference solve of up to twice that time first chooses any λ that is left out and proves the bound.
-    By default every solver that can run here does. The other arguments are those of `decompose`.
+    By default every solver that can run here does. `truth` is the true L, shaped like X, against which each answer is
+    scored too. The other arguments are those of `decompose`.
     """
     job = describe(lam_l=lam_l, lam_s=lam_s, time_limit=time_limit, seed=seed, qr=qr, device=device, threads=threads)
-    return race(admit(X, mask, comm=comm, client=client), job, solvers, progress, comm, client)
+    held = admit(X, mask, comm=comm, client=client)
+    known = None if truth is None else admit(truth, comm=comm, client=client)
+    return hold_contest(held, job, solvers, progress, comm, client, known)
 
 
-def race(
+def hold_contest(
     held: Held,
     job: Job,
     solvers: Sequence[str] | str | None,
     progress: bool,
     comm: Any,
     client: Any,
-    truth: Synthetic | None = None,
+    truth: Held | Synthetic | None = None,
+    earlier: dict[str, Any] | None = None,
+    keep: Callable[[dict[str, Any]], None] | None = None,
 ) -> Comparison:
+    """`keep` gets the facts so far after each solver, and `earlier` are such facts to go on from."""
     names = solvers.split(",") if isinstance(solvers, str) else solvers
     names = None if names is None else list(dict.fromkeys(name.strip().lower() for name in names))
     for name in names or []:
-        one_of("solver", name, ["fit", *SOLVERS, *RIVALS])
+        one_of("solver", name, [name for name in ENTRANTS if name != "tsqr"])
+    planted, given = (truth, None) if isinstance(truth, Synthetic) else (None, truth)
+
+    def hear(entry: dict[str, Any]) -> None:
+        if keep and "so_far" in entry:
+            keep(entry["so_far"])
+
     if on_cluster(held.matrix, comm, client):
-        with listening(None, progress) as listen:
+        if given and given.matrix.shape != held.matrix.shape:
+            raise ValueError(f"the truth has shape {given.matrix.shape}, but that of X is {held.matrix.shape}")
+        with listening(hear, progress) as listen:
             coordinator = Coordinator(current_client(client), listen, job, "compare")
-            program = partial(_on_worker, job, names, truth)
-            return Comparison(coordinator.run(lambda _: program, held.matrix, held.mask).summary)
-    with communicator(comm) as ranks, listening(None, progress and ranks.rank == 0) as listen:
-        rows = own_rows(aligned(held, ranks), ranks, job, "compare", solvers=names)
-        return Comparison(_run(job, names, truth, rows, ranks, listen))
+            program = partial(on_worker, Contest(job, names, "dask", planted, earlier))
+            others = [given.matrix] if given else []
+            return Comparison(coordinator.run(lambda _: program, held.matrix, held.mask, *others).summary)
+    with communicator(comm) as ranks, listening(hear, progress and ranks.rank == 0) as listen:
+        rows = own_rows(aligned(held, ranks), ranks, job, "compare", solvers=names, truth=truth is not None)
+        truth_rows = given and own_rows(aligned(given, ranks), ranks, job, "compare")
+        contest = Contest(job, names, "local" if comm is None else "mpi", planted, earlier)
+        return Comparison(run_contest(contest, rows, ranks, listen, truth_rows))

@@ -5,6 +5,8 @@ from typing import Any
 
 from ...kernels.limits import format_bytes
 from ...report import html
+from .colours import colours
+from .setting import describe_setting
 
 Table = tuple[list[str], list[list[str]]]
 
@@ -61,7 +63,8 @@ def _tables(facts: dict[str, Any]) -> dict[str, Table]:
 def _setting(facts: dict[str, Any]) -> str:
     (m, n), gap = facts["shape"], facts["bound_gap"]
     return (
-        f"{m} × {n} on {facts['ranks']} rank(s); lam_l {facts['lam_l']:.6g}, lam_s {facts['lam_s']:.6g}; "
+        ("" if facts["finished"] else "Unfinished: the same command goes on from here. ")
+        + f"{m} × {n} on {facts['ranks']} rank(s); lam_l {facts['lam_l']:.6g}, lam_s {facts['lam_s']:.6g}; "
         f"{facts['time_limit']:g} s for each solver. Error is the objective's relative distance from the proven bound "
         f"{facts['lower_bound']:.10g}, which is within {gap:.1e} of the optimum"
         + (", so smaller errors cannot show; a longer time limit sharpens it." if gap > 5e-7 else ".")
@@ -86,10 +89,10 @@ def text(facts: dict[str, Any]) -> str:
 
 def draw_curves(axes: Any, curves: dict[str, Any]) -> None:
     """Each curve is a list of (seconds, error)."""
-    for i, (name, curve) in enumerate(curves.items()):
+    for (name, curve), colour in zip(curves.items(), colours(curves).values(), strict=True):
         if len(curve):
             seconds, errors = zip(*curve, strict=True)
-            axes.loglog(seconds, [max(e, 1e-9) for e in errors], ("-", "--")[i // 6 % 2], marker=".", ms=3, label=name)
+            axes.loglog(seconds, [max(e, 1e-9) for e in errors], color=colour, marker=".", ms=3, label=name)
     axes.set(xlabel="seconds", ylabel="relative error in the objective")
     axes.grid(alpha=0.3)
     if axes.lines:
@@ -97,21 +100,25 @@ def draw_curves(axes: Any, curves: dict[str, Any]) -> None:
 
 
 def page(facts: dict[str, Any]) -> str:
-    chart = html.figure(9.5, 5)
-    draw_curves(chart.add_subplot(), {row["solver"]: row["curve"] for row in facts["solvers"]})
+    charts = []
+    if facts["finished"]:  # drawing would take the cores from the solvers that are still to run
+        chart = html.figure(9.5, 5)
+        draw_curves(chart.add_subplot(), {row["solver"]: row["curve"] for row in facts["solvers"]})
+        charts.append(html.image(chart, "Error against time"))
     tables = [html.heading(title) + html.table(*table) for title, table in _tables(facts).items()]
     notes = [
         "Scoring is left out of all times. Memory is the rise in resident host memory, summed over the ranks.",
         "Rounds are the messages of the busiest rank, each of which costs a network's latency. Sent is by all ranks.",
-        "fit minimises no such objective and proves nothing. The error of L is known only for a generated problem.",
-        "split, godec, fpcp and lmafit are non-convex. ialm, godec, fpcp and lmafit minimise objectives of their "
-        "own, so they need not reach this one's optimum.",
+        "fit minimises no such objective and proves nothing. The error of L needs a truth to compare with.",
+        "split, godec, fpcp, lmafit, scaledgd and accaltproj are non-convex. ialm and all of those but split "
+        "minimise objectives of their own, so they need not reach this one's optimum.",
         *(f"{row['solver']} ended after {row['iterations']} iterations: {row['ended']}." for row in facts["solvers"]),
     ]
     return html.document(
         "Solver comparison",
         html.paragraph(_setting(facts)),
-        html.image(chart, "Error against time"),
+        html.paragraph(describe_setting(facts)),
+        *charts,
         *tables,
         html.bullets(notes),
     )

@@ -1,9 +1,6 @@
 """`spcp doctor`: what this machine offers, and whether its kernels give the right numbers."""
 
-import os
-import re
 import shutil
-import subprocess
 from argparse import Namespace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -20,6 +17,7 @@ from ..kernels.protocols import Device, Loss, Weights
 from ..kernels.rows import Block, Rows
 from ..model.loss import PenaltyLoss
 from ..penalties.norms import L1
+from ..runtimes.mpi import library, srun_plugin
 from .context import report
 
 
@@ -56,35 +54,13 @@ def _check(device: Device, loss: Loss | None) -> dict[str, Any]:
 
 def _mpi(comm: Any) -> str:
     try:
-        import mpi4py
-
-        mpi4py.rc.initialize = False  # outside a launch, starting MPI can hang or abort
-        from mpi4py import MPI
+        return f"{library()}, {comm.Get_size() if comm else 1} rank(s)"
     except (ImportError, RuntimeError):
         return "not available: install splitspcp[mpi] or splitspcp[mpich]"
-    name, release = MPI.get_vendor()
-    return f"{name} {'.'.join(map(str, release))}, {comm.Get_size() if comm else 1} rank(s)"
 
 
-def _output(*command: str) -> str:
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False)
-    except (OSError, subprocess.TimeoutExpired):
-        return ""
-    return done.stdout + done.stderr
-
-
-def _srun_plugin(library: str) -> tuple[list[str], str, str]:
-    """What srun offers, what it uses unasked, and what this MPI library needs. A site's own choice stands."""
-    offered = list(dict.fromkeys(re.findall(r"\b(pmix|pmi2|cray_shasta)\b", _output("srun", "--mpi=list"))))
-    stated = re.search(r"MpiDefault\s*=\s*(\w+)", _output("scontrol", "show", "config"))
-    default = os.environ.get("SLURM_MPI_TYPE") or (stated[1] if stated else "none")
-    suited = [name for name in (("pmix", "pmi2") if "Open MPI" in library else ("pmi2", "pmix")) if name in offered]
-    return offered, default, default if default != "none" or not suited else suited[0]
-
-
-def _slurm(library: str) -> str:
-    offered, default, needed = _srun_plugin(library)
+def _slurm(mpi: str) -> str:
+    offered, default, needed = srun_plugin(mpi)
     advice = f"; to share a job, start srun with --mpi={needed}" * (needed != default)
     return f"srun offers {', '.join(offered) or 'no MPI plugin'}, and uses {default}{advice}"
 
@@ -100,7 +76,7 @@ def doctor(args: Namespace) -> int:
     from threadpoolctl import threadpool_info
 
     if args.srun_plugin:
-        print(_srun_plugin(_mpi(None))[2])
+        print(srun_plugin(_mpi(None))[2])
         return 0
     about, races = dict[str, str](), dict[str, Any]()
     if args.gpu_check:

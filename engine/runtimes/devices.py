@@ -77,7 +77,7 @@ def choose(job: Job, comm: Communicator, entries: float, x: Any = None) -> tuple
     threads = job.threads or default_threads(sum(bool(own.cores & other.cores) for other in near))
     if not (job.threads or comm.rank) and kind == "cpu" and "OMPI_COMM_WORLD_SIZE" in os.environ:
         _warn_if_bound(near)
-    host = _cpu(entries)(threads, len(near), job.worker and job.worker.memory)
+    host = _cpu(math.inf if job.compiled else entries)(threads, len(near), job.worker and job.worker.memory)
 
     def device() -> Device:
         index = x.device.id if count and on_gpu(x) else assigned(everyone)[comm.rank]

@@ -82,6 +82,7 @@ class Job:
     order: bool = True  # whether a fit may use the order of the rows and the columns
     known_errors: bool = False  # whether X comes paired with them, as X + iσ
     keep_gaps: bool = False  # whether L is NaN in a row where nothing was observed
+    compiled: bool = False  # whether even a small job loads the compiled kernels, as when that is off the clock
 
     @property
     def sparse(self) -> bool:
@@ -91,11 +92,8 @@ class Job:
 def describe(**options: Any) -> Job:
     """A Job from the keyword arguments of `decompose`."""
     names = {f.name for f in fields(Settings)}
-    unknown = (
-        set(options)
-        - names
-        - ({f.name for f in fields(Job)} - {"settings", "constraint", "worker", "keep_gaps", "known_errors"})
-    )
+    internal = {"settings", "constraint", "worker", "keep_gaps", "known_errors", "compiled"}
+    unknown = set(options) - names - ({f.name for f in fields(Job)} - internal)
     if unknown:
         raise TypeError(f"unexpected argument {min(unknown)!r}")
     for name, value in options.items():

@@ -1,6 +1,8 @@
 """Noticing an MPI launcher, and refusing one that does not match the MPI library."""
 
 import os
+import re
+import subprocess
 import warnings
 from contextlib import suppress
 from typing import Any, cast
@@ -58,6 +60,34 @@ def launchers_cores() -> set[int]:
             if parent.name().split(".")[0] in _OPEN_MPI:
                 break
     return cores
+
+
+def library() -> str:
+    """The name and version of the MPI that mpi4py loads."""
+    import mpi4py
+
+    mpi4py.rc.initialize = False  # outside a launch, starting MPI can hang or abort
+    from mpi4py import MPI
+
+    name, release = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, release))}"
+
+
+def _output(*command: str) -> str:
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False)
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+    return done.stdout + done.stderr
+
+
+def srun_plugin(library: str) -> tuple[list[str], str, str]:
+    """What srun offers, what it uses unasked, and what this MPI library needs. A site's own choice stands."""
+    offered = list(dict.fromkeys(re.findall(r"\b(pmix|pmi2|cray_shasta)\b", _output("srun", "--mpi=list"))))
+    stated = re.search(r"MpiDefault\s*=\s*(\w+)", _output("scontrol", "show", "config"))
+    default = os.environ.get("SLURM_MPI_TYPE") or (stated[1] if stated else "none")
+    suited = [name for name in (("pmix", "pmi2") if "Open MPI" in library else ("pmi2", "pmix")) if name in offered]
+    return offered, default, default if default != "none" or not suited else suited[0]
 
 
 def check_launcher() -> None:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .api.result import ConvergenceWarning, DataWarning, Result
     from .api.stored import load
     from .apps.comparison.compare import Comparison, compare
+    from .apps.study.study import Study, study
     from .apps.submitting import submit
     from .apps.video.streaming import separate_frames
     from .penalties import Penalty
@@ -27,7 +28,8 @@ __version__ = "0.2.0"
 # RobustPCA and RobustImputer are public too. They are left out so that `import *` works without scikit-learn.
 __all__ = [
     "Applied", "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Penalty", "Result",
-    "attach", "certify", "compare", "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "submit", "tsqr",
+    "Study", "attach", "certify", "compare", "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "study",
+    "submit", "tsqr",
 ]  # fmt: skip
 
 _MODULES = {
@@ -40,6 +42,7 @@ _MODULES = {
     "api.estimators": ("RobustImputer", "RobustPCA"),
     "api.stored": ("load",),
     "api.handle": ("Handle", "attach"),
+    "apps.study.study": ("Study", "study"),
     "apps.submitting": ("submit",),
     "penalties": ("Penalty",),
     "api.result": ("ConvergenceWarning", "DataWarning", "Result"),

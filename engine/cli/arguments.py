@@ -231,11 +231,25 @@ def _compare(commands: Any) -> None:
     _file_flags(command)
     _axis_flag(command)
     command.add_argument("--synthetic", metavar="M,N,RANK", help="generate each rank's rows where it runs")
+    command.add_argument("--truth", type=place_of, metavar="FILE", help="the true L, to score each answer against")
     command.add_argument("--solvers", metavar="A,B,C", help="default: all that can run here")
     command.add_argument("--time-limit", type=float, metavar="SECONDS", help="for each solver (default: 10)")
     command.add_argument("--qr", help="tsqr (default), tsqr-cpu or gather")
     _model_flags(command)
     _runtime_flags(command)
+
+
+def _study(commands: Any) -> None:
+    summary = "sweep problems, solvers and ranks, and draw the figures"
+    command = _command(commands, "study", "study.study", summary, None, "its folder; the same command goes on there")
+    command.set_defaults(mpi=False, workers=None)  # it starts the ranks itself
+    command.add_argument("plan", type=_local, metavar="PLAN.yaml", help="docs/study.md lists its keys")
+    instead = command.add_mutually_exclusive_group()
+    instead.add_argument("--dry-run", action="store_true", help="only count the runs, and their time at most")
+    instead.add_argument("--slurm", action="store_true", help="only write a job array, to be given to sbatch")
+    instead.add_argument("--task", type=int, metavar="N", help="run one task of that array")
+    command.add_argument("--retry", action="store_true", help="run again what has failed or overrun")
+    _cluster_flags(command.add_argument_group("where Dask runs (default: on workers that are started here)"))
 
 
 def _applications(commands: Any) -> None:
@@ -286,6 +300,7 @@ def parser() -> ArgumentParser:
     _decompose(commands)
     _applications(commands)
     _compare(commands)
+    _study(commands)
     _export(commands)
     _jobs(commands)
     _command(commands, "info", "answers.info", "describe a saved answer", "a saved fit or result", None)

@@ -19,7 +19,7 @@ from ..runtimes.local import communicator
 T = TypeVar("T")
 _SEPARATE = ". To run separate jobs, pass --no-mpi"
 _PRIVATE = ("comm", "quiet", "json", "debug", "mpi")
-_READ, _WRITTEN = ("input", "fit", "mask", "sigma", "groups", "warm_start", "labels"), ("output", "checkpoint")
+_READ, _WRITTEN = ("input", "fit", "mask", "sigma", "groups", "warm_start", "labels", "truth"), ("output", "checkpoint")
 
 
 def together(args: Namespace, action: Callable[[], T]) -> T:
@@ -72,7 +72,7 @@ def options(args: Namespace) -> dict[str, Any]:
     return given
 
 
-def _cluster(args: Namespace) -> dict[str, Any]:
+def cluster_config(args: Namespace) -> dict[str, Any]:
     """The Dask cluster that the flags name, as a file of cluster_configs/ would. Empty if there is none."""
     from ..runtimes.dask.config import read_config
 
@@ -99,7 +99,7 @@ def runtime(args: Namespace) -> Iterator[dict[str, Any]]:
     if hasattr(args, "leader"):  # of a detached job, on the cluster
         yield {"comm": None, "client": args.leader}
         return
-    config = _cluster(args)
+    config = cluster_config(args)
     with ExitStack() as stack:
         yield {"comm": args.comm, "client": connect(config, stack) if config else None}
 
@@ -109,7 +109,7 @@ def standing_cluster(args: Namespace) -> Iterator[Any]:
     """Yields the client of a cluster that outlives this command."""
     from ..runtimes.dask.config import connect
 
-    config = _cluster(args)
+    config = cluster_config(args)
     if config.get("kind") != "existing":
         raise ValueError(
             "this needs a Dask cluster that is running already, as one that spcp starts ends with the command; "

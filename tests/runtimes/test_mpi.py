@@ -79,9 +79,15 @@ def test_a_killed_job_resumes_on_another_number_of_ranks(file, tmp_path):
 
 def test_compare_generates_its_shards(tmp_path):
     facts = spcp_json("compare", "--synthetic", "3000,40,3", "-o", tmp_path / "c", "--time-limit", 0.5, ranks=2)
-    assert [
-        row["solver"] for row in facts["solvers"]
-    ] == ["auto", "split", "admm", "lagqn", "frank-wolfe", "scaledgd", "accaltproj"]
+    assert [row["solver"] for row in facts["solvers"]] == [
+        "auto",
+        "split",
+        "admm",
+        "lagqn",
+        "frank-wolfe",
+        "scaledgd",
+        "accaltproj",
+    ]
     assert all(row["bytes_sent"] > 0 and row["time_split"]["communication"] > 0 for row in facts["solvers"])
     assert all(row["rounds"] > row["iterations"] for row in facts["solvers"])
     assert facts["fit"]["rounds"] > 0 and facts["fit"]["bytes_sent"] > 0

@@ -137,7 +137,6 @@ class Stopwatch:
             "seconds": seconds,
             "time_split": {**split, "other": max(0.0, seconds - sum(split.values()))},
             "serial_seconds": min(seconds, first["alone"]),
-            "shared_seconds": max(0.0, seconds - first["alone"] - first["communication"]),
             "passes": int(first["passes"]),
             "bytes_sent": int(sum(rank["bytes"] for rank in spent)),
             "rounds": int(max(rank["rounds"] for rank in spent)),

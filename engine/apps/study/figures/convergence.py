@@ -59,7 +59,9 @@ def error_against_time(results: Results) -> Iterator[Drawn]:
                 axes.set_xlabel("seconds" if len(problems) == 1 or kind == kinds[-1] else "")
             if any(axes.lines for axes in column):
                 log_ticks(column[-1].xaxis)
-            launch = where(runs.runtime.iloc[0], runs.ranks.iloc[0]) + ", more than cores" * bool(runs.oversubscribed.any())
+            launch = where(runs.runtime.iloc[0], runs.ranks.iloc[0]) + ", more than cores" * bool(
+                runs.oversubscribed.any()
+            )
             name = plain(runs.problem.iloc[0])
             if len(problems) == 1:
                 figure.suptitle(f"{name}; {launch}", wrap=True)

@@ -46,7 +46,9 @@ def time_by_phase(results: Results) -> Iterator[Drawn]:
             left += widths
         drawn = totals.barh(places, seconds, color=[results.colours[bar.solver] for bar in bars])
         totals.bar_label(drawn, [f"{value:.3g}" for value in seconds], padding=2, fontsize=7)
-        labels = [f"{plain(bar.series)}: {where(bar.runtime, bar.ranks)}" + " †" * bool(bar.oversubscribed) for bar in bars]
+        labels = [
+            f"{plain(bar.series)}: {where(bar.runtime, bar.ranks)}" + " †" * bool(bar.oversubscribed) for bar in bars
+        ]
         shares.set_yticks(places, labels)
         shares.set(xlim=(0, 100), ylim=(places[-1] + 0.7, -0.7), xlabel="per cent of the time")
         totals.set(xlim=(0, 1.18 * seconds.max()), xlabel="seconds")

@@ -18,6 +18,9 @@ from .problem import Audit, Problem
 
 # While the rank is low, a float32 Gram matrix is cheaper past the first, and a randomised bound past the second.
 ROUGH_COLUMNS, GRAM_COLUMNS = 300, 4000
+# Clipping Z's entries at λ_S gives back part of what was taken off a singular value: about half the share of entries
+# that lie on that bound. Taking off more costs a seventh as much as scaling all of Z for what is left.
+OVERCLIP = 1.15
 
 
 class Proof(NamedTuple):
@@ -60,12 +63,13 @@ def repaired(problem: Problem, Z: Implicit) -> Implicit:
     """Z with its singular values clipped at λ_L, which loses far less than scaling all of Z."""
     (G,) = problem.total(Z.gram())
 
-    def clipper() -> np.ndarray:
+    def clipper() -> tuple[np.ndarray, np.ndarray]:
         values, V = eigh((G / problem.lam.l**2).astype(Z.dtype), driver="evd")
         over = values > 1
-        return np.eye(len(G)) - (V[:, over] * (1 - 1 / np.sqrt(values[over]))) @ V[:, over].T
+        excess = 1 - 1 / np.sqrt(values[over])
+        return V[:, over], np.minimum(OVERCLIP * excess, (1 + excess) / 2)
 
-    return Z.turned(problem.factorise(clipper, len(G)))
+    return Z.shrunk(*problem.factorise(clipper, len(G)))
 
 
 def _feasible(problem: Problem, factors: Factors, dual: Implicit | None) -> Implicit:

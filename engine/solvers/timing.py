@@ -76,6 +76,7 @@ class Forecast(Resumable):
 
 # Gap over motion until a proof measures it, by whether L starts good. It errs high, as a proof costs several steps.
 FIRST_SLOPE = {False: 0.07, True: 0.2}
+SETTLED_STEPS, SETTLED_SLOPE = 14, 0.045  # the gap falls faster than the motion, so from here on the guess is lower
 NEAR, STILLER = 10.0, 0.9  # times tol: a gap that is worth checking often; the factor that counts as progress
 STALL_STEPS = 200, 500  # without less motion, and without a smaller gap, beyond what those took to reach
 EXACTLY = 1e-6  # the motion down to which fast convergence is followed past tol
@@ -93,6 +94,8 @@ class Motion(Resumable):
 
     def add(self, motion: float) -> None:
         self.history.append(motion)
+        if len(self.history) == SETTLED_STEPS and self.slope == FIRST_SLOPE[False]:
+            self.slope = SETTLED_SLOPE
         if motion < STILLER * self.stillest[0]:
             self.stillest = motion, len(self.history)
 

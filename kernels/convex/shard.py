@@ -216,6 +216,21 @@ class Implicit:
         Wd = self.shard.device.upload(W, self.dtype)
         return Implicit(self.shard, lambda t: self.shard.product(self.make(t), Wd, Slot.IMAGE), self.dtype, len(W) // 2)
 
+    def shrunk(self, V: np.ndarray, shares: np.ndarray) -> "Implicit":
+        """M·(I − V·diag(shares)·Vᵀ), in factors where those are the cheaper."""
+        shard, (n, k) = self.shard, V.shape
+        if not k or 2 * k >= n:
+            return self.turned(np.eye(n) - (V * shares) @ V.T) if k else self
+        right, back = shard.device.upload(np.ascontiguousarray(V), self.dtype), (V * shares).T
+        back = shard.device.upload(np.ascontiguousarray(back), self.dtype)
+
+        def make(tile: Tile) -> Array:
+            M = self.make(tile)
+            M -= shard.product(shard.product(M, right, Slot.PROJECTED), back, Slot.ADDED)
+            return M
+
+        return Implicit(shard, make, self.dtype, k)
+
     def dense(self) -> Array:
         out = self.shard.xp.empty(self.shape, dtype=self.dtype)
 

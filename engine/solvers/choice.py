@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..model.certificate import gram_fits
-from ..model.factors import Factors
 from ..model.problem import Problem
 from .descent import is_far
 from .epochs import Epoch
@@ -40,15 +39,16 @@ def rank_is_high(problem: Problem, k: int) -> bool:
     return admm_cost(problem, k) < ON_A_PAR * pass_cost(problem, k)
 
 
-def starts_better(problem: Problem, L: Factors) -> bool:
-    """Whether ADMM should take a start at once. Split-SPCP is slow to settle a spectrum that runs down to λ_L."""
-    gapless = L.s.min(initial=np.inf) < problem.lam.l and len(L.s) > problem.n / 8
-    large = pass_cost(problem, len(L.s)) > 2 * CALLS  # in a small problem any two steps cost the same
-    return (
-        large
-        and admm_cost(problem, len(L.s)) < (GAPLESS if gapless else ON_A_PAR) * pass_cost(problem, len(L.s))
-        and not is_far(problem)
-    )
+def starts_better(problem: Problem, s: np.ndarray) -> bool:
+    """Whether ADMM should take a start with these singular values at once.
+
+    Split-SPCP is slow to settle a spectrum that runs down to λ_L.
+    """
+    k = len(s)
+    gapless = s.min(initial=np.inf) < problem.lam.l and k > problem.n / 8
+    large = pass_cost(problem, k) > 2 * CALLS  # in a small problem any two steps cost the same
+    cheap = admm_cost(problem, k) < (GAPLESS if gapless else ON_A_PAR) * pass_cost(problem, k)
+    return large and cheap and not is_far(problem)
 
 
 def bound_lags(problem: Problem, epoch: Epoch) -> bool:

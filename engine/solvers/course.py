@@ -36,7 +36,7 @@ def auto_steps(problem: Problem, settings: Settings, start: Factors | None, resu
         return (wanted or choice.admm_is_sooner(problem, epoch, settings.max_rank)) and choice.admm_fits(problem)
 
     fresh = start if not resumed and not settings.max_rank else None
-    admm_at_once = bool(fresh and choice.starts_better(problem, fresh) and choice.admm_fits(problem))
+    admm_at_once = bool(fresh and choice.starts_better(problem, fresh.s) and choice.admm_fits(problem))
     del fresh
     if not admm_at_once:
         steps, start, resumed = epochs(problem, settings, start, leaves, resumed), None, None
@@ -66,7 +66,7 @@ def course(
         return waiting.pop() if waiting else None
 
     ease, smooth, cold = 1.0, settings.solver in ("auto", "split"), start is None
-    if cold and (smooth or not problem.settled):
+    if cold and (smooth or not problem.settled or settings.solver == "lagqn"):
         start = piloted(problem, settings)
     if stage == "catch_up" or (cold and smooth and problem.settled and is_far(problem)):
         start, near = (yield from catch_up(problem, settings, start, snapshot())) if start else (None, False)

@@ -21,7 +21,8 @@ from .base import Settings, Step
 from .snapshot import Resumable, Sharded, Snapshot
 from .start import first_guess, orthonormal
 
-STEP, OVERSAMPLE = 0.8, 8
+STEP = 0.8
+OVERSAMPLE, LANES = 5, 8  # a sketch has at least so many more columns than L, and fills the processor's vectors
 # Relative changes of the objective: float32's least, and the share of tol worth a proof.
 SINGLE_CHANGE, RIPE = 1e-8, 0.01
 CUTOFF = 300  # roundings, below which a direction of the sketch is noise
@@ -97,10 +98,10 @@ class LagQN(Resumable):
     def step(self) -> Step:
         problem, before, threshold = self.problem, self.L, STEP * self.problem.lam.l
         cap, most = self.settings.rank_cap(problem), min(problem.m, problem.n)
-        width = min(most, len(before.s) + OVERSAMPLE)
+        width = min(most, LANES * math.ceil((len(before.s) + OVERSAMPLE) / LANES))
         swept = problem.device.seconds
         with problem.comm.meter.section("svd"):
-            U, s, self.vectors = self.svd(width, 0 if self.steps else 1)
+            U, s, self.vectors = self.svd(width, 0)
             while s[-1] > threshold and len(s) < most and len(s) <= cap:
                 U, s, self.vectors = self.svd(min(most, 2 * len(s)), 1)
         problem.device.seconds = swept  # those passes count as SVD time, and not again as kernels

@@ -57,12 +57,16 @@ def first_guess(problem: Problem, settings: Settings) -> Factors:
     return Factors(problem.xp.ascontiguousarray(U[:, :k]), s[:k], V[:, :k])
 
 
-def from_row_space(problem: Problem, V: np.ndarray, level: float) -> Factors:
-    """L from its right singular vectors alone: each row is fitted with an ever tighter clip, down to `level`."""
+def from_row_space(problem: Problem, V: np.ndarray, level: float, rough: bool = False) -> Factors:
+    """L from its right singular vectors alone: each row is fitted with an ever tighter clip, down to `level`.
+
+    A `rough` one takes only the first, widest clip.
+    """
     shard, data, least = problem.shard, problem.data, min(level, problem.data.bulk)
     dtype = problem.precision((np.abs(data.centre).max() + data.bulk) / least)
     U = problem.xp.ones((shard.m, 1), dtype=dtype) @ problem.device.upload(data.centre[None] @ V, dtype)
-    for clip in np.geomspace(data.bulk, least, 1 + math.ceil(math.log(data.bulk / least, TIGHTER))):
+    rungs = 1 if rough else 1 + math.ceil(math.log(data.bulk / least, TIGHTER))
+    for clip in np.geomspace(data.bulk, least, rungs):
         U += shard.residual(U, V, float(clip), problem.device.huber).times(V / problem.observed_share**0.5)
     U, s, V = thin_svd(problem, U, V)
     return Factors(U, np.maximum(s - problem.lam.l / UNCLIPPED / problem.observed_share, LEFT * s), V)

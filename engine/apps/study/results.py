@@ -38,7 +38,7 @@ def power_of_ten(value: float) -> str:
 
 
 def where(runtime: str, ranks: int) -> str:
-    members = ("worker" if runtime == "dask" else "rank") + "s" * (ranks > 1)
+    members = ("worker" if runtime == "dask" else "rank") + ("s" if ranks > 1 else "")
     return RUNTIMES[runtime] if runtime == "local" else f"{RUNTIMES[runtime]}, {ranks} {members}"
 
 

@@ -130,7 +130,7 @@ class Residual(Implicit):
     def _sketch(self, what: int, B: Array | None, Q: np.ndarray, W: np.ndarray | None, height: int) -> np.ndarray:
         shard, device, n = self.shard, self.shard.device, self.shard.n
         Vt = shard.padded(Slot.RIGHT, self.V.T, self.dtype)
-        Qd = device.upload(Q, self.dtype)
+        Qd = shard.padded(Slot.LEFT, Q.T, self.dtype) if what & passes.BY_DOTS else device.upload(Q, self.dtype)
         p = np.full(2, self.lam, self.dtype)
         Wd = Qd if W is None else device.upload(W, self.dtype)
 
@@ -143,8 +143,9 @@ class Residual(Implicit):
     def times(self, Q: np.ndarray, U: Any = None, W: np.ndarray | None = None) -> Array:
         if Q.shape[1] > LARGE or (U is not None and U is not self.U):
             return super().times(Q, U, W)
-        out = np.empty((self.shard.m, Q.shape[1]), self.dtype)
-        self._sketch(passes.TIMES | passes.SHIFT * (W is not None), out, Q, W, 0)
+        dots = prefers_dots(Q.shape[1], np.dtype(self.dtype).itemsize)
+        out = (np.zeros if dots else np.empty)((self.shard.m, Q.shape[1]), self.dtype)
+        self._sketch(passes.TIMES | passes.SHIFT * (W is not None) | passes.BY_DOTS * dots, out, Q, W, 0)
         return out
 
     def under(self, B: Array) -> Array:

@@ -5,7 +5,7 @@ All arrays with a row for each of X's are flat. Z is scratch for one tile. Sums 
 a bare constant (hence `0 * how`), for which Numba would compile `gemm` again.
 """
 
-from ..compiler.gemm import ADD, NOTHING, UPPER, gemm
+from ..compiler.gemm import ADD, DOTS, NOTHING, UPPER, gemm
 from ..compiler.jit import helper, kernel
 from ..compiler.simd import address, widest_vectors
 from ..protocols import Array
@@ -13,7 +13,7 @@ from .huber import admm_update, clip_residual, mix_multiplier
 
 FLUSH = 2048
 SPARE = 16  # entries of Z after its tile: DOTS reads a little past the end
-PLUS, TIMES, SHIFT, UNDER, GRAM = 1, 2, 4, 8, 16  # what `sketch` does
+PLUS, TIMES, SHIFT, UNDER, GRAM, BY_DOTS = 1, 2, 4, 8, 16, 32  # what `sketch` does
 
 
 @helper
@@ -98,9 +98,10 @@ def sketch(
 ) -> None:
     """For M = Z (PLUS: + UVᵀ): TIMES sets B = MQ (SHIFT: + UW), UNDER sums BᵀM, and GRAM sums MᵀM.
 
-    With both TIMES and UNDER, B is only scratch for one tile.
+    With both TIMES and UNDER, B is only scratch for one tile. With BY_DOTS, Q is transposed and B starts at zero.
     """
-    (n, width), k, size = Q.shape, len(Vt), U.itemsize
+    k, size = len(Vt), U.itemsize
+    n, width = X.size // max(1, U.size // k) or 1, Q.shape[0 if what & BY_DOTS else 1]
     m, height, z, pending = X.size // n, (Z.size - SPARE) // n, (address(Z), n * size), 0
     right, total = (address(Vt), Vt.strides[0]), (address(part), part.strides[0])
     for lo in range(0, m, height):
@@ -112,8 +113,12 @@ def sketch(
         clip_residual(X[lo * n : hi * n], Z, p, sums)
         if what & PLUS:
             gemm(size, u, right, z, (rows, n, k), how | ADD, early)
+        if what & BY_DOTS:
+            for j in range(SPARE):
+                Z[rows * n + j] = 0
         if what & TIMES:
-            gemm(size, (z[0], z[1], size), (address(Q), b[1]), b, (rows, width, n), 0 * how, early)
+            dots = DOTS | ADD if what & BY_DOTS else 0 * how
+            gemm(size, (z[0], z[1], size), (address(Q), Q.strides[0]), b, (rows, width, n), dots, early)
         if what & SHIFT:
             gemm(size, u, (address(W), b[1]), b, (rows, width, k), how | ADD, early)
         if what & UNDER:

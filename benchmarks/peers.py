@@ -51,7 +51,7 @@ def svd() -> None:
     """`decompose` with no parameters, proved to 1e-4, against one thin float64 numpy.linalg.svd."""
     if has("escalator"):
         ours, theirs, _ = _against_an_svd(matrix("escalator"), 7)
-        verdict(f"escalator: {ours:.2f} s over {theirs:.2f} s", ours / theirs, most=3)
+        verdict(f"escalator: {ours:.2f} s over {theirs:.2f} s", ours / theirs, most=2)
     for name, X in (("large_low_rank", matrix("large_low_rank")), ("3000×3000", planted(3000, 3000, 10, 0.1)[0])):
         ours, theirs, r = _against_an_svd(X, 1)
         verdict(f"{name}: rank {r.rank}, {ours:.2f} s against {theirs:.1f} s, times as fast", theirs / ours, 4)

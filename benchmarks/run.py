@@ -18,6 +18,7 @@ import scale
 import scorecard
 import soak
 import solvers
+import studies
 import video
 
 ALL = {
@@ -53,6 +54,9 @@ ALL = {
     "cube-s3": cubes.in_an_object_store,
     "tsqr": cluster.qr,
     "model": cluster.cost_model,
+    "million": studies.million,
+    "time-limit": studies.time_limit,
+    "collectives": studies.collectives,
     "video": video.speed,
     "masks": video.quality,
     "left-out": video.left_out,

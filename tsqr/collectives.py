@@ -1,4 +1,4 @@
-"""Whether MPI's own sums or our tree are the quicker on a communicator. docs/clusters.md has the measurements.
+"""Whether MPI's own sums or our tree are the quicker on a communicator. docs/performance.md has the measurements.
 
 MPI's own spare the tree's Python, but take more messages. So they win where a message takes next to no time.
 """

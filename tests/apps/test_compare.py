@@ -6,10 +6,11 @@ import re
 
 import numpy as np
 import pytest
+from launch import BIN, finish, start, until
 from problems import REFERENCES, assert_optimal, matrix, objective, planted, relative
 
 from splitspcp import ConvergenceWarning, compare, decompose
-from splitspcp.apps.comparison.rivals import RIVALS, Given
+from splitspcp.apps.comparison.rivals import RIVALS, SHARDED_RIVALS, Given
 from splitspcp.apps.synthetic import Synthetic
 from splitspcp.cli import main
 
@@ -88,3 +89,67 @@ def test_aicc_follows_the_paper():
 def test_synthetic_rows_do_not_depend_on_the_sharding():
     whole = Synthetic(range(3000), 20, 2)
     np.testing.assert_array_equal(np.vstack([whole[:1500], whole[1500:]]), np.asarray(whole))
+
+
+@pytest.mark.parametrize("condition", [1, 100])
+def test_a_planted_matrix_is_what_was_asked_for(condition):
+    source = Synthetic(
+        range(4000), 50, 5, 1, outliers=0.2, noise=0, gaps=0.3, condition=condition, dtype=np.dtype("f8")
+    )
+    data, truth = np.asarray(source), np.matmul(*source.factors())
+    values, seen = np.linalg.svd(truth, compute_uv=False), ~np.isnan(data)
+    assert values[0] / values[4] == pytest.approx(condition, rel=0.1) and truth.std() == pytest.approx(1, rel=0.05)
+    assert seen.mean() == pytest.approx(0.7, abs=0.01) and data.dtype == np.float64
+    assert (np.abs(data - truth)[seen] > 1e-12).mean() == pytest.approx(0.2, abs=0.01)
+    np.testing.assert_array_equal(np.vstack([source[:1111], source[1111:]]), data)
+
+
+def test_an_ended_comparison_keeps_its_solvers_and_goes_on(tmp_path, capsys):
+    np.save(tmp_path / "x.npy", X)
+    np.save(tmp_path / "l.npy", L)
+    words = f"compare {tmp_path}/x.npy --truth {tmp_path}/l.npy -o {tmp_path}/out --time-limit 2 --json -q".split()
+    words += ["--solvers", "admm,frank-wolfe"]
+    process = start(BIN / "spcp", *words)
+    until((tmp_path / "out" / "compare.json").exists)
+    process.terminate()
+    finish(process, None)
+    kept = json.loads((tmp_path / "out" / "compare.json").read_text())
+    assert not kept["finished"] and "Unfinished" in (tmp_path / "out" / "report.html").read_text()
+    assert main([*words, "--seed", "5"]) == 2 and "--force" in capsys.readouterr().err
+    assert main(words) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["finished"] and facts["solvers"][:1] == kept["solvers"] and len(facts["solvers"]) == 2
+    best = decompose(X, facts["lam_l"], facts["lam_s"], tol=1e-8).low_rank()
+    assert facts["solvers"][0]["truth_error"] == pytest.approx(relative(best, L), rel=0.01)
+    assert (facts["runtime"], facts["seed"], facts["versions"]["numpy"]) == ("local", 0, np.__version__)
+
+
+def test_a_truth_of_another_shape_is_refused():
+    with pytest.raises(ValueError, match=r"the truth has shape \(199, 40\), but that of X is \(200, 40\)"):
+        compare(X, truth=L[1:])
+
+
+def test_a_step_that_the_time_limit_overtakes_is_dropped(monkeypatch):
+    def endless(given):
+        yield np.zeros_like(given.X)
+        while True:
+            np.sort(given.X)
+
+    def endless_passes(problem, rank, outliers):
+        while True:
+            problem.total(np.ones(1))
+        yield
+
+    monkeypatch.setitem(RIVALS, "ialm", endless)
+    monkeypatch.setitem(SHARDED_RIVALS, "scaledgd", endless_passes)
+    rows = compare(X, 3, 0.3, solvers="ialm,scaledgd", time_limit=0.3).solvers
+    assert [(row["ended"], row["iterations"]) for row in rows] == [("time limit", 1), ("time limit", 0)]
+
+
+def test_large_problems_are_scored_only_near_a_tolerance(monkeypatch):
+    every = compare(X, 3, 0.3, solvers="split,lagqn", truth=L).solvers
+    monkeypatch.setattr("splitspcp.apps.comparison.race.SMALL", 0)
+    for whole, sparing in zip(every, compare(X, 3, 0.3, solvers="split,lagqn", truth=L).solvers, strict=True):
+        assert len(sparing["truth_curve"]) < len(whole["truth_curve"])
+        for target in ("1e-2", "1e-3", "1e-4"):
+            assert 0 <= sparing["at"][target]["iterations"] - whole["at"][target]["iterations"] <= 1

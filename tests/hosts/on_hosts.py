@@ -8,6 +8,7 @@ import time
 
 import costs
 import numpy as np
+import pandas as pd
 import pytest
 from launch import BIN, PROGRAMS
 from network import DELAY, ip, network
@@ -151,3 +152,36 @@ def test_dask_goes_on_without_a_host_that_is_cut_off(hosts, folder, on_dask):
     print(f"\n  answered {time.monotonic() - began:.0f} s after the cut", end="")
     assert facts["converged"] and len(facts["devices"]) == HOSTS - 1 and facts["resumed_from"] > 0
     assert load(folder / "survived").objective == pytest.approx(decompose(X, 30, 0.1).objective, rel=2e-4)
+
+
+def test_a_study_on_2_to_16_ranks(hosts, folder):
+    names = ",".join(map(hosts.address, hosts.hosts))
+    plan = {
+        "problems": [{"rows": 48_000, "columns": 100, "rank": 4, "noise": 0.1}],
+        "solvers": ["split", "lagqn"],
+        "ranks": [2, 4, 8, 16],
+        "repeats": 2,
+        "time_limit": 60,
+        "tolerances": [1e-2, 1e-4],
+        "launcher": f"{BIN}/mpirun -launcher ssh -launcher-exec {hosts.enter} -iface wire -hosts {names} -n {{ranks}}",
+    }
+    (folder / "plan.yaml").write_text(json.dumps(plan))
+    command = BIN / "spcp", "study", "plan.yaml", "-o", "study", "--json", "-q"
+    assert facts_of(hosts.start(1, *command, cwd=folder, env=os.environ | OVER_TCP, **PIPES))["outcomes"] == {
+        "reached": 16
+    }
+    rows = pd.read_csv(folder / "study" / "runs.csv")
+    tight = rows[rows.tolerance == 1e-4].groupby(["solver", "ranks"])
+    print("\n", tight[["seconds", "bytes", "rounds", "latency", "oversubscribed"]].median(), end="")
+    assert (tight[["bytes", "rounds"]].nunique() == 1).all(axis=None) and (
+        rows.hosts == rows.ranks.clip(upper=HOSTS)
+    ).all()
+    assert (rows.oversubscribed == (rows.ranks > len(os.sched_getaffinity(0)))).all()
+    assert ("More ranks than cores" in (folder / "study" / "table.tex").read_text()) == rows.oversubscribed.any()
+
+
+@pytest.mark.parametrize("ranks", [2, 8, 32])
+def test_the_tree_is_taken_on_a_slow_network(hosts, folder, ranks):
+    found = facts_of(mpirun(hosts, folder, ranks, sys.executable, PROGRAMS / "ranks.py", "sum_times"))
+    print(f"\n  {found}", end="")
+    assert found["chosen"] == "tree"

@@ -107,6 +107,37 @@ def traffic():
     assert sent[0] == sent[1] and (sent[0] > 0 or SIZE == 1)
 
 
+def sums():
+    """MPI's own and the tree's agree, each gives all ranks the same bits, and both count the same traffic."""
+    rng, found = np.random.default_rng(RANK), []
+    values = rng.standard_normal((70, 300)) * 10.0 ** rng.integers(-8, 8, 300)
+    with links.connect(comm) as link:
+        assert link.sums_itself  # on one machine
+        for link.sums_itself in (True, False):
+            ranks = Communicator(link)
+            found.append((ranks.allreduce(values), ranks.meter.bytes_sent, ranks.meter.rounds))
+            assert len(set(comm.allgather(found[-1][0].tobytes()))) == 1
+            assert (count := ranks.allreduce([1])).dtype.kind == "i" and count == SIZE
+            assert ranks.allreduce([0.25 if RANK else 0]) == 0.25 * (SIZE - 1)
+    assert relative(found[0][0], sum(comm.allgather(values))) < 1e-14 and found[0][1:] == found[1][1:]
+    with pytest.raises(KeyError if RANK == 1 else links.RankFailure), links.connect(comm) as link:
+        Communicator(link).allreduce(values) if RANK != 1 else {}["absent"]
+
+
+def sum_times():
+    """Microseconds for a sum of so many float64, by MPI's own collectives and by the tree."""
+    with links.connect(comm) as link:
+        found, ranks = {"chosen": "mpi" if link.sums_itself else "tree"}, Communicator(link)
+        for length in (4, 2100):  # L-BFGS's inner products, and a gradient at 200 columns and rank 10
+            times = {"mpi": [], "tree": []}
+            for name in [*times] * 7:
+                link.sums_itself = name == "mpi"
+                times[name].append(timeit.timeit(lambda length=length: ranks.allreduce(np.ones(length)), number=3) / 3)
+            found[length] = {name: round(1e6 * np.median(own)) for name, own in times.items()}
+    if RANK == 0:
+        print(json.dumps(found))
+
+
 def variants():
     X = planted(90, 14, 2, noise=0.1, missing=0.1)[0]
     for solver, cap in (("lagqn", 5000), ("admm", 5000), ("frank-wolfe", 30)):

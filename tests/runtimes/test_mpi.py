@@ -35,6 +35,10 @@ def test_the_second_stage_agrees_with_one_process(tmp_path):
     program("neighbours", tmp_path, ranks=3)
 
 
+def test_mpis_own_sums():
+    program("sums", ranks=3)
+
+
 def test_an_error_on_one_rank_ends_all():
     program("failures", ranks=3)
 

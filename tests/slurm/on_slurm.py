@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from launch import finish, start
 from problems import planted, relative
@@ -117,3 +118,23 @@ def test_an_interactive_shell(plugin, run, tmp_path):
     said = run(*terminal, "srun", f"--mpi={plugin}", "-n", 2, "--pty", "bash", "-c", typed)
     assert "Open MPI" in said and "srun offers" in said
     assert_right(tmp_path / "out", 1)
+
+
+def test_a_studys_job_array(run, tmp_path):
+    (tmp_path / "plan.yaml").write_text(
+        "problems: [{rows: 3000, columns: 40, rank: [2, 4], noise: 0.1}, {file: F0.npy}]\n"
+        "solvers: [split, lagqn]\nruntimes: [mpi, dask]\nranks: [1, 2]\ntolerances: [1e-2, 1e-4]\n"
+    )
+    assert "sbatch the study/array.sbatch" in run("spcp", "study", "plan.yaml", "-o", "the study", "--slurm")
+    folder = tmp_path / "the study"
+    assert not (folder / "runs").exists()
+    run("sbatch", "--wait", folder / "array.sbatch")
+    rows = pd.read_csv(folder / "runs.csv")
+    assert len(list(folder.glob("logs/slurm-*.log"))) == 3 and (folder / "figures" / "strong-scaling.pdf").exists()
+    assert len(rows) == 48 and rows.run.nunique() == 24 and set(rows.status) == {"reached"}, set(rows.message)
+    assert rows.version_mpi.dropna().str.startswith("Open MPI").sum() == 24
+
+
+def test_a_study_finds_open_mpis_own_mpirun(run, tmp_path):
+    (tmp_path / "plan.yaml").write_text("problems: {file: F0.npy}\nsolvers: split\nranks: 3\ntolerances: 1e-4")
+    assert json.loads(run("spcp", "study", "plan.yaml", "-o", "out", "--json", "-q"))["outcomes"] == {"reached": 1}

@@ -37,9 +37,10 @@ def _figures(results: Results, records: Records) -> list[str]:
         lacking += [] if drawn else [f"{title} needs {needs}."]
         for number, (figure, caption) in enumerate(drawn, 1):
             stem = kind if number == 1 else f"{kind}-{number}"
+            figure.get_layout_engine().execute(figure)
+            figure.set_layout_engine(None)  # or each format would draw it twice, and lay it out anew
             for suffix, undated in (("pdf", {"CreationDate": None}), ("png", {})):
                 figure.savefig(content := io.BytesIO(), format=suffix, dpi=DPI, metadata=undated)
-                figure.set_layout_engine("none")  # the second format has the layout of the first
                 write_whole(folder / f"{stem}.{suffix}", content.getvalue())
                 written.add(f"{stem}.{suffix}")
             parts += [html.image(Image.open(content), f"{title}. {caption}"), html.paragraph(caption)]

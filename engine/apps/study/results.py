@@ -42,6 +42,11 @@ def where(runtime: str, ranks: int) -> str:
     return RUNTIMES[runtime] if runtime == "local" else f"{RUNTIMES[runtime]}, {ranks} {members}"
 
 
+def launch_of(runs: pd.DataFrame) -> str:
+    """Of runs that share their runtime and ranks."""
+    return where(runs.runtime.iloc[0], runs.ranks.iloc[0]) + ", more than cores" * bool(runs.oversubscribed.any())
+
+
 def recovery_level(noise: float) -> float:
     """L counts as recovered once it is nearer to the truth than X's clean entries are."""
     return max(noise, EXACT)
@@ -78,7 +83,9 @@ class Results:
 
     def _name(self, run: Run, without: Collection[str]) -> str:
         matrix = run.matrix
-        shape = f"{matrix.rows_per_rank or matrix.rows:,}×{matrix.columns:,}" + " a rank" * bool(matrix.rows_per_rank)
+        shape = f"{matrix.rows_per_rank or matrix.rows:,}×{matrix.columns:,}" + " a process" * bool(
+            matrix.rows_per_rank
+        )
         words = [] if "shape" in without else [f"{matrix.file} ({shape})" if matrix.file else shape]
         words += [f"rank {matrix.rank}"] * bool(matrix.rank and "rank" not in without)
         return ", ".join(words + self._words(run.keys(), [name for name in _DETAILS if name not in without]))

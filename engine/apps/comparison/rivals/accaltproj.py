@@ -23,6 +23,7 @@ from .sharded import both_products, leading, observed, residual, working_type
 DECAY = 0.7  # γ. It must exceed the factor by which the error falls, or S takes up that error for good
 FIRST_CUT = 2.0  # times β: the threshold of the start, which must spare all of L
 ENTRY = 0.5  # of γᵏσ₁: a larger singular value enters L
+IN_NOISE = 0.05  # of the entries. Once S holds so many beyond the outliers, the threshold has sunk into the noise
 MOST_STEPS = 120  # γᵏ is then below float64's rounding
 SETTLED = 1e-9  # of ‖L‖: a smaller ‖X − L − S‖ ends the method
 
@@ -80,5 +81,5 @@ def accaltproj(problem: Problem, rank: int, outliers: float) -> Iterator[tuple[A
         threshold = beta * (values[np.count_nonzero(s)] + level)
         yield U, V * s
         in_sparse = problem.comm.allreduce([float(sum(counts))])[0] / problem.data.observed
-        if math.sqrt(squares) <= SETTLED * np.linalg.norm(s) or in_sparse > (1 + outliers) / 2:
-            return  # in the second case the threshold has sunk into the noise
+        if math.sqrt(squares) <= SETTLED * np.linalg.norm(s) or in_sparse > outliers + IN_NOISE:
+            return

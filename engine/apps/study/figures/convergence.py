@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..results import Results, at_home, groups, where
+from ..results import Results, at_home, groups, launch_of
 from .style import WIDTH, Drawn, legend_below, log_ticks, looks, panels, plain, series_handles, some
 
 ACROSS = 3  # problems in one figure
@@ -33,6 +33,7 @@ def _draw(axes: Any, results: Results, runs: pd.DataFrame, kind: str) -> None:
             axes.loglog(seconds, np.maximum(errors, LEAST), markevery=marked, **style[series])
     if axes.lines:
         axes.grid()
+        log_ticks(axes.yaxis)
     else:
         axes.text(0.5, 0.5, "not measured", ha="center", transform=axes.transAxes)
         axes.set_yticks([])
@@ -59,9 +60,7 @@ def error_against_time(results: Results) -> Iterator[Drawn]:
                 axes.set_xlabel("seconds" if len(problems) == 1 or kind == kinds[-1] else "")
             if any(axes.lines for axes in column):
                 log_ticks(column[-1].xaxis)
-            launch = where(runs.runtime.iloc[0], runs.ranks.iloc[0]) + ", more than cores" * bool(
-                runs.oversubscribed.any()
-            )
+            launch = launch_of(runs)
             name = plain(runs.problem.iloc[0])
             if len(problems) == 1:
                 figure.suptitle(f"{name}; {launch}", wrap=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch, Rectangle
 
-from ..results import Results, at_home, groups, median_seconds, power_of_ten, recovery_level, where
+from ..results import Results, at_home, groups, launch_of, median_seconds, power_of_ten, recovery_level
 from .style import WIDTH, Drawn, legend_below, panels, plain, some
 
 ACROSS = 4  # phase diagrams in a row
@@ -61,7 +61,7 @@ def fastest_solver(results: Results) -> Iterator[Drawn]:
             axes.tick_params(length=0)
         if named := [name for name in results.colours if name in winners]:
             legend_below(figure, [Patch(color=results.colours[name], label=plain(name)) for name in named])
-        launch = where(runs.runtime.iloc[0], runs.ranks.iloc[0]) + ", more than cores" * bool(runs.oversubscribed.any())
+        launch = launch_of(runs)
         figure.suptitle("The fastest solver: " + "; ".join(filter(None, [plain(rest), launch])), wrap=True)
         yield Drawn(
             figure,

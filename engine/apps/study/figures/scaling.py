@@ -31,7 +31,7 @@ def _rank_axis(axes: Any, runs: pd.DataFrame, ticks: list[int]) -> None:
     axes.set_xscale("log", base=2)
     axes.set_xticks(ticks, list(map(str, ticks)))
     axes.xaxis.set_minor_locator(NullLocator())
-    axes.set_xlabel("workers" if runs.runtime.iloc[0] == "dask" else "ranks")
+    axes.set_xlabel("Dask workers" if runs.runtime.iloc[0] == "dask" else "MPI ranks")
     axes.grid()
     if len(crowded := runs.ranks[runs.oversubscribed]):
         limits = axes.get_xlim()
@@ -56,10 +56,10 @@ def _draw_runtime(measured: Any, onward: Any, results: Results, runs: pd.DataFra
     measured.plot(along, np.ones_like(along) if weak else along / counts[0], linestyle=":", color=GREY, linewidth=1.0)
     if weak:
         measured.set_ylim(0, max(1.1, measured.get_ylim()[1]))
-    elif counts[-1] > 4 * counts[0]:
+    else:
         measured.set_yscale("log")
         log_ticks(measured.yaxis)
-    measured.set_ylabel("efficiency" if weak else f"speed-up over {counts[0]}")
+    measured.set_ylabel("efficiency" if weak else "speed-up")
     onward.set(yscale="log", ylabel="seconds")
     if several:
         low, high = onward.get_ylim()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from ....report import html
 from ..results import Results
@@ -13,6 +14,8 @@ T = TypeVar("T")
 WIDTH = 7.0  # inches
 MOST_PROBLEMS = 6  # that a kind of figure shows. runs.csv and curves.csv have them all
 GREY = "#666666"
+BETWEEN = {4: (1, 1.2, 1.5, 2, 3, 4, 5, 7), 10: (1, 2, 3, 5), 150: (1, 2, 5)}  # ticks, by the ratio that an axis spans
+PLAIN_FROM = 1e-3  # smaller numbers are written as powers
 MARKERS = "osD^vP*X"
 SETTINGS: Any = {
     "font.size": 8,
@@ -30,6 +33,9 @@ SETTINGS: Any = {
     "lines.markersize": 3.5,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "text.usetex": False,
+    "figure.constrained_layout.use": False,
+    "figure.autolayout": False,
+    "savefig.bbox": None,
 }
 
 
@@ -81,10 +87,11 @@ def legend_below(figure: Any, handles: list[Any]) -> None:
 
 
 def log_ticks(axis: Any) -> None:
-    """Plain numbers on a logarithmic axis: at 1, 2 and 5 where it is short, and else at the powers of ten."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
-
+    """Plain numbers on a logarithmic axis: the powers of ten, and between them as many as it has room for."""
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
+    between = next((steps for span, steps in BETWEEN.items() if high < span * low), None)
+    if between:
+        axis.set_major_locator(LogLocator(subs=between))
+    if low > PLAIN_FROM or between:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

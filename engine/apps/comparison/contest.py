@@ -15,7 +15,7 @@ from .entrants import DENSE_BYTES, ENTRANTS
 from .race import INTERRUPTED, Track, race
 from .reference import Reference, solve_reference
 from .rivals import RIVALS, SHARDED_RIVALS
-from .scores import GivenTruth, PlantedTruth
+from .scores import GivenTruth, PlantedTruth, Truth
 from .setting import setting
 
 TARGETS = ("1e-2", "1e-3", "1e-4", "1e-6")
@@ -58,7 +58,8 @@ def run_contest(
     for name in filter(RIVALS.__contains__, names or [] if comm.size > 1 else []):
         choices = ", ".join([*SOLVERS, *SHARDED_RIVALS, "fit"])
         raise ValueError(f"{name} runs in one process only; on several, choose from {choices}")
-    truth = GivenTruth(truth_rows, rows, comm) if truth_rows else planted and PlantedTruth(planted, rows, comm)
+    truth: Truth | None = PlantedTruth(planted, rows, comm) if planted else None
+    truth = GivenTruth(truth_rows, rows, comm) if truth_rows else truth
     with open_problem(rows, comm, job) as (problem, layout):
         names, tolerances, limit = _lineup(problem, names), list(map(float, TARGETS)), job.settings.time_limit
         facts, found = comm.broadcast(contest.earlier), setting(problem, contest.runtime)

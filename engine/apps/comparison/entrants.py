@@ -91,7 +91,7 @@ def _dense(name: str, given: Course) -> Iterator[Lap]:
     seen = X == X
     X[~seen] = 0
     sizes = told.rank, round(told.outlier_share * problem.data.observed), told.nuclear_norm, told.l1_norm
-    steps = RIVALS[name](Given(X, seen, *problem.lam, *sizes, problem.comm.meter, left=given.left))
+    steps = RIVALS[name](Given(X, seen, problem.lam.l, problem.lam.s, *sizes, problem.comm.meter, left=given.left))
     while True:
         with problem.host.all_cores(), problem.comm.meter.section("kernels"), interrupted_after(given.left()):
             L = next(steps, None)

@@ -27,7 +27,7 @@ class Reference(NamedTuple):
 
 
 def solve_reference(
-    problem: Problem, settings: Settings, tolerance: float, seconds: float, listen: Callable[[Any], Any]
+    problem: Problem, settings: Settings, tolerance: float, seconds: float | None, listen: Callable[[Any], Any]
 ) -> Reference:
     tight = replace(settings, solver="auto", tol=tolerance / SHARPER, time_limit=seconds)
     watchers: list[Watcher] = [lambda run, *_: listen({**run.history[-1], "solver": "reference"})]

@@ -1,6 +1,7 @@
 """Writes a finished study's figures, its LaTeX table and its page."""
 
 import io
+import re
 from collections import Counter
 
 import matplotlib
@@ -47,8 +48,7 @@ def _figures(results: Results, records: Records) -> list[str]:
             parts += [html.links([f"figures/{stem}.pdf", f"figures/{stem}.png"])]
     for kind in KINDS:  # those of an earlier plan
         for path in folder.glob(f"{kind}*"):
-            number = path.stem.removeprefix(kind).lstrip("-")
-            if path.name not in written and path.suffix in (".pdf", ".png") and (number.isdigit() or not number):
+            if path.name not in written and re.fullmatch(rf"{kind}(-\d+)?\.(pdf|png)", path.name):
                 path.unlink(missing_ok=True)
     return parts + ([html.heading("Figures that this plan does not give"), html.bullets(lacking)] if lacking else [])
 

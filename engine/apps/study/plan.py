@@ -149,8 +149,10 @@ def _launches(keys: dict[str, Located], notes: list[str]) -> list[Launch]:
         notes.append("The local runtime runs on one rank only.")
     threads = keys["threads"].swept("threads", partial(count, "threads"))
     devices = keys["device"].swept("device", partial(_choice, "device", DEVICES))
-    combinations = itertools.product(ranks, runtimes, threads, devices)
-    launches = (Launch(runtime, 1 if runtime == "local" else size, *rest) for size, runtime, *rest in combinations)
+    launches = (
+        Launch(runtime, 1 if runtime == "local" else size, each, device)
+        for size, runtime, each, device in itertools.product(ranks, runtimes, threads, devices)
+    )
     return list(dict.fromkeys(launches))
 
 

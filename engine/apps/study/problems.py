@@ -105,8 +105,15 @@ _SHARED: dict[str, Callable[[str, Any], Any]] = {
     "lam_l": positive,
     "lam_s": positive,
 }
-_OF_PLANTED = {"rows": count, "rows_per_rank": count, "columns": count, "noise": partial(positive, zero=True)}
-_OF_PLANTED |= {"gaps": _share, "condition": _condition, "dtype": _dtype}  # type: ignore[dict-item]
+_OF_PLANTED: dict[str, Callable[[str, Any], Any]] = {
+    "rows": count,
+    "rows_per_rank": count,
+    "columns": count,
+    "noise": partial(positive, zero=True),
+    "gaps": _share,
+    "condition": _condition,
+    "dtype": _dtype,
+}
 _OF_FILES = {"file": _text, "truth": _text, "variable": _text}
 CHECKS: dict[str, Any] = {**_OF_PLANTED, **_SHARED, **_OF_FILES}
 
@@ -117,8 +124,8 @@ def _planted(given: dict[str, Any], fewest_ranks: int) -> Matrix:
     for name in ("columns", "rank"):
         if name not in given:
             raise ValueError(f"a planted problem needs {name}")
-    defaults = {"rows": 0, "outliers": Synthetic.outliers, "noise": Synthetic.noise, "gaps": Synthetic.gaps}
-    return Matrix(**(defaults | given)).on(fewest_ranks)
+    defaults = {name: getattr(Synthetic, name) for name in ("outliers", "noise", "gaps")}
+    return Matrix(**{"rows": 0, **defaults, **given}).on(fewest_ranks)
 
 
 def _from_files(given: dict[str, Any], folder: Path) -> Matrix:

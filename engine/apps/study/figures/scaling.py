@@ -39,8 +39,9 @@ def _rank_axis(axes: Any, runs: pd.DataFrame, ticks: list[int]) -> None:
         axes.set_xlim(limits)
 
 
-def _draw_runtime(measured: Any, onward: Any, results: Results, runs: pd.DataFrame, weak: bool) -> bool:
+def _draw_runtime(both: Any, results: Results, runs: pd.DataFrame, weak: bool) -> bool:
     """Returns whether anything was projected."""
+    measured, onward = both
     counts, style, any_projected = sorted(set(runs.ranks)), looks(results), False
     several = [(name, own, spread) for name, own in groups(runs, "series") if len(spread := _spread(own))]
     for number, (name, own, spread) in enumerate(several):
@@ -50,8 +51,8 @@ def _draw_runtime(measured: Any, onward: Any, results: Results, runs: pd.DataFra
             any_projected = True
         if len(spread) > 1 and spread.index[0] == counts[0]:
             aside = (counts[-1] / counts[0]) ** (DODGE * (number / max(len(several) - 1, 1) - 0.5))
-            gains = (spread.middle.iloc[0] / spread[column] for column in ("middle", "high", "low"))
-            _with_bars(measured, spread.index * aside, *gains, style[name])  # type: ignore[call-arg]
+            gains = spread.middle.iloc[0] / spread
+            _with_bars(measured, spread.index * aside, gains.middle, gains.high, gains.low, style[name])
     along = np.geomspace(counts[0], counts[-1])
     measured.plot(along, np.ones_like(along) if weak else along / counts[0], linestyle=":", color=GREY, linewidth=1.0)
     if weak:
@@ -80,7 +81,7 @@ def _scaling(results: Results, weak: bool) -> Iterator[Drawn]:
     for name, runs in some(list(groups(swept, "problem"))):
         runtimes = [own for _, own in groups(runs, "runtime")]
         figure, grid = panels(len(runtimes), 2, 0.8 + 2.1 * len(runtimes), width_ratios=(2, 3))
-        dashed = [_draw_runtime(*axes, results, own, weak) for axes, own in zip(grid, runtimes, strict=True)]
+        dashed = [_draw_runtime(axes, results, own, weak) for axes, own in zip(grid, runtimes, strict=True)]
         handles = series_handles(results, runs[runs.seconds.notna()])
         handles += [Line2D([], [], linestyle=":", color=GREY, label="ideal")]
         handles += [Line2D([], [], linestyle="--", color=GREY, label="projection by the cost model")] * any(dashed)

@@ -11,7 +11,7 @@ from ..apps.comparison.compare import TIME_LIMIT, Comparison, hold_contest
 from ..apps.synthetic import Synthetic
 from ..data.door import Held
 from ..data.forms import Form
-from ..runtimes.agreement import fingerprint
+from ..runtimes.agreement import edition
 from ..runtimes.job import describe
 from ..runtimes.local import communicator
 from .context import is_first, options, report, runtime, together
@@ -34,7 +34,7 @@ def _synthetic(text: str, seed: int) -> Synthetic:
 def _request(args: Namespace) -> str:
     """Names the command by all that bears on its numbers."""
     flags = {name: value for name, value in vars(args).items() if name not in _INCIDENTAL}
-    flags |= {name: fingerprint(flags[name], whole=False) for name in ("input", "truth")}
+    flags |= {name: edition(flags[name]) for name in ("input", "truth")}
     return hashlib.sha1(repr(sorted(flags.items())).encode()).hexdigest()[:12]
 
 
@@ -53,7 +53,7 @@ def compare(args: Namespace) -> None:
     if args.truth and args.synthetic:
         raise ValueError("--truth goes with INPUT; a generated matrix brings its own")
     with communicator(args.comm) as ranks:
-        request = ranks.broadcast(ranks.together(partial(_request, args)))
+        request = ranks.broadcast(ranks.together(lambda: _request(args) if is_first(args) else ""))
         earlier = ranks.decide(partial(_unfinished, args, request))
     args.force = args.force or earlier is not None
     job = describe(**{"time_limit": TIME_LIMIT, **options(args)})

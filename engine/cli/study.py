@@ -18,17 +18,17 @@ def _cluster_flags(args: Namespace) -> list[str]:
 def study(args: Namespace) -> None:
     if launched_size() > 1:
         raise ValueError("a study starts its own ranks; run it without mpirun or srun in front")
-    (plan, records), cluster = opened(args.plan, args.output), cluster_config(args)
-    if args.force and args.task is not None:
-        raise ValueError("--force would discard the other tasks' runs; give it with --slurm instead")
-    if args.force:
-        records.runs.clear() if args.dry_run else records.clear()
+    if (args.force or args.retry) and args.task is not None:
+        raise ValueError("--force and --retry would discard other tasks' runs; give them with --slurm instead")
+    (plan, records), cluster = opened(args.plan, args.output, args.retry, args.force), cluster_config(args)
     if args.dry_run:
         standing = Study(plan, records)
         return report(args, standing.to_dict(), [str(standing)])
     if args.slurm:
-        script, standing = write_array(plan, records, _cluster_flags(args), args.retry), Study(plan, records)
+        script, standing = write_array(plan, records, _cluster_flags(args)), Study(plan, records)
         return report(args, {**standing.to_dict(), "script": str(script)}, [str(standing), f"next: sbatch {script}"])
-    standing = carry_out(plan, records, cluster, args.retry, not args.quiet, args.task)
+    standing = carry_out(plan, records, cluster, not args.quiet, args.task)
     written = [f"rows: {args.output / 'runs.csv'}"] + [f"report: {args.output / 'report.html'}"] * (not standing.left)
     report(args, standing.to_dict(), [str(standing), *written])
+    if standing.failed == standing.runs:
+        raise RuntimeError("every run has failed")

@@ -12,6 +12,7 @@ from .job import Job
 
 PIECES, PIECE_BYTES = 16, 1 << 16  # read from each file for its fingerprint
 FOOTER_BYTES = 1 << 13
+READ_WHOLE = 1 << 30  # bytes, which take a second or two
 FILES = 16  # read in a folder
 OWN_CHOICES = ("threads", "device", "seed", "time_limit", "checkpoint_interval")  # these may differ by rank
 
@@ -33,6 +34,18 @@ def agree(comm: Communicator, facts: dict[str, Any], advice: str = "") -> None:
 def job_facts(job: Job) -> dict[str, Any]:
     facts = {**vars(job), **asdict(job.settings), "penalty": job.penalty._label()}
     return {name: value for name, value in facts.items() if name not in (*OWN_CHOICES, "settings")}
+
+
+def edition(path: Place | Files | None) -> str:
+    """Changes with any edit of a local file or folder. One that is too large to read for this counts by its times."""
+    if isinstance(path, Files):
+        return hashlib.sha1(" ".join(map(edition, path.paths)).encode()).hexdigest()[:12]
+    if path is None or isinstance(path, Url) or not path.exists():
+        return str(path)
+    states = [file.stat() for file in (path.rglob("*") if path.is_dir() else [path]) if file.is_file()]
+    if sum(state.st_size for state in states) <= READ_WHOLE:
+        return fingerprint(path, whole=True)
+    return f"{fingerprint(path, whole=False)}-{max(state.st_mtime_ns for state in states)}"
 
 
 def fingerprint(path: Place | Files | None, whole: bool) -> str:

@@ -1,6 +1,7 @@
 """A study's plan: what it sweeps, and what it refuses."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -101,3 +102,33 @@ def test_a_folder_of_other_files_is_left_alone(folder, capsys):
 def test_the_shipped_plans_are_sound():
     plans = list(CONFIGS.glob("study-*.yaml"))
     assert len(plans) == 4 and all(read_plan(plan).runs for plan in plans)
+
+
+def test_any_edit_of_a_solver_or_a_file_makes_a_new_run(folder):
+    def run_id(solver="split", file="x.npy"):
+        return read_plan({"problems": {"file": folder / file}, "solvers": [solver]}).runs[0].id
+
+    def made(step=1, default=1, option=1, body="STEP"):
+        names = {"STEP": step, "DEFAULT": default, "__name__": "notebook"}
+        exec(f"def outer(o):\n def f(X, a, b, c, d=DEFAULT): yield {body}, o\n return f", names)
+        return names["outer"]({"rate": option})
+
+    assert run_id(made()) == run_id(made())
+    assert len({run_id(made(**edit)) for edit in ({}, {"step": 2}, {"default": 2}, {"option": 2}, {"body": "3"})}) == 5
+    (folder / "uses.py").write_text("def f(X, a, b, c):\n    from beside import k\n    yield")
+    ids = set()
+    for value in (1, 2):
+        (folder / "beside.py").write_text(f"k = {value}")
+        large = np.random.default_rng(0).random((5000, 100))
+        large[200, 0] = value
+        np.save(folder / "large.npy", large)
+        ids |= {run_id(f"{folder}/uses.py:f"), run_id(file="large.npy")}
+    assert len(ids) == 4
+
+
+def test_force_discards_nothing_for_a_plan_that_is_refused(folder, capsys):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stored" / "study-1.zip", folder)
+    words = ["study", str(folder / "plan.yaml"), "-o", str(folder / "out"), "--force"]
+    assert main([*words, "--scheduler-file", str(folder / "absent.json")]) == 2
+    assert main([*words, "--dry-run"]) == 0 and "10 to do" in capsys.readouterr().out
+    assert len(list(folder.glob("out/runs/*.json"))) == 10

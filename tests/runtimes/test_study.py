@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,9 @@ def raises(X, lam_l, lam_s, total):
     if len(X) % 2:  # on one rank of two
         raise KeyError("mine")
     total(1.0)
+
+def apart(X, lam_l, lam_s, total):
+    yield np.ones((len(X), 1)), np.full((X.shape[1], 1), len(X))
 
 def hangs(X, lam_l, lam_s, total):
     print("this is not an event", flush=True)
@@ -111,16 +115,17 @@ def test_a_study_is_killed_twice_and_ends_with_each_run_once(tmp_path, monkeypat
 @pytest.mark.parametrize("runtime", ["mpi", pytest.param("dask", marks=pytest.mark.slow)])
 def test_a_run_that_fails_or_overruns_is_a_row_that_says_so(runtime, tmp_path, undrawn):
     (tmp_path / "trouble.py").write_text(TROUBLE)
-    solvers = [f"{tmp_path}/trouble.py:{name}" for name in ("raises", "hangs", "dies")]
+    solvers = [f"{tmp_path}/trouble.py:{name}" for name in ("raises", "apart", "hangs", "dies")]
     solvers += [f"{ROOT}/cluster_configs/own_solver.py:alternating"]
     problem = {"rows": 301, "columns": 20, "rank": 2, "noise": 0.3, "gaps": 0.1}
     plan = {"problems": problem, "solvers": solvers, "runtimes": runtime, "ranks": 2, "launcher": LOOPBACK}
-    with pytest.warns(UserWarning, match="3 of 4 runs failed or overran"):
+    with pytest.warns(UserWarning, match="4 of 5 runs failed or overran"):
         rows = {
             row["solver"]: row for row in study(plan | {"time_limit": 4, "tolerances": 1e-3}, tmp_path / "out").rows
         }
-    assert [row["status"] for row in rows.values()] == ["failed", "overran", "failed", "reached"]
+    assert [row["status"] for row in rows.values()] == ["failed", "failed", "overran", "failed", "reached"]
     assert "KeyError: 'mine'" in rows["raises"]["message"] and "trouble.py, line 8" in rows["raises"]["message"]
+    assert "V differs between the ranks" in rows["apart"]["message"]
     assert rows["hangs"]["final_seconds"] > 4 and rows["hangs"]["seconds"] is None
     assert rows["alternating"]["bytes"] > 0 and rows["alternating"]["truth_error"] < 0.5
 
@@ -138,6 +143,27 @@ def test_a_function_as_a_solver_and_a_retry(tmp_path, undrawn):
     row, _ = study(plan, tmp_path / "out", retry=True).rows
     truth = np.matmul(*Synthetic(range(200), 20, 2).factors())
     assert row["status"] == "stalled" and row["final_truth_error"] == pytest.approx(relative(np.ones((200, 20)), truth))
+
+
+def test_a_late_failure_keeps_its_tolerances_and_the_order_of_solvers_is_nothing_to_lambda(tmp_path, undrawn):
+    def late(X, lam_l, lam_s, total):
+        from splitspcp import decompose
+
+        r = decompose(X, lam_l, lam_s)
+        yield r.U * r.s, 1.001 * r.Vt.T
+        sys.exit(3)
+
+    np.save(tmp_path / "x.npy", data := planted(600, 40, 3, noise=0.05)[0])
+    np.save(tmp_path / "l.npy", planted(600, 40, 3, noise=0.05)[1])
+    problem = {"file": tmp_path / "x.npy", "truth": tmp_path / "l.npy"}
+    plan = {"problems": problem, "solvers": ["tsqr", late, "scaledgd"], "tolerances": [1e-2, 1e-7]}
+    with pytest.warns(UserWarning, match=r"called sys.exit\(3\)"):
+        _, loose, tight, rival = study(plan, tmp_path / "out").rows
+    assert (loose["status"], tight["status"]) == ("reached", "failed") and loose["seconds"] and not tight["seconds"]
+    assert loose["lam_s"] == pytest.approx(decompose(data).lam_s, rel=0.02)
+    assert rival["told_outliers"] == pytest.approx(0.05, abs=0.02) and rival["truth_error"] < 0.03
+    assert study(plan, tmp_path / "out", dry_run=True, retry=True).left == 1
+    assert study(plan, tmp_path / "out", dry_run=True).left == 0
 
 
 def test_scaledgd_on_three_ranks_and_accaltproj_recover_l(tmp_path, undrawn):

@@ -64,7 +64,7 @@ def run_contest(
         names, tolerances, limit = _lineup(problem, names), list(map(float, TARGETS)), job.settings.time_limit
         facts, found = comm.broadcast(contest.earlier), setting(problem, contest.runtime)
         if not facts or facts["ranks"] != comm.size:
-            reference = solve_reference(problem, job.settings, tolerances[-1], limit and 2 * limit, listen)
+            reference = solve_reference(problem, job, tolerances[-1], limit and 2 * limit, listen)
             facts = {"shape": layout.shape, "observed": problem.data.observed, "true_rank": planted and planted.rank}
             facts |= {name: getattr(reference, name) for name in ("lam_l", "lam_s", "lower_bound", "bound_gap")}
             facts |= {"time_limit": limit, "seed": job.seed, "qr": job.settings.qr, **found}

@@ -24,6 +24,7 @@ from .stopwatch import interrupted_after
 DENSE_BYTES = 12 * 8  # for each entry of X: the rivals in plain NumPy hold many dense arrays
 # Past any usual target, so that no time goes into a bound; yet not so tight that ADMM takes its slow, exact way.
 AIM = 1e-8
+ALIKE = 1e-5  # of V: ranks on unlike processors may round this far apart
 RESOLVED = 1e-14  # of the largest eigenvalue of LᵀL: a smaller one is rounding
 # A step's own estimate of its error may be this many times too high. Split-SPCP's ½(‖U‖² + ‖V‖²) exceeds ‖L‖_*.
 SLACK = {"split": 3.0}
@@ -142,12 +143,20 @@ def _own(solver: Callable[..., Iterator[Any]], given: Course) -> Iterator[Lap]:
 
     def factors(yielded: Any) -> Factors:
         U, V = comm.together(lambda: _checked(problem, yielded))
+        first = comm.broadcast(V)
+        if any(comm.gather(V.shape != first.shape or np.linalg.norm(V - first) > ALIKE * np.linalg.norm(first))):
+            raise ValueError("V differs between the ranks; whatever V depends on must be added up with `total`")
         return from_any(problem, problem.device.upload(U, np.float64), V.astype(float))
 
-    steps, finished = solver(X, *problem.lam, total), object()
+    steps, finished, unmetered = solver(X, *problem.lam, total), object(), Communicator(comm.link)
     while True:
         with problem.host.all_cores(), comm.meter.section("kernels"):
-            yielded = next(steps, finished)
+            try:
+                yielded = next(steps, finished)
+            except SystemExit as error:  # it would end a Dask worker that is not ours
+                raise RuntimeError(f"the solver called sys.exit({error.code}); it should return") from error
+        if len(set(unmetered.gather(yielded is finished))) > 1:
+            raise ValueError("the solver has returned on some ranks only; decide when to stop from sums by `total`")
         if yielded is finished:
             return
         yield Lap(partial(factors, yielded))

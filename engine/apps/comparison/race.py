@@ -3,7 +3,6 @@
 Which steps are scored depends on their numbers and values and never on the time, so repeats count the same traffic.
 """
 
-import copy
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.compiler.preparation import preparation
 from ...kernels.devices.cuda import Cuda
 from ...kernels.rows import Rows
 from ...model.certificate import relative_gap
@@ -19,7 +19,7 @@ from ...model.problem import Lambda, Problem
 from ...runtimes.job import Job
 from ...runtimes.layout import Layout
 from .entrants import Course, Entrant, Lap
-from .reference import Reference
+from .reference import Reference, afresh
 from .scores import Truth, criteria, objective
 from .stopwatch import OutOfTime, Stopwatch, TimedCommunicator
 
@@ -32,6 +32,7 @@ REACHED, OWN_END, TIME_LIMIT, INTERRUPTED = (
 SPACING = 40  # after so many steps, one more passes between two looks for each so many that have been taken
 ESTIMATE_ROUNDING = 1e-6  # of an objective that was summed in float32
 LATE = 1.15  # of the limit: a step that is still running then is dropped
+SHORT_RUN = 2.0  # seconds. Loading a kernel is off the clock, but would show in such a run's memory and time split
 NO_LIMIT = 1e6  # seconds
 SMALL = 1 << 22  # entries of X, up to which every look is scored exactly: it then takes milliseconds
 
@@ -49,15 +50,15 @@ class Track:
     tolerances: Sequence[float]
     stopped: Callable[[], bool] = lambda: False
     overran: Callable[[float], None] | None = None  # hears the seconds of a method that cannot be stopped
+    keep: Callable[[dict[str, Any]], None] = lambda _: None  # gets what stands even if the method then fails
     in_full: bool = False  # whether every method is scored on the objective, and its last L by `criteria`
 
 
 class _Race:
     def __init__(self, track: Track, entrant: Entrant) -> None:
         self.track, self.entrant = track, entrant
-        self.problem = problem = copy.copy(track.problem)
-        self.comm = problem.comm = TimedCommunicator(track.problem.comm)
-        problem.rng = np.random.default_rng(self.comm.decide(lambda: np.random.SeedSequence(track.job.seed)))
+        self.comm = TimedCommunicator(track.problem.comm)
+        self.problem = problem = afresh(track.problem, self.comm, track.job.seed)
         problem.lam = Lambda(track.reference.lam_l, track.reference.lam_s)
         problem.tuner.active = False
         self.limit = track.job.settings.time_limit or NO_LIMIT
@@ -67,7 +68,7 @@ class _Race:
         self.iterations, self.facts = 0, dict[str, Any]()
         self.last: Factors | None = None  # the last L that was scored, if `criteria` will want it
         self.scores: dict[str, Any] = {"objective": None, "error": None, "truth_error": None, "rank": None}
-        self.reached: dict[float, dict[str, Any]] = {}
+        self.reached: dict[str, dict[str, Any]] = {}
         self.curves: dict[str, list[tuple[float, float]]] = {"objectives": [], "curve": [], "truth_curve": []}
 
     def _overdue(self) -> bool:
@@ -98,7 +99,8 @@ class _Race:
             self.scores["truth_error"] = track.truth.error(*given)
             self.curves["truth_curve"].append((self.watch.spent["seconds"], self.scores["truth_error"]))
         while lap.factors and self.waiting and self.scores["error"] <= self.waiting[0]:
-            self.reached[self.waiting.pop(0)] = self._standing()
+            self.reached[f"{self.waiting.pop(0):g}"] = self._standing()
+            track.keep({"at": dict(self.reached), **{name: list(curve) for name, curve in self.curves.items()}})
 
     def _standing(self) -> dict[str, Any]:
         costs = self.watch.costs()
@@ -155,8 +157,7 @@ class _Race:
         return self._record(ended)
 
     def _record(self, ended: str | None) -> dict[str, Any]:
-        record = {"ended": ended, **self._standing(), **self.curves}
-        record["at"] = {f"{tolerance:g}": standing for tolerance, standing in self.reached.items()}
+        record = {"ended": ended, **self._standing(), **self.curves, "at": self.reached}
         if self.track.in_full and self.entrant.needs_reference:
             L = self.last or zero(self.problem)
             value = objective(self.problem, L)
@@ -170,13 +171,14 @@ def _compilations() -> int:
 
 
 def race(track: Track, entrant: Entrant) -> dict[str, Any]:
-    """The run's record, on every rank. It is run again if a kernel was compiled meanwhile.
+    """The run's record, on every rank. It is run again if a kernel was compiled meanwhile, or loaded in a short run.
 
     CuPy compiles each of its own kernels when it is first used, and does not say so. So on a GPU, it may have been.
     """
-    comm, before = track.problem.comm, _compilations()
+    comm, compiled, prepared = track.problem.comm, _compilations(), preparation.seconds()
     record = _Race(track, entrant).run()
-    compiled = any(comm.gather(_compilations() > before or isinstance(track.problem.device, Cuda)))
-    if compiled and record["ended"] != INTERRUPTED:
+    loaded = preparation.seconds() > prepared and record["seconds"] < SHORT_RUN
+    disturbed = loaded or _compilations() > compiled or isinstance(track.problem.device, Cuda)
+    if any(comm.gather(disturbed)) and record["ended"] != INTERRUPTED:
         record = _Race(track, entrant).run()
     return comm.broadcast(record)

@@ -27,15 +27,20 @@ def objective(problem: Problem, L: Factors) -> float:
     return problem.lam.l * math.fsum(L.s) + sums.tamed + sums.far
 
 
-def sparse_part(problem: Problem, L: Factors) -> tuple[float, float, float]:
-    """Of the best S for this L: ‖X − L − S‖², ‖S‖₁, and how many entries are not zero."""
-    shard, lam = problem.shard, problem.lam.s
-    Z = shard.residual(L.U.astype(np.float64, copy=False), L.V * L.s, lam)
+def count_beyond(problem: Problem, L: Factors, size: float) -> float:
+    """How many entries of X − L are at least this large."""
+    Z = problem.shard.residual(L.U.astype(np.float64, copy=False), L.V * L.s, size)
 
     def clipped(tile: Tile) -> Sums:
-        return (problem.xp.count_nonzero(problem.xp.abs(Z.make(tile)) >= lam) + problem.xp.zeros(1),)
+        return (problem.xp.count_nonzero(problem.xp.abs(Z.make(tile)) >= size) + problem.xp.zeros(1),)
 
-    (nonzeros,) = problem.total(*shard.sweep(clipped, len(L.s)))[0].tolist()
+    return float(problem.total(*problem.shard.sweep(clipped, len(L.s)))[0][0])
+
+
+def sparse_part(problem: Problem, L: Factors) -> tuple[float, float, float]:
+    """Of the best S for this L: ‖X − L − S‖², ‖S‖₁, and how many entries are not zero."""
+    lam = problem.lam.s
+    nonzeros = count_beyond(problem, L, lam)
     sums = _loss_sums(problem, L, lam)
     return sums.zz, max(0.0, sums.tamed + sums.far - 0.5 * sums.zz) / lam * bool(nonzeros), nonzeros
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.compiler.preparation import working_clock
+from ...kernels.compiler.preparation import preparation, working_clock
 from ...kernels.devices.cuda import Cuda
 from ...model.comm import Communicator
 from ...model.problem import Problem
@@ -84,7 +84,7 @@ class Stopwatch:
     def _readings(self) -> dict[str, float]:
         problem, meter = self.problem, self.problem.comm.meter
         readings = {part: meter.seconds[part] for part in PARTS}
-        readings["kernels"] += sum(device.seconds for device in {problem.device, problem.host})
+        readings["kernels"] += sum(device.seconds for device in {problem.device, problem.host}) - preparation.seconds()
         counts = {"bytes": meter.bytes_sent, "rounds": meter.rounds, "passes": problem.shard.passes}
         return {**readings, **counts, "alone": meter.alone, "seconds": working_clock()}
 
@@ -129,8 +129,8 @@ class Stopwatch:
         own = self.spent, self.peak - self.floor, self.gpu_peak - self.gpu_floor
         spent, on_hosts, on_gpus = zip(*comm.gather(own), strict=True)
         first, seconds = spent[0], spent[0]["seconds"]
-        split = {part: sum(rank[part] for rank in spent) / comm.size for part in PARTS}
-        # Loading a kernel counts in its part, but not on the clock.
+        split = {part: max(0.0, sum(rank[part] for rank in spent) / comm.size) for part in PARTS}
+        # Loading kernels was taken off the first part, though some of it may have fallen in the others.
         excess = max(1.0, sum(split.values()) / seconds) if seconds else 1.0
         split = {part: value / excess for part, value in split.items()}
         return {

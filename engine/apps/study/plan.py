@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from ...runtimes.job import DEVICES, one_of, positive, share_of
 from ...solvers.start import QR_METHODS
 from ..comparison.entrants import ENTRANTS
+from ..comparison.rivals import RIVALS, SHARDED_RIVALS
 from . import own_solver
 from .located import Located, from_python, from_yaml, suggestion
 from .own_solver import OwnSolver
@@ -78,6 +79,11 @@ class Run:
     @property
     def on_objective(self) -> bool:
         return bool(self.own) or ENTRANTS[self.solver].on_objective
+
+    @property
+    def is_told(self) -> bool:
+        """Whether it is a rival, which may take a rank and a share of outliers."""
+        return self.solver in RIVALS or self.solver in SHARDED_RIVALS
 
     @property
     def needs_reference(self) -> bool:

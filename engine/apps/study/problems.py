@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 from ...data.door import Held
 from ...data.masks import outlines
 from ...formats.matrix import open_beside, open_input
-from ...runtimes.agreement import fingerprint
+from ...runtimes import agreement
 from ...runtimes.job import one_of, positive, whole
 from ..synthetic import Synthetic
 from .located import Located
@@ -128,12 +128,12 @@ def _planted(given: dict[str, Any], fewest_ranks: int) -> Matrix:
     return Matrix(**{"rows": 0, **defaults, **given}).on(fewest_ranks)
 
 
-def _from_files(given: dict[str, Any], folder: Path) -> Matrix:
+def _from_files(given: dict[str, Any], folder: Path, edition: Callable[[Path], str]) -> Matrix:
     paths = [_path(str(folder), given[name]) for name in ("file", "truth") if name in given]
     for path in paths:
         if not path.exists():
             raise FileNotFoundError(f"{path} does not exist")
-    matrix = Matrix(0, 0, folder=str(folder), contents=" ".join(fingerprint(path, False) for path in paths), **given)
+    matrix = Matrix(0, 0, folder=str(folder), contents=" ".join(map(edition, paths)), **given)
     held, truth = matrix.opened()
     (m, n), dtype = held.matrix.shape, np.dtype(held.matrix.dtype)
     if truth and truth.matrix.shape != (m, n):
@@ -143,8 +143,8 @@ def _from_files(given: dict[str, Any], folder: Path) -> Matrix:
     return replace(matrix, rows=m, columns=n, dtype=dtype.name)
 
 
-def _matrix(given: dict[str, Any], folder: Path, fewest_ranks: int, _: Any) -> Matrix:
-    matrix = _from_files(given, folder) if "file" in given else _planted(given, fewest_ranks)
+def _matrix(given: dict[str, Any], folder: Path, fewest_ranks: int, edition: Callable[[Path], str], _: Any) -> Matrix:
+    matrix = _from_files(given, folder, edition) if "file" in given else _planted(given, fewest_ranks)
     if (matrix.rank or 0) > min(matrix.rows, matrix.columns):
         raise ValueError(f"rank {matrix.rank} exceeds a side of {matrix.rows}×{matrix.columns}")
     return matrix
@@ -161,5 +161,5 @@ def read_problem(entry: Located, folder: Path, fewest_ranks: int, most: int) -> 
     if (total := math.prod(map(len, lists.values()))) > most:
         entry.refuse(f"its lists make {total:,} problems, and a study takes {most:,} runs at most")
     combinations = (dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values()))
-    here = Located(None, entry.place)
-    return [here.checked(partial(_matrix, given, folder, fewest_ranks)) for given in combinations]
+    here, editions = Located(None, entry.place), cache(agreement.edition)
+    return [here.checked(partial(_matrix, given, folder, fewest_ranks, editions)) for given in combinations]

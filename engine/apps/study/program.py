@@ -5,6 +5,7 @@ Rank 0 reports events, which are dicts with one of these keys:
     working_on   the ids of the runs that an error or a death would now be the fault of
     reference    its id, with its `facts`
     run          its id, with its `record`
+    so_far       the id of a run, with a `record` of the tolerances that it has reached
     overran      the id of a run that cannot be stopped, with its `seconds`
     failed       why those in hand have failed, with `fatal` if the launch cannot go on
 """
@@ -34,6 +35,7 @@ from .plan import Launch, Run
 from .problems import Matrix
 
 REFERENCE_LIMITS = 4  # time limits that a reference solve may take
+LEAST_REFERENCE = 10.0  # seconds, so that a short limit does not cut off the choice of λ
 Event = dict[str, Any]
 
 
@@ -47,6 +49,10 @@ class Order:
     runs: list[Run]
     references: dict[str, dict[str, Any]]  # those that are known
     cluster: dict[str, Any] = field(default_factory=dict)  # for Dask, as a file of cluster_configs/ describes it
+
+
+def reference_seconds(run: Run) -> float:
+    return max(REFERENCE_LIMITS * run.time_limit, LEAST_REFERENCE)
 
 
 def cause_of(error: BaseException) -> str:
@@ -92,8 +98,8 @@ class _Program:
         found = track.reference
         if run.needs_reference:
             if run.reference_id not in self.references:
-                seconds = REFERENCE_LIMITS * run.time_limit
-                solved = solve_reference(track.problem, track.job.settings, run.tolerances[-1], seconds, lambda _: None)
+                seconds = reference_seconds(run)
+                solved = solve_reference(track.problem, track.job, run.tolerances[-1], seconds, lambda _: None)
                 self.references[run.reference_id] = solved._asdict()
                 self.report({"reference": run.reference_id, "facts": solved._asdict()})
             found = Reference(**self.references[run.reference_id])
@@ -103,15 +109,17 @@ class _Program:
     def _run(self, run: Run, track: Track, facts: dict[str, Any]) -> None:
         self.report({"working_on": [run.id]})
         reference, settings = self._reference(run, track), replace(track.job.settings, qr=run.qr)
+        about = {"setting": facts, "told": {"rank": reference.rank, "outliers": reference.outlier_share}}
+        about |= {"reference": reference._asdict()} if run.needs_reference else {}
         track = replace(
             track,
             job=replace(track.job, settings=replace(settings, time_limit=run.time_limit)),
             reference=reference,
             overran=lambda seconds: self.report({"overran": run.id, "seconds": seconds}),
+            keep=lambda record: self.report({"so_far": run.id, "record": {**record, **about}}),
         )
         entrant = own_entrant(self.comm.together(run.own.load)) if run.own else ENTRANTS[run.solver]
-        told = {"reference": reference._asdict()} if run.needs_reference else {}
-        self.report({"run": run.id, "record": {**race(track, entrant), **told, "setting": facts}})
+        self.report({"run": run.id, "record": {**race(track, entrant), **about}})
 
     def _on_matrix(self, matrix: Matrix, runs: list[Run]) -> None:
         self.report({"working_on": [run.id for run in runs]})

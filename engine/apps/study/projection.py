@@ -34,5 +34,9 @@ def projected(runs: pd.DataFrame, weak: bool) -> tuple[np.ndarray, np.ndarray] |
     ranks = np.array([first, *(2**power for power in range(first.bit_length(), MOST_RANKS.bit_length()))])
     on_the_network = level * np.array([_levels(count) for count in ranks])
     shared = max(0.0, base.seconds - base.serial_seconds - on_the_network[0])
+    fewest = int(sound.ranks.min())
+    if fewest < first and not weak:  # no more divides than the measurements have shown to
+        gain = sound.seconds[sound.ranks == fewest].median() - base.seconds + level * (_levels(first) - _levels(fewest))
+        shared = min(shared, max(0.0, gain / (first / fewest - 1)))
     change = on_the_network - on_the_network[0] + (0 if weak else shared * (first / ranks - 1))
     return ranks, base.seconds + change

@@ -36,8 +36,9 @@ def _read(path: Path) -> Any:
 
 
 class Records:
-    def __init__(self, folder: Path) -> None:
-        """Nothing is written yet."""
+    def __init__(self, folder: Path, afresh: bool = False) -> None:
+        """Nothing is written yet. `afresh` leaves all that is there unread, and `create` then discards it."""
+        self._afresh, self._aside = afresh, list[str]()
         self.folder, self.runs = folder, dict[str, dict[str, Any]]()
         if folder.exists() and not folder.is_dir():
             raise FileExistsError(f"{folder} is a file; a study needs a folder")
@@ -49,17 +50,20 @@ class Records:
         elif marker["version"] > VERSION:
             raise ValueError(f"{folder} is a study of format {marker['version']}; upgrade splitspcp to open it")
 
+    def set_aside(self, ids: list[str]) -> None:
+        self._aside += ids
+        self.runs = {run: record for run, record in self.runs.items() if run not in ids}
+
     def create(self) -> None:
         write_whole(self.folder / "study.json", json.dumps({"format": FORMAT, "version": VERSION}))
-
-    def clear(self) -> None:
-        for path in (self.folder / name for name in _OURS):
+        discarded = [self.folder / name for name in _OURS] if self._afresh else map(self._path, self._aside)
+        for path in discarded:
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-        self.runs.clear()
+        self._afresh, self._aside = False, []
 
     def load(self, ids: Iterable[str]) -> None:
         """Also finds what other tasks have recorded since."""
-        there = set(os.listdir(self.folder / "runs")) if (self.folder / "runs").is_dir() else set()
+        there = set(os.listdir(self.folder / "runs")) if (self.folder / "runs").is_dir() and not self._afresh else set()
         for run in ids:
             if run not in self.runs and f"{run}.json" in there and (found := _read(self._path(run))):
                 self.runs[run] = found
@@ -71,12 +75,8 @@ class Records:
         write_whole(self._path(run), json.dumps(record))
         self.runs[run] = record
 
-    def forget(self, run: str) -> None:
-        self._path(run).unlink(missing_ok=True)
-        self.runs.pop(run, None)
-
     def reference(self, name: str) -> dict[str, Any] | None:
-        return _read(self.folder / "references" / f"{name}.json")
+        return None if self._afresh else _read(self.folder / "references" / f"{name}.json")
 
     def add_reference(self, name: str, reference: dict[str, Any]) -> None:
         write_whole(self.folder / "references" / f"{name}.json", json.dumps(reference))

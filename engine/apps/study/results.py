@@ -22,6 +22,7 @@ _WORDS = {
     "lam_l": "lam_l {:g}",
     "lam_s": "lam_s {:g}",
     "truth": "truth {}",
+    "qr": "qr={}",
     "threads": "{} thread(s)",
     "time_limit": "limit {:g} s",
 }
@@ -88,6 +89,7 @@ class Results:
         )
         words = [] if "shape" in without else [f"{matrix.file} ({shape})" if matrix.file else shape]
         words += [f"rank {matrix.rank}"] * bool(matrix.rank and "rank" not in without)
+        without = [*without, "dtype"] if matrix.file else without
         return ", ".join(words + self._words(run.keys(), [name for name in _DETAILS if name not in without]))
 
     def names(self, *without: str) -> list[str]:

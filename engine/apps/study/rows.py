@@ -40,6 +40,7 @@ def _of_whole_run(run: Run, record: Mapping[str, Any]) -> Row:
     setting, reference = record.get("setting", {}), record.get("reference", {})
     row = {f"final_{name}": record.get(name) for name in ("seconds", "error", "truth_error")}
     row |= {name: reference.get(name, getattr(run.matrix, name, None)) for name in ("lam_l", "lam_s", "bound_gap")}
+    row |= {f"told_{name}": record.get("told", {}).get(name) if run.is_told else None for name in ("rank", "outliers")}
     row |= {name: setting.get(name) for name in (*_SETTING, "latency", "bandwidth")}
     row |= {f"version_{name}": setting.get("versions", {}).get(name) for name in _VERSIONS}
     return row | {"message": record.get("message"), "log": record.get("log"), "run": run.id}
@@ -52,7 +53,7 @@ def run_rows(runs: list[Run], records: Mapping[str, Any]) -> list[Row]:
         record = records[run.id]
         for tolerance in run.tolerances if run.on_objective else [None]:
             if tolerance is None:
-                standing, status = record if "setting" in record else {}, status_of(record)
+                standing, status = record if record["ended"] == OWN_END else {}, status_of(record)
             else:
                 standing = record.get("at", {}).get(f"{tolerance:g}", {})
                 status = "reached" if standing else _missed(record, tolerance)

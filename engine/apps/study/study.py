@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from ...formats.signals import unwinding
+from ...kernels.devices.cuda import count_gpus
 from ...runtimes.job import whole
+from ..comparison.stopwatch import LEAST_GRACE
 from . import slurm
 from .launcher import mpi_launcher
 from .plan import Plan, Run, read_plan
-from .program import REFERENCE_LIMITS
+from .program import reference_seconds
 from .records import FAILED, OVERRAN, Records, write_whole
 from .rows import csv_text, curve_rows, run_rows, status_of
 from .supervisor import Supervisor
@@ -26,9 +28,9 @@ WRITING_SHARE = 0.02  # of the study's time may go into rewriting runs.csv
 
 def _longest(runs: list[Run], records: Records) -> float:
     """The seconds that these runs and their references may take."""
-    references = {run.reference_id: run.time_limit for run in runs if run.needs_reference}
-    unsolved = [limit for name, limit in references.items() if not records.reference(name)]
-    return LATEST * sum(run.time_limit for run in runs) + REFERENCE_LIMITS * sum(unsolved)
+    references = {run.reference_id: reference_seconds(run) for run in runs if run.needs_reference}
+    unsolved = [seconds for name, seconds in references.items() if not records.reference(name)]
+    return sum(max(LATEST * run.time_limit, run.time_limit + LEAST_GRACE) for run in runs) + sum(unsolved)
 
 
 def _failed(runs: list[Run], records: Records) -> list[Run]:
@@ -56,6 +58,7 @@ class Study:
         self.left: int = len(left)
         self.seconds_at_most: float = _longest(left, records)
         self._outcomes = Counter(status_of(records.runs[run.id]) for run in plan.runs if run.id in records.runs)
+        self.failed: int = len(_failed(plan.runs, records))
         self._launches, self._notes = len({run.launch for run in left}), plan.notes
 
     def to_dict(self) -> dict[str, Any]:
@@ -78,6 +81,9 @@ def _check_runtimes(plan: Plan, runs: list[Run], cluster: dict[str, Any]) -> Non
     place = plan.places.get("runtimes", plan.places["ranks"])
     if not plan.launcher and any(run.launch.runtime == "mpi" for run in runs):
         place._replace(value=None).checked(lambda _: mpi_launcher())
+    elsewhere = plan.launcher or cluster or "SLURM_JOB_ID" in os.environ
+    if not elsewhere and any(run.launch.device == "cuda" for run in runs) and not count_gpus()[0]:
+        plan.places["device"].refuse(f"device cuda was asked for, but {count_gpus()[1]}")
     most = max((run.launch.ranks for run in runs if run.launch.runtime == "dask"), default=0)
     if cluster and not any(run.launch.runtime == "dask" for run in plan.runs):
         place.refuse("a Dask cluster was given, but runtimes does not list dask")
@@ -131,27 +137,27 @@ def _write_report(plan: Plan, records: Records) -> None:
         )
 
 
-def opened(plan: str | os.PathLike[str] | Mapping[str, Any], output: str | os.PathLike[str]) -> tuple[Plan, Records]:
-    checked, records = read_plan(plan), Records(Path(output))
+def opened(
+    plan: str | os.PathLike[str] | Mapping[str, Any], output: str | os.PathLike[str], retry: bool, afresh: bool = False
+) -> tuple[Plan, Records]:
+    """Nothing is written. What is to be run again is only set aside, until the records are created."""
+    checked, records = read_plan(plan), Records(Path(output), afresh)
     records.load(run.id for run in checked.runs)
+    records.set_aside([run.id for run in _failed(checked.runs, records)] if retry else [])
     return checked, records
 
 
-def write_array(plan: Plan, records: Records, flags: list[str], retry: bool) -> Path:
+def write_array(plan: Plan, records: Records, flags: list[str]) -> Path:
     assert plan.path
     tasks, folder = slurm.tasks_of(plan.runs), records.folder.resolve()
     records.create()
     (folder / "logs").mkdir(exist_ok=True)
-    for run in _failed(plan.runs, records) if retry else []:
-        records.forget(run.id)
     longest = max(_longest(task, records) for task in tasks)
     write_whole(folder / "array.sbatch", slurm.script(tasks, longest, plan.path, folder, flags))
     return records.folder / "array.sbatch"
 
 
-def carry_out(
-    plan: Plan, records: Records, cluster: dict[str, Any], retry: bool, progress: bool, task: int | None = None
-) -> Study:
+def carry_out(plan: Plan, records: Records, cluster: dict[str, Any], progress: bool, task: int | None = None) -> Study:
     """Of an array's tasks, the last to end draws the figures."""
     runs = plan.runs
     if task is not None:
@@ -159,11 +165,8 @@ def carry_out(
         if whole("--task", task, 0) >= len(tasks):
             raise ValueError(f"--task is {task}, but this plan has the tasks 0 to {len(tasks) - 1}")
         runs = tasks[task]
-    again = _failed(runs, records) if retry else []
-    _check_runtimes(plan, again + [run for run in runs if run.id not in records.runs], cluster)
+    _check_runtimes(plan, [run for run in runs if run.id not in records.runs], cluster)
     records.create()
-    for run in again:
-        records.forget(run.id)
     told = _Progress(plan, records, progress)
     with unwinding():
         try:
@@ -191,7 +194,7 @@ def study(
     recorded as it ends, so the same call goes on after any interruption. `retry` runs again what has failed, and
     `dry_run` only counts. Dask runs take workers of `client`'s cluster, or else of one that is started here.
     """
-    checked, records = opened(plan, output)
+    checked, records = opened(plan, output, retry)
     cluster: dict[str, Any] = {}
     if client is not None:
         from ...runtimes.dask.client import standing_client
@@ -200,4 +203,4 @@ def study(
         if client.scheduler.address.startswith("inproc"):
             raise ValueError("a study's own processes cannot reach a cluster inside this one; use processes=True")
         cluster = {"kind": "existing", "options": {"address": client.scheduler.address, "security": client.security}}
-    return Study(checked, records) if dry_run else carry_out(checked, records, cluster, retry, progress)
+    return Study(checked, records) if dry_run else carry_out(checked, records, cluster, progress)

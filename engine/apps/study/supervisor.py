@@ -63,11 +63,12 @@ class Supervisor:
     def __init__(self, plan: Plan, records: Records, cluster: dict[str, Any], recorded: Callable[[Run], None]) -> None:
         self.plan, self.records, self.cluster, self.recorded = plan, records, cluster, recorded
         self.deaths = Counter[str]()
+        self.so_far: dict[str, dict[str, Any]] = {}  # what runs have reached, in case they then fail
 
     def _record(self, run: Run, record: dict[str, Any]) -> None:
         if run.id not in self.records.runs:
             with held_back():
-                self.records.add(run.id, {"keys": run.keys(), **record})
+                self.records.add(run.id, {"keys": run.keys(), **self.so_far.pop(run.id, {}), **record})
             self.recorded(run)
 
     def _events(self, order: Order, log: Path) -> Iterator[Event]:
@@ -96,7 +97,7 @@ class Supervisor:
         except queue.Empty:
             yield {"failed": f"its processes were silent for {silence:.0f} s", "fatal": True}
         finally:
-            finished = all(self.records.runs.get(run.id, {}).get("setting") for run in order.runs)
+            finished = all("time_split" in self.records.runs.get(run.id, {}) for run in order.runs)
             _end(process, EXIT_WAIT if finished else 0)
             file.unlink()
             folder.rmdir()
@@ -118,6 +119,8 @@ class Supervisor:
                     in_hand, started = [by_id[run] for run in event["working_on"]], True
                 elif "reference" in event:
                     self.records.add_reference(event["reference"], event["facts"])
+                elif "so_far" in event:
+                    self.so_far[event["so_far"]] = event["record"]
                 elif "run" in event:
                     self._record(by_id[event["run"]], event["record"])
                 elif "overran" in event:

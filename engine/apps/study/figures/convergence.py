@@ -59,7 +59,7 @@ def error_against_time(results: Results) -> Iterator[Drawn]:
                 axes.set_ylabel(CURVES[kind] if runs is problems[0] else "")
                 axes.set_xlabel("seconds" if len(problems) == 1 or kind == kinds[-1] else "")
             if any(axes.lines for axes in column):
-                log_ticks(column[-1].xaxis)
+                log_ticks(column[-1].xaxis, narrow=True)
             launch = launch_of(runs)
             name = plain(runs.problem.iloc[0])
             if len(problems) == 1:

@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from ....report import html
+from ...comparison.colours import OWN
 from ..results import Results
 
 T = TypeVar("T")
@@ -15,8 +16,9 @@ WIDTH = 7.0  # inches
 MOST_PROBLEMS = 6  # that a kind of figure shows. runs.csv and curves.csv have them all
 GREY = "#666666"
 BETWEEN = {4: (1, 1.2, 1.5, 2, 3, 4, 5, 7), 10: (1, 2, 3, 5), 150: (1, 2, 5)}  # ticks, by the ratio that an axis spans
+SPARSER = {2.5: (1, 1.5, 2, 3, 5, 7), 15: (1, 2, 5), 150: (1, 3)}  # where the labels stand side by side
 PLAIN_FROM = 1e-3  # smaller numbers are written as powers
-MARKERS = "osD^vP*X"
+MARKERS = "osD^vP*X<>phd"
 SETTINGS: Any = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -63,10 +65,11 @@ def some(items: Sequence[T]) -> list[T]:
 
 def looks(results: Results) -> dict[str, dict[str, str]]:
     """Each series has its solver's colour, and a marker of its own for a print in black and white."""
-    series = results.frame.drop_duplicates("series")
+    series, known = results.frame.drop_duplicates("series"), list(OWN | results.colours)
+    variants = series.groupby("solver").cumcount()
     return {
-        name: {"color": results.colours[solver], "marker": MARKERS[number % len(MARKERS)]}
-        for number, (name, solver) in enumerate(zip(series.series, series.solver, strict=True))
+        name: {"color": results.colours[solver], "marker": MARKERS[(known.index(solver) + variant) % len(MARKERS)]}
+        for name, solver, variant in zip(series.series, series.solver, variants, strict=True)
     }
 
 
@@ -86,11 +89,11 @@ def legend_below(figure: Any, handles: list[Any]) -> None:
     figure.legend(handles, labels, loc="outside lower center", ncols=-(-len(handles) // rows))
 
 
-def log_ticks(axis: Any) -> None:
+def log_ticks(axis: Any, narrow: bool = False) -> None:
     """Plain numbers on a logarithmic axis: the powers of ten, and between them as many as it has room for."""
     low, high = axis.get_view_interval()
     axis.set_minor_locator(NullLocator())
-    between = next((steps for span, steps in BETWEEN.items() if high < span * low), None)
+    between = next((steps for span, steps in (SPARSER if narrow else BETWEEN).items() if high < span * low), None)
     if between:
         axis.set_major_locator(LogLocator(subs=between))
     if low > PLAIN_FROM or between:

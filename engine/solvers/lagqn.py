@@ -49,22 +49,28 @@ class LagQN(Resumable):
             self.L = Factors(U.astype(self.D.dtype), s, V)
             return
         noise = 3 * float(s.max(initial=0)) / problem.lam.l / math.sqrt(problem.n)
-        U = U.astype(problem.precision(noise))
-        self.D = problem.shard.residual(U, V * s, problem.lam.s).plus(U, V * s).dense()
+        self.D = problem.xp.empty((problem.shard.m, problem.n), dtype=problem.precision(noise))
+        self.L = Factors(U.astype(self.D.dtype), s, V)
         self.M = problem.xp.empty_like(self.D)  # the matrix whose singular values are thresholded next
         self.vectors, self.steps, self.due = V, 0, 0
-        self.value = self._s_steps(self.L)
+        self.value = self._s_steps(None)
 
     def snapshot(self) -> Snapshot:
         return {"stage": "lagqn", "D": Sharded(self.D), "M": Sharded(self.M), **super().snapshot()}
 
-    def _s_steps(self, before: Factors) -> float:
-        """The S step that ends one iteration and the one that opens the next. Returns the objective."""
+    def _s_steps(self, before: Factors | None) -> float:
+        """The S step that ends one iteration and the one that opens the next. Returns the objective.
+
+        With no L `before` this one, S starts as the best for it.
+        """
         problem, shard, lam = self.problem, self.problem.shard, self.problem.lam.s
-        now, old = (problem.device.upload((L.V * L.s).T, self.D.dtype) for L in (self.L, before))
+        now, old = (problem.device.upload((L.V * L.s).T, self.D.dtype) for L in (self.L, before or self.L))
 
         def work(tile: Tile) -> Sums:
-            L, last = shard.product(self.L.U[tile.rows], now), shard.product(before.U[tile.rows], old, Slot.IMAGE)
+            L = shard.product(self.L.U[tile.rows], now)
+            last = shard.product((before or self.L).U[tile.rows], old, Slot.IMAGE)
+            if before is None:
+                shard.loss.multiplier(tile, L, self.D[tile.rows], lam, 1.0, 1.0, 1.0)
             shard.s_steps(tile, self.D[tile.rows], self.M[tile.rows], L, last, lam, STEP)
             return (shard.loss.residual(tile, L, lam, problem.reach),)
 

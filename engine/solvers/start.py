@@ -66,7 +66,6 @@ def from_row_space(problem: Problem, V: np.ndarray, level: float, rough: bool = 
     dtype = problem.precision((np.abs(data.centre).max() + data.bulk) / least)
     U = problem.xp.ones((shard.m, 1), dtype=dtype) @ problem.device.upload(data.centre[None] @ V, dtype)
     rungs = 1 if rough else 1 + math.ceil(math.log(data.bulk / least, TIGHTER))
-    for clip in np.geomspace(data.bulk, least, rungs):
-        U += shard.residual(U, V, float(clip), problem.device.huber).times(V / problem.observed_share**0.5)
+    shard.fit_rows(U, V, V / problem.observed_share**0.5, np.geomspace(data.bulk, least, rungs))
     U, s, V = thin_svd(problem, U, V)
     return Factors(U, np.maximum(s - problem.lam.l / UNCLIPPED / problem.observed_share, LEFT * s), V)

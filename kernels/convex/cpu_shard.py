@@ -114,6 +114,18 @@ class CpuShard(Shard):
             return plain
         return Residual(self, plain.make, plain.dtype, plain.width, U, V, lam)
 
+    def fit_rows(self, U: Array, V: np.ndarray, Q: np.ndarray, clips: np.ndarray) -> None:
+        k = V.shape[1]
+        if not self._compiled(k, self.device.huber) or not U.flags.c_contiguous:
+            return super().fit_rows(U, V, Q, clips)
+        dots, limits = DOTS * prefers_dots(k, U.itemsize), clips.astype(U.dtype)
+        Vt, right = self.padded(Slot.RIGHT, V.T, U.dtype), self.padded(Slot.LEFT, Q.T if dots else Q, U.dtype)
+
+        def call(x: Array, rows: slice, Z: Array, *_: Array) -> None:
+            passes.fit_rows(x, U[rows].ravel(), Vt, right, Z, limits, dots)
+
+        self.run(call, U.dtype, k, (1, 1), 1)
+
     def filled(self, U: Array, V: np.ndarray, lam: float) -> Implicit:
         Z, plain = self.residual(U, V, lam, self.device.huber), super().filled(U, V, lam)
         return replace(Z, make=plain.make, plus_l=passes.PLUS) if isinstance(Z, Residual) else plain

@@ -45,6 +45,15 @@ def clip_residual(X: Array, L: Array, p: Array, sums: Array) -> None:
         sums[2] += far
 
 
+@helper
+def clip_only(X: Array, L: Array, lam: float) -> None:
+    """`clip_residual` without its sums."""
+    widest_vectors()
+    real = L.dtype.type
+    for j in range(X.size):
+        L[j] = _clip(_difference(X[j], L[j], real), lam)
+
+
 @kernel
 def _residual(X: Array, L: Array, p: Array, sums: Array) -> None:
     clip_residual(X, L, p, sums)

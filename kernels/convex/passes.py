@@ -9,7 +9,7 @@ from ..compiler.gemm import ADD, DOTS, NOTHING, UPPER, gemm
 from ..compiler.jit import helper, kernel
 from ..compiler.simd import address, widest_vectors
 from ..protocols import Array
-from .huber import admm_update, clip_residual, mix_multiplier
+from .huber import admm_update, clip_only, clip_residual, mix_multiplier
 
 FLUSH = 2048
 SPARE = 16  # entries of Z after its tile: DOTS reads a little past the end
@@ -126,6 +126,26 @@ def sketch(
         if what & GRAM:
             gemm(size, (z[0], size, z[1]), z, total, (n, n, rows), how | UPPER, early)
         pending = _flushed(part, whole, pending + rows, hi == m)
+
+
+@kernel
+def fit_rows(X: Array, U: Array, Vt: Array, Q: Array, Z: Array, clips: Array, dots: int) -> None:
+    """U += clip(X − UVᵀ)·Q for each clip, while the tile is in cache. With `dots`, Q is transposed."""
+    k, size = len(Vt), U.itemsize
+    n = X.size // max(1, U.size // k) or 1
+    m, height, z = U.size // k, (Z.size - SPARE) // n, address(Z)
+    for lo in range(0, m, height):
+        hi = min(m, lo + height)
+        u, rows, x = address(U) + lo * k * size, hi - lo, X[lo * n : hi * n]
+        for j in range(SPARE):
+            Z[rows * n + j] = 0
+        for turn in range(len(clips)):
+            ahead = (address(x) + x.nbytes, x.nbytes if turn == len(clips) - 1 else 0)
+            gemm(size, (u, k * size, size), (address(Vt), Vt.strides[0]), (z, n * size), (rows, n, k), 0 * dots, ahead)
+            clip_only(x, Z, clips[turn])
+            gemm(
+                size, (z, n * size, size), (address(Q), Q.strides[0]), (u, k * size), (rows, k, n), dots | ADD, NOTHING
+            )
 
 
 @kernel

@@ -86,6 +86,11 @@ class Shard:
 
         return Implicit(self, make, U.dtype, V.shape[1])
 
+    def fit_rows(self, U: Array, V: np.ndarray, Q: np.ndarray, clips: np.ndarray) -> None:
+        """U += clip(X − UVᵀ)·Q, for each of the clips in turn."""
+        for clip in clips:
+            U += self.residual(U, V, float(clip), self.device.huber).times(Q)
+
     def filled(self, U: Array, V: np.ndarray, lam: float) -> "Implicit":
         """X clipped to within lam of UVᵀ, which also fills its gaps."""
         return self.residual(U, V, lam, self.device.huber).plus(U, V)

@@ -15,6 +15,7 @@ from splitspcp.cli.doctor import disagreement, passes
 from splitspcp.kernels.compiler.gemm import matmul
 from splitspcp.kernels.devices.compiled import CompiledCpu
 from splitspcp.kernels.devices.cpu import Cpu
+from splitspcp.kernels.rows import Block, Rows
 from splitspcp.kernels.threads import Crew, tapered
 from splitspcp.model.loss import PenaltyLoss
 from splitspcp.penalties import L1
@@ -44,6 +45,18 @@ def test_fused_threaded_passes_match_plain_numpy(shape, dtype):
         for device in (Cpu(3), CompiledCpu(3)):
             assert disagreement(passes(device, X, mask, "f8"), plain) < 1e-12
             assert disagreement(passes(device, X, mask, "f4"), plain) < 1e-4
+
+
+@pytest.mark.parametrize("k", [1, 5, 10, 20])
+def test_rows_are_fitted_in_one_pass_as_in_several(k):
+    X, clips = planted(3001, 45, 3, missing=0.1)[0], np.array([3.0, 1.0, 0.3])
+    V = np.linalg.qr(np.random.default_rng(k).standard_normal((45, k)))[0]
+    ours, plain = np.zeros((2, len(X), k))
+    with (cpu := CompiledCpu(2)).active():
+        cpu.shard(Rows([Block(0, X)])).fit_rows(ours, V, 1.1 * V, clips)
+    for clip in clips:
+        plain += np.nan_to_num(np.clip(X - plain @ V.T, -clip, clip)) @ (1.1 * V)
+    np.testing.assert_allclose(ours, plain, atol=1e-12)
 
 
 def test_threads_do_not_change_the_answer():

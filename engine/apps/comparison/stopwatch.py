@@ -16,7 +16,7 @@ from ...model.comm import Communicator
 from ...model.problem import Problem
 
 PARTS = ("kernels", "svd", "qr", "communication")
-SAMPLING = 0.01  # seconds between two looks at the memory and the clock
+SAMPLING, SLOWEST_SAMPLING = 0.01, 0.05  # seconds between two looks at the memory and the clock: at first, and later
 OVERRUN, LEAST_GRACE = 0.4, 1.0  # a solver is given up this share of its limit late, or so many seconds if that is more
 
 
@@ -94,7 +94,7 @@ class Stopwatch:
     def _sample(self, done: threading.Event) -> None:
         finished = False
         while not finished:
-            finished = done.wait(SAMPLING)
+            finished = done.wait(min(SLOWEST_SAMPLING, max(SAMPLING, (self.limit - self.left()) / 10)))
             self.peak = max(self.peak, self.process.memory_info().rss)
             if self.overran and not finished and -self.left() > max(OVERRUN * self.limit, LEAST_GRACE):
                 overran, self.overran = self.overran, None

@@ -22,6 +22,16 @@ from ...runtimes.local import communicator
 from .program import Event, Order, cause_of, on_worker, run_order
 
 PREFIX = "splitspcp-event "  # a launcher may print lines of its own
+# The scheduler and the nannies of our own cluster share the workers' cores, and no one reads their monitors.
+QUIET_CLUSTER = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.worker.profile.enabled": False,
+}
 BLOCKS_A_WORKER = 64  # of the stand-in for X, so that the weakest worker gets some, and with it a rank
 
 
@@ -73,6 +83,7 @@ def _under_mpi(path: str, report: Callable[[Event], None]) -> None:
 
 
 def _on_dask(order: Order, report: Callable[[Event], None]) -> None:
+    import dask
     import dask.array as da
 
     from ...runtimes.dask.config import connect
@@ -89,6 +100,8 @@ def _on_dask(order: Order, report: Callable[[Event], None]) -> None:
         return partial(on_worker, order)
 
     with ExitStack() as stack:
+        if not order.cluster:
+            stack.enter_context(dask.config.set(QUIET_CLUSTER))
         client = connect({**cluster, "workers": launch.ranks}, stack)
         job, count = describe(on_workers=launch.ranks), BLOCKS_A_WORKER * launch.ranks
         coordinator = Coordinator(client, lambda entry: report(entry["event"]) if entry else None, job, "study")

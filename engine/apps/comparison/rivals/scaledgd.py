@@ -27,7 +27,7 @@ OCTAVES, BINS_AN_OCTAVE = 6, 4  # of a column's histogram, about its last quanti
 SMALLEST = 1e-18  # of X's spread: smaller residuals count as this
 STAGE, STAGE_SETTLED = 0.5, 0.1  # a stage takes singular values down to this share of Z's first, and ends at this move
 SETTLED = 1e-3  # of ‖Z‖: a step that moves L by less ends the method
-PATIENCE, SHORTER = 12, 0.9  # as do so many steps of which none is shorter than the shortest by this factor
+PATIENCE, SHORTER = 12, 0.9  # as do so many steps in which neither the move nor ‖Z‖² falls by this factor
 
 
 class ColumnQuantiles:
@@ -119,7 +119,8 @@ def scaledgd(problem: Problem, rank: int, outliers: float) -> Iterator[tuple[Arr
     U, V = problem.xp.zeros((problem.shard.m, 0), dtype=dtype), np.zeros((problem.n, 0))
     while V.shape[1] < rank:
         U, V = _extended(problem, trimming.residual(U, V), U, V, rank)
-        enough, shortest, idle = SETTLED if V.shape[1] == rank else STAGE_SETTLED, math.inf, 0
+        enough = SETTLED if V.shape[1] == rank else STAGE_SETTLED
+        shortest, least, idle = math.inf, math.inf, 0  # the least move and ‖Z‖² so far, and the steps since
         while idle < PATIENCE:
             ZV, ZtU, squares = both_products(problem, trimming.residual(U, V), U, V)
             UtU, VtV = gram(problem, U, dtype), V.T @ V
@@ -132,4 +133,6 @@ def scaledgd(problem: Problem, rank: int, outliers: float) -> Iterator[tuple[Arr
             yield U, V
             if move <= enough * math.sqrt(squares):
                 break
-            shortest, idle = (move, 0) if move < SHORTER * shortest else (shortest, idle + 1)
+            idle += 1
+            if move < SHORTER * shortest or squares < SHORTER * least:
+                shortest, least, idle = min(move, shortest), min(squares, least), 0

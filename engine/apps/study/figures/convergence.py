@@ -13,6 +13,7 @@ from .style import WIDTH, Drawn, legend_below, log_ticks, looks, panels, plain, 
 ACROSS = 3  # problems in one figure
 CURVES = {"curve": "relative error of the objective", "truth_curve": "relative error of L"}
 LEAST = 1e-16  # an error of zero has no place on a logarithmic axis
+LEAST_SPAN = 5  # of the time axis, as a ratio, so that a small difference does not fill it
 MARKS = 8  # on a curve, at most
 
 
@@ -31,6 +32,8 @@ def _draw(axes: Any, results: Results, runs: pd.DataFrame, kind: str) -> None:
             seconds, errors = np.array(curve).T
             marked = np.unique(np.geomspace(1, len(curve), MARKS).round().astype(int) - 1).tolist()
             axes.loglog(seconds, np.maximum(errors, LEAST), markevery=marked, **style[series])
+            # Until its first step has ended a method has no L, and the error of L = 0 is 1 or nearly so.
+            axes.plot([seconds[0]] * 2, [1, max(errors[0], LEAST)], ":", color=style[series]["color"], linewidth=0.7)
     if axes.lines:
         axes.grid()
         log_ticks(axes.yaxis)
@@ -59,6 +62,9 @@ def error_against_time(results: Results) -> Iterator[Drawn]:
                 axes.set_ylabel(CURVES[kind] if runs is problems[0] else "")
                 axes.set_xlabel("seconds" if len(problems) == 1 or kind == kinds[-1] else "")
             if any(axes.lines for axes in column):
+                low, high = column[-1].get_xlim()
+                spare = max(1, LEAST_SPAN * low / high) ** 0.5
+                column[-1].set_xlim(low / spare, high * spare)
                 log_ticks(column[-1].xaxis, narrow=True)
             launch = launch_of(runs)
             name = plain(runs.problem.iloc[0])
@@ -71,5 +77,6 @@ def error_against_time(results: Results) -> Iterator[Drawn]:
         yield Drawn(
             figure,
             "Error against time, for the repeat with the median time. The objective's error is measured from a proved "
-            "bound, and only for the solvers that minimise it. The error of L is against the truth.",
+            "bound, and only for the solvers that minimise it. The error of L is against the truth. A dotted line "
+            "marks the end of a method's start and first step.",
         )

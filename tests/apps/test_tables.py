@@ -180,6 +180,7 @@ def test_a_clean_table_lists_next_to_nothing(tmp_path):
     assert len(run(tmp_path, frame)[1]) <= 3 and len(run(tmp_path, with_other_kinds(frame, rng))[1]) <= 3
 
 
+@pytest.mark.slow
 def test_most_cells_that_are_off_by_six_sigma_are_found(tmp_path):
     """Its own noise and the other columns' leave 6% of such cells within 3.5σ of even the true model's prediction."""
     found, others = [], 0

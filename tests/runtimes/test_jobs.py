@@ -60,6 +60,7 @@ def test_a_detached_job_outlives_its_killed_client(client, tmp_path):
     until(lambda: not client.list_datasets())
 
 
+@pytest.mark.slow
 def test_another_client_cancels_a_job_and_the_next_one_runs(client, tmp_path):
     first = running(submit(X, output=tmp_path / "first", **ENDLESS))
     second = submit(client.persist(da.from_array(X, 100)), method="fit", output=tmp_path / "second")
@@ -102,6 +103,7 @@ def test_the_error_of_a_detached_job_reaches_any_client(client, tmp_path):
         submit(X, output=tmp_path / "file")
 
 
+@pytest.mark.slow
 def test_two_jobs_on_two_of_four_workers_overlap(client, caplog):
     pair = [running(submit(X, on_workers=2, **ENDLESS)) for _ in range(2)]
     workers = [job.summary()["workers"] for job in pair]

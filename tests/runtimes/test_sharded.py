@@ -37,6 +37,7 @@ def assert_alike(lazy, frame):
     pd.testing.assert_frame_equal(lazy.compute(), frame, atol=0.02, check_freq=False)
 
 
+@pytest.mark.slow
 def test_a_dask_frames_parts_are_dask_frames(client, tmp_path):
     spread, alone = fit(dd.from_pandas(FRAME, 5)), fit(FRAME)
     assert len(spread.devices) == 2 and spread.cleaned().known_divisions
@@ -170,6 +171,7 @@ def test_each_rank_reads_its_own_row_groups(tmp_path):
     program("own_row_groups", tmp_path / "x", ranks=2)
 
 
+@pytest.mark.slow
 def test_frames_and_saved_answers_under_mpi(tmp_path):
     program("frames_and_stores", tmp_path, ranks=3)
 

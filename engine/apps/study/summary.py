@@ -86,7 +86,7 @@ def latex(results: Results, parts: list[Section]) -> str:
             *map(line, lines),
         ]
     columns, title = "ll" + "r" * (len(HEADER) - 2), rf"\caption{{{_escaped(caption(results))}}}"
-    head, small = [r"\toprule", line(HEADER)], r"\footnotesize\setlength{\tabcolsep}{3pt}"
+    head, small = [r"\toprule", line(HEADER)], r"\footnotesize\setlength{\tabcolsep}{2.5pt}"
     if len(body) <= LONGEST_FLOAT:
         opening = [r"% Needs \usepackage{booktabs}.", r"\begin{table}", r"\centering" + small, title]
         opening += [rf"\begin{{tabular}}{{{columns}}}", *head]

@@ -143,3 +143,10 @@ def test_a_race_counts_the_gpus_memory_and_not_its_compiler(cupy, monkeypatch):
     (row,) = splitspcp.compare(X, 3, 0.3, solvers="admm", time_limit=0.3, device="cuda").solvers
     assert len(races) == 2 and row["seconds"] == races[1]["seconds"]
     assert row["peak_memory"] >= row["peak_gpu_memory"] > 4 * X.size  # ADMM's state has the size of X
+
+
+def test_the_rivals_on_the_shard(cupy):
+    data, low = planted(150, 24, 2, noise=0.1, missing=0.1)
+    options = {"solvers": "scaledgd,accaltproj", "truth": low, "time_limit": 30}
+    gpu, cpu = (splitspcp.compare(data, 3, 0.15, device=device, **options).solvers for device in ("cuda", "cpu"))
+    assert [row["truth_error"] for row in gpu] == pytest.approx([row["truth_error"] for row in cpu], rel=0.1)

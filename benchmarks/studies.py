@@ -13,8 +13,8 @@ import splitspcp
 
 
 def million() -> None:
-    """cluster_configs/study-million.yaml, from launch to exit. Its figures stay in benchmarks/out/million."""
-    plan, folder = HERE.parent / "cluster_configs" / "study-million.yaml", OUT / "million"
+    """cluster_configs/studies/million.yaml, from launch to exit. Its figures stay in benchmarks/out/million."""
+    plan, folder = HERE.parent / "cluster_configs" / "studies" / "million.yaml", OUT / "million"
     seconds = timed(lambda: subprocess.run([BIN / "spcp", "study", plan, "-o", folder, "--force", "-q"], check=True))[0]
     rows = pd.read_csv(folder / "runs.csv")
     own = rows.drop_duplicates("run").final_seconds.sum()

@@ -100,7 +100,7 @@ def test_a_folder_of_other_files_is_left_alone(folder, capsys):
 
 
 def test_the_shipped_plans_are_sound():
-    plans = list(CONFIGS.glob("study-*.yaml"))
+    plans = list(CONFIGS.glob("studies/*.yaml"))
     assert len(plans) == 4 and all(read_plan(plan).runs for plan in plans)
 
 

@@ -116,7 +116,7 @@ def test_a_study_is_killed_twice_and_ends_with_each_run_once(tmp_path, monkeypat
 def test_a_run_that_fails_or_overruns_is_a_row_that_says_so(runtime, tmp_path, undrawn):
     (tmp_path / "trouble.py").write_text(TROUBLE)
     solvers = [f"{tmp_path}/trouble.py:{name}" for name in ("raises", "apart", "hangs", "dies")]
-    solvers += [f"{ROOT}/cluster_configs/own_solver.py:alternating"]
+    solvers += [f"{ROOT}/cluster_configs/studies/own_solver.py:alternating"]
     problem = {"rows": 301, "columns": 20, "rank": 2, "noise": 0.3, "gaps": 0.1}
     plan = {"problems": problem, "solvers": solvers, "runtimes": runtime, "ranks": 2, "launcher": LOOPBACK}
     with pytest.warns(UserWarning, match="4 of 5 runs failed or overran"):

@@ -1,4 +1,4 @@
-# spcp study cluster_configs/study-solvers.yaml -o solvers
+# spcp study cluster_configs/studies/solvers.yaml -o solvers
 # Which method is the fastest, by shape and rank, on one core.
 problems:
   - {rows: 40000, columns: 100, rank: [3, 10, 25], noise: 0.1}

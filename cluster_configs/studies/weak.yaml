@@ -1,4 +1,4 @@
-# spcp study cluster_configs/study-weak.yaml -o weak
+# spcp study cluster_configs/studies/weak.yaml -o weak
 # Weak scaling: each rank has as many rows, however many ranks there are. On a cluster, lengthen `ranks`.
 problems:
   - {rows_per_rank: 100000, columns: 200, rank: 10, noise: 0.1}

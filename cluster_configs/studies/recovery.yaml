@@ -1,4 +1,4 @@
-# spcp study cluster_configs/study-recovery.yaml -o recovery
+# spcp study cluster_configs/studies/recovery.yaml -o recovery
 # The phase diagram: which ranks and shares of outliers each method recovers.
 problems:
   - rows: 200

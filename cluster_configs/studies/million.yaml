@@ -1,4 +1,4 @@
-# spcp study cluster_configs/study-million.yaml -o million        It needs 4 GB of memory.
+# spcp study cluster_configs/studies/million.yaml -o million        It needs 4 GB of memory.
 # The paper's contest: Split-SPCP against LagQN on TSQR, and TSQR alone. On a cluster, lengthen `ranks`.
 problems:
   - {rows: 1000000, columns: 200, rank: 10, outliers: 0.05, noise: 0.01}

@@ -9,7 +9,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -20,7 +20,7 @@ BEAT = 0.5  # seconds
 LAST_BEAT = 0.002  # seconds between two looks for the farewell of the rank before
 ABORT_WAIT = 5  # seconds
 LOST = 3  # the exit status
-ALIVE, DONE = 1, 2  # tags
+ALIVE, DONE, GIVEN_UP = 1, 2, 3  # tags
 _NOTHING = np.empty(0, np.uint8)
 _active = threading.Lock()  # an inner job leaves it to the outer one
 
@@ -74,8 +74,17 @@ class _Heart(threading.Thread):
             file=sys.stderr,
             flush=True,
         )
+        self._abort()
+
+    def _abort(self) -> None:
+        """A launcher that has lost a host may not end all ranks, so the word goes round the ring too."""
+        from mpi4py import MPI
+
         # This ends the process, should the launcher be the one that is out of reach. It does not need the GIL.
         faulthandler.dump_traceback_later(ABORT_WAIT, file=os.open(os.devnull, os.O_WRONLY), exit=True)
+        with suppress(MPI.Exception):
+            self._send(GIVEN_UP)
+            threading.Event().wait(2 * BEAT)  # the next rank must pass it on before the launcher ends this host
         self.comm.Abort(LOST)
 
     def _beat(self) -> None:
@@ -87,6 +96,8 @@ class _Heart(threading.Thread):
                 self._send(ALIVE if beating else DONE)
             else:
                 threading.Event().wait(LAST_BEAT)
+            if self._heard(GIVEN_UP):
+                self._abort()
             watching = watching and not self._heard(DONE)
             silent = 0.0 if self._heard(ALIVE) or not watching else silent + (BEAT if beating else LAST_BEAT)
             if silent > self.silence:

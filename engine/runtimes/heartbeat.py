@@ -6,6 +6,7 @@ hearing from the one before aborts the job.
 
 import faulthandler
 import os
+import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -80,8 +81,11 @@ class _Heart(threading.Thread):
         """A launcher that has lost a host may not end all ranks, so the word goes round the ring too."""
         from mpi4py import MPI
 
-        # This ends the process, should the launcher be the one that is out of reach. It does not need the GIL.
-        faulthandler.dump_traceback_later(ABORT_WAIT, file=os.open(os.devnull, os.O_WRONLY), exit=True)
+        # These end the process, should the launcher be the one that is out of reach. Neither needs the GIL.
+        # MPICH's launcher gives up a lost host only if a rank dies of a signal, which Windows cannot arrange.
+        if alarm := getattr(signal, "alarm", None):
+            alarm(ABORT_WAIT)
+        faulthandler.dump_traceback_later(2 * ABORT_WAIT, file=os.open(os.devnull, os.O_WRONLY), exit=True)
         with suppress(MPI.Exception):
             self._send(GIVEN_UP)
             threading.Event().wait(2 * BEAT)  # the next rank must pass it on before the launcher ends this host

@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. They load on first use, so importing is instant.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -61,3 +62,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+class _OldModules:
+    """Finds the modules that old pickles name. It is asked last, so only for a module that does not exist."""
+
+    @staticmethod
+    def find_spec(name: str, path: Any = None, target: Any = None) -> Any:
+        return import_module(".legacy.aliases", __name__).spec_of(name) if name.startswith(f"{__name__}.") else None
+
+
+sys.meta_path.append(_OldModules())

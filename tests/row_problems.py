@@ -22,7 +22,7 @@ def row_model(rng, n, k, **fields):
         "mean": rng.normal(size=k),
         "variance": np.geomspace(2000, 5, k),
         "whitener": 1e-3 * rng.normal(size=(k, k)),
-        "column_doubt": rng.uniform(1, 2, n),
+        "loading_variance": rng.uniform(1, 2, n),
         "probe": rng.normal(size=(n, 3)),
         "noise": rng.uniform(1, 2, n),
         "ordinary": None,
@@ -46,7 +46,7 @@ def row_model(rng, n, k, **fields):
 def swept(device, model, X, start):
     update = device.row_update(model)
     rows, sums = update.summed(Dense(device, device.upload(X)), start and Start(*map(device.upload, start)))
-    np.testing.assert_array_equal(device.download(rows.traits(device.xp))[:, -1], device.download(rows.cost))
+    np.testing.assert_array_equal(device.download(rows.parameters(device.xp))[:, -1], device.download(rows.cost))
     found = [device.download(array) for array in rows if array is not None]
     return found, *update.arranged(list(map(device.download, sums)))
 

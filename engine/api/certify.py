@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.door import admit
+from ..data.input import admit
 from ..model.certificate import prove, relative_gap
 from ..model.comm import Communicator
 from ..model.factors import Factors, from_any

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import is_dask
-from ..data.door import Held, admit
 from ..data.forms import Form
+from ..data.input import Held, admit
 from ..data.sharded import ShardedTable
 from ..runtimes.checkpoint import State
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.job import Job, describe, positive
+from ..runtimes.listening import Callback, listening
 from ..runtimes.local import aligned, as_measurements, as_warm, communicator, own_rows, own_warm
 from ..runtimes.parts import Formula, Part, Shrinkage, Stored, lazy_part
 from ..runtimes.program import Warm, solve
-from ..runtimes.watching import Callback, listening
 from ..solvers.driver import Watcher
 from .result import Result, warn_of_result
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..data.door import Held, admit, with_errors
+from ..data.input import Held, admit, with_errors
 from ..data.sharded import ShardedTable
 from ..formats.stores.fits import Entries
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.fitting import Fitted, fit_rows
 from ..runtimes.job import Job, describe
+from ..runtimes.listening import Callback, listening
 from ..runtimes.local import aligned, communicator, own_rows
-from ..runtimes.watching import Callback, listening
 from .fitted import Fit, warn_of_fit
 
 OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored", "order", "max_iter", "time_limit", "on_workers")
@@ -26,14 +26,14 @@ def known(held: Held, job: Job, sigma: Any) -> tuple[Held, Job]:
 
 def _on_worker(job: Job, rows: Any, comm: Any, reporter: Any) -> tuple[Any, Any]:
     fitted = fit_rows(rows, comm, reporter.localised(job), reporter.listen)
-    return {"U": fitted.U, "traits": fitted.traits}, fitted[2:]
+    return {"U": fitted.U, "parameters": fitted.parameters}, fitted[2:]
 
 
 def fit_on_cluster(held: Held, job: Job, coordinator: Coordinator) -> Fit:
     """After a worker's death it starts again: that costs only a few passes."""
     coordinator.stays_small = isinstance(held.form, ShardedTable)
     done = coordinator.run(lambda _: partial(_on_worker, job), held.matrix, held.mask, sparse=job.sparse)
-    fitted = Fitted(done.arrays["U"], done.arrays["traits"], *done.summary)
+    fitted = Fitted(done.arrays["U"], done.arrays["parameters"], *done.summary)
     return Fit(fitted, Entries(None, done.X, done.mask, job.sparse), held.form, client=coordinator.client)
 
 

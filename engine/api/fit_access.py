@@ -31,12 +31,12 @@ def without_order(fit: Fit) -> Model:
 
 def spread_arrays(fit: Fit) -> list[Any]:
     """What is spread over the ranks or the workers."""
-    return [fit.U, fit._fitted.traits]
+    return [fit.U, fit._fitted.parameters]
 
 
-def gathered(fit: Fit, X: np.ndarray, U: np.ndarray, traits: np.ndarray) -> Fit:
+def gathered(fit: Fit, X: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> Fit:
     """The same fit in one process, given all of X and of its `spread_arrays`."""
-    return Fit(fit._fitted._replace(U=U, traits=traits), fits.Entries(Rows([Block(0, X)])), Form(X.shape))
+    return Fit(fit._fitted._replace(U=U, parameters=parameters), fits.Entries(Rows([Block(0, X)])), Form(X.shape))
 
 
 def with_row_labels(fit: Fit, labels: Any) -> Fit:
@@ -45,5 +45,5 @@ def with_row_labels(fit: Fit, labels: Any) -> Fit:
 
 
 def for_new_rows(fit: Fit) -> NewRows:
-    U, traits = (np.asarray(array[:: 1 + fit.shape[0] // SAMPLED_ROWS]) for array in spread_arrays(fit))
-    return NewRows.of(fit.Vt, fit._fitted.judge, U * fit.s, traits, fit._facts["copied_columns"])
+    U, parameters = (np.asarray(array[:: 1 + fit.shape[0] // SAMPLED_ROWS]) for array in spread_arrays(fit))
+    return NewRows.of(fit.Vt, fit._fitted.linear, U * fit.s, parameters, fit._facts["copied_columns"])

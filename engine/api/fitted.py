@@ -17,12 +17,12 @@ from ..kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
 from ..model.principal import PrincipalComponents, moments, principal_axes
 from ..monitor.schema import Watch
 from ..neighbours.learning import Model
-from ..refit.parts import EMPTY, NOISE, PARTS, STATE, UNUSUAL
+from ..refit.linear import EMPTY, NOISE, PARTS, STATE, UNUSUAL
 from ..runtimes.fitting import Fitted, summarised
 from ..runtimes.job import one_of, share_of, whole
 from ..runtimes.parts import Formula, Part, lazy_part, on_its_gpu, picked
 from ..runtimes.second_stage import LEVEL, SecondStage
-from ..runtimes.sheets import Lazy, Resident
+from ..runtimes.tiles import Lazy, Resident
 from . import watching
 from .applied import FALSE_ALARMS, IN_UNITS, Applied
 from .matching import schema_of
@@ -118,20 +118,20 @@ class Fit:
     @property
     def row_noise(self) -> Any:
         """Each row's factor in `noise`."""
-        return self._fitted.traits[:, NOISE]
+        return self._fitted.parameters[:, NOISE]
 
     @property
     def column_noise(self) -> np.ndarray:
-        return self._fitted.judge.traits[:, NOISE]
+        return self._fitted.linear.parameters[:, NOISE]
 
     @property
     def unusual_rows(self) -> Any:
         """True for a row that is far noisier than the rest. Its entries are judged by its own noise."""
-        return self._fitted.traits[:, STATE] == UNUSUAL
+        return self._fitted.parameters[:, STATE] == UNUSUAL
 
     @property
     def unusual_columns(self) -> np.ndarray:
-        return self._fitted.judge.traits[:, STATE] == UNUSUAL
+        return self._fitted.linear.parameters[:, STATE] == UNUSUAL
 
     def _names(self, side: int, numbers: list[int]) -> list[str]:
         """A rank may hold the labels of its own rows alone."""
@@ -143,7 +143,7 @@ class Fit:
         count, facts = self._facts[f"outlying_{what}s"], self._facts
         numbers = np.flatnonzero(self.unusual_columns).tolist() if side else facts.get("first_outlying_rows", [])
         named = f" ({_listed(self._names(side, numbers), count)})" * bool(numbers)
-        fate = "flagged whole" if self._fitted.judge.law.whole_lines else "kept"
+        fate = "flagged whole" if self._fitted.linear.law.whole_lines else "kept"
         return [f"far noisier than the rest, and {fate}: {_counted(**{what: count})}{named}"] * bool(count)
 
     def _copies(self, side: int) -> list[str]:
@@ -182,9 +182,9 @@ class Fit:
 
     @cached_property
     def _stage(self) -> SecondStage:
-        fitted, X, turned = self._fitted, self._X, self._fitted.judge.transposed
+        fitted, X, turned = self._fitted, self._X, self._fitted.linear.transposed
         own = np.result_type(X.rows.dtype if X.rows else X.lazy.dtype, np.float32)
-        dtype = np.result_type(np.finfo(own).dtype, fitted.judge.right.dtype)
+        dtype = np.result_type(np.finfo(own).dtype, fitted.linear.right.dtype)
         return SecondStage(
             self._sheet(turned), self._sides.geometry(turned, fitted.ordered), dtype, fitted.second_stage
         )
@@ -197,8 +197,8 @@ class Fit:
             return lambda span: self._stage.band(span, LEVEL, 2)[int(part == "above")]
         if part in PREDICTIONS:
             return self._stage.expected if part == "expected" else partial(self._stage.filled, False, None)
-        judge, X = self._fitted.judge, self._X if self._fitted.judge.needs_x(part) else fits.Entries()
-        formula, others = Formula(judge, part), (self.U, self._fitted.traits)
+        linear, X = self._fitted.linear, self._X if self._fitted.linear.needs_x(part) else fits.Entries()
+        formula, others = Formula(linear, part), (self.U, self._fitted.parameters)
         if not is_dask(self.U):
             return Part(formula, X.rows, others)
         return lazy_part(formula, X.lazy, X.mask, others, X.sparse).__getitem__
@@ -223,7 +223,7 @@ class Fit:
 
     def _part(self, part: str, rows: Any) -> Any:
         if self._gpu is not None and part not in PREDICTIONS and self.Vt.dtype.kind != "c":
-            arrays = Formula(self._fitted.judge, part), self._X.rows, (self.U, self._fitted.traits)
+            arrays = Formula(self._fitted.linear, part), self._X.rows, (self.U, self._fitted.parameters)
             return self._shaped(picked(partial(on_its_gpu, *arrays), self.U.shape[0], rows), rows)  # type: ignore[arg-type]
         return self._shaped(self.matrix(part, rows), rows, part in IN_UNITS)
 
@@ -298,7 +298,7 @@ class Fit:
     def order(self) -> list[str]:
         """The order that was found, such as "rows follow a period of 24". Empty if there is none."""
         orders = model.orders if (model := self._learnt()) else self._stage.orders
-        return order_in_words(orders, self._fitted.judge.transposed, self._form.axis is not None)
+        return order_in_words(orders, self._fitted.linear.transposed, self._form.axis is not None)
 
     def fill_error(self) -> dict[str, float]:
         """The root mean square error of fills, in their columns' standard deviations, on entries that were hidden
@@ -340,15 +340,15 @@ class Fit:
     def pca(self) -> PrincipalComponents:
         """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
         `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube."""
-        of_rows = self._fitted.of_rows or summarised(np.asarray(self._fitted.U), np.asarray(self._fitted.traits))
-        live = self._fitted.judge.traits[:, STATE] != EMPTY
+        of_rows = self._fitted.of_rows or summarised(np.asarray(self._fitted.U), np.asarray(self._fitted.parameters))
+        live = self._fitted.linear.parameters[:, STATE] != EMPTY
         noise = math.sqrt(of_rows.variance) * math.hypot(*self.column_noise[live].tolist())
         if self._form.axis is None:
             samples, scores, features = of_rows.moments, self.U, np.where(live, self.Vt, np.nan).T
-            empty = self._fitted.traits[:, STATE] == EMPTY
+            empty = self._fitted.parameters[:, STATE] == EMPTY
         else:
             samples, scores, empty = moments(self.Vt.T, live), self.Vt.T, ~live
-            features = self.U + np.where(self._fitted.traits[:, [STATE]] == EMPTY, np.nan, 0)
+            features = self.U + np.where(self._fitted.parameters[:, [STATE]] == EMPTY, np.nan, 0)
         axes = principal_axes(samples, self.s, noise / math.sqrt(samples.size))
         scores = ((scores - samples.mean) * self.s) @ axes.turn + np.where(empty, np.nan, 0)[:, None]
         mean, loadings = features @ (samples.mean * self.s), (features @ axes.turn.conj()).T

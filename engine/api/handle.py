@@ -16,7 +16,7 @@ from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.dask.detached import forget
 from ..runtimes.dask.ticket import Ticket
 from ..runtimes.dask.waiting import BRIEF_WAIT, GLANCE, log
-from ..runtimes.watching import Callback, listening
+from ..runtimes.listening import Callback, listening
 from .fitted import Fit, warn_of_fit
 from .result import warn_of_result
 from .stored import load

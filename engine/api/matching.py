@@ -9,8 +9,8 @@ import numpy as np
 
 from ..data.dask_frames import DaskFrameForm
 from ..data.datasets import DatasetForm
-from ..data.door import Held, admit
 from ..data.forms import Form, FrameForm, PandasForm
+from ..data.input import Held, admit
 from ..data.margins import plain_names
 from ..data.stacking import column_names
 from ..monitor.schema import Grid, Schema

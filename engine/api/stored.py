@@ -109,7 +109,7 @@ def _own_rows(path: Any, comm: Any) -> Result | Fit | Applied:
             raise ValueError(f"the ranks have found different answers at {store.path}")
         if isinstance(answer, Fit) and not isinstance(answer, ModelOnly):
             fitted = answer._fitted
-            answer._fitted = fitted._replace(of_rows=summarised(fitted.U, fitted.traits, ranks.allreduce))
+            answer._fitted = fitted._replace(of_rows=summarised(fitted.U, fitted.parameters, ranks.allreduce))
     return answer
 
 

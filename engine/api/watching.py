@@ -16,13 +16,13 @@ from ..monitor.schema import Watch
 from ..neighbours.lattice import Lattice, sequence
 from ..neighbours.patch import Patch, Tile
 from ..neighbours.tiling import stretches
-from ..refit.parts import Judge
+from ..refit.linear import LinearModel
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.fitting import fit_rows
 from ..runtimes.job import Job, positive
 from ..runtimes.layout import share
 from ..runtimes.samples import Local, OnDask, in_memory_if_small
-from ..runtimes.sheets import Lazy, Resident
+from ..runtimes.tiles import Lazy, Resident
 from .applied import Applied, Lens
 from .matching import Matched, matched
 
@@ -33,22 +33,22 @@ UPDATE_ENTRIES = 1 << 22  # that are folded in at once
 
 
 def _learnt(
-    judge: Judge, sites: Lattice, count: int, basis: np.ndarray, s: np.ndarray, ordered: bool, patch: Patch
+    linear: LinearModel, sites: Lattice, count: int, basis: np.ndarray, s: np.ndarray, ordered: bool, patch: Patch
 ) -> Monitor:
-    tile = Tile(judge, patch.take(np.argsort(np.argsort(sites.lines))), sites)
+    tile = Tile(linear, patch.take(np.argsort(np.argsort(sites.lines))), sites)
     return learning.learn(tile, count, basis, s, ordered)
 
 
 def monitor_of(sheet: Resident | Lazy, times: Lattice, s: np.ndarray, ordered: bool) -> Monitor:
     """The sheet's lines are the samples."""
-    judge, live = sheet.judge, times.part(sheet.live[times.lines])
+    linear, live = sheet.linear, times.part(sheet.live[times.lines])
     if len(live.lines) < 2:
         raise ValueError("a history needs two samples at the very least, and some hundreds for a limit that holds")
-    features, turned_s = len(judge.traits), s[:, None]
+    features, turned_s = len(linear.parameters), s[:, None]
     wanted = max(SAMPLE_ENTRIES // features, min(WANTED_SAMPLES, MOST_SAMPLE_ENTRIES // features), LEAST_SAMPLES)
     sites = stretches(live, STRETCHES, -(-wanted // STRETCHES))
-    basis = np.nan_to_num(judge.right if sheet.turned else judge.right / np.maximum(turned_s, 1e-300))
-    return sheet.on_sample(partial(_learnt, judge, sites, len(live.lines), basis, s, ordered), np.sort(sites.lines))
+    basis = np.nan_to_num(linear.right if sheet.turned else linear.right / np.maximum(turned_s, 1e-300))
+    return sheet.on_sample(partial(_learnt, linear, sites, len(live.lines), basis, s, ordered), np.sort(sites.lines))
 
 
 def _samples(found: Matched, sparse: bool, comm: Any, client: Any, threads: int | None, whole: bool) -> Local | OnDask:
@@ -94,7 +94,7 @@ def apply(
 
 def _own_fit(x: np.ndarray) -> Tile:
     fitted = fit_rows(Rows([Block(0, x)]), Communicator(), Job(), lambda _: None)
-    return Tile(fitted.judge, Patch(x, fitted.U, fitted.traits), sequence(len(x)))
+    return Tile(fitted.linear, Patch(x, fitted.U, fitted.parameters), sequence(len(x)))
 
 
 def updated(watch: Watch, X: Any, mask: Any = None, forget: float = 0.0) -> Watch:

@@ -10,7 +10,7 @@ from ..api.fit import OPTIONS, run_fit
 from ..api.fit_access import gathered, spread_arrays
 from ..api.fitted import Fit
 from ..api.result import Result
-from ..data.door import admit
+from ..data.input import admit
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..runtimes.devices import own_share

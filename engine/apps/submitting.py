@@ -10,7 +10,7 @@ from ..api.convex import describe_pcp, solve_on_cluster
 from ..api.fit import OPTIONS, fit_on_cluster, known
 from ..api.fitted import Fit
 from ..api.handle import Attached, Handle
-from ..data.door import Held, admit
+from ..data.input import Held, admit
 from ..data.places import Place, place_of
 from ..formats.remote_output import check_target
 from ..runtimes.dask.chunks import as_dask
@@ -18,7 +18,7 @@ from ..runtimes.dask.client import current_client, standing_client
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.dask.detached import detach
 from ..runtimes.job import Job, describe, one_of
-from ..runtimes.watching import Callback
+from ..runtimes.listening import Callback
 
 METHODS = "decompose", "pcp", "fit"
 

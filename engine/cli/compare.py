@@ -9,8 +9,8 @@ from typing import Any
 
 from ..apps.comparison.compare import TIME_LIMIT, Comparison, hold_contest
 from ..apps.synthetic import Synthetic
-from ..data.door import Held
 from ..data.forms import Form
+from ..data.input import Held
 from ..runtimes.agreement import edition
 from ..runtimes.job import describe
 from ..runtimes.local import communicator

@@ -11,7 +11,7 @@ from ..api import convex
 from ..api import fit as fitting
 from ..api.stored import load
 from ..apps.sensors import sensor_logs
-from ..data.door import Held
+from ..data.input import Held
 from ..formats.stores.attributes import FIT, RESULT
 from ..formats.stores.store import Store
 from ..penalties.norms import Groups

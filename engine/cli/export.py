@@ -19,7 +19,7 @@ from ..formats.output import check_origins
 from ..formats.writers import write_part
 from ..formats.writers.export import Exported
 from ..kernels.rows import Rows
-from ..refit.parts import PARTS
+from ..refit.linear import PARTS
 from ..runtimes.decoding import decoded_once
 from ..runtimes.layout import host_values
 from .answers import describe

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.door import Held
 from ..data.forms import Form
+from ..data.input import Held
 from ..data.masks import outlines
 from ..data.places import Files
 from ..data.unwrapping import origins_of

@@ -13,7 +13,7 @@ from ..api.handle import attach, described
 from ..data.places import Files, Url
 from ..runtimes.dask import board
 from ..runtimes.dask.detached import detach
-from ..runtimes.watching import progress_line
+from ..runtimes.listening import progress_line
 from .context import read_files, report, standing_cluster
 
 

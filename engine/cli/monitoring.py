@@ -20,7 +20,7 @@ from ..api.ordering import events_frame
 from ..api.stored import load, load_with_store
 from ..api.streaming import stream
 from ..apps.table.new_rows import by_name
-from ..data.door import Held
+from ..data.input import Held
 from ..data.unwrapping import origins_of
 from ..formats.matrix import open_input, table_file
 from ..formats.output import Superseded, is_being_replaced, staged

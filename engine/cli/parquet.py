@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..data import margins
-from ..data.door import Held
+from ..data.input import Held
 from ..formats.tables import row_groups
 from ..formats.tables.row_groups import Columns, Evidence, InMemory, Piece
 from ..formats.tables.table import Table

@@ -1,1 +1,1 @@
-"""The one door: whatever a user holds becomes lazy rows, their gaps, and the way back. Internal."""
+"""Input: whatever a user holds becomes lazy rows, their gaps, and the way back. Internal."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from . import margins
-from .door import Held
 from .forms import AnnDataForm, Form, FrameForm, PandasForm, TableForm, XarrayForm, hollow
+from .input import Held
 
 NAMED = 5  # columns in a message
 

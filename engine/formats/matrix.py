@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, cast
 
 from ..data.arrays import check_matrix
-from ..data.door import Held, beside, held_as, joined
 from ..data.forms import XarrayForm
+from ..data.input import Held, beside, held_as, joined
 from ..data.masks import Outline
 from ..data.places import Files, Place, Url
 from ..data.unwrapping import origins_of

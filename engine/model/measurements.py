@@ -12,7 +12,7 @@ from ..kernels.protocols import Array, Tile
 from ..penalties import Penalty
 from .loss import PenaltyLoss
 from .problem import Problem
-from .survey import Survey, scales
+from .summary import DataSummary, scales
 
 
 class MeasuredLoss(PenaltyLoss):
@@ -64,7 +64,7 @@ class MeasuredLoss(PenaltyLoss):
         level, spread = scales(self.b.T, 1.0)[:2]
         return self.adjoint(np.nan_to_num(np.clip(self.b, level - 4 * spread, level + 4 * spread))) / self.gain
 
-    def survey(self, of_back_projection: Survey) -> Survey:
+    def summarise(self, of_back_projection: DataSummary) -> DataSummary:
         level, spread = scales(self.b.T, of_back_projection.largest)[:2]
         return replace(of_back_projection, observed=int(np.isfinite(self.b).sum()), level=level, spread=spread)
 

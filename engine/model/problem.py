@@ -11,7 +11,7 @@ from ..kernels.convex.shard import Shard
 from ..kernels.devices.cpu import Cpu
 from ..kernels.protocols import Array
 from .comm import Communicator
-from .survey import Survey
+from .summary import DataSummary
 from .tuning import Lambda as Lambda
 from .tuning import Tuner
 
@@ -41,7 +41,7 @@ class Problem:
         shard: Shard,
         comm: Communicator,
         host: Cpu,
-        data: Survey,
+        data: DataSummary,
         weights: Lambda,
         lam_l: float | None,
         lam_s: float | None,

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.survey import MAD
+from ..model.summary import MAD
 from ..neighbours.field import leading
 from ..neighbours.lattice import sequence
 from ..neighbours.order import find_order
 from ..neighbours.patch import LARGEST, Tile
 from ..neighbours.survey import SERIES
-from ..refit.parts import EMPTY, NOISE, STATE, TAILS, UNUSUAL
+from ..refit.linear import EMPTY, NOISE, STATE, TAILS, UNUSUAL
 from .model import Monitor, Subspace
 from .moments import DENSE_FEATURES, Moments, merged, of_samples
 from .normal import QUIETEST, Factors, Normal, factors_of, normal_of
@@ -116,20 +116,23 @@ def _in_order(F: np.ndarray, factors: Factors) -> bool:
 def _of_the_fit(
     tile: Tile, U: np.ndarray, live: np.ndarray, centre: np.ndarray, spread: np.ndarray, noise: np.ndarray
 ) -> Subspace:
-    right, mean = tile.judge.right[:, live].astype(float), U.mean(axis=0)
+    right, mean = tile.linear.right[:, live].astype(float), U.mean(axis=0)
     root = np.linalg.qr((U - mean) / len(U) ** 0.5, mode="r")
     return Subspace((mean @ right - centre) / spread, noise, (root @ right / spread / noise).T, right, np.zeros(0))
 
 
 def learn(tile: Tile, samples: int, basis: np.ndarray, s: np.ndarray, ordered: bool) -> Monitor:
     """`tile` has some of the history's `samples`, in the order of time, and none that is empty."""
-    judge, traits = tile.judge, tile.patch.traits
-    x = np.where(np.abs(tile.x) > np.float64(judge.fill), np.nan, tile.x)
-    live = np.flatnonzero(judge.traits[:, STATE] != EMPTY)
-    x, low = x[:, live], judge.low_rank(*tile.patch)[:, live].astype(float)
-    free = np.isnan(x) | (judge.outlier_probability(*tile.patch)[:, live] > 0.5)
-    kept = (traits[:, STATE] != UNUSUAL) | (traits[:, STATE] == UNUSUAL).all()
-    F, noise = np.where(free, low, x), float(np.median(traits[:, NOISE])) * judge.traits[live, NOISE].astype(float)
+    linear, parameters = tile.linear, tile.patch.parameters
+    x = np.where(np.abs(tile.x) > np.float64(linear.fill), np.nan, tile.x)
+    live = np.flatnonzero(linear.parameters[:, STATE] != EMPTY)
+    x, low = x[:, live], linear.low_rank(*tile.patch)[:, live].astype(float)
+    free = np.isnan(x) | (linear.outlier_probability(*tile.patch)[:, live] > 0.5)
+    kept = (parameters[:, STATE] != UNUSUAL) | (parameters[:, STATE] == UNUSUAL).all()
+    F, noise = (
+        np.where(free, low, x),
+        float(np.median(parameters[:, NOISE])) * linear.parameters[live, NOISE].astype(float),
+    )
     centre, spread = F[kept].mean(axis=0), np.hypot(F[kept].std(axis=0), noise * free.mean(axis=0) ** 0.5)
     steps = np.array([_step(column) for column in x.T]) if len(live) <= DENSE_FEATURES else np.zeros(len(live))
     spread = np.hypot(spread, steps / TICK)
@@ -154,18 +157,20 @@ def learn(tile: Tile, samples: int, basis: np.ndarray, s: np.ndarray, ordered: b
     memory = MEMORY * (ordered and _in_order(clean.F, factors))
     scores = _held_out(clean, _with_tails(clean, X[kept], free[kept]), floor, [], factors, memory, None)
     tails = (
-        np.median(traits[:, TAILS], axis=0) * np.ones((len(live), 1)) if judge.transposed else judge.traits[live, TAILS]
+        np.median(parameters[:, TAILS], axis=0) * np.ones((len(live), 1))
+        if linear.transposed
+        else linear.parameters[live, TAILS]
     )
     strengths, k = factors.strengths, len(s) - _mean_stands_apart(moments, factors, centre / spread)
     return Monitor(
-        features=len(judge.traits),
+        features=len(linear.parameters),
         live=live,
         centre=centre,
         spread=spread,
         negative=np.any(x < 0, axis=0),
         tails=tails.T.astype(float),
-        law=judge.law,
-        fill=judge.fill,
+        law=linear.law,
+        fill=linear.fill,
         moments=moments,
         factors=factors,
         widening=_widening(clean.F, memory),
@@ -208,8 +213,8 @@ def _subspace(monitor: Monitor) -> Subspace:
 
 
 def _by_their_own_fit(X: np.ndarray, tile: Tile) -> Cleaned:
-    low, noise = (np.nan_to_num(part(*tile.patch)) for part in (tile.judge.low_rank, tile.judge.noise))
-    free = np.isnan(X) | (tile.judge.outlier_probability(*tile.patch) > 0.5)
+    low, noise = (np.nan_to_num(part(*tile.patch)) for part in (tile.linear.low_rank, tile.linear.noise))
+    free = np.isnan(X) | (tile.linear.outlier_probability(*tile.patch) > 0.5)
     return Cleaned(np.where(free, low, X), free, free * noise**2)
 
 

@@ -46,7 +46,7 @@ def filled(model: Model, down: bool, outliers: bool, tile: Tile, own: slice) -> 
     x = tile.x[own]
     replaced = np.isnan(x)
     if outliers:
-        replaced |= tile.judge.outlier_probability(*(array[own] for array in tile.patch)) > 0.5
+        replaced |= tile.linear.outlier_probability(*(array[own] for array in tile.patch)) > 0.5
     if not replaced.any():
         return x[None]
     fills = (prediction.expected(model, tile, clean=True) if outliers else prediction.at_gaps(model, tile))[own]
@@ -81,7 +81,7 @@ def fault_signs(
         if peers:
             residual, z = peers.residuals(tile.x)
         else:
-            residual, z = tile.x - tile.judge.left_out(*tile.patch)[0], tile.judge.standardised(*tile.patch)
+            residual, z = tile.x - tile.linear.left_out(*tile.patch)[0], tile.linear.standardised(*tile.patch)
         (x, times), (residual, _), (z, _) = (
             _series(tile, columns, down, values) for values in (tile.x, residual, z.clip(-1e100, 1e100))
         )

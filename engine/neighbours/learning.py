@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..refit.parts import EMPTY, NOISE, STATE
+from ..refit.linear import EMPTY, NOISE, STATE
 from . import survey
 from .field import Field, estimated
 from .gaussian import Gaussian
@@ -65,7 +65,7 @@ def hidden_entries(tile: Tile, seed: int = 0) -> Hidden:
     runs = (rng.random((m // length + 2, n)) < HIDDEN)[run, np.arange(n)]
     like_gaps = _like_the_gaps(np.isnan(tile.x), rng)
     runs = runs if like_gaps is None else like_gaps
-    usable = ~np.isnan(tile.x) & (tile.judge.outlier_probability(*tile.patch) <= 0.5)
+    usable = ~np.isnan(tile.x) & (tile.linear.outlier_probability(*tile.patch) <= 0.5)
     return Hidden((rng.random((m, n)) < HIDDEN) & usable & ~runs, runs & usable)
 
 
@@ -86,31 +86,31 @@ def hiding(state: State, hidden: np.ndarray, low_rank: np.ndarray) -> State:
 
 def left_out(tile: Tile, units: Units) -> tuple[np.ndarray, np.ndarray]:
     """What the fit predicts for each site without it, and the variance, on the field's scale."""
-    mean, variance = (tile.on_sites(part, units.columns) for part in tile.judge.left_out(*tile.patch))
+    mean, variance = (tile.on_sites(part, units.columns) for part in tile.linear.left_out(*tile.patch))
     return units.scaled(mean), variance / units.spread**2
 
 
 def low_rank_without(tile: Tile, hidden: np.ndarray) -> np.ndarray:
     """Like `tile.x`: what L would be had the fit not seen the hidden entries. Their rows are scored again without
     them, and so are their columns' loadings."""
-    judge, (_, U, traits) = tile.judge, tile.patch
-    low = judge.left_out(*tile.patch)[0]
-    if judge.known_errors or not U.shape[1]:
+    linear, (_, U, parameters) = tile.linear, tile.patch
+    low = linear.left_out(*tile.patch)[0]
+    if linear.known_errors or not U.shape[1]:
         return low
-    rows, columns = traits[:, STATE] != EMPTY, np.flatnonzero(judge.traits[:, STATE] != EMPTY)
-    row_noise = traits[rows, NOISE].astype(float)
+    rows, columns = parameters[:, STATE] != EMPTY, np.flatnonzero(linear.parameters[:, STATE] != EMPTY)
+    row_noise = parameters[rows, NOISE].astype(float)
     typical = float(np.median(row_noise))
     sizes = row_noise[:, None] / typical
     weighted = U[rows] / sizes
     left, values, turn = np.linalg.svd(weighted, full_matrices=False)
-    noise = typical * judge.traits[columns, NOISE].astype(float)
-    W = ((values[:, None] * turn) @ judge.right[:, columns] / noise).T / len(weighted) ** 0.5
+    noise = typical * linear.parameters[columns, NOISE].astype(float)
+    W = ((values[:, None] * turn) @ linear.right[:, columns] / noise).T / len(weighted) ** 0.5
     gaussian = Gaussian(columns, np.zeros(len(columns)), noise, W)
     Z = gaussian.whitened(tile.x[rows])
-    left_out = np.isnan(tile.x) | hidden | (judge.outlier_probability(*tile.patch) > 0.5)
+    left_out = np.isnan(tile.x) | hidden | (linear.outlier_probability(*tile.patch) > 0.5)
     mean = gaussian.conditioned(Z, left_out[np.ix_(rows, columns)])[0]
     at = np.ix_(rows, columns)
-    residual = (Z - judge.low_rank(*tile.patch)[at] / noise) / sizes
+    residual = (Z - linear.low_rank(*tile.patch)[at] / noise) / sizes
     blind, used, ridge = (hidden | np.isnan(tile.x))[at], ~left_out[at], RIDGE / len(left) * np.eye(left.shape[1])
     for j in np.flatnonzero(hidden[at].any(axis=0)).tolist():
         own, others = left[blind[:, j]] * sizes[blind[:, j]], left[used[:, j]]

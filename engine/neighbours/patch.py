@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..refit.parts import NOISE, Judge
+from ..refit.linear import NOISE, LinearModel
 from .field import Field
 from .lattice import ABSENT, Lattice, Stencil
 from .posterior import CUT, State
@@ -13,11 +13,11 @@ LARGEST = 1e15  # spreads. An entry further out is moved here, so that its squar
 
 
 class Patch(NamedTuple):
-    """As `Judge` takes them."""
+    """As `LinearModel` takes them."""
 
     x: np.ndarray
     U: np.ndarray
-    traits: np.ndarray
+    parameters: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Patch":
         unbroken = len(rows) and (np.diff(rows) == 1).all()
@@ -27,7 +27,7 @@ class Patch(NamedTuple):
 class Tile(NamedTuple):
     """A run of the sites of the rows. `patch` has a row for each one that is not a missing date."""
 
-    judge: Judge
+    linear: LinearModel
     patch: Patch
     rows: Lattice
     compiled: bool = False  # whether X is large enough for compiled kernels
@@ -101,10 +101,10 @@ def _interpolated_down(L: np.ndarray, positions: np.ndarray, empty: np.ndarray) 
 def start(tile: Tile, units: Units, field: Field) -> State:
     """The gaps are free, and so are the entries that the fit left out. Both start at L."""
     X = units.scaled(tile.on_sites(tile.x, units.columns))
-    L = units.scaled(tile.on_sites(tile.judge.low_rank(*tile.patch), units.columns))
+    L = units.scaled(tile.on_sites(tile.linear.low_rank(*tile.patch), units.columns))
     np.clip(X, -LARGEST, LARGEST, out=X)
     empty = np.isnan(L[:, np.argmin(units.thin)])
-    scale = np.where(empty, 1, tile.on_sites(tile.patch.traits[:, NOISE].astype(float)) / units.row_noise)
+    scale = np.where(empty, 1, tile.on_sites(tile.patch.parameters[:, NOISE].astype(float)) / units.row_noise)
     if empty.any():
         L[empty] = _interpolated_down(L, tile.rows.positions, empty)
     distance = np.abs(X - L)

@@ -68,7 +68,7 @@ def _carry_departures(X: np.ndarray, mean: np.ndarray, free: np.ndarray) -> None
 def at_gaps(model: Model, tile: Tile) -> np.ndarray:
     """Like `tile.x`, and right where that is missing. It needs no draws."""
     if not _needs_field(model):
-        return tile.judge.low_rank(*tile.patch)
+        return tile.linear.low_rank(*tile.patch)
     units, first = model.units, start(tile, model.units, model.field)
     X, mean, free, _ = inferred(model.field, tile.stencil(model.field.row_lags), first, model.sweeps)[1]
     if model.weight < 1:  # at a gap, the start is L
@@ -90,7 +90,7 @@ def _predicted(
     found = found._replace(mean=_blend(found.mean, mean if low is None else low, trust))
     if model.field.row_lags and not clean:
         _carry_departures(state.X, found.mean, state.free)
-    if tile.judge.known_errors:  # of which the field knows nothing
+    if tile.linear.known_errors:  # of which the field knows nothing
         return Prediction(found.mean, _blend(found.variance, variance, trust))
     return found
 
@@ -161,7 +161,7 @@ def calibrated(model: Model, tile: Tile) -> Widths:
     The field was learnt from those entries, so the hidden ones say how much wider it is on new ones."""
     units, hidden = model.units, hidden_entries(tile)
     whole = start(tile, units, model.field)
-    usable = on_field(tile, units, ~np.isnan(tile.x) & (tile.judge.outlier_probability(*tile.patch) <= 0.5))
+    usable = on_field(tile, units, ~np.isnan(tile.x) & (tile.linear.outlier_probability(*tile.patch) <= 0.5))
     scattered = on_field(tile, units, hidden.scattered)
     low = units.scaled(tile.on_sites(low_rank_without(tile, hidden.all), units.columns))
     blind = hiding(whole, on_field(tile, units, hidden.all), low)

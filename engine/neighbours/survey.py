@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..refit.parts import EMPTY, NOISE, STATE
+from ..refit.linear import EMPTY, NOISE, STATE
 from . import autoregression
 from .field import Field, leading
 from .lattice import ABSENT, Lattice, Stencil, bridged
@@ -17,12 +17,12 @@ SERIES = 12  # leading components in which an order is looked for
 
 def _units(tile: Tile, columns: Lattice, thin: np.ndarray) -> Units:
     """A thin column takes its centre and its spread from those beside it."""
-    live = tile.patch.traits[:, STATE] != EMPTY
-    x, U, traits = (array[live] for array in tile.patch)
-    row_noise, lines = float(np.median(traits[:, NOISE])), columns.lines[~thin]
-    weights = np.maximum(traits[:, NOISE] / row_noise, 1).astype(float) ** -2.0
-    L = U.astype(float) @ tile.judge.right[:, lines]
-    noise = row_noise * tile.judge.traits[lines, NOISE].astype(float)
+    live = tile.patch.parameters[:, STATE] != EMPTY
+    x, U, parameters = (array[live] for array in tile.patch)
+    row_noise, lines = float(np.median(parameters[:, NOISE])), columns.lines[~thin]
+    weights = np.maximum(parameters[:, NOISE] / row_noise, 1).astype(float) ** -2.0
+    L = U.astype(float) @ tile.linear.right[:, lines]
+    noise = row_noise * tile.linear.parameters[lines, NOISE].astype(float)
     centre = weights @ L / weights.sum()
     spread = noise * np.sqrt(1 + weights @ ((L - centre) / noise) ** 2 / weights.sum())
     centre, spread, noise = (
@@ -37,14 +37,14 @@ def _unlearnt(units: Units, columns: Lattice, row_lags: tuple[int, ...]) -> Fiel
 
 
 def without_column_order(tile: Tile, columns: Lattice, row_lags: tuple[int, ...] = ()) -> tuple[Units, Field]:
-    columns = bridged(columns, tile.judge.traits[:, STATE] != EMPTY, ())
+    columns = bridged(columns, tile.linear.parameters[:, STATE] != EMPTY, ())
     units = _units(tile, columns, np.zeros(len(columns.lines), bool))
     return units, _unlearnt(units, columns, row_lags)
 
 
 def _counts(tile: Tile) -> np.ndarray:
     """Of each column's entries, or zero if it is thin."""
-    counts = np.count_nonzero(~np.isnan(tile.x), axis=0) * (tile.judge.traits[:, STATE] != EMPTY)
+    counts = np.count_nonzero(~np.isnan(tile.x), axis=0) * (tile.linear.parameters[:, STATE] != EMPTY)
     return counts * (counts >= THIN * np.median(counts[counts > 0]))
 
 
@@ -61,7 +61,7 @@ def with_column_order(
     F, solid = _solid_part(tile, columns)
     across = Stencil.of(solid.positions, column_lags)
     along = autoregression.covariance(F.T, across, np.ones(F.shape[1]), pooled=True) / len(F)
-    columns = bridged(columns, tile.judge.traits[:, STATE] != EMPTY, column_lags)
+    columns = bridged(columns, tile.linear.parameters[:, STATE] != EMPTY, column_lags)
     units = _units(tile, columns, (columns.lines == ABSENT) | (_counts(tile)[columns.lines] == 0))
     return units, _unlearnt(units, columns, row_lags)._replace(column_lags=column_lags, along=along)
 

@@ -16,7 +16,7 @@ FREEDOM_EDGES = 0.5, 1.5  # times a typical row's entries. Rows of unlike freedo
 
 
 class Census(NamedTuple):
-    """An entry for each row that has a say, or for each bin of such rows."""
+    """An entry for each row that is counted, or for each bin of such rows."""
 
     log_variance: np.ndarray
     freedom: np.ndarray

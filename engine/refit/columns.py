@@ -9,7 +9,7 @@ from ..kernels.entries import Dense
 from ..kernels.protocols import Device
 from ..kernels.rows import is_sparse
 from ..kernels.scattered import Scattered
-from ..model.survey import MAD, column_medians
+from ..model.summary import MAD, column_medians
 from .model import CUT, FEW_GAPS, Columns
 
 FILL = 5e19  # files mark gaps by 1e20 and more, beyond any 64-bit integer. That counts if the rest is 1e12 times less

@@ -90,13 +90,13 @@ def without_lone_columns(state: State, model: Model, most: int) -> Model | None:
 def without_block(state: State) -> Model | None:
     """A block of outliers is of low rank itself, and may have drawn components. Few rows then carry those, and more
     of their entries are cut all the same. Returns the model without them, for rows that start afresh."""
-    model, traits = state.model, state.rows.traits
+    model, parameters = state.model, state.rows.parameters
     if not model.rank:
         return None
     B = state.rows.scores @ model.whitener
     # The eigenvectors of the fourth moments are the directions of most and least kurtosis (Cardoso's FOBI).
     axes = np.linalg.eigh(B.conj().T @ (B * squared(B).sum(axis=1)[:, None]))[1]
-    carried, cut = squared(B @ axes), 1 - traits[:, KEPT] / np.maximum(traits[:, SEEN], 1)
+    carried, cut = squared(B @ axes), 1 - parameters[:, KEPT] / np.maximum(parameters[:, SEEN], 1)
     block = cut @ carried > carried.sum(axis=0) * (cut.mean() + BLOCK)
     if not block.any():
         return None

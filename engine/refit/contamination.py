@@ -14,13 +14,13 @@ from ..kernels.fitting.entries import whitened
 from ..kernels.fitting.plain import RowUpdate
 from ..kernels.fitting.problem import QUIETEST, TINY, Solved, Start, shrunk
 from ..kernels.protocols import Array
-from ..model.survey import MAD
+from ..model.summary import MAD
 
 BORROWED_ENTRIES, BORROWED_OUTLIERS = 10.0, 5.0  # from all columns, with which a column's share and size start
 WIDTHS = 0.15, 1.0  # the limits of the log-normal law's σ: narrower would fit a few outliers exactly, wider the noise
 ROW_FREEDOMS = 1.0, 1000.0  # the limits of the gamma prior's shape, for the rows' factors on the share
 MOST_SCREENED = 0.7  # of a row. With more, what is left agrees by chance
-SCREEN_TRAITS = COUNT, SHARE_FACTOR, SIZE_FACTOR = range(3)  # what a sweep keeps of each row
+SCREEN_PARAMETERS = COUNT, SHARE_FACTOR, SIZE_FACTOR = range(3)  # what a sweep keeps of each row
 
 
 class Contamination(NamedTuple):
@@ -74,7 +74,7 @@ def row_factor(count: Array, expected: Array, freedom: float) -> Array:
 class Screened(NamedTuple):
     tile: Dense  # with NaN for the screened entries
     cost: Array  # of each row: of those entries, of the others for being none, and of its factor on the share
-    traits: Array  # a column for each of SCREEN_TRAITS
+    parameters: Array  # a column for each of SCREEN_PARAMETERS
     counts: Array  # of the screened entries in each column
 
 
@@ -170,7 +170,7 @@ class Screen:
 
 
 def with_screened(solved: Solved, screened: Screened) -> Solved:
-    return Solved(*solved)._replace(cost=solved.cost + screened.cost, screened=screened.traits)
+    return Solved(*solved)._replace(cost=solved.cost + screened.cost, screened=screened.parameters)
 
 
 def _row_medians(xp: Any, values: Array, live: Array) -> Array:

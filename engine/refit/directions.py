@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.entries import real_type, squared
 from ..kernels.fitting.problem import TINY
-from ..model.survey import stacked
+from ..model.summary import stacked
 from .model import Model
 from .objective import component_cost, edge, energy_of
 from .rows import excess_variance, kept_residual
@@ -72,8 +72,8 @@ def in_residual(source: Source, state: State, rng: np.random.Generator) -> Direc
     counts, left = tile.column_sums((Z != 0).astype(real)), 1 - state.model.for_rows.leverage
     factors = np.sqrt(left / (tile.column_sums(squared(Z)) + left))
     Z *= tile.by_column(factors.astype(real))
-    say = np.minimum(state.rows.traits[:, FREEDOM], 1)
-    lengths = say * (m * n / (float(say.sum()) + TINY))
+    counted = np.minimum(state.rows.parameters[:, FREEDOM], 1)
+    lengths = counted * (m * n / (float(counted.sum()) + TINY))
     Z *= tile.by_row(np.sqrt(lengths / (tile.row_sums(squared(Z)) + 1e-20)).astype(real))
     values, vectors = spectrum(tile.matrix(Z), 2 * max(PROBES, state.model.rank), rng)
     return Directions(values, vectors, 1 / (factors * np.maximum(counts, 1)), (m, n))
@@ -119,7 +119,7 @@ def probing(model: Model, directions: np.ndarray, rng: np.random.Generator) -> M
 def noisiest_rows(source: Source, state: State) -> Any:
     """On rank 0, the residuals of those that are noisier than chance allows, at equal length. None if they are few."""
     comm, n = source.comm, residual_shape(state)[1]
-    raw, freedom = source.device.download(state.rows.traits[:, : FREEDOM + 1]).T
+    raw, freedom = source.device.download(state.rows.parameters[:, : FREEDOM + 1]).T
     excess = excess_variance(raw, freedom, state.model.row_prior.freedom)
     own = np.flatnonzero(excess > 1)
     own = own[np.argsort(-excess[own], kind="stable")[:FEWEST_ROWS]]

@@ -10,15 +10,15 @@ import numpy as np
 
 from ..data.arrays import require_memory
 from ..kernels.devices.cpu import Cpu
-from ..kernels.fitting.problem import TRAITS
+from ..kernels.fitting.problem import PARAMETERS
 from ..kernels.protocols import Device
 from ..kernels.rows import Block, Rows, is_sparse
 from ..model.comm import Communicator
-from ..model.survey import draw_rows
+from ..model.summary import draw_rows
 from ..solvers.pilot import ROWS_A_COMPONENT
 from . import directions
 from .columns import describe
-from .contamination import SCREEN_TRAITS
+from .contamination import SCREEN_PARAMETERS
 from .log import AT_ONCE, Limits, Log
 from .model import Model
 from .objective import edge
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     history: list[dict[str, Any]]
     spectrum: list[float]  # of the whitened matrix, over the noise edge: the components, and then the next few
     start: str  # the one that won
-    doubts: list[str]  # as `Race.doubts`
+    cautions: list[str]  # as `Race.cautions`
 
 
 class Found(NamedTuple):
@@ -66,7 +66,7 @@ class Found(NamedTuple):
     capped: bool
     status: str  # of the descent
     start: str
-    doubts: list[str]
+    cautions: list[str]
 
 
 def _on_sample(
@@ -83,10 +83,10 @@ def _on_sample(
 
     if smaller is None:
         columns = describe(sample, host, eps, request.known_errors)
-        end, doubts = race(sample, columns, request.transposed, host, descend, partial(log.stopped, whole))
+        end, cautions = race(sample, columns, request.transposed, host, descend, partial(log.stopped, whole))
     else:
         model = replace(smaller.next_model, probe=smaller.next_model.probe[:, :0])
-        end, doubts = descend(smaller.start, Guess(model), None), smaller.doubts
+        end, cautions = descend(smaller.start, Guess(model), None), smaller.cautions
     descent = log.descent(end.descent.search, whole, end.start)
     state, capped = within(descent, end.state, ranks), end.state.model.rank > ranks.most
     if whole and not descent.stopped():
@@ -97,7 +97,7 @@ def _on_sample(
     found = descent.search.found or directions.in_residual(source, state, rng)
     next_model = state.model if whole else directions.probing(m_step(state).model, found.vectors, rng)
     residual, status = found.values[: directions.PROBES], descent.status
-    return Found(state if whole else None, state.model.rank, next_model, residual, capped, status, end.start, doubts)
+    return Found(state if whole else None, state.model.rank, next_model, residual, capped, status, end.start, cautions)
 
 
 class Sample(NamedTuple):
@@ -161,14 +161,14 @@ def _own_rows(state: State, source: Source) -> State:
 
 
 def _reserve(rows: Rows, host: Cpu, device: Device, rank: int, contaminated: bool) -> None:
-    """A device holds the rows' states of two sweeps, and at the end their U and their traits. A process with a ceiling
-    would be killed for passing it, so it is refused if even one state in float32 and U in float64 would."""
-    numbers = 2 * rank + rank * (min(rank, PACKED_RANK) + 1) // 2 + len(TRAITS) + SCREEN_SCORES.start
-    numbers += contaminated * (rank + len(SCREEN_TRAITS))
+    """A device holds the rows' states of two sweeps, and at the end their U and their parameters. A process with a
+    ceiling would be killed for passing it, so it is refused if even one state in float32 and U in float64 would."""
+    numbers = 2 * rank + rank * (min(rank, PACKED_RANK) + 1) // 2 + len(PARAMETERS) + SCREEN_SCORES.start
+    numbers += contaminated * (rank + len(SCREEN_PARAMETERS))
     if device is host:
         if host.ceiling:
             what = f"fitting {rows.shape[0]}×{rows.shape[1]} at rank {rank} on one worker"
-            needed = (4.0 * (2 * rank + len(TRAITS) + SCREEN_SCORES.start) + 8.0 * rank) * rows.shape[0]
+            needed = (4.0 * (2 * rank + len(PARAMETERS) + SCREEN_SCORES.start) + 8.0 * rank) * rows.shape[0]
             require_memory(needed, what, host.free_memory(), "; use more workers, or give each more memory")
         return
     needed = device.reserve(3 * 8.0 * numbers * rows.shape[0], rows, False)
@@ -195,4 +195,4 @@ def refit(rows: Rows, comm: Communicator, host: Cpu, device: Device, request: Re
         capped = state.model.rank == ranks.most and (found.capped or directions.worthwhile(left) > 0)
     status = log.status or ("max_rank" if capped and not ranks.least else status)
     spectrum = np.append(directions.singular_values(state), residual) / edge(*directions.residual_shape(state))
-    return Outcome(source, state, status, drawn, log.history, spectrum.tolist(), found.start, found.doubts)
+    return Outcome(source, state, status, drawn, log.history, spectrum.tolist(), found.start, found.cautions)

@@ -1,4 +1,4 @@
-"""From the last sweep to the answer: L's thin SVD, the traits of each row and column, and the residuals' law."""
+"""From the last sweep to the answer: L's thin SVD, the parameters of each row and column, and the residuals' law."""
 
 import math
 from functools import partial
@@ -10,12 +10,11 @@ from ..kernels.entries import conjugate, real_type, squared
 from ..kernels.fitting.entries import whitened
 from ..kernels.fitting.problem import Start, quadratic_form, real_parts, shrunk
 from ..kernels.protocols import Array, Sums
-from ..model.survey import MAD
+from ..model.summary import MAD
 from . import law as laws
 from .contamination import COUNT, SHARE_FACTOR, SIZE_FACTOR
 from .directions import PEERS
-from .model import Model
-from .parts import (
+from .linear import (
     EMPTY,
     NOISE,
     ORDINARY,
@@ -27,8 +26,9 @@ from .parts import (
     TAILS,
     TYPICAL_ERROR,
     UNUSUAL,
-    first_doubt,
+    first_covariance,
 )
+from .model import Model
 from .sweep import FLOOR, FREEDOM, KEPT, RAW, SEEN, Source, State, unscreened
 
 UNLIKE = 4.0  # an unusual row or column is so many times as noisy as the rest, and so many of their spreads away
@@ -36,13 +36,13 @@ EXPLAINED = 0.5  # of its spread: a tied column with less noise than this is jud
 
 
 class Finished(NamedTuple):
-    """Of the matrix as it was solved. U and the rows' traits are this rank's."""
+    """Of the matrix as it was solved. U and the rows' parameters are this rank's."""
 
     U: np.ndarray
     s: np.ndarray
     V: np.ndarray  # L = U·diag(s)·Vᵀ
-    row_traits: np.ndarray
-    column_traits: np.ndarray
+    row_parameters: np.ndarray
+    column_parameters: np.ndarray
     law: laws.Law
     outlier_share: float
     observed: int  # entries
@@ -93,47 +93,47 @@ def _unlike_limit(log_noise: np.ndarray) -> float:
     return centre + max(math.log(UNLIKE), UNLIKE * MAD * float(np.median(np.abs(log_noise - centre))))
 
 
-def _row_traits(source: Source, state: State, transposed: bool) -> tuple[np.ndarray, int]:
+def _row_parameters(source: Source, state: State, transposed: bool) -> tuple[np.ndarray, int]:
     """Also how many entries all rows have, but for those of copies."""
     device, xp, model, rows = source.device, source.device.xp, state.model, state.rows
     (m, k), n, real = rows.scores.shape, len(model.V), real_type(rows.scores.dtype)
-    first = first_doubt(model.contamination is not None)
-    traits = xp.empty((m, first + real_parts(xp, rows.covariance[:0]).shape[1] + 1), dtype=real)
+    first = first_covariance(model.contamination is not None)
+    parameters = xp.empty((m, first + real_parts(xp, rows.covariance[:0]).shape[1] + 1), dtype=real)
     excess, ones = xp.empty(m, dtype=real), xp.ones(k, dtype=real)
     whitener, across = (device.upload(A, rows.scores.dtype) for A in (model.whitener, model.across))
 
     def work(span: slice) -> Sums:
-        u, own = rows.scores[span], rows.traits[span]
+        u, own = rows.scores[span], rows.parameters[span]
         variance = xp.maximum(shrunk(xp, own[:, RAW], own[:, FREEDOM], model.row_prior.freedom)[0], own[:, FLOOR])
-        traits[span, NOISE] = xp.sqrt(variance)
-        traits[span, SPREAD] = xp.sqrt(variance + squared(u @ across) @ ones) if transposed else 1.0
+        parameters[span, NOISE] = xp.sqrt(variance)
+        parameters[span, SPREAD] = xp.sqrt(variance + squared(u @ across) @ ones) if transposed else 1.0
         if model.contamination is not None:
-            traits[span, SHARES] = rows.screened[span, SHARE_FACTOR][:, None]
-            traits[span, SIZES] = rows.screened[span, SIZE_FACTOR][:, None]
-        traits[span, first:-1] = real_parts(xp, rows.covariance[span]) * variance[:, None]
-        traits[span, -1] = xp.minimum(squared(u @ whitener) @ ones, variance)
+            parameters[span, SHARES] = rows.screened[span, SHARE_FACTOR][:, None]
+            parameters[span, SIZES] = rows.screened[span, SIZE_FACTOR][:, None]
+        parameters[span, first:-1] = real_parts(xp, rows.covariance[span]) * variance[:, None]
+        parameters[span, -1] = xp.minimum(squared(u @ whitener) @ ones, variance)
         # A row in larger units is noisier too, so only what its L does not account for is unusual.
         size = (squared(u) @ ones - UNLIKE * k * variance * n / xp.maximum(own[:, SEEN], 1.0)) / n
         excess[span] = 0.5 * xp.log(variance / xp.maximum(size / model.row_size, 1.0))
         return ()
 
-    device.sweep(work, device.spans(m, traits.shape[1]))
-    traits, excess, seen = map(device.download, (traits, excess, rows.traits[:, SEEN]))
+    device.sweep(work, device.spans(m, parameters.shape[1]))
+    parameters, excess, seen = map(device.download, (parameters, excess, rows.parameters[:, SEEN]))
     watched = source.watched[seen[source.watched] > 0]
-    log_noise = np.concatenate(source.comm.collect(np.log(traits[watched, NOISE])))
+    log_noise = np.concatenate(source.comm.collect(np.log(parameters[watched, NOISE])))
     limit = source.comm.decide(partial(_unlike_limit, log_noise))
-    traits[:, STATE] = np.where(seen > 0, np.where(excess > limit, UNUSUAL, PLAIN), EMPTY)
+    parameters[:, STATE] = np.where(seen > 0, np.where(excess > limit, UNUSUAL, PLAIN), EMPTY)
     observed = float(seen.sum(dtype=float))
-    if not model.columns.zeros_count:  # a row of zeros has had no say, but it is not empty
+    if not model.columns.zeros_count:  # a row of zeros was not counted, but it is not empty
         blank = np.flatnonzero(seen == 0)
         counts = source.counts(blank, model.columns.fill)
-        traits[blank[counts > 0], STATE], observed = PLAIN, observed + float(counts.sum())
+        parameters[blank[counts > 0], STATE], observed = PLAIN, observed + float(counts.sum())
     if model.contamination is not None:
         observed += float(device.download(rows.screened[:, COUNT]).sum(dtype=float))
-    return traits, round(source.comm.allreduce([observed])[0])
+    return parameters, round(source.comm.allreduce([observed])[0])
 
 
-def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: bool) -> np.ndarray:
+def _column_parameters(model: Model, packed: bool, seen: np.ndarray, transposed: bool) -> np.ndarray:
     """The tails are still to come."""
     columns, n = model.columns, len(seen)
     ordinary = np.full((2, n), np.nan) if columns.ordinary is None else columns.ordinary.copy()
@@ -143,18 +143,18 @@ def _column_traits(model: Model, packed: bool, seen: np.ndarray, transposed: boo
     unusual = np.isnan(ordinary[0])
     for log_noise in (unexplained, np.log(model.noise)):
         unusual &= log_noise > _unlike_limit(log_noise[live])
-    traits = [
+    parameters = [
         model.noise,
         np.where(live, np.where(unusual, UNUSUAL, PLAIN), EMPTY),
         np.full(n, np.median(model.noise)) if transposed else columns.deviation,
         *(() if model.contamination is None else (*model.contamination.share, *model.contamination.size)),
         quadratic_form(model.V, packed),
-        model.column_doubt,
+        model.loading_variance,
         np.ones(n) if columns.typical_error is None else columns.typical_error,
         *ordinary,
         np.zeros((n, 4)),
     ]
-    return np.column_stack(traits)[columns.original]
+    return np.column_stack(parameters)[columns.original]
 
 
 def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.ndarray) -> laws.Far:
@@ -162,7 +162,7 @@ def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.n
     model, numbers = state.model, source.watched[rows[source.watched, STATE] != EMPTY]
     start = Start(*map(source.device.download, state.rows.start(source.device.upload(numbers))))
     u, whole, own = start.scores, source.on_host(numbers), rows[numbers]
-    tile, first = unscreened(whole, model, start), first_doubt(model.contamination is not None)
+    tile, first = unscreened(whole, model, start), first_covariance(model.contamination is not None)
     everyone = model.for_rows._replace(fill=np.full(len(columns), model.columns.fill), zeros_count=True, dtype=u.dtype)
     y, precision, _, _ = whitened(tile, everyone._replace(noise=columns[:, NOISE]))
     precision = precision * tile.by_row(own[:, NOISE] ** -2)
@@ -186,7 +186,7 @@ def _far_residuals(source: Source, state: State, rows: np.ndarray, columns: np.n
 
 def _outlier_share(source: Source, state: State, far: laws.Far, flagged: int) -> float:
     """Counted on the sample. Beyond it, the sample says how many are flagged for each entry that the sweep cut."""
-    own = source.device.download(state.rows.traits[source.watched_here]).astype(float)
+    own = source.device.download(state.rows.parameters[source.watched_here]).astype(float)
     seen, kept, rows = source.comm.allreduce([*own[:, [SEEN, KEPT]].sum(axis=0), len(own)])
     all_seen, all_kept = state.by_column.seen.sum(), state.by_column.kept.sum()
     sampled = rows < source.m
@@ -199,8 +199,10 @@ def _outlier_share(source: Source, state: State, far: laws.Far, flagged: int) ->
 def finish(source: Source, state: State, transposed: bool) -> Finished:
     """It uses up the state's rows. `transposed` says that the user's columns were solved as rows."""
     model, decide = state.model, source.comm.decide
-    row_model, (rows, observed) = model.for_rows, _row_traits(source, state, transposed)
-    columns = decide(lambda: _column_traits(model, source.keeps_packed(row_model), state.by_column.seen, transposed))
+    row_model, (rows, observed) = model.for_rows, _row_parameters(source, state, transposed)
+    columns = decide(
+        lambda: _column_parameters(model, source.keeps_packed(row_model), state.by_column.seen, transposed)
+    )
     far = _far_residuals(source, state, rows, columns)
     columns[:, TAILS], law, flagged = decide(lambda: laws.estimated(far, row_model.cut))
     share = _outlier_share(source, state, far, flagged)

@@ -13,7 +13,7 @@ import numpy as np
 from ..kernels.devices.cpu import Cpu
 from ..kernels.fitting.inverse import inverted
 from ..kernels.fitting.problem import TINY, pairs, quadratic_form
-from ..model.survey import MAD, column_medians
+from ..model.summary import MAD, column_medians
 from . import contamination
 from .contamination import BORROWED_OUTLIERS, MOST_SCREENED, Contamination, density, row_factor
 from .directions import spectrum
@@ -102,10 +102,10 @@ class Mixture:
         self.clearance, self.host, self.rng = clearance, host, np.random.default_rng(0)
         self.gappy, self.Z, self.L = Z, np.nan_to_num(Z), L.astype(np.float32)
         self.live = (Z == Z).astype(np.float32)
-        self.doubtful = self.live * ~natural
+        self.eligible = self.live * ~natural
         self.noise = first_noise(Z - L).astype(np.float32)
         self.row_factor = np.ones((len(Z), 1), np.float32)
-        self.chance = self.doubtful * (np.abs(self.Z - self.L) > FIRST_CUT * self.noise)  # of being an outlier
+        self.chance = self.eligible * (np.abs(self.Z - self.L) > FIRST_CUT * self.noise)  # of being an outlier
         self.weight = self.live - self.chance
 
     def _fit_factors(self) -> np.ndarray:
@@ -122,12 +122,12 @@ class Mixture:
 
     def step(self) -> float:
         """Returns minus the log likelihood, in nats for each entry."""
-        doubt = self._fit_factors()
+        posterior_variance = self._fit_factors()
         fitted_residual, true = self.Z - self.L, self.live - self.chance
 
         # Each entry is judged by what the others predict for it.
-        left = 1 - np.minimum(doubt * self.weight / self.noise**2, MOST_LEVERAGE)
-        self.residual, variance = fitted_residual / left, self.noise**2 + doubt / left
+        left = 1 - np.minimum(posterior_variance * self.weight / self.noise**2, MOST_LEVERAGE)
+        self.residual, variance = fitted_residual / left, self.noise**2 + posterior_variance / left
 
         freedom = np.maximum((true * left).sum(axis=0) - self.scores.shape[1], LEAST_FREEDOM * true.sum(axis=0))
         measured = _column_noise((self.weight * fitted_residual**2).sum(axis=0), freedom + TINY)
@@ -141,7 +141,7 @@ class Mixture:
         upper, z2 = (self.residual > 0).astype(np.float32), self.residual**2 / variance
         lower = 1 - upper
         own_side = (lower * below + upper * above for below, above in (share, size, width))
-        outlier = self.doubtful * self.row_factor * density(self.residual, *own_side)
+        outlier = self.eligible * self.row_factor * density(self.residual, *own_side)
         true_share = 1 - np.minimum(share.sum(axis=0) * self.row_factor, MOST_SCREENED)
         either = outlier + true_share * _student(z2, variance) + TINY
         self.chance = outlier / either
@@ -160,12 +160,12 @@ class Mixture:
             inside = ((residual >= half.low) & (residual <= half.high)).astype(np.float32)
             L = self.scores @ _regression(self.host, self.Z.T, inside.T, self.scores, RIDGE)[0].T
         spread = densest_halves(self.gappy - L).spread
-        testable = self.doubtful.sum(axis=0) > 2 * ENTRIES_A_LOADING * self.scores.shape[1]
+        testable = self.eligible.sum(axis=0) > 2 * ENTRIES_A_LOADING * self.scores.shape[1]
         floor = np.sqrt(QUIETEST_COLUMN) * np.median(self.noise)
         spread = np.maximum(spread, floor)
         better = np.flatnonzero((spread < FAR_LESS * self.noise) & testable)
         self.L[:, better], self.noise[better] = L[:, better], spread[better]
-        self.chance[:, better] = (self.doubtful * (np.abs(self.Z - L) > FIRST_CUT * self.noise))[:, better]
+        self.chance[:, better] = (self.eligible * (np.abs(self.Z - L) > FIRST_CUT * self.noise))[:, better]
         self.weight[:, better] = (self.live - self.chance)[:, better]
         return len(better) > 0
 

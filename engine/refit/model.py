@@ -63,7 +63,7 @@ class Model:
     mean: np.ndarray  # μ of the scores' prior
     variance: np.ndarray  # Λ
     whitener: np.ndarray  # T. It takes the scores to orthonormal columns, and v_j has the covariance b_j·T·Tᴴ
-    column_doubt: np.ndarray  # b. It is 0 for a column without entries
+    loading_variance: np.ndarray  # b. It is 0 for a column without entries
     share: np.ndarray  # the mean weight of each column's entries
     row_prior: ScalePrior  # its centre is in the units of the last sweep, and is 1 from here on
     row_size: float  # a typical row's mean square of L, in σ²
@@ -120,7 +120,7 @@ class Model:
             mean=self.mean,
             variance=self.variance,
             whitener=self.whitener,
-            column_doubt=self.column_doubt,
+            loading_variance=self.loading_variance,
             probe=self.probe * self.balance[:, None],
             noise=self.noise,
             ordinary=columns.ordinary,

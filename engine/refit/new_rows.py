@@ -10,8 +10,8 @@ from ..kernels.fitting.plain import RowUpdate
 from ..kernels.fitting.problem import RowModel, Start
 from ..kernels.rows import cut
 from . import scales
+from .linear import EMPTY, NOISE, ORDINARY, STATE, LinearModel
 from .model import CUT, standard_basis, triangle
-from .parts import EMPTY, NOISE, ORDINARY, STATE, Judge
 from .rows import RESTARTS, best_of_restarts, fits_badly
 from .sweep import TILE_ENTRIES
 
@@ -31,23 +31,23 @@ class NewRows:
 
     @classmethod
     def of(
-        cls, Vt: np.ndarray, judge: Judge, scores: np.ndarray, traits: np.ndarray, copies: list[list[int]]
+        cls, Vt: np.ndarray, linear: LinearModel, scores: np.ndarray, parameters: np.ndarray, copies: list[list[int]]
     ) -> "NewRows":
-        """`scores` and `traits` are those of some of the fitted rows."""
-        live = (traits[:, STATE] != EMPTY) | (traits[:, STATE] == EMPTY).all()
-        scores, log_variance = scores[live], 2 * np.log(traits[live, NOISE], dtype=float)
+        """`scores` and `parameters` are those of some of the fitted rows."""
+        live = (parameters[:, STATE] != EMPTY) | (parameters[:, STATE] == EMPTY).all()
+        scores, log_variance = scores[live], 2 * np.log(parameters[live, NOISE], dtype=float)
         centre = float(np.median(log_variance))
         weights = 1 / np.maximum(scales.relative(log_variance, centre), 1)
         mean = weights @ scores / weights.sum()
         deviations = (scores - mean) * np.sqrt(weights / len(scores))[:, None]
         # These variances have been shrunk already, so chance has no part in their spread.
         prior = scales.estimated(log_variance, np.full(len(scores), scales.FREEDOMS[-1]))
-        fill = np.where(judge.traits[:, STATE] == EMPTY, -1.0, judge.fill)
+        fill = np.where(linear.parameters[:, STATE] == EMPTY, -1.0, linear.fill)
         fill[[copy for copy, _ in copies]] = -1.0
         return cls(
             Vt=Vt,
-            noise=judge.traits[:, NOISE].astype(float) * np.exp(centre / 2),
-            ordinary=None if judge.transposed else judge.traits[:, ORDINARY].T,
+            noise=linear.parameters[:, NOISE].astype(float) * np.exp(centre / 2),
+            ordinary=None if linear.transposed else linear.parameters[:, ORDINARY].T,
             fill=fill,
             mean=mean,
             scatter=triangle(deviations),
@@ -65,7 +65,7 @@ class NewRows:
             mean=basis.mean,
             variance=basis.variance,
             whitener=np.zeros((k, k)),
-            column_doubt=np.zeros(n),
+            loading_variance=np.zeros(n),
             probe=np.zeros((n, 0)),
             noise=self.noise,
             ordinary=self.ordinary,

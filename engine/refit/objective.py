@@ -27,9 +27,12 @@ def cut_cost(cut: float) -> float:
 
 def loadings_cost(model: Model) -> float:
     """The divergence of V's posterior from its normal prior, whose covariance is the best one."""
-    doubt = model.column_doubt[model.column_doubt > 0]
-    n = len(doubt)
-    return float(n * np.log((model.energies + doubt.sum()) / n).sum() - model.rank * np.log(doubt).sum())
+    posterior_variance = model.loading_variance[model.loading_variance > 0]
+    n = len(posterior_variance)
+    return float(
+        n * np.log((model.energies + posterior_variance.sum()) / n).sum()
+        - model.rank * np.log(posterior_variance).sum()
+    )
 
 
 def noise_cost(model: Model, seen: np.ndarray) -> float:

@@ -59,7 +59,7 @@ class Race:
         if self.best is end:
             self.misfit = misfit(end.descent.source, end.state)
 
-    def doubts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         """Why the best end may be wrong."""
         best, found = self.best, []
         if self.misfit.skewed:
@@ -81,11 +81,11 @@ def _distance(best: State, other: State) -> float:
 def race(
     sample: Any, columns: Columns, transposed: bool, host: Cpu, descend: Descend, stopped: Callable[[], bool]
 ) -> tuple[End, list[str]]:
-    """The best end, and the reasons to doubt it. Sparse and complex samples have one start."""
+    """The best end, and the cautions about it. Sparse and complex samples have one start."""
     ends = Race(descend, stopped)
     if is_sparse(sample) or columns.complex:
         ends.run(MEDIANS, from_medians(columns, sample.shape[0]))
-        return ends.best, ends.doubts()
+        return ends.best, ends.cautions()
     starts = Starts(sample, columns, transposed, host, stopped)
 
     convex_first = starts.convex_is_plain()
@@ -110,8 +110,8 @@ def race(
     if suspect and not (ends.over or convex_first or ends.contaminated):
         ends.run(CONVEX, starts.convex())
 
-    doubts = [doubt for doubt in ends.doubts() if doubt != "skewed" or not starts.is_discrete()]
-    return ends.best, doubts + ["code"] * starts.has_a_code()
+    cautions = [caution for caution in ends.cautions() if caution != "skewed" or not starts.is_discrete()]
+    return ends.best, cautions + ["code"] * starts.has_a_code()
 
 
 def _mend_hiding_columns(ends: Race, starts: Starts) -> None:

@@ -22,8 +22,10 @@ def kept_residual(source: Source, state: State, index: slice | np.ndarray, cut: 
     device, xp, model = source.device, source.device.xp, state.model.for_rows
     on_device = index if isinstance(index, slice) else device.upload(index)
     tile = unscreened(source.read(index), state.model, state.rows.start(on_device))
-    traits = state.rows.traits[on_device]
-    variance = xp.maximum(shrunk(xp, traits[:, RAW], traits[:, FREEDOM], model.row_freedom)[0], traits[:, FLOOR])
+    parameters = state.rows.parameters[on_device]
+    variance = xp.maximum(
+        shrunk(xp, parameters[:, RAW], parameters[:, FREEDOM], model.row_freedom)[0], parameters[:, FLOOR]
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         y, precision, tested, _ = whitened(tile, model)
         z = y - tile.product(state.rows.scores[on_device], device.upload(model.V, model.dtype))
@@ -60,13 +62,13 @@ def best_of_restarts(update: RowUpdate | Screen, tile: Dense, tries: int) -> tup
 def restarted(source: Source, state: State) -> State:
     """The state in which each row that fits badly has taken a fresh start, if that lowers its cost."""
     device, rows, sums = source.device, state.rows, state.by_column
-    traits = device.download(rows.traits)
-    raw, freedom, seen, kept = (traits[:, place] for place in (RAW, FREEDOM, SEEN, KEPT))
+    parameters = device.download(rows.parameters)
+    raw, freedom, seen, kept = (parameters[:, place] for place in (RAW, FREEDOM, SEEN, KEPT))
     if state.screened:
         seen = seen + device.download(rows.screened[:, COUNT])
     usual = seen * max(state.left_out, 0.0)
     # An outlier may also hide in a score that lies far out, which shows only in the row's cost.
-    excess = traits[:, COST] - seen * (state.by_row.cost / max(sums.seen.sum() + state.screened, 1))
+    excess = parameters[:, COST] - seen * (state.by_row.cost / max(sums.seen.sum() + state.screened, 1))
     costly = excess - seen * np.log(np.maximum(raw, 1)) > state.model.cut * (2 * (seen - kept) + np.sqrt(seen))
     poor = np.flatnonzero(costly | fits_badly(raw, freedom, seen - kept, usual, state.model.row_prior.freedom))
     update, (m, n) = device.row_update(state.model.for_rows), (source.m, len(state.model.V))
@@ -85,7 +87,7 @@ def restarted(source: Source, state: State) -> State:
             return (device.xp.zeros(1),)
         index: Array = device.upload(poor[span])
         solved, guess = best_of_restarts(screen or update, source.read(poor[span]), tries)
-        saved = rows.traits[index, COST] - solved.cost
+        saved = rows.parameters[index, COST] - solved.cost
         better = device.xp.flatnonzero(saved > 1)
         source.store(rows, index[better], update, solved.take(better), guess.take(better).as_start())
         return (saved[better].sum().reshape(1),)

@@ -46,7 +46,7 @@ def _model(columns: Columns, noise: np.ndarray, V: np.ndarray, row_size: float) 
         mean=nothing,
         variance=nothing,
         whitener=nothing,
-        column_doubt=np.ones(n),
+        loading_variance=np.ones(n),
         share=np.ones(n),
         row_prior=ScalePrior(0.0, 8.0),
         row_size=max(row_size, 1.0),

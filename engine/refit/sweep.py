@@ -11,14 +11,14 @@ import numpy as np
 from ..kernels.devices.cpu import Cpu
 from ..kernels.entries import Dense, downloaded, real_type, squared
 from ..kernels.fitting.plain import RowUpdate
-from ..kernels.fitting.problem import TRAITS, ColumnSums, RowModel, RowSums, Solved, Start, unpacked
+from ..kernels.fitting.problem import PARAMETERS, ColumnSums, RowModel, RowSums, Solved, Start, unpacked
 from ..kernels.protocols import Array, Device, Sums, Tile
 from ..kernels.rows import Rows, cut
 from ..kernels.scattered import Scattered
 from ..model.comm import Communicator
 from . import census
 from .census import Census
-from .contamination import SCREEN_TRAITS, Screen, with_screened
+from .contamination import SCREEN_PARAMETERS, Screen, with_screened
 from .model import Model
 from .objective import cut_cost, objective
 
@@ -31,17 +31,17 @@ class RowState(NamedTuple):
 
     scores: Array
     covariance: Array  # of the scores, over the row's variance: packed, or just the diagonal
-    traits: Array  # the columns below
-    screened: Array  # SCREEN_TRAITS, or no columns if the model has no contamination
+    parameters: Array  # the columns below
+    screened: Array  # SCREEN_PARAMETERS, or no columns if the model has no contamination
     # What each row was solved with: the RAW and the FREEDOM of its variance, and the SCREEN_SCORES at which it was
     # screened, if it was. Also whether these are HELD as they are.
     given: Array
 
     def start(self, index: Any) -> Start:
-        return Start(self.scores[index], self.traits[index, RAW], self.traits[index, FREEDOM])
+        return Start(self.scores[index], self.parameters[index, RAW], self.parameters[index, FREEDOM])
 
 
-RAW, FREEDOM, FLOOR, SEEN, KEPT, COST = range(len(TRAITS))
+RAW, FREEDOM, FLOOR, SEEN, KEPT, COST = range(len(PARAMETERS))
 HELD, SCREEN_SCORES = FREEDOM + 1, slice(FREEDOM + 2, None)
 JUMP = 1.0  # in a row's cost. A step of the shared parameters moves it by far less
 
@@ -116,8 +116,8 @@ class Source:
         rows = RowState(
             xp.empty((m, k), dtype=row_model.dtype),
             xp.empty((m, k * (k + 1) // 2 if packed else k), dtype=row_model.dtype if packed else real),
-            xp.empty((m, len(TRAITS)), dtype=real),
-            xp.empty((m, len(SCREEN_TRAITS) if screen else 0), dtype=real),
+            xp.empty((m, len(PARAMETERS)), dtype=real),
+            xp.empty((m, len(SCREEN_PARAMETERS) if screen else 0), dtype=real),
             xp.zeros((m, SCREEN_SCORES.start + (k if screen else 0)), dtype=real),
         )
         turn: Any = last and device.upload(model.turn, np.result_type(row_model.dtype, last.scores.dtype))
@@ -146,9 +146,9 @@ class Source:
         spans = device.spans(
             m, self.rows.stored + width, 8 * k * update.threaded, max(TILE_ENTRIES, 2 * (width + 8) * n)
         )
-        *own, traits, scores = downloaded(device, *device.sweep(work, spans), *self._watched(rows))
+        *own, parameters, scores = downloaded(device, *device.sweep(work, spans), *self._watched(rows))
         of_screen = own.pop() if screen else np.zeros(2)  # its cost, and then its count in each column
-        (of_screen, *sums), found = self._added(model, traits, scores, of_screen, *chain(*update.arranged(own)))
+        (of_screen, *sums), found = self._added(model, parameters, scores, of_screen, *chain(*update.arranged(own)))
         screen_cost, screened = float(of_screen[0].real), of_screen[1:].real
         by_row, by_column = _unpacked(sums, k, row_model.exact)
         if by_column.beyond[0].real and not model.double:
@@ -161,7 +161,7 @@ class Source:
     def hold_jumping_rows(self, best: RowState, tried: RowState) -> None:
         """A row's cost jumps where its variance meets a floor, where it keeps too few entries, and where the screen
         changes. A few rows can so spoil a step for all. From now on they keep what they have in the `best` state."""
-        self.holds_rows, rise = True, tried.traits[:, COST] - best.traits[:, COST]
+        self.holds_rows, rise = True, tried.parameters[:, COST] - best.parameters[:, COST]
         best.given[:, HELD] = self.device.xp.maximum(best.given[:, HELD], rise > JUMP)
 
     def store(self, rows: RowState, index: Any, update: Any, solved: Solved, given: Start) -> None:
@@ -169,21 +169,24 @@ class Source:
         rows.scores[index] = solved.scores
         whole = packed or not update.model.exact
         rows.covariance[index] = solved.covariance if whole else solved.covariance[:, update.diagonal].real
-        rows.traits[index] = solved.traits(self.device.xp)
+        rows.parameters[index] = solved.parameters(self.device.xp)
         rows.given[index, RAW], rows.given[index, FREEDOM] = given.raw, given.freedom
         if solved.screened is not None:
             rows.screened[index], rows.given[index, SCREEN_SCORES] = solved.screened, given.scores
 
     def _watched(self, rows: RowState) -> tuple[Array, Array]:
-        return rows.traits[self.watched_here], rows.scores[self.watched_here]
+        return rows.parameters[self.watched_here], rows.scores[self.watched_here]
 
     def _added(
-        self, model: Model, traits: np.ndarray, scores: np.ndarray, *sums: np.ndarray
+        self, model: Model, parameters: np.ndarray, scores: np.ndarray, *sums: np.ndarray
     ) -> tuple[list[np.ndarray], Census]:
         """The sums over all ranks, and the census of the watched rows, in one allreduce."""
-        say = traits[:, FREEDOM] > 0
-        variance, freedom = np.maximum(traits[say, RAW], traits[say, FLOOR]), traits[say, FREEDOM]
-        own = variance.astype(float), freedom.astype(float), squared(scores[say]).sum(axis=1, dtype=float)
+        counted = parameters[:, FREEDOM] > 0
+        variance, freedom = (
+            np.maximum(parameters[counted, RAW], parameters[counted, FLOOR]),
+            parameters[counted, FREEDOM],
+        )
+        own = variance.astype(float), freedom.astype(float), squared(scores[counted]).sum(axis=1, dtype=float)
         if self.is_sample:
             return list(sums), census.of_rows(*own)
         *totals, bins = self.comm.added(*sums, census.binned(*own, model.share.sum(), model.row_size * len(model.V)))
@@ -233,7 +236,7 @@ def _unpacked(sums: list[np.ndarray], k: int, exact: bool) -> tuple[RowSums, Col
 
     by_row, by_column = RowSums(*sums[: len(RowSums._fields)]), ColumnSums(*sums[len(RowSums._fields) :])
     by_row = by_row._replace(
-        **{name: getattr(by_row, name).real.item() for name in ("count", "cost", "trust")},
+        **{name: getattr(by_row, name).real.item() for name in ("count", "cost", "prior_weight")},
         posterior=whole(by_row.posterior),
         covariance=whole(by_row.covariance),
     )

@@ -28,7 +28,7 @@ class Loadings(NamedTuple):
     gain: np.ndarray  # in the cost
     saved: np.ndarray  # in the sum of squared residuals
     spent: np.ndarray  # the degrees of freedom that the scores and the loadings take from the column
-    doubt: np.ndarray  # b
+    posterior_variance: np.ndarray  # b
     gram: np.ndarray  # the mean Hessian, which is the inverse of the loadings' shared covariance
 
 
@@ -41,7 +41,7 @@ def _loadings(state: State, length: float) -> Loadings:
     V, T = model.V, model.whitener
     in_basis = V @ T.conj() * model.energies
     live = sums.seen > 0
-    prior = np.count_nonzero(model.column_doubt) / (model.energies + model.column_doubt.sum())
+    prior = np.count_nonzero(model.loading_variance) / (model.energies + model.loading_variance.sum())
     if state.exact:
         covariance = unpacked(sums.covariance.T, k).conj()
         fitted = unpacked(sums.hessian.T, k)
@@ -52,8 +52,8 @@ def _loadings(state: State, length: float) -> Loadings:
         hessian += 1e-6 * trace[:, None, None] / max(k, 1) * np.eye(k)
         change = length * np.linalg.solve(hessian, slope[:, :, None])[:, :, 0]
         curvature = _dots(change, (fitted @ change[:, :, None])[:, :, 0])
-        doubt = live * max(k, 1) / (trace + (k == 0))
-        gram = np.tensordot(doubt, hessian, 1) / live.sum()
+        posterior_variance = live * max(k, 1) / (trace + (k == 0))
+        gram = np.tensordot(posterior_variance, hessian, 1) / live.sum()
     else:
         share = (sums.weight / sums.weight[live].mean())[:, None]
         pulled = share * (V @ state.by_row.covariance.T)
@@ -64,12 +64,12 @@ def _loadings(state: State, length: float) -> Loadings:
         W = W / np.sqrt(prior)[:, None]
         change = length * (slope @ W.conj() / (share * values + 1)) @ W.T
         curvature = share[:, 0] * _dots(change, change @ state.by_row.gram.T)
-        doubt = live * max(k, 1) / (share[:, 0] * np.trace(shared).real + prior.sum() + (k == 0))
-        gram = (doubt @ share[:, 0] * shared + doubt.sum() * np.diag(prior)) / live.sum()
+        posterior_variance = live * max(k, 1) / (share[:, 0] * np.trace(shared).real + prior.sum() + (k == 0))
+        gram = (posterior_variance @ share[:, 0] * shared + posterior_variance.sum() * np.diag(prior)) / live.sum()
     saved = 2 * _dots(change, sums.slope.T) - curvature
     spent = _dots(V, pulled) + squared(in_basis) @ prior
-    gauge = float(np.mean(1 / doubt[live]))
-    return Loadings(change, _dots(change, slope), saved, spent, doubt * gauge, gram * gauge)
+    gauge = float(np.mean(1 / posterior_variance[live]))
+    return Loadings(change, _dots(change, slope), saved, spent, posterior_variance * gauge, gram * gauge)
 
 
 def _between(old: Any, new: Any, length: float) -> Any:
@@ -113,9 +113,9 @@ def _row_prior(state: State) -> ScalePrior:
 def _score_moments(state: State) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the scatter of the scores, in the coordinates in which their prior is standard."""
     sums, spread = state.by_row, np.sqrt(state.model.variance)
-    mean = sums.first / sums.trust
+    mean = sums.first / sums.prior_weight
     second = sums.second + sums.posterior / np.outer(spread, spread)
-    return mean, (second - sums.trust * np.outer(mean.conj(), mean)) / sums.count
+    return mean, (second - sums.prior_weight * np.outer(mean.conj(), mean)) / sums.count
 
 
 def m_step(state: State, length: float = 1.0) -> Step:
@@ -153,7 +153,7 @@ def m_step(state: State, length: float = 1.0) -> Step:
     new = replace(
         new,
         noise=noise,
-        column_doubt=(by_column.seen > 0) * _between(model.column_doubt, loadings.doubt, length),
+        loading_variance=(by_column.seen > 0) * _between(model.loading_variance, loadings.posterior_variance, length),
         share=_between(model.share, share, length),
         cut=_between(model.cut, cut, length),
         row_prior=row_prior,

@@ -94,7 +94,7 @@ def series_charts(fit: Fit, events: np.ndarray, gaps: np.ndarray, rows: np.ndarr
             continue
         if (first, last) not in solved:
             span = slice(first, last + 1)
-            x, peers = entries_of(fit, span), None if fit._fitted.judge.transposed else fit._stage.peers
+            x, peers = entries_of(fit, span), None if fit._fitted.linear.transposed else fit._stage.peers
             of_peers = x - peers.residuals(x)[0] if peers else np.full(x.shape, np.nan)
             solved = {(first, last): np.stack([x, *fit._stage.band(span), of_peers])}
         whole = solved[first, last]

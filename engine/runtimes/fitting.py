@@ -15,8 +15,8 @@ from ..model.principal import Moments, moments
 from ..neighbours.learning import Model
 from ..refit.driver import Request, refit
 from ..refit.finish import UNLIKE, finish
+from ..refit.linear import EMPTY, NOISE, STATE, UNUSUAL, LinearModel
 from ..refit.log import Limits
-from ..refit.parts import EMPTY, NOISE, STATE, UNUSUAL, Judge
 from ..refit.search import Ranks
 from .devices import on_devices
 from .job import Job
@@ -27,13 +27,13 @@ BYTES_A_ROW = 32  # the least that a fit holds for each row and each column, at 
 
 
 class Fitted(NamedTuple):
-    """As the user sees X. U and `traits` are this rank's rows."""
+    """As the user sees X. U and `parameters` are this rank's rows."""
 
     U: Any
-    traits: Any
+    parameters: Any
     s: np.ndarray
     Vt: np.ndarray
-    judge: Judge
+    linear: LinearModel
     facts: dict[str, Any]
     of_rows: "RowSummary | None"  # None until it is needed, if one process can reach all rows
     ordered: bool = True  # whether the second stage may use an order
@@ -48,8 +48,8 @@ class RowSummary(NamedTuple):
     variance: float  # the sum of the squares of their noise
 
 
-def summarised(U: np.ndarray, traits: np.ndarray, total: Callable[[Any], Any] = np.asarray) -> RowSummary:
-    live, noise = traits[:, STATE] != EMPTY, traits[:, NOISE].astype(float)
+def summarised(U: np.ndarray, parameters: np.ndarray, total: Callable[[Any], Any] = np.asarray) -> RowSummary:
+    live, noise = parameters[:, STATE] != EMPTY, parameters[:, NOISE].astype(float)
     # One wild row would outweigh all the others.
     noise = np.minimum(noise, UNLIKE * np.median(noise[live])) if live.any() else noise
     return RowSummary(moments(U, live, total), float(total([noise[live] @ noise[live]])[0]))
@@ -83,24 +83,24 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
         out = refit(solved, comm, host, device, request)
         done, columns = finish(out.source, out.state, layout.transposed), out.state.model.columns
     U, V = layout.to_user(done.U, done.V)
-    traits, column_traits = layout.to_user(done.row_traits, done.column_traits)
+    parameters, column_parameters = layout.to_user(done.row_parameters, done.column_parameters)
     Vt = np.ascontiguousarray(V.T)
-    empty, unusual = comm.allreduce([np.count_nonzero(traits[:, STATE] == state) for state in (EMPTY, UNUSUAL)])
+    empty, unusual = comm.allreduce([np.count_nonzero(parameters[:, STATE] == state) for state in (EMPTY, UNUSUAL)])
     named = np.concatenate(
-        comm.gather(rows.numbers()[traits[:, STATE] == UNUSUAL][:NAMED] if unusual else np.zeros(0, int))
+        comm.gather(rows.numbers()[parameters[:, STATE] == UNUSUAL][:NAMED] if unusual else np.zeros(0, int))
     )
     copies = [[int(j), int(columns.original[j])] for j in np.flatnonzero(columns.copies)]
     facts = {
         "shape": layout.shape,
         "status": out.status,
         "start": out.start,
-        "doubts": out.doubts,
+        "doubts": out.cautions,
         "observed": done.observed,
         "outlier_share": done.outlier_share,
         "empty_rows": int(empty),
-        "empty_columns": int(np.count_nonzero(column_traits[:, STATE] == EMPTY)),
+        "empty_columns": int(np.count_nonzero(column_parameters[:, STATE] == EMPTY)),
         "outlying_rows": int(unusual),
-        "outlying_columns": int(np.count_nonzero(column_traits[:, STATE] == UNUSUAL)),
+        "outlying_columns": int(np.count_nonzero(column_parameters[:, STATE] == UNUSUAL)),
         "first_outlying_rows": np.sort(named)[:NAMED].tolist(),
         "copied_rows": copies if layout.transposed else [],
         "copied_columns": [] if layout.transposed else copies,
@@ -112,6 +112,8 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
         "seconds": time.perf_counter() - began,
     }
     right = done.s[:, None] * Vt
-    judge = Judge(right, column_traits, done.law, columns.fill, layout.transposed, job.known_errors, done.widths)
-    facts, of_rows = comm.broadcast(facts), summarised(U, traits, comm.allreduce)
-    return Fitted(U, traits, done.s, Vt, judge, facts, of_rows, job.order is None or bool(job.order), job.threads)
+    linear = LinearModel(
+        right, column_parameters, done.law, columns.fill, layout.transposed, job.known_errors, done.widths
+    )
+    facts, of_rows = comm.broadcast(facts), summarised(U, parameters, comm.allreduce)
+    return Fitted(U, parameters, done.s, Vt, linear, facts, of_rows, job.order is None or bool(job.order), job.threads)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.door import UNSTORED
+from ..data.input import UNSTORED
 from ..data.places import is_url
 from ..penalties.norms import L1, Penalty, _resolve
 from ..solvers.base import Settings

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.arrays import as_array, as_block, check_matrix, is_dask
 from ..data.datasets import DatasetForm
-from ..data.door import Held
+from ..data.input import Held
 from ..data.stacking import check_names, column_names, in_order
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator

@@ -36,7 +36,7 @@ class Shrinkage:
 
 
 class Formula(NamedTuple):
-    """The method `name` of a `Shrinkage` or a `Judge`. It takes some rows of X, and those of the other arrays."""
+    """The method `name` of a `Shrinkage` or a `LinearModel`. It takes some rows of X, and those of the other arrays."""
 
     model: Any
     name: str
@@ -87,15 +87,15 @@ class Part:
 
 
 def on_its_gpu(formula: Formula, rows: Rows, others: tuple[np.ndarray, ...], span: slice) -> Any:
-    """`Part` for an X on a GPU, where it stays. CuPy answers the NumPy calls in a `Judge`'s formulas."""
+    """`Part` for an X on a GPU, where it stays. CuPy answers the NumPy calls in a `LinearModel`'s formulas."""
     import cupy
 
-    judge = formula.model
+    linear = formula.model
     with rows.blocks[0].x.device:
         on_gpu = Formula(
-            replace(judge, right=cupy.asarray(judge.right), traits=cupy.asarray(judge.traits)), formula.name
+            replace(linear, right=cupy.asarray(linear.right), parameters=cupy.asarray(linear.parameters)), formula.name
         )
-        out = cupy.empty((span.stop - span.start, rows.shape[1]), dtype=judge.dtype(formula.name))
+        out = cupy.empty((span.stop - span.start, rows.shape[1]), dtype=linear.dtype(formula.name))
         for run in cut(len(out), 1 + GPU_ENTRIES // rows.shape[1]):
             at = slice(span.start + run.start, span.start + run.stop)
             x, mask = rows.read(at, cupy)

@@ -17,7 +17,7 @@ from ..model.factors import Factors, from_any
 from ..model.loss import PenaltyLoss
 from ..model.measurements import Measured, MeasuredLoss
 from ..model.problem import Problem
-from ..model.survey import survey
+from ..model.summary import summarise
 from ..model.tuning import Lambda, above_the_noise
 from ..penalties.base import Penalty, Place
 from ..penalties.norms import L1
@@ -89,7 +89,7 @@ def open_problem(
             shape = layout.shape[:: -1 if layout.transposed else 1]
             loss = PenaltyLoss(_place(penalty, rows, shape, comm, device), device.xp)
         shard = comm.together(lambda: device.shard(rows, loss))
-        data, seed = survey(shard, comm, layout.transposed), comm.decide(lambda: np.random.SeedSequence(job.seed))
+        data, seed = summarise(shard, comm, layout.transposed), comm.decide(lambda: np.random.SeedSequence(job.seed))
         # The noise's spectral norm, which λ_L must match, shrinks with the share of it that is observed.
         share = data.observed / (data.m * shard.n)
         weights = Lambda(weights.l * share**0.5, weights.s)
@@ -98,7 +98,7 @@ def open_problem(
         if measured:
             weights = Lambda((measured.gain * max(layout.shape)) ** 0.5, weights.s)
             lam = job.lam_l and job.lam_l / measured.norm**2, job.lam_s and job.lam_s / measured.norm
-            yield Measured(shard, comm, host, measured.survey(data), weights, *lam, seed), layout
+            yield Measured(shard, comm, host, measured.summarise(data), weights, *lam, seed), layout
         elif job.constraint:
             problem = Constrained(shard, comm, host, data, weights, None, None, seed)
             problem.constrain(job.constraint[0] or max(layout.shape) ** -0.5, job.constraint[1], job.settings.tol)

@@ -10,7 +10,7 @@ from ..kernels.rows import Rows, View, cut
 from .dask.chunks import as_dask
 from .layout import host_values
 from .local import communicator
-from .sheets import dense_block
+from .tiles import dense_block
 
 BLOCK_ENTRIES = 1 << 17  # a block's arrays stay in cache
 READ_ENTRIES = 1 << 24  # from disk at once

@@ -17,7 +17,7 @@ from ..neighbours.peers import MOST_SENSORS, Peers, learn_peers
 from ..neighbours.prediction import Widths, calibrated
 from .dask.waiting import computed
 from .devices import SMALL_JOB
-from .sheets import Lazy, Resident, Work
+from .tiles import Lazy, Resident, Work
 
 T = TypeVar("T")
 LEVEL = 0.95  # of an interval, unless another is asked for
@@ -50,7 +50,7 @@ class SecondStage:
         rising, compiled = np.sort(lines), self.compiled
 
         def of_patch(patch: Patch) -> T:
-            return function(Tile(self.sheet.judge, patch.take(np.searchsorted(rising, lines)), sites, compiled))
+            return function(Tile(self.sheet.linear, patch.take(np.searchsorted(rising, lines)), sites, compiled))
 
         return self.sheet.on_sample(of_patch, rising)
 

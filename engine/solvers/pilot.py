@@ -13,7 +13,7 @@ from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
 from ..model.factors import Factors
 from ..model.problem import Lambda, Problem
-from ..model.survey import draw_rows, survey
+from ..model.summary import draw_rows, summarise
 from ..model.tuning import above_the_noise
 from .base import Settings, Step
 from .choice import admm_fits, starts_better
@@ -33,7 +33,7 @@ LOOSE_LEVEL = 0.2  # that start has its λ when a rung moves the logarithm by le
 
 def _alone(Y: Any, host: Cpu, weights: Lambda, lam: tuple[Any, Any], seed: Any) -> Problem:
     comm, shard = Communicator(), host.shard(Rows([Block(0, Y)]))
-    return Problem(shard, comm, host, survey(shard, comm, False), weights, *lam, seed)
+    return Problem(shard, comm, host, summarise(shard, comm, False), weights, *lam, seed)
 
 
 def _until_ripe(steps: Iterator[Step], most: int) -> Factors:

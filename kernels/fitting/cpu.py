@@ -71,8 +71,10 @@ class CpuRowUpdate(RowUpdate):
         cpu_rows.update_rows(Y, P, self.operands, self._work(), cold, steps, scores, covariance, numbers, *sums)
         raw, freedom, *others = numbers[: cpu_rows.TIE_FLOOR, :m]
         solved = Solved(scores[:, :m].T, raw, freedom, covariance[:, :m].T, *others)
-        hessian, doubts = second.T[: self.second_width // 2], second.T[self.second_width // 2 :]
-        return solved, ColumnSums._make([np.full(1, beyond), *counts.T, first.T[:k], hessian, doubts, first.T[k:]])
+        hessian, loading_errors = second.T[: self.second_width // 2], second.T[self.second_width // 2 :]
+        return solved, ColumnSums._make(
+            [np.full(1, beyond), *counts.T, first.T[:k], hessian, loading_errors, first.T[k:]]
+        )
 
     def rows(self, tile: Dense, start: Start | None) -> Solved:
         return self._run(tile, start, False)[0] if type(tile) is Dense else super().rows(tile, start)

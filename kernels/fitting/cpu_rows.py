@@ -30,8 +30,8 @@ from ..protocols import Array
 from . import problem as p
 
 # Rows of `Work.row`. The first ones are the fields of `Solved`, less its two matrices.
-RAW, FREEDOM, VARIANCE, TRUST, WEIGHT, FLOOR, SEEN, KEPT, COST = range(9)
-TIE_FLOOR, DOUBT, LOG_DETERMINANT, ROW_NUMBERS = range(9, 13)
+RAW, FREEDOM, VARIANCE, PRIOR_WEIGHT, WEIGHT, FLOOR, SEEN, KEPT, COST = range(9)
+TIE_FLOOR, LOADING_ERROR, LOG_DETERMINANT, ROW_NUMBERS = range(9, 13)
 LOG_2 = float(np.log(2))
 
 
@@ -46,7 +46,7 @@ class Operands(NamedTuple):
     omega: Array  # T·Tᵀ: packed if exact, and else its diagonal
     mean: Array
     prior: Array
-    doubt: Array
+    loading_error: Array
     importance: Array
     left: Array  # 1 − leverage
     predictive: Array
@@ -140,15 +140,15 @@ def _weight(precision: Any, z2: Any, inside: Any) -> Any:
 
 @helper
 def _set_weight(model: Operands, work: Work, j: int, weight: Any, sums: tuple[Any, Any]) -> tuple[Any, Any]:
-    """Also the weighted residual, while both are in registers. Adds to the `sums` for DOUBT and WEIGHT."""
+    """Also the weighted residual, while both are in registers. Adds to the `sums` for LOADING_ERROR and WEIGHT."""
     store(work.spare, j, weight * load(work.residual, j))
     store(work.weights, j, weight)
-    return sums[0] + weight * model.doubt[j], sums[1] + weight * model.importance[j]
+    return sums[0] + weight * model.loading_error[j], sums[1] + weight * model.importance[j]
 
 
 @helper
 def _keep(work: Work, sums: tuple[Any, Any]) -> None:
-    store(work.row, DOUBT, sums[0])
+    store(work.row, LOADING_ERROR, sums[0])
     store(work.row, WEIGHT, sums[1])
 
 
@@ -234,12 +234,17 @@ def _invert(work: Work, k: int, going: Any, rounding: float) -> Any:
 @helper
 def _newton(model: Operands, work: Work, ridge: Any, going: Any) -> Any:
     """The change of the scores by each row's own Hessian. Returns its log determinant."""
-    k, doubt, trust, M = len(model.mean), load(work.row, DOUBT), load(work.row, TRUST), work.hessian
+    k, loading_error, prior_weight, M = (
+        len(model.mean),
+        load(work.row, LOADING_ERROR),
+        load(work.row, PRIOR_WEIGHT),
+        work.hessian,
+    )
     _times(model.pairs, True, work.weights, M)
     for at in range(len(model.omega)):
-        store(M, at, load(M, at) + doubt * model.omega[at])
+        store(M, at, load(M, at) + loading_error * model.omega[at])
     for a in range(k):
-        store(M, _place(a, a, k), load(M, _place(a, a, k)) + ridge + trust * model.prior[a])
+        store(M, _place(a, a, k), load(M, _place(a, a, k)) + ridge + prior_weight * model.prior[a])
     log_determinant = _invert(work, k, going, model.rounding)
     for c in range(k):
         total = zeros(M)
@@ -257,9 +262,13 @@ def _newton(model: Operands, work: Work, ridge: Any, going: Any) -> Any:
 @helper
 def _descent(model: Operands, work: Work, ridge: Any, going: Any) -> Any:
     """The direction of the change by a diagonal Hessian. Returns its log determinant."""
-    doubt, trust, log_determinant = load(work.row, DOUBT), load(work.row, TRUST), zeros(work.row)
+    loading_error, prior_weight, log_determinant = (
+        load(work.row, LOADING_ERROR),
+        load(work.row, PRIOR_WEIGHT),
+        zeros(work.row),
+    )
     for a in range(len(model.mean)):
-        hessian = load(work.row, WEIGHT) + doubt * model.omega[a] + ridge + trust * model.prior[a]
+        hessian = load(work.row, WEIGHT) + loading_error * model.omega[a] + ridge + prior_weight * model.prior[a]
         inverse = 1.0 / hessian
         log_determinant += log(hessian)
         store(work.covariance, a, where(going, inverse, load(work.covariance, a)))
@@ -271,15 +280,21 @@ def _descent(model: Operands, work: Work, ridge: Any, going: Any) -> Any:
 def _step(model: Operands, work: Work, going: Any, annealing: bool) -> Any:
     """Weighted least squares for the rows that are `going`. Returns the cost saved."""
     (n, k), row = model.V.shape, work.row
-    doubt, trust, ridge = load(row, DOUBT), load(row, TRUST), (load(row, WEIGHT) + 1.0 / n) * model.rounding
+    loading_error, prior_weight, ridge = (
+        load(row, LOADING_ERROR),
+        load(row, PRIOR_WEIGHT),
+        (load(row, WEIGHT) + 1.0 / n) * model.rounding,
+    )
     _times(model.V, True, work.spare, work.slope)
     for a in range(k):
-        store(work.slope, a, load(work.slope, a) - trust * model.prior[a] * (load(work.scores, a) - model.mean[a]))
+        store(
+            work.slope, a, load(work.slope, a) - prior_weight * model.prior[a] * (load(work.scores, a) - model.mean[a])
+        )
     if not annealing:
         _times(model.whitener, True, work.scores, work.turned)
         _times(model.whitener, False, work.turned, work.change)
         for a in range(k):
-            store(work.slope, a, load(work.slope, a) - doubt * load(work.change, a))
+            store(work.slope, a, load(work.slope, a) - loading_error * load(work.change, a))
     log_determinant = _newton(model, work, ridge, going) if model.exact else _descent(model, work, ridge, going)
     store(row, LOG_DETERMINANT, where(going, log_determinant, load(row, LOG_DETERMINANT)))
     _times(model.V, False, work.change, work.spare)
@@ -287,7 +302,7 @@ def _step(model: Operands, work: Work, going: Any, annealing: bool) -> Any:
     for a in range(k):
         change = load(work.change, a)
         gain += change * load(work.slope, a)
-        curvature += change * change * (ridge + trust * model.prior[a] + doubt * model.omega[a])
+        curvature += change * change * (ridge + prior_weight * model.prior[a] + loading_error * model.omega[a])
     if not model.exact:
         for j in range(n):
             curvature += load(work.weights, j) * load(work.spare, j) * load(work.spare, j)
@@ -311,7 +326,7 @@ def _measure(model: Operands, work: Work, cut: float, retained: float, going: An
         lost = where(weight >= precision, lost, lost + 1.0)
     for a in range(k):
         from_prior += load(work.covariance, _place(a, a, k) if model.exact else a) * model.prior[a]
-    kept, determined = seen - lost, k - load(row, TRUST) * from_prior
+    kept, determined = seen - lost, k - load(row, PRIOR_WEIGHT) * from_prior
     freedom = max(kept - determined, kept * p.LEAST_FREEDOM)
     short = kept * 2.0 < min(seen + determined, seen * 2.0) - 0.5
     raw = where(short, load(row, VARIANCE) * (cut / p.MEDIAN), squares / (freedom + p.TINY)) / retained
@@ -331,7 +346,7 @@ def _anneal(model: Operands, work: Work) -> None:
     logs = log(product[0]) + product[1] * LOG_2
     size = exp(logs / max(load(row, SEEN), 1.0)) / p.GEOMETRIC_MEAN
     store(row, VARIANCE, size * model.mean_predictive)
-    store(row, TRUST, 1.0 / max(load(row, VARIANCE), 1.0))
+    store(row, PRIOR_WEIGHT, 1.0 / max(load(row, VARIANCE), 1.0))
     _weigh(model, work, size, p.NARROW_CUT, model.predictive)
     going = size == size
     for _ in range(p.ANNEALING_STEPS):
@@ -342,7 +357,11 @@ def _anneal(model: Operands, work: Work) -> None:
         closing = ~short & (suspect | (variance < before * p.SLOWEST_FALL))
         falling = min(max(variance, before * p.FASTEST_FALL), before * p.SLOWEST_FALL)
         store(row, VARIANCE, where(going, where(closing, falling, variance), before))
-        store(row, TRUST, min((p.SCORE_FREEDOM + len(model.mean)) / (_distance(model, work) + p.SCORE_FREEDOM), 1.0))
+        store(
+            row,
+            PRIOR_WEIGHT,
+            min((p.SCORE_FREEDOM + len(model.mean)) / (_distance(model, work) + p.SCORE_FREEDOM), 1.0),
+        )
         _reweigh(model, work, p.NARROW_CUT, going)
         going = going & closing
         if not any_lane(going):
@@ -350,13 +369,13 @@ def _anneal(model: Operands, work: Work) -> None:
 
 
 @helper
-def _trust(model: Operands, work: Work, deviation: Any) -> Any:
+def _prior_weight(model: Operands, work: Work, deviation: Any) -> Any:
     """Sets it, and returns its cost."""
     sparsity, determined = len(model.V) / max(load(work.row, SEEN), 1.0), zeros(work.row)
     for a in range(len(model.mean)):
         determined += 1.0 / (1.0 + sparsity * model.prior[a])
     g = (determined + p.SCORE_FREEDOM) / (_distance(model, work) / deviation + p.SCORE_FREEDOM)
-    store(work.row, TRUST, g * deviation)
+    store(work.row, PRIOR_WEIGHT, g * deviation)
     return (g - 1.0 - log(g)) * p.SCORE_FREEDOM + log(1.0 + determined / p.SCORE_FREEDOM)
 
 
@@ -377,8 +396,8 @@ def _solve(model: Operands, work: Work, cold: bool, steps: int) -> None:
     if cold:
         _anneal(model, work)
     variance, seen = _noise(model, work), load(row, SEEN)
-    cost = _trust(model, work, sqrt(variance))
-    trust, logarithm, everyone = load(row, TRUST), log(variance), seen == seen
+    cost = _prior_weight(model, work, sqrt(variance))
+    prior_weight, logarithm, everyone = load(row, PRIOR_WEIGHT), log(variance), seen == seen
     store(row, VARIANCE, variance)
     alike = (logarithm + 1.0 / variance - 1.0) * prior + log(1.0 + load(row, FREEDOM) / prior)
     cost += min(alike, max(logarithm, 0.0) * p.UNLIKE_SLOPE + p.UNLIKE_COST)
@@ -396,15 +415,18 @@ def _solve(model: Operands, work: Work, cold: bool, steps: int) -> None:
 
     short = _measure(model, work, model.cut, 1.0, everyone)
     _times(model.whitener, True, work.scores, work.turned)
-    of_u, of_v = trust * _distance(model, work) / variance, load(row, DOUBT) * _squares(work.turned, k) / variance
+    of_u, of_v = (
+        prior_weight * _distance(model, work) / variance,
+        load(row, LOADING_ERROR) * _squares(work.turned, k) / variance,
+    )
     kept, before = load(row, KEPT), load(row, FREEDOM)
     freedom = where(short, before, max((kept - of_u + before) * 0.5 - of_v, kept * p.LEAST_FREEDOM))
     cost += _entries_cost(model, work, variance) + of_u + of_v + seen * logarithm + load(row, LOG_DETERMINANT)
-    cost += model.log_prior - log(trust) * k
+    cost += model.log_prior - log(prior_weight) * k
     store(row, RAW, load(row, RAW) * before / (freedom + p.TINY))
     store(row, FREEDOM, freedom)
     store(row, FLOOR, _floor(model, work))
-    store(row, TRUST, where(seen > 0.0, trust, 0.0))
+    store(row, PRIOR_WEIGHT, where(seen > 0.0, prior_weight, 0.0))
     store(row, COST, where(seen > 0.0, cost, 0.0))
 
 
@@ -492,11 +514,11 @@ def update_rows(
             store(work.row, a, load(numbers, a * blocks + block))
         _read(model, work, Y, P, block * LANES)
         _solve(model, work, cold, steps)
-        say = load(work.row, SEEN) > 0.0
+        counted = load(work.row, SEEN) > 0.0
         for a in range(len(scores)):
-            store(scores, a * blocks + block, where(say, load(work.scores, a), 0.0))
+            store(scores, a * blocks + block, where(counted, load(work.scores, a), 0.0))
         for a in range(len(covariance)):
-            store(covariance, a * blocks + block, where(say, load(work.covariance, a), 0.0))
+            store(covariance, a * blocks + block, where(counted, load(work.covariance, a), 0.0))
         for a in range(len(numbers)):
             store(numbers, a * blocks + block, load(work.row, a))
         if len(counts):

@@ -16,8 +16,8 @@ from .plain import RowUpdate
 from .problem import ColumnSums, RowModel, RowSums, Solved, Start
 
 BLOCK = 64  # few threads, since each needs many registers
-# The rows of the kernels' `numbers`. A row's traits come first, in their order.
-NUMBERS = (*problem.TRAITS, "variance", "trust", "weight", "tie_floor", "beyond")
+# The rows of the kernels' `numbers`. A row's parameters come first, in their order.
+NUMBERS = (*problem.PARAMETERS, "variance", "prior_weight", "weight", "tie_floor", "beyond")
 FOUND = NUMBERS[:-2]
 
 
@@ -43,12 +43,12 @@ def _module(cupy: Any, write: Any, *specialisation: Any) -> Any:
 
 
 class _Solved(Solved):
-    """Whose traits lie together already."""
+    """Whose parameters lie together already."""
 
     numbers: Array
 
-    def traits(self, xp: Any) -> Array:
-        return self.numbers[: len(problem.TRAITS)].T
+    def parameters(self, xp: Any) -> Array:
+        return self.numbers[: len(problem.PARAMETERS)].T
 
 
 class _Tile(NamedTuple):
@@ -130,12 +130,12 @@ class CudaRowUpdate(RowUpdate):
 
     def arranged(self, sums: list[np.ndarray]) -> tuple[RowSums, ColumnSums]:
         (by_errors, by_weights, by_row), k = _apart(sums[0], [*self.products, self.row_product]), self.k
-        (seen, kept, squares), (count, cost, trust, beyond) = sums[1][:-4].reshape(3, -1), sums[1][-4:, None]
+        (seen, kept, squares), (count, cost, prior_weight, beyond) = sums[1][:-4].reshape(3, -1), sums[1][-4:, None]
         hessian, covariance = np.split(by_weights[1:], 2)
         z, B, packed = slice(k), slice(k, 2 * k), slice(2 * k, None)
-        first, posterior, doubts = by_row[2 * k, z], by_row[2 * k + 1, packed], by_row[2 * k + 2, packed]
+        first, posterior, loading_errors = by_row[2 * k, z], by_row[2 * k + 1, packed], by_row[2 * k + 2, packed]
         return (
-            RowSums(count, cost, trust, first, by_row[z, z], posterior, by_row[B, B], doubts),
+            RowSums(count, cost, prior_weight, first, by_row[z, z], posterior, by_row[B, B], loading_errors),
             ColumnSums(beyond, seen, kept, by_weights[0], squares, by_errors[:k], hessian, covariance, by_errors[k:]),
         )
 

@@ -28,7 +28,7 @@ class Batch:
     covariance: Array
     log_determinant: Array
     variance: Array
-    trust: Array
+    prior_weight: Array
     raw: Array
     freedom: Array
     seen: Array
@@ -59,7 +59,10 @@ class RowUpdate:
         self.dtype, self.real = model.dtype, real_type(model.dtype)
         self.rounding = p.ROUNDING * float(np.finfo(self.real).eps)
         importance, omega = squared(model.V).sum(axis=1) + 1e-9, model.whitener.conj() @ model.whitener.T
-        weights, V = np.array([model.column_doubt, importance / importance.sum()]), model.V[:, : self.k * model.exact]
+        weights, V = (
+            np.array([model.loading_variance, importance / importance.sum()]),
+            model.V[:, : self.k * model.exact],
+        )
         operands = {
             "V": model.V,
             "whitener": model.whitener,
@@ -69,7 +72,7 @@ class RowUpdate:
             "omega": omega[p.upper(self.k)] if model.exact else np.diagonal(omega).real,
             "mean": model.mean,
             "prior": 1 / model.variance,
-            "doubts": weights[0],
+            "loading_errors": weights[0],
             "importance": weights[1],
             "left": 1 - model.leverage,
             "predictive": model.predictive,
@@ -99,7 +102,7 @@ class RowUpdate:
     def distance(self, scores: Array) -> Array:
         return squared(scores - self.mean) @ self.prior
 
-    def trust(self, rows: Batch) -> tuple[Array, Array]:
+    def prior_weight(self, rows: Batch) -> tuple[Array, Array]:
         """The weight g·√ρ of the scores' prior beside unit noise, which is less for a row that lies far out.
         Also the cost of g, with Laplace's term for integrating it out."""
         xp, freedom = self.xp, p.SCORE_FREEDOM
@@ -142,26 +145,26 @@ class RowUpdate:
         self.weigh(rows, z2, (left_out < cut) | spared)
 
     def step(self, rows: Batch, annealing: bool = False) -> Array:
-        """Weighted least squares, with the prior. Returns the cost saved. V's doubt pulls too little to
+        """Weighted least squares, with the prior. Returns the cost saved. V's error pulls too little to
         matter while `annealing`."""
         xp, tile, u = self.xp, rows.tile, rows.scores
-        doubt, share = tile.times(rows.weights, self.column_weights).T
-        prior = rows.trust[:, None] * self.prior
+        loading_error, share = tile.times(rows.weights, self.column_weights).T
+        prior = rows.prior_weight[:, None] * self.prior
         slope = tile.times(rows.weights * tile.y, conjugate(self.V)) - prior * (u - self.mean)
         if not annealing:
-            slope -= doubt[:, None] * (u @ self.whitener @ conjugate(self.whitener).T)
+            slope -= loading_error[:, None] * (u @ self.whitener @ conjugate(self.whitener).T)
         ridge = prior + self.rounding * (share[:, None] + 1 / self.n)  # for a row with too few entries
         if self.model.exact:
-            hessian = tile.times(rows.weights, self.pairs) + doubt[:, None] * self.omega
+            hessian = tile.times(rows.weights, self.pairs) + loading_error[:, None] * self.omega
             rows.covariance, change, rows.log_determinant = inverted(self.device, hessian, ridge, slope)
             image = tile.product(change, self.V)
         else:
-            hessian = share[:, None] + doubt[:, None] * self.omega + ridge
+            hessian = share[:, None] + loading_error[:, None] * self.omega + ridge
             rows.covariance, rows.log_determinant = 1 / hessian, xp.log(hessian).sum(axis=1)
             change = slope * rows.covariance
             image = tile.product(change, self.V)
             curvature = tile.row_sums(rows.weights * squared(image)) + (ridge * squared(change)).sum(axis=1)
-            curvature += doubt * (squared(change) @ self.omega)
+            curvature += loading_error * (squared(change) @ self.omega)
             length = (conjugate(change) * slope).real.sum(axis=1) / (curvature + p.TINY)
             change, image = change * length[:, None], image * tile.by_row(length)
         rows.scores, tile.y = u + change, tile.y - image
@@ -173,7 +176,7 @@ class RowUpdate:
         xp, tile = self.xp, rows.tile
         kept = rows.seen - tile.row_sums(1 - rows.inside)
         squares = tile.row_sums(squared(tile.y) * rows.precision * rows.inside)
-        determined = self.k - rows.trust * (rows.covariance[:, self.diagonal].real @ self.prior)
+        determined = self.k - rows.prior_weight * (rows.covariance[:, self.diagonal].real @ self.prior)
         freedom = xp.maximum(kept - determined, p.LEAST_FREEDOM * kept)
         # Unless most of the entries agree, the cut is too narrow.
         short = 2 * kept < xp.minimum(rows.seen + determined, 2 * rows.seen) - 0.5
@@ -192,7 +195,7 @@ class RowUpdate:
         going = ~short & (suspect | (variance < p.SLOWEST_FALL * before))
         falling = xp.clip(variance, p.FASTEST_FALL * before, p.SLOWEST_FALL * before)
         rows.variance = xp.where(going, falling, variance)
-        rows.trust = xp.minimum((p.SCORE_FREEDOM + self.k) / (p.SCORE_FREEDOM + self.distance(rows.scores)), 1.0)
+        rows.prior_weight = xp.minimum((p.SCORE_FREEDOM + self.k) / (p.SCORE_FREEDOM + self.distance(rows.scores)), 1.0)
         self.reweigh(rows, p.NARROW_CUT)
         return going
 
@@ -203,7 +206,7 @@ class RowUpdate:
         logs = tile.row_sums(xp.log(xp.where(z2 > p.TINY, z2, 1.0)))
         size = xp.exp(logs / xp.maximum(rows.seen, 1.0)) / p.GEOMETRIC_MEAN
         rows.variance = size * float(self.model.predictive.mean())
-        rows.trust = 1 / xp.maximum(rows.variance, 1.0)  # a row far from the prior must be able to break free
+        rows.prior_weight = 1 / xp.maximum(rows.variance, 1.0)  # a row far from the prior must be able to break free
         z2 = squared(tile.y) * rows.tested / tile.by_column(self.predictive) / tile.by_row(size)
         self.weigh(rows, z2, z2 < p.NARROW_CUT)
         self._repeat(self._annealing_step, rows, p.ANNEALING_STEPS)
@@ -241,7 +244,7 @@ class RowUpdate:
         if start is None:
             self.anneal(rows)
         rows.variance = self.noise(rows)
-        rows.trust, cost = self.trust(rows)
+        rows.prior_weight, cost = self.prior_weight(rows)
         cost += p.scale_cost(xp, rows.variance, rows.freedom, self.model.row_freedom)
         if start is None:
             self.reweigh(rows, cut)
@@ -250,32 +253,32 @@ class RowUpdate:
             self.weigh(rows, z2, z2 < cut)
         self._repeat(self._reweighting_step, rows, p.reweighting_steps(self.model.exact, start is None))
 
-        tile, variance, trust = rows.tile, rows.variance, rows.trust
+        tile, variance, prior_weight = rows.tile, rows.variance, rows.prior_weight
         kept, short = self.measure(rows, cut)
-        doubt, share = tile.times(rows.weights, self.column_weights).T
-        of_v = doubt * squared(rows.scores @ self.whitener).sum(axis=1) / variance
+        loading_error, share = tile.times(rows.weights, self.column_weights).T
+        of_v = loading_error * squared(rows.scores @ self.whitener).sum(axis=1) / variance
         # The scores and the loadings take their degrees of freedom: as many as they cost.
-        of_u = trust * self.distance(rows.scores) / variance
+        of_u = prior_weight * self.distance(rows.scores) / variance
         freedom = xp.maximum(0.5 * (kept - of_u + rows.freedom) - of_v, p.LEAST_FREEDOM * kept)
         freedom = xp.where(short, rows.freedom, freedom)
         z2, tested = squared(tile.y) * rows.precision * tile.by_row(1 / variance), self.tested_squares(rows)
         cost += tile.row_sums(xp.minimum(tested, cut) + xp.log(xp.maximum(tested / cut, 1.0)) + (z2 - tested))
-        cost += of_v + rows.seen * xp.log(variance) + rows.log_determinant - self.k * xp.log(trust)
+        cost += of_v + rows.seen * xp.log(variance) + rows.log_determinant - self.k * xp.log(prior_weight)
         cost += of_u
         cost += float(np.log(self.model.variance).sum())
-        say = (rows.seen > 0).astype(self.real)
+        counted = (rows.seen > 0).astype(self.real)
         solved = Solved(
-            scores=rows.scores * say[:, None],
+            scores=rows.scores * counted[:, None],
             raw=rows.raw * rows.freedom / (freedom + p.TINY),
             freedom=freedom,
-            covariance=rows.covariance * say[:, None],
+            covariance=rows.covariance * counted[:, None],
             variance=variance,
-            trust=trust * say,
+            prior_weight=prior_weight * counted,
             weight=share,
             floor=self.floor(rows),
             seen=rows.seen,
             kept=kept,
-            cost=cost * say,
+            cost=cost * counted,
         )
         return solved, tile, rows.weights, rows.inside
 
@@ -314,14 +317,14 @@ class RowUpdate:
         """The rows, and all that they add to a sweep's sums, as `arranged` takes it."""
         rows, by_column = self(tile, start)
         z = (rows.scores - self.mean) * self.xp.sqrt(self.prior)
-        precision, B = rows.trust / rows.variance, rows.scores @ self.whitener
+        precision, B = rows.prior_weight / rows.variance, rows.scores @ self.whitener
         by_row = RowSums(
             count=(rows.seen > 0).sum().reshape(1),
             cost=rows.cost.astype(np.float64).sum().reshape(1),
-            trust=precision.sum().reshape(1),
+            prior_weight=precision.sum().reshape(1),
             first=precision @ z,
             second=conjugate(z * precision[:, None]).T @ z,
-            posterior=rows.trust @ rows.covariance,
+            posterior=rows.prior_weight @ rows.covariance,
             gram=conjugate(B).T @ (B * (rows.weight / rows.variance)[:, None]),
             covariance=rows.weight @ rows.covariance,
         )

@@ -26,7 +26,7 @@ STEP_TOLERANCE = 0.02  # a row has converged when a step gains less than this fo
 EVEN_STEP_TOLERANCE = 0.4  # the same where a diagonal Hessian is so near the row's own that a step leaves a twentieth
 ANNEALING_STEPS, REWEIGHTING_STEPS = 40, 6  # at most
 TINY = 1e-30  # stands for zero in a logarithm or a denominator, within float32
-TRAITS = "raw", "freedom", "floor", "seen", "kept", "cost"
+PARAMETERS = "raw", "freedom", "floor", "seen", "kept", "cost"
 
 
 class RowModel(NamedTuple):
@@ -36,7 +36,7 @@ class RowModel(NamedTuple):
     mean: np.ndarray  # μ of the scores' prior
     variance: np.ndarray  # Λ, its diagonal scatter
     whitener: np.ndarray  # T: the posterior covariance of v_j is b_j·T·Tᴴ
-    column_doubt: np.ndarray  # b
+    loading_variance: np.ndarray  # b
     probe: np.ndarray  # n×p: directions in which a sweep measures the residual
     noise: np.ndarray  # column_j
     ordinary: np.ndarray | None  # 2×n: a range of values that are never cut
@@ -84,8 +84,8 @@ class Solved(NamedTuple):
     freedom: Array
     covariance: Array  # of the scores, over the row's variance: the packed upper triangle, or the diagonal
     variance: Array  # with which the row was solved
-    trust: Array  # g, the weight of the scores' prior
-    weight: Array  # the mean weight of its entries, by leverage; 0 for a row that has no say
+    prior_weight: Array  # g, the weight of the scores' prior
+    weight: Array  # the mean weight of its entries, by leverage; 0 for a row that is not counted
     floor: Array  # under its variance
     seen: Array
     kept: Array
@@ -98,17 +98,17 @@ class Solved(NamedTuple):
     def as_start(self) -> Start:
         return Start(self.scores, self.raw, self.freedom)
 
-    def traits(self, xp: Any) -> Array:
-        """What a row keeps until the next sweep, with a column for each of TRAITS."""
-        return xp.stack([getattr(self, name) for name in TRAITS], axis=1)
+    def parameters(self, xp: Any) -> Array:
+        """What a row keeps until the next sweep, with a column for each of PARAMETERS."""
+        return xp.stack([getattr(self, name) for name in PARAMETERS], axis=1)
 
 
 class RowSums(NamedTuple):
-    """Over a tile's rows. With g a row's trust, ρ its variance, C its covariance, z = (u − μ)/√Λ and B = U·T:"""
+    """Over a tile's rows. With g a row's prior_weight, ρ its variance, C its covariance, z = (u − μ)/√Λ and B = U·T:"""
 
-    count: Any  # of rows with a say
+    count: Any  # of rows that are counted
     cost: Any
-    trust: Any  # Σ g
+    prior_weight: Any  # Σ g
     first: Array  # Σ g·z
     second: Array  # Σ g·z̄zᵀ
     posterior: Array  # Σ g·ρ·C

@@ -17,14 +17,14 @@ __device__ REAL most(REAL a, REAL b) { return a > b ? a : b; }
 __device__ REAL least(REAL a, REAL b) { return a < b ? a : b; }
 
 struct Row {
-    const REAL *V, *whitener, *pairs, *form, *omega, *mean, *prior, *doubts, *importance, *left, *predictive;
+    const REAL *V, *whitener, *pairs, *form, *omega, *mean, *prior, *loading_errors, *importance, *left, *predictive;
     REAL cut, row_freedom, row_size, resolution, rounding, log_prior, mean_predictive, step_tolerance;
     Index m, n;
     int k, packed;
     REAL *residuals, *weights;  // of this row, m apart
     const REAL* precisions;     // 0 for a missing entry, and negative for one that is never cut
     Own u, covariance, slope, change, turned, M;
-    REAL raw, freedom, variance, trust, share, doubt, seen, kept, tie_floor, log_determinant;
+    REAL raw, freedom, variance, prior_weight, share, loading_error, seen, kept, tie_floor, log_determinant;
 
     __device__ int place(int a, int b) const { return a * k - a * (a + 1) / 2 + b; }
     __device__ bool inside(Index j) const { return weights[j * m] >= precisions[j * m]; }
@@ -95,9 +95,9 @@ struct Row {
     }
 
     __device__ void add_up_weights() {
-        doubt = share = 0;
+        loading_error = share = 0;
         for (Index j = 0; j < n; j++) {
-            doubt += weights[j * m] * doubts[j];
+            loading_error += weights[j * m] * loading_errors[j];
             share += weights[j * m] * importance[j];
         }
     }
@@ -124,10 +124,10 @@ struct Row {
     }
 
     __device__ void newton(REAL ridge) {
-        for (int at = 0; at < packed; at++) M[at] = doubt * omega[at];
+        for (int at = 0; at < packed; at++) M[at] = loading_error * omega[at];
         for (Index j = 0; j < n; j++)
             for (int at = 0; at < packed; at++) M[at] += weights[j * m] * pairs[j * packed + at];
-        for (int a = 0; a < k; a++) M[place(a, a)] += ridge + trust * prior[a];
+        for (int a = 0; a < k; a++) M[place(a, a)] += ridge + prior_weight * prior[a];
         invert();
         for (int c = 0; c < k; c++) {
             turned[c] = 0;
@@ -148,7 +148,7 @@ struct Row {
     __device__ void descend(REAL ridge) {
         REAL gain = 0, curvature = TINY;
         for (int a = 0; a < k; a++) {
-            const REAL rest = doubt * omega[a] + ridge + trust * prior[a];
+            const REAL rest = loading_error * omega[a] + ridge + prior_weight * prior[a];
             log_determinant += log(share + rest);
             covariance[a] = 1 / (share + rest);
             change[a] = slope[a] * covariance[a];
@@ -167,8 +167,8 @@ struct Row {
         add_up_weights();
         leverage();
         for (int a = 0; a < k; a++) {
-            slope[a] = -trust * prior[a] * (u[a] - mean[a]);
-            for (int b = 0; !annealing && b < k; b++) slope[a] -= doubt * whitener[a * k + b] * turned[b];
+            slope[a] = -prior_weight * prior[a] * (u[a] - mean[a]);
+            for (int b = 0; !annealing && b < k; b++) slope[a] -= loading_error * whitener[a * k + b] * turned[b];
         }
         for (Index j = 0; j < n; j++)
             for (int a = 0; a < k; a++) slope[a] += weights[j * m] * residuals[j * m] * V[j * k + a];
@@ -192,7 +192,7 @@ struct Row {
             squares += inside(j) ? fabs(tested(j)) : 0;
             kept -= !inside(j);
         }
-        for (int a = 0; a < k; a++) determined -= trust * covariance[EXACT ? place(a, a) : a] * prior[a];
+        for (int a = 0; a < k; a++) determined -= prior_weight * covariance[EXACT ? place(a, a) : a] * prior[a];
         const bool too_few = 2 * kept < least(seen + determined, 2 * seen) - 0.5;
         freedom = too_few ? seen : most(kept - determined, LEAST_FREEDOM * kept);
         raw = too_few ? limit * variance / MEDIAN : squares / (freedom + TINY);
@@ -207,7 +207,7 @@ struct Row {
         }
         const REAL size = exp(logs / most(seen, 1)) / GEOMETRIC_MEAN;
         variance = size * mean_predictive;
-        trust = 1 / most(variance, 1);
+        prior_weight = 1 / most(variance, 1);
         for (Index j = 0; j < n; j++) {
             const REAL z2 = tested(j) / predictive[j] / size;
             weigh(j, z2, z2 < NARROW_CUT);
@@ -221,17 +221,17 @@ struct Row {
             const bool suspect = found > 1 + SUSPECT * sqrt(2 / row_freedom + 2 / (freedom + 1));
             going = !too_few && (suspect || found < SLOWEST_FALL * before);
             variance = going ? least(most(found, FASTEST_FALL * before), SLOWEST_FALL * before) : found;
-            trust = least((SCORE_FREEDOM + k) / (SCORE_FREEDOM + distance()), 1);
+            prior_weight = least((SCORE_FREEDOM + k) / (SCORE_FREEDOM + distance()), 1);
             reweigh(NARROW_CUT);
         }
     }
 
-    // Sets the trust, and returns the cost of that and of the variance.
+    // Sets the prior_weight, and returns the cost of that and of the variance.
     __device__ REAL priors() {
         REAL determined = 0;
         for (int a = 0; a < k; a++) determined += 1 / (1 + prior[a] * n / most(seen, 1));
         const REAL g = (SCORE_FREEDOM + determined) / (SCORE_FREEDOM + distance() / sqrt(variance));
-        trust = g * sqrt(variance);
+        prior_weight = g * sqrt(variance);
         const REAL alike = row_freedom * (log(variance) + 1 / variance - 1) + log(1 + freedom / row_freedom);
         const REAL scale = least(alike, UNLIKE_COST + UNLIKE_SLOPE * most(log(variance), 0));
         return scale + SCORE_FREEDOM * (g - 1 - log(g)) + log(1 + determined / SCORE_FREEDOM);
@@ -251,14 +251,14 @@ struct Row {
         }
         const bool too_few = measure(cut);
         add_up_weights();
-        const REAL of_u = trust * distance() / variance, of_v = doubt * leverage() / variance, before = freedom;
+        const REAL of_u = prior_weight * distance() / variance, of_v = loading_error * leverage() / variance, before = freedom;
         freedom = too_few ? before : most((kept - of_u + before) / 2 - of_v, LEAST_FREEDOM * kept);
         raw *= before / (freedom + TINY);
         for (Index j = 0; j < n; j++) {
             const REAL z2 = tested(j) / variance;
             cost += z2 > cut ? cut + log(z2 / cut) : fabs(z2);
         }
-        return cost + of_u + of_v + seen * log(variance) + log_determinant - k * log(trust) + log_prior;
+        return cost + of_u + of_v + seen * log(variance) + log_determinant - k * log(prior_weight) + log_prior;
     }
 };
 
@@ -266,13 +266,13 @@ struct Row {
 // `workspace` has room for three vectors of k and a Hessian, for each row.
 extern "C" __global__ void update_rows(
     const REAL* V, const REAL* whitener, const REAL* pairs, const REAL* form, const REAL* omega, const REAL* mean,
-    const REAL* prior, const REAL* doubts, const REAL* importance, const REAL* left, const REAL* predictive,
+    const REAL* prior, const REAL* loading_errors, const REAL* importance, const REAL* left, const REAL* predictive,
     REAL cut, REAL row_freedom, REAL row_size, REAL resolution, REAL rounding, REAL log_prior, REAL mean_predictive,
     REAL step_tolerance, Index m, Index n, Index k, Index steps, bool cold,
     REAL* residuals, REAL* weights, const REAL* precisions, REAL* scores, REAL* covariance, REAL* numbers,
     REAL* workspace) {
     for (Index i = (Index)blockIdx.x * BLOCK + threadIdx.x; i < m; i += (Index)gridDim.x * BLOCK) {
-        Row row = {V, whitener, pairs, form, omega, mean, prior, doubts, importance, left, predictive,
+        Row row = {V, whitener, pairs, form, omega, mean, prior, loading_errors, importance, left, predictive,
                    cut, row_freedom, row_size, resolution, rounding, log_prior, mean_predictive, step_tolerance,
                    m, n, (int)k, (int)(EXACT ? k * (k + 1) / 2 : k), residuals + i, weights + i, precisions + i,
                    {scores + i, m}, {covariance + i, m}, {workspace + i, m}, {workspace + k * m + i, m},
@@ -284,11 +284,11 @@ extern "C" __global__ void update_rows(
             row.seen += precisions[j * m + i] != 0;
             residuals[j * m + i] -= row.along(j, row.u);
         }
-        const REAL cost = row.solve(cold, steps), say = row.seen > 0;
-        const REAL found[] = {row.raw, row.freedom, row.variance_floor(), row.seen, row.kept, say * cost,
-                              row.variance, say * row.trust, row.share};
+        const REAL cost = row.solve(cold, steps), counted = row.seen > 0;
+        const REAL found[] = {row.raw, row.freedom, row.variance_floor(), row.seen, row.kept, counted * cost,
+                              row.variance, counted * row.prior_weight, row.share};
         for (Index at = 0; at < TIE_FLOOR; at++) numbers[at * m + i] = found[at];
-        for (int a = 0; a < k; a++) row.u[a] *= say;
-        for (int at = 0; at < row.packed; at++) row.covariance[at] *= say;
+        for (int a = 0; a < k; a++) row.u[a] *= counted;
+        for (int at = 0; at < row.packed; at++) row.covariance[at] *= counted;
     }
 }

@@ -64,7 +64,7 @@ extern "C" __global__ void prepare_rows(
 //   of_errors · Eᵀ          the slope and the image
 //   of_weights · weightsᵀ   the columns' weight and, if exact, their Hessians and covariances
 //   left · rightᵀ           the sums over the rows
-//   plain                   each column's seen, kept and squares; then the count, cost, trust and entries beyond
+//   plain                   each column's seen, kept and squares; then the count, cost, prior_weight and entries beyond
 extern "C" __global__ void summands(
     const REAL* whitener, const REAL* probe, const REAL* mean, const REAL* prior,
     Index m, Index n, Index k, Index probes, bool exact,
@@ -72,7 +72,7 @@ extern "C" __global__ void summands(
     const REAL* numbers, REAL* of_errors, REAL* of_weights, REAL* left, REAL* right, REAL* plain) {
     const Index packed = exact ? k * (k + 1) / 2 : k;
     EACH_ROW {
-        const REAL variance = numbers[VARIANCE * m + i], trust = numbers[TRUST * m + i], weight = numbers[WEIGHT * m + i];
+        const REAL variance = numbers[VARIANCE * m + i], prior_weight = numbers[PRIOR_WEIGHT * m + i], weight = numbers[WEIGHT * m + i];
         REAL length = TINY;
         for (Index j = 0; j < n; j++) {
             const REAL w = weights[j * m + i], r = residuals[j * m + i], inside = w >= precisions[j * m + i];
@@ -84,7 +84,7 @@ extern "C" __global__ void summands(
         }
         plain[3 * n * m + i] = numbers[SEEN * m + i] > 0;
         plain[(3 * n + 1) * m + i] = numbers[COST * m + i];
-        plain[(3 * n + 2) * m + i] = trust / variance;
+        plain[(3 * n + 2) * m + i] = prior_weight / variance;
         plain[(3 * n + 3) * m + i] = numbers[BEYOND * m + i];
 
         for (Index c = 0; c < probes; c++) {
@@ -99,11 +99,11 @@ extern "C" __global__ void summands(
             of_errors[a * m + i] = B / variance;
             right[a * m + i] = z;
             right[(k + a) * m + i] = B;
-            left[a * m + i] = z * trust / variance;
+            left[a * m + i] = z * prior_weight / variance;
             left[(k + a) * m + i] = B * weight / variance;
         }
-        left[2 * k * m + i] = trust / variance;
-        left[(2 * k + 1) * m + i] = trust;
+        left[2 * k * m + i] = prior_weight / variance;
+        left[(2 * k + 1) * m + i] = prior_weight;
         left[(2 * k + 2) * m + i] = weight;
         for (Index at = 0; at < packed; at++) right[(2 * k + at) * m + i] = covariance[at * m + i];
 

@@ -15,7 +15,7 @@ from problems import data_file, relative
 from truths import truth
 
 from splitspcp import DataWarning, decompose, fit, load
-from splitspcp.data.door import admit
+from splitspcp.data.input import admit
 
 X = truth(0, 120, 12, 2)[0]
 FRAME = pd.DataFrame(X, [f"r{i}" for i in range(120)], [f"c{j}" for j in range(12)])

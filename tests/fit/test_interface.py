@@ -16,7 +16,7 @@ from truths import truth
 
 from splitspcp import ConvergenceWarning, DataWarning, decompose, fit, load
 from splitspcp.cli import main
-from splitspcp.refit.parts import PARTS
+from splitspcp.refit.linear import PARTS
 from splitspcp.runtimes import devices
 
 X, L, *_ = truth(0, 900, 40, 3, missing=0.05)

@@ -104,10 +104,12 @@ def test_a_fit_that_is_cut_short_gives_its_best_state(monkeypatch):
 def test_a_rows_cost_is_its_marginal_likelihood():
     model, X = row_model(G(0), 20, 3, whitener=np.zeros((3, 3)), cut=1e6)
     rows = Cpu().row_update(model).rows(Dense(Cpu(), X), Start(np.zeros((70, 3)), np.ones(70), np.full(70, 9.0)))
-    for x, variance, trust, cost in zip(X / model.noise, rows.variance, rows.trust, rows.cost, strict=True):
-        seen, g, freedom = np.isfinite(x), trust / variance**0.5, problem.SCORE_FREEDOM
+    for x, variance, prior_weight, cost in zip(
+        X / model.noise, rows.variance, rows.prior_weight, rows.cost, strict=True
+    ):
+        seen, g, freedom = np.isfinite(x), prior_weight / variance**0.5, problem.SCORE_FREEDOM
         V, count = model.V[seen], seen.sum()
-        law = multivariate_normal(V @ model.mean, variance * (V * model.variance / trust @ V.T + np.eye(count)))
+        law = multivariate_normal(V @ model.mean, variance * (V * model.variance / prior_weight @ V.T + np.eye(count)))
         determined = (1 / (1 + 20 / count / model.variance)).sum()
         priors = freedom * (g - 1 - np.log(g)) + np.log1p(determined / freedom) + np.log1p(9 / 8)
         assert cost == pytest.approx(-2 * law.logpdf(x[seen]) - count * np.log(2 * np.pi) + priors, rel=1e-6)

@@ -24,7 +24,7 @@ from splitspcp.kernels.devices import cuda
 from splitspcp.kernels.devices.cuda import Cuda
 from splitspcp.kernels.fitting import cuda as cuda_rows
 from splitspcp.refit import driver
-from splitspcp.refit.parts import PARTS
+from splitspcp.refit.linear import PARTS
 from splitspcp.refit.sweep import Source
 from splitspcp.runtimes.devices import Neighbour, assigned
 from splitspcp.solvers import epochs

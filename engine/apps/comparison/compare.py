@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ...data.door import Held, admit
+from ...data.input import Held, admit
 from ...runtimes.dask.client import current_client, on_cluster
 from ...runtimes.dask.coordinator import Coordinator
 from ...runtimes.job import Job, describe, one_of
+from ...runtimes.listening import listening
 from ...runtimes.local import aligned, communicator, own_rows
-from ...runtimes.watching import listening
 from ..synthetic import Synthetic
 from .contest import Contest, on_worker, run_contest
 from .entrants import ENTRANTS

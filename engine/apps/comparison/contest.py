@@ -7,8 +7,8 @@ from ...kernels.rows import Block, Rows
 from ...model.comm import Communicator
 from ...model.problem import Problem
 from ...runtimes.job import Job
+from ...runtimes.listening import Listener
 from ...runtimes.program import open_problem
-from ...runtimes.watching import Listener
 from ...solvers.course import SOLVERS
 from ..synthetic import Synthetic
 from .entrants import DENSE_BYTES, ENTRANTS

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.survey import MAD, column_medians
+from ...model.summary import MAD, column_medians
 
 REACH = 2  # volumes on each side. Their median follows a step, and ignores a spike of up to this length
 SPIKE = 6.0  # robust spreads by which a slice's or a volume's level, or its roughness, must stand out

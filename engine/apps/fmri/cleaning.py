@@ -9,7 +9,7 @@ import numpy as np
 from ...formats.media.brains import Series, open_series
 from ...formats.tables.output import write_columns
 from ...formats.tables.table import Table
-from ...model.survey import column_medians
+from ...model.summary import column_medians
 from ...report.fmri import Scan, fmri_page
 from ..running import OUTLYING, Engine, facts_of
 from .artefacts import Artefact, around, covered, shared_spikes, voxel_noise, voxel_spikes

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.survey import MAD, column_medians
+from ...model.summary import MAD, column_medians
 from .artefacts import CLIP, REACH, SPIKE, voxel_noise
 
 JUMP = 1.2  # times the usual clipped DVARS, at least, for a jump

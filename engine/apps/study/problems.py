@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.door import Held
+from ...data.input import Held
 from ...data.masks import outlines
 from ...formats.matrix import open_beside, open_input
 from ...runtimes import agreement

@@ -83,12 +83,12 @@ def decide(
     given, gaps = ~np.isnan(typed), gaps & np.isnan(typed)
     proposal = possible(cells.expected, gaps | wanted | ordered)
 
-    doubt, summed = (cells.high - cells.low) ** 2, np.zeros(values.shape, bool)
+    variance, summed = (cells.high - cells.low) ** 2, np.zeros(values.shape, bool)
     for rule in relations.sums:
         summed |= rule.weights != 0
 
     def changed(base: np.ndarray, free: np.ndarray) -> np.ndarray:
-        X, failed = obeying(relations, np.where(free, proposal, base), free, doubt, listed & ~given, possible)
+        X, failed = obeying(relations, np.where(free, proposal, base), free, variance, listed & ~given, possible)
         # A sum gives a cell's value. An order gives only a bound, which is no replacement outside the cell's range.
         failed |= free & wanted & ~summed & (proposal != X) & ((cells.low > X) | (cells.high < X))
         if (failed & wanted).any():  # those cells are only listed, and the gaps beside them go by what stands

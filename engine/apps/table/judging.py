@@ -7,7 +7,7 @@ import numpy as np
 
 from ...api.fit_access import with_row_labels
 from ...data.kinds import DECADE, ENOUGH, MEASURED, Kind, Warp, kind_of, restored, restored_interval, warped
-from ...model.survey import MAD, column_medians
+from ...model.summary import MAD, column_medians
 from ...refit import law as laws
 from ..running import OUTLYING, Engine
 from . import censoring

@@ -5,8 +5,8 @@ import numpy as np
 from ...api.matching import warn_of_missing
 from ...api.streaming import cell_value
 from ...data import margins
-from ...data.door import Held
 from ...data.forms import TableForm
+from ...data.input import Held
 from ...formats.tables.table import Table
 from .shapes import pivoted
 

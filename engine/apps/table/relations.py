@@ -137,25 +137,25 @@ def obeying(
     relations: Relations,
     X: np.ndarray,
     free: np.ndarray,
-    doubt: np.ndarray,
+    variance: np.ndarray,
     suspect: np.ndarray,
     possible: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """X with its `free` cells moved to obey, each by its variance `doubt`; and those of them that still do not.
+    """X with its `free` cells moved to obey, each by its `variance`; and those of them that still do not.
 
     `suspect` cells are listed, and bound no other. `possible` rounds and clips the cells that it is told to.
     """
     rows = np.flatnonzero(free.any(axis=1))
     out, failed = X.copy(), np.zeros(X.shape, bool)
-    Y, free, doubt, suspect = (
+    Y, free, variance, suspect = (
         X[rows],
         free[rows],
-        np.where(free, np.nan_to_num(doubt) + 1e-300, 0)[rows],
+        np.where(free, np.nan_to_num(variance) + 1e-300, 0)[rows],
         (suspect & ~free)[rows],
     )
     for _ in range(ROUNDS if relations.sums or relations.orders else 0):
         for rule in relations.sums:
-            shares, one = doubt * rule.weights, np.zeros(Y.shape)
+            shares, one = variance * rule.weights, np.zeros(Y.shape)
             one[np.arange(len(Y)), np.abs(shares).argmax(axis=1)] = 1
             for spread in (shares, shares * one):  # the least certain cell takes what rounding has left
                 off, total = np.nan_to_num(rule.off(Y)), spread @ rule.weights
@@ -163,7 +163,7 @@ def obeying(
                 Y = possible(Y - moving * off[:, None] * (spread / np.where(total, total, 1)[:, None]), moving)
         for a, b in relations.orders:
             wrong = (Y[:, a] > Y[:, b]) & ~suspect[:, a] & ~suspect[:, b]
-            lower = wrong & free[:, a] & (doubt[:, a] >= doubt[:, b])
+            lower = wrong & free[:, a] & (variance[:, a] >= variance[:, b])
             Y[lower, a], Y[wrong & ~lower & free[:, b], b] = Y[lower, b], Y[wrong & ~lower & free[:, b], a]
     out[rows], failed[rows] = Y, _broken(relations, Y, suspect) & free
     return out, failed

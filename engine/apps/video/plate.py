@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...model.survey import MAD
+from ...model.summary import MAD
 from .images import (
     bounds,
     brightness,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.survey import MAD
+from ...model.summary import MAD
 from . import masks
 from .images import largest, quantile, regional, resized, smoothed, softened, stacked
 

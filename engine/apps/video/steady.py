@@ -9,9 +9,9 @@ import numpy as np
 from .images import brightness, extent, moved, smoothed, softened
 
 AROUND, STEEPEST = 9, 8.0  # a frame is matched by its contrast within this square, cut so that no one object dominates
-GRID, ALIKE = 8, 0.45  # a cell of a grid of this side has a say if it correlates so well, shifted or not
+GRID, ALIKE = 8, 0.45  # a cell of a grid of this side votes if it correlates so well, shifted or not
 CLEARLY = 0.1  # and if the shift makes this much difference: along a straight line it makes none
-# Cells with a say (twice as many for a pan), and the share of them that a shift must improve.
+# Cells that vote (twice as many for a pan), and the share of them that a shift must improve.
 FEWEST, AGREEING = 10, 0.75
 CANDIDATES = 8  # shifts that are tried, as a moving pattern may correlate better than the scene
 STILL = 0.3  # pixels: a smaller shift is noise
@@ -99,8 +99,10 @@ class Steady:
     def _is_the_cameras(self, contrast: np.ndarray, still: np.ndarray, shift: np.ndarray) -> bool:
         """Whether it helps all over the picture, as an object's does not."""
         shifted = self._alike(moved(contrast, -shift))
-        say = (np.maximum(still, shifted) > ALIKE) & (np.abs(shifted - still) > CLEARLY)
-        return bool(say.sum() >= FEWEST * (1 + _is_pan(shift, contrast)) and np.mean((shifted > still)[say]) > AGREEING)
+        voting = (np.maximum(still, shifted) > ALIKE) & (np.abs(shifted - still) > CLEARLY)
+        return bool(
+            voting.sum() >= FEWEST * (1 + _is_pan(shift, contrast)) and np.mean((shifted > still)[voting]) > AGREEING
+        )
 
     def of(self, frame: np.ndarray) -> np.ndarray:
         """(x, y) from the first frame."""

@@ -53,9 +53,9 @@ def bare(values: Any) -> Opened:
     return values, Form(tuple(values.shape))
 
 
-def ready(values: Any, **traits: Any) -> Entry:
+def ready(values: Any, **parameters: Any) -> Entry:
     """Of an array that is at hand."""
-    return Entry(tuple(values.shape), values.dtype, lambda: bare(values), **traits)
+    return Entry(tuple(values.shape), values.dtype, lambda: bare(values), **parameters)
 
 
 def _plausible(shapes: dict[str, tuple[int, ...]]) -> list[str]:

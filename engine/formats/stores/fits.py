@@ -9,7 +9,7 @@ from ...data.arrays import as_block, is_dask
 from ...data.forms import Form
 from ...kernels.rows import Rows
 from ...refit.law import Law
-from ...refit.parts import ORDINARY, SPREAD, Judge
+from ...refit.linear import ORDINARY, SPREAD, LinearModel
 from ...runtimes.fitting import Fitted
 from ...runtimes.layout import host_values
 from ...runtimes.local import communicator
@@ -46,18 +46,18 @@ def _dense(X: Entries, shape: tuple[int, int], gaps: bool, ranks: Any) -> dict[s
 def save(
     path: str | os.PathLike[str], force: bool, fit: Fitted, X: Entries, form: Form, comm: Any, client: Any, annex: Any
 ) -> None:
-    (m, n), judge = fit.facts["shape"], fit.judge
-    arrays: dict[str, Any] = {"s": fit.s, "Vt": fit.Vt, "column_traits": judge.traits}
-    for name, array in (("U", fit.U), ("row_traits", fit.traits)):
+    (m, n), linear = fit.facts["shape"], fit.linear
+    arrays: dict[str, Any] = {"s": fit.s, "Vt": fit.Vt, "column_traits": linear.parameters}
+    for name, array in (("U", fit.U), ("row_traits", fit.parameters)):
         arrays[name] = ByRows((m, array.shape[1]), array.dtype, array.__getitem__, array.shape[0])
     if X.sparse:
         arrays |= store.scattered("X", X.rows.scattered(slice(0, X.rows.shape[0])) if X.rows else X.lazy, comm, client)
     else:
         with communicator(comm) as ranks:
             arrays |= _dense(X, (m, n), fit.facts["observed"] < m * n, ranks)
-    model = {**judge.law._asdict(), "fill": judge.fill, "transposed": judge.transposed, "sparse": X.sparse}
-    model["known_errors"] = judge.known_errors
-    model["widths"] = list(judge.widths)
+    model = {**linear.law._asdict(), "fill": linear.fill, "transposed": linear.transposed, "sparse": X.sparse}
+    model["known_errors"] = linear.known_errors
+    model["widths"] = list(linear.widths)
     model["ordered"] = fit.ordered
     attributes = {"fit": fit.facts, "model": model}
     if fit.second_stage:
@@ -66,8 +66,8 @@ def save(
 
 
 def _from_version_2(rows: Any, columns: np.ndarray, transposed: bool) -> tuple[Any, np.ndarray]:
-    """The traits of versions 1 and 2 lack the spread and the typical error, which their law does not use."""
-    sides = [np.insert(traits, SPREAD, 1, axis=1) for traits in (rows, columns)]
+    """The parameters of versions 1 and 2 lack the spread and the typical error, which their law does not use."""
+    sides = [np.insert(parameters, SPREAD, 1, axis=1) for parameters in (rows, columns)]
     sides[not transposed] = np.insert(sides[not transposed], ORDINARY.start, 1, axis=1)
     return sides[0], sides[1]
 
@@ -75,16 +75,16 @@ def _from_version_2(rows: Any, columns: np.ndarray, transposed: bool) -> tuple[A
 def load(reader: Whole) -> tuple[Fitted, Entries]:
     saved = reader.store
     facts, model = dict(saved.attributes["fit"]), saved.attributes["model"]
-    U, traits = map(reader.factor, ("U", "row_traits"))
+    U, parameters = map(reader.factor, ("U", "row_traits"))
     s, Vt, columns = map(saved.whole, ("s", "Vt", "column_traits"))
     if saved.attributes["format_version"] < 3:
-        traits, columns = _from_version_2(traits, columns, model["transposed"])
-        traits = traits.rechunk({1: -1}) if is_dask(traits) else traits
+        parameters, columns = _from_version_2(parameters, columns, model["transposed"])
+        parameters = parameters.rechunk({1: -1}) if is_dask(parameters) else parameters
     law = Law(**{name: model[name] for name in Law._fields if name in model})
     x = reader.scattered("X", len(columns)) if model["sparse"] else reader.matrix("X")
     known_errors, widths = model.get("known_errors", False), tuple(model.get("widths", ()))
-    judge = Judge(s[:, None] * Vt, columns, law, model["fill"], model["transposed"], known_errors, widths)
-    fitted = Fitted(U, traits, s, Vt, judge, facts, None, model.get("ordered", True))
+    linear = LinearModel(s[:, None] * Vt, columns, law, model["fill"], model["transposed"], known_errors, widths)
+    fitted = Fitted(U, parameters, s, Vt, linear, facts, None, model.get("ordered", True))
     if about := saved.attributes.get(fields.ARRAY):
         fitted = fitted._replace(second_stage=fields.unpacked(about, saved.whole(fields.ARRAY)))
     rows = reader.rows(x)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..checkpoint import State
 from ..job import Job
-from ..watching import Listener
+from ..listening import Listener
 from . import board, ticket
 from . import worker as remote
 from .answer import collected

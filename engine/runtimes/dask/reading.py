@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...data.chunking import chunks_of, pieces
-from ...data.door import Held
+from ...data.input import Held
 from ...kernels.rows import View, in_memory, is_sparse
 from ..decoding import read_piece
 from ..layout import share

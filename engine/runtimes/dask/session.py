@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from ..watching import Listener
+from ..listening import Listener
 from . import board, internals
 from .ticket import Ticket
 from .waiting import GLANCE, Waiting

@@ -16,7 +16,7 @@ LARGEST = 1e150  # squares must stay finite in float64
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataSummary:
     m: int  # rows on all ranks
     observed: int
     largest: float  # |X|
@@ -107,7 +107,7 @@ def scales(sample: np.ndarray, largest: float) -> tuple[float, float, np.ndarray
     return level, spread, centre, 3 * float(widths[widths <= 1e6 * spread].max(initial=spread))
 
 
-def survey(shard: Shard, comm: Communicator, transposed: bool) -> Survey:
+def summarise(shard: Shard, comm: Communicator, transposed: bool) -> DataSummary:
     seen, peak = comm.together(lambda: _scan(shard, transposed))
     rows, counts, peaks = zip(*comm.gather((shard.m, seen, peak)), strict=True)
     if not sum(counts):
@@ -116,4 +116,4 @@ def survey(shard: Shard, comm: Communicator, transposed: bool) -> Survey:
         raise ValueError(f"X is too small to square (its largest entry is {max(peaks):g}); scale it up")
     sample = _sample(shard, comm, sum(rows))
     level, spread, centre, bulk = comm.decide(lambda: scales(sample, max(peaks)))
-    return Survey(sum(rows), sum(counts), max(peaks), level, spread, np.resize(centre, shard.n), bulk)
+    return DataSummary(sum(rows), sum(counts), max(peaks), level, spread, np.resize(centre, shard.n), bulk)

@@ -18,7 +18,7 @@ from ..model.comm import Communicator
 from ..neighbours.lattice import ABSENT
 from ..neighbours.patch import Patch, Tile
 from ..neighbours.tiling import Batch
-from ..refit.parts import EMPTY, STATE, Judge
+from ..refit.linear import EMPTY, STATE, LinearModel
 from .devices import choose
 from .fitting import Fitted
 from .job import Job
@@ -30,13 +30,15 @@ ROUND_BATCHES = 12  # for each of Dask's threads: enough that few stand idle at 
 Work = Callable[[Tile, slice], Any]  # as in neighbours/answers.py
 
 
-def _turned_judge(fitted: Fitted, U: np.ndarray, traits: np.ndarray) -> Judge:
-    """Of the transpose, given all of U and of the rows' traits."""
-    return replace(fitted.judge, right=np.ascontiguousarray(U.T), traits=traits, transposed=not fitted.judge.transposed)
+def _turned_model(fitted: Fitted, U: np.ndarray, parameters: np.ndarray) -> LinearModel:
+    """Of the transpose, given all of U and of the rows' parameters."""
+    return replace(
+        fitted.linear, right=np.ascontiguousarray(U.T), parameters=parameters, transposed=not fitted.linear.transposed
+    )
 
 
 def _turned_patch(fitted: Fitted, x: np.ndarray, lines: np.ndarray) -> Patch:
-    return Patch(x, fitted.judge.right.T[lines], fitted.judge.traits[lines])
+    return Patch(x, fitted.linear.right.T[lines], fitted.linear.parameters[lines])
 
 
 def _unbroken(lines: np.ndarray) -> Any:
@@ -44,7 +46,7 @@ def _unbroken(lines: np.ndarray) -> Any:
     return slice(int(lines[0]), int(lines[-1]) + 1) if len(lines) and (np.diff(lines) == 1).all() else lines
 
 
-def _solve(work: Work, judge: Judge, batch: Batch, patch: Patch, host: Cpu, keep: Callable[..., None]) -> None:
+def _solve(work: Work, linear: LinearModel, batch: Batch, patch: Patch, host: Cpu, keep: Callable[..., None]) -> None:
     """`keep` gets each tile's own lines and its answer."""
     read = batch.read
 
@@ -56,15 +58,15 @@ def _solve(work: Work, judge: Judge, batch: Batch, patch: Patch, host: Cpu, keep
         if own.stop > own.start:
             keep(
                 lines[own],
-                work(Tile(judge, patch.take(np.searchsorted(read, lines)), rows, batch.compiled, span.number), own),
+                work(Tile(linear, patch.take(np.searchsorted(read, lines)), rows, batch.compiled, span.number), own),
             )
 
     host.deal(solve, len(batch.spans))
 
 
-def _answers(work: Work, judge: Judge, batch: Batch, patch: Patch, host: Cpu) -> list[tuple[np.ndarray, Any]]:
+def _answers(work: Work, linear: LinearModel, batch: Batch, patch: Patch, host: Cpu) -> list[tuple[np.ndarray, Any]]:
     found: list[tuple[np.ndarray, Any]] = []
-    _solve(work, judge, batch, patch, host, lambda *pair: found.append(pair))
+    _solve(work, linear, batch, patch, host, lambda *pair: found.append(pair))
     return sorted(found, key=lambda pair: pair[0][0])
 
 
@@ -77,10 +79,15 @@ class Resident:
             self.edges = np.cumsum([0, *ranks.gather(rows.shape[0])])
             self.first = int(self.edges[ranks.rank])
             if turned:
-                self.judge = _turned_judge(fitted, *(np.vstack(ranks.gather(a)) for a in (fitted.U, fitted.traits)))
-                self.live = fitted.judge.traits[:, STATE] != EMPTY
+                self.linear = _turned_model(
+                    fitted, *(np.vstack(ranks.gather(a)) for a in (fitted.U, fitted.parameters))
+                )
+                self.live = fitted.linear.parameters[:, STATE] != EMPTY
             else:
-                self.judge, self.live = fitted.judge, np.concatenate(ranks.gather(fitted.traits[:, STATE] != EMPTY))
+                self.linear, self.live = (
+                    fitted.linear,
+                    np.concatenate(ranks.gather(fitted.parameters[:, STATE] != EMPTY)),
+                )
 
     @cached_property
     def _transpose(self) -> Rows:
@@ -97,7 +104,7 @@ class Resident:
             x = host_values(rows, at)
         else:
             x = host_values(Rows([Block(0, rows.take(own))]), slice(0, len(own)))
-        return (x,) if self.turned else (x, self.fitted.U[at], self.fitted.traits[at])
+        return (x,) if self.turned else (x, self.fitted.U[at], self.fitted.parameters[at])
 
     def _fetched(self, ranks: Communicator, wanted: list[np.ndarray]) -> Patch:
         """Each rank gets the lines that it wants."""
@@ -131,7 +138,7 @@ class Resident:
                 yield dealt[ranks.rank], self._fetched(ranks, wanted), host
 
     def _mine(self, ranks: Communicator, work: Work, batch: Batch | None, patch: Patch, host: Cpu) -> list[Any]:
-        return ranks.together(lambda: _answers(work, self.judge, batch, patch, host) if batch else [])
+        return ranks.together(lambda: _answers(work, self.linear, batch, patch, host) if batch else [])
 
     def collected(self, work: Work, batches: list[Batch]) -> list[Any]:
         """Every tile's answer, on every rank."""
@@ -160,13 +167,13 @@ class Resident:
                 *share(
                     spans[ranks.rank],
                     unsolved,
-                    np.broadcast_to(np.nan, (len(out), len(unsolved), len(self.judge.traits))),
+                    np.broadcast_to(np.nan, (len(out), len(unsolved), len(self.linear.parameters))),
                 )
             )
             needed = batches if self.turned else [part for batch in batches if (part := batch.touching(spans))]
             for batch, patch, host in self._rounds(ranks, needed):
                 if ranks.size == 1 and batch:
-                    _solve(work, self.judge, batch, patch, host, lambda *pair: place(*share(spans[0], *pair)))
+                    _solve(work, self.linear, batch, patch, host, lambda *pair: place(*share(spans[0], *pair)))
                     continue
                 answers = self._mine(ranks, work, batch, patch, host)
                 for turn in range(ranks.size):
@@ -196,17 +203,17 @@ def _without_lines(answers: list[tuple[np.ndarray, Any]]) -> list[Any]:
 
 
 class Lazy:
-    """X, U and the rows' traits are Dask arrays. A batch is one task."""
+    """X, U and the rows' parameters are Dask arrays. A batch is one task."""
 
     def __init__(self, fitted: Fitted, X: Any, mask: Any, sparse: bool, client: Any, turned: bool) -> None:
         self.fitted, self.client, self.turned = fitted, client, turned
         dtype = np.result_type(X.dtype, np.float32)
         self.x = X.map_blocks(dense_block, mask, sparse, dtype, meta=np.empty((0, 0), dtype))
         if turned:
-            self.judge = _turned_judge(fitted, *self._computed(fitted.U, fitted.traits))
-            self.live = fitted.judge.traits[:, STATE] != EMPTY
+            self.linear = _turned_model(fitted, *self._computed(fitted.U, fitted.parameters))
+            self.live = fitted.linear.parameters[:, STATE] != EMPTY
         else:
-            self.judge, (self.live,) = fitted.judge, self._computed(fitted.traits[:, STATE] != EMPTY)
+            self.linear, (self.live,) = fitted.linear, self._computed(fitted.parameters[:, STATE] != EMPTY)
 
     def _computed(self, *lazy: Any) -> tuple[Any, ...]:
         import dask
@@ -217,7 +224,7 @@ class Lazy:
         at = _unbroken(lines)
         if self.turned:
             return tuple(_turned_patch(self.fitted, self.x[:, at].T, lines))
-        return self.x[at], self.fitted.U[at], self.fitted.traits[at]
+        return self.x[at], self.fitted.U[at], self.fitted.parameters[at]
 
     def on_sample(self, function: Callable[[Patch], T], lines: np.ndarray) -> T:
         patch = Patch(*self._computed(*self._patch(lines)))
@@ -228,7 +235,7 @@ class Lazy:
         import dask
 
         opaque = partial(dask.delayed, pure=False, traverse=False)
-        fixed = opaque([work, self.judge])
+        fixed = opaque([work, self.linear])
         return [dask.delayed(_task)(fixed, opaque([batch]), self._patch(batch.read)) for batch in batches]
 
     def collected(self, work: Work, batches: list[Batch]) -> list[Any]:
@@ -259,7 +266,7 @@ class Lazy:
 
         blocks = []
         for batch, task in zip(batches, self._tasks(work, batches), strict=True):
-            shape = layers, len(batch.lines), len(self.judge.traits)
+            shape = layers, len(batch.lines), len(self.linear.parameters)
             blocks.append(da.from_delayed(dask.delayed(_block)(shape, dtype, batch.lines, task), shape, dtype))
         lines = np.concatenate([batch.lines for batch in batches])
         whole = da.concatenate(blocks, axis=1)[:, _unbroken(np.argsort(lines))]

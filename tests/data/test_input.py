@@ -109,8 +109,8 @@ def test_ratings_of_threes_and_fours():
         assert method(stored, unstored="missing").low_rank().mean() == pytest.approx(3.5, abs=0.3)
 
 
-def test_lazy_input_is_not_computed_at_the_door():
-    from splitspcp.data.door import admit
+def test_lazy_input_is_not_computed_on_arrival():
+    from splitspcp.data.input import admit
 
     lazy = xr.DataArray(da.zeros((10**4, 10**4, 10**3), chunks=(100, 10**4, 100)), dims=("y", "x", "time"))
     assert admit(lazy).matrix.shape == (10**8, 10**3)

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import penalties, tsqr
-    from .api.applied import Applied
+    from .api.answers.applied import Applied
+    from .api.answers.fit import Fit
+    from .api.answers.model import Model
     from .api.certify import Certificate, certify
     from .api.convex import decompose, pcp
     from .api.estimators import RobustImputer as RobustImputer
     from .api.estimators import RobustPCA as RobustPCA
     from .api.fit import fit
-    from .api.fitted import Fit
     from .api.handle import Handle, attach
     from .api.result import ConvergenceWarning, DataWarning, Result
     from .api.stored import load
@@ -28,16 +29,17 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 # RobustPCA and RobustImputer are public too. They are left out so that `import *` works without scikit-learn.
 __all__ = [
-    "Applied", "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Penalty", "Result",
-    "Study", "attach", "certify", "compare", "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "study",
-    "submit", "tsqr",
+    "Applied", "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Model", "Penalty",
+    "Result", "Study", "attach", "certify", "compare", "decompose", "fit", "load", "pcp", "penalties",
+    "separate_frames", "study", "submit", "tsqr",
 ]  # fmt: skip
 
 _MODULES = {
     "api.convex": ("decompose", "pcp"),
-    "api.applied": ("Applied",),
+    "api.answers.applied": ("Applied",),
     "api.fit": ("fit",),
-    "api.fitted": ("Fit",),
+    "api.answers.fit": ("Fit",),
+    "api.answers.model": ("Model",),
     "api.certify": ("Certificate", "certify"),
     "apps.comparison.compare": ("Comparison", "compare"),
     "api.estimators": ("RobustImputer", "RobustPCA"),
@@ -62,6 +64,12 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+def _blank(kind: str | type) -> Any:
+    """An instance of a public class, or of a user's own, that a pickle then fills. Pickles name this function."""
+    found: Any = __getattr__(kind) if isinstance(kind, str) else kind
+    return found.__new__(found)
 
 
 class _OldModules:

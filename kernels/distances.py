@@ -1,4 +1,4 @@
-"""The compiled twin of `monitor.normal.Full.distances`. Only large jobs import it."""
+"""The compiled twin of `predictive.density.Mixture.distances` for one Gaussian. Only large jobs import it."""
 
 import numpy as np
 

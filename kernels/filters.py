@@ -1,4 +1,4 @@
-"""The compiled twin of `neighbours.autoregression.Filter.normal`. Only large jobs import it."""
+"""The compiled twin of `predictive.field.autoregression.Filter.normal`. Only large jobs import it."""
 
 from .compiler.jit import kernel
 from .compiler.simd import widest_vectors

@@ -18,20 +18,21 @@ from ..data.arrays import is_dask
 from ..data.dask_frames import is_dask_frame
 from ..model.principal import moments, principal_axes
 from ..model.projection import Projection
-from ..monitor.components import Scorer, principal_components
-from ..monitor.model import Monitor
-from ..monitor.schema import Watch
-from ..neighbours.gaussian import Gaussian
-from ..penalties.norms import L1, _resolve
+from ..penalties.norms import L1, resolve
+from ..predictive.components import principal_components
+from ..predictive.monitor import Monitor
+from ..predictive.parts import Parts
 from ..runtimes.job import share_of, whole
-from . import watching
-from .applied import FALSE_ALARMS
+from . import pickling
+from .answers import monitoring
+from .answers.applied import FALSE_ALARMS
+from .answers.base import contents_of
+from .answers.fit import Fit
 from .convex import decompose
 from .fit import fit
-from .fit_access import SAMPLED_ROWS, for_new_rows, without_order
-from .fitted import Fit
 
 FEW_ROWS = 50  # are kept until `partial_fit` has brought so many, since no model can be built on less
+SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
 
 
 class _Estimator(TransformerMixin, BaseEstimator):
@@ -44,11 +45,17 @@ class _Estimator(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickling.reduced(self, self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(pickling.current(state, "estimator"))
+
     def _checked(self, X: Any, reset: bool = False) -> Any:
         if not reset:
             check_is_fitted(self)
         if is_dask_frame(X):
-            validate_data(self, X._meta, reset=reset, skip_check_array=True)
+            validate_data(self, X._meta, reset=reset, skip_check_array=True)  # noqa: SLF001
             return X.to_dask_array(lengths=True)
         if is_dask(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
@@ -74,6 +81,18 @@ def _principal(answer: Any, X: Any) -> tuple[np.ndarray, ...]:
 
 def _abnormality(monitor: Monitor, X: np.ndarray) -> np.ndarray:
     return np.exp(monitor.scores(X))
+
+
+def _scores(monitor: Monitor, X: np.ndarray) -> np.ndarray:
+    """Of each row's L on the monitor's basis. An empty row gets the mean's."""
+    low, subspace = Parts(monitor, np.asarray(X, float)).low_rank, monitor.subspace
+    return np.where(np.isnan(low), monitor.model.widened(subspace.mean, 0), low) @ subspace.basis.T
+
+
+def _filled(monitor: Monitor, X: np.ndarray) -> np.ndarray:
+    """Each NaN alone, even in an empty row."""
+    model, entries = monitor.model, Parts(monitor, X).entries
+    return np.where(np.isnan(X), model.widened(model.kinds.possible(entries.expected), 0), X)
 
 
 def _by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | None) -> Any:
@@ -144,21 +163,22 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         self._projection: Any = Projection(r.s, r.Vt, r.lam_l, r.lam_s, penalty, centre, spread)
         return r
 
-    def _watched(self, watch: Watch | None) -> None:
-        self._watch = watch
-        self.offset_ = -watch.monitor.limit(share_of("false_alarms", self.false_alarms)) if watch else -np.inf
+    def _keep_monitor(self, monitor: Monitor) -> None:
+        self._monitor: Monitor | None = monitor
+        self._projection, self.offset_ = None, -monitor.limit(share_of("false_alarms", self.false_alarms))
+
+    @property
+    def _row_scores(self) -> Callable[[np.ndarray], np.ndarray]:
+        """On all of Vt."""
+        return self._projection.scores if self._projection else partial(_scores, self._monitored())
 
     def _refitted(self, X: Any, penalty: Any) -> Fit:
         if self.lam_l is not None or self.lam_s is not None or type(penalty) is not L1:
             raise ValueError("refit=True has no λ and no penalty; leave out lam_l, lam_s and penalty")
-        fitted = fit(X, rank=self.n_components, order=False, **self._options())
-        self._watched(fitted._watch if X.shape[0] - fitted.summary()["empty_rows"] > 1 else None)
+        fitted = fit(X, rank=self.n_components, order=False, max_iter=self.max_iter, **self._options())
+        self._keep_monitor(contents_of(fitted).new_monitor(fewest=1))
         self._few = np.array(X) if X.shape[0] < FEW_ROWS else None
-        self.converged_, self.n_iter_, self._projection = (
-            fitted.status == "settled",
-            fitted.passes,
-            for_new_rows(fitted),
-        )
+        self.converged_, self.n_iter_ = fitted.status == "settled", fitted.passes
         return fitted
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
@@ -167,8 +187,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
             raise ValueError(
                 f"n_components={self.n_components} exceeds n_samples={X.shape[0]} or n_features={X.shape[1]}"
             )
-        self._watch = None
-        r = (self._refitted if self.refit else self._convex)(X, _resolve(self.penalty))
+        self._monitor = None
+        r = (self._refitted if self.refit else self._convex)(X, resolve(self.penalty))
         self.low_rank_, self.sparse_ = r.low_rank(), r.sparse()
         self._keep(r.s, r.Vt, _principal(r, X), self.n_components or r.rank)
         return self
@@ -188,13 +208,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         X = self._checked(X)
         if not hasattr(self, "loadings_"):
             raise AttributeError("this estimator was fitted by splitspcp 0.1, which kept no mean; fit it again")
-        scores, turn, centre = self._projection.scores, self._to_centred, self.mean_ @ self.loadings_.T
+        scores, turn, centre = self._row_scores, self._to_centred, self.mean_ @ self.loadings_.T
         return _by_rows(lambda rows: scores(rows) @ turn - centre, X, self.n_components_)
 
     def transform(self, X: Any) -> Any:
         """Each row's scores on `components_`. A spike or a NaN in the row hardly moves them."""
         X = self._checked(X)
-        k, scores = self.n_components_, self._projection.scores
+        k, scores = self.n_components_, self._row_scores
         return _by_rows(lambda rows: np.pad(scores(rows), ((0, 0), (0, k)))[:, :k].copy(), X, k)
 
     def inverse_transform(self, X: Any) -> Any:
@@ -204,16 +224,16 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
 
     def score_samples(self, X: Any) -> Any:
         """Minus each row's share of the objective or, with `refit`, its abnormality: lower is more abnormal."""
-        X, watch = self._checked(X), getattr(self, "_watch", None)
-        return -_by_rows(partial(_abnormality, watch.monitor) if watch else self._projection.cost, X, None)
+        X, monitor = self._checked(X), getattr(self, "_monitor", None)
+        return -_by_rows(partial(_abnormality, monitor) if monitor else self._projection.cost, X, None)
 
-    def _monitored(self) -> Watch:
+    def _monitored(self) -> Monitor:
         check_is_fitted(self)
-        if not hasattr(self, "_watch"):
+        if not hasattr(self, "_monitor"):
             raise ValueError("this estimator was fitted by splitspcp 0.1, which learnt no limit; fit it again")
-        if not (watch := self._watch):
+        if not (monitor := self._monitor):
             raise ValueError("this estimator was fitted on one sample, or without refit; fit it again")
-        return watch
+        return monitor
 
     @available_if(lambda self: self.refit)
     def decision_function(self, X: Any) -> Any:
@@ -242,28 +262,31 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
             if names is not None:  # the stacked rows had none
                 self.feature_names_in_ = names
             return self
-        watch = watching.updated(self._monitored(), X, forget=forget)
-        self._watched(watch)
-        monitor, applied = watch.monitor, watching.apply(watch, X)
-        self._projection, self.low_rank_, self.sparse_ = Scorer(monitor), applied.low_rank(), applied.sparse()
+        monitor = monitoring.updated(self._monitored(), X, forget=forget)
+        self._keep_monitor(monitor)
+        applied = monitoring.apply(monitor, X)
+        self.low_rank_, self.sparse_ = applied.low_rank(), applied.sparse()
         s, Vt = monitor.subspace.s, monitor.subspace.basis
-        self._keep(s, Vt, principal_components(monitor), self.n_components or min(len(s), self.max_rank or len(s)))
+        self._keep(
+            s,
+            Vt,
+            principal_components(monitor.subspace, monitor.model),
+            self.n_components or min(len(s), self.max_rank or len(s)),
+        )
         return self
 
 
 class RobustImputer(OneToOneFeatureMixin, _Estimator):
     """Fills each NaN with what the row's other entries predict for it, undisturbed by the outliers among them.
 
-    It uses the weak directions too, as `Fit.expected` does, but no order: rows stay independent.
+    It uses the model of `Fit.filled`, but no order: rows stay independent.
     Columns need no scaling. One that was all NaN in `fit` is filled with zero.
 
     n_components, max_rank: the rank, if it is known, or a cap on it.
     After `fit`: `components_` and `n_components_`.
     """
 
-    _weight = 0.0  # of the weak directions, which pickles of release 0.1 lack
-    _gaussian: Gaussian | None = None
-    _floor: Any = -np.inf
+    _of_old: Callable[[np.ndarray], np.ndarray] | None = None  # the fills of a pickle of release 0.1 or 0.2
 
     def __init__(
         self,
@@ -279,27 +302,20 @@ class RobustImputer(OneToOneFeatureMixin, _Estimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "RobustImputer":
-        fitted = fit(self._checked(X, reset=True), rank=self.n_components, **self._options())
+        fitted = fit(self._checked(X, reset=True), rank=self.n_components, order=False, **self._options())
         self.components_ = fitted.Vt * ~np.isnan(np.asarray(fitted.pca().mean))
-        self.n_components_, self._scorer = fitted.rank, for_new_rows(fitted)
-        model = without_order(fitted)
-        self._floor = np.where(model.negative, -np.inf, 0)
-        self._weight, self._gaussian = model.weight, Gaussian.of(model.units, model.field)
+        self.n_components_, self._of_old = fitted.rank, None
+        self._monitor = contents_of(fitted).new_monitor(fewest=1)
         return self
 
     def transform(self, X: Any) -> Any:
         X = self._checked(X)
-        scores, components, weight, gaussian = self._scorer.scores, self.components_, self._weight, self._gaussian
-
-        floor = self._floor
+        fill = self._of_old or partial(_filled, self._monitor)
 
         def filled(rows: np.ndarray) -> np.ndarray:
             out, gappy = rows.astype(float), np.isnan(rows).any(axis=1)
-            x = out[gappy]
-            fills = scores(x) @ components
-            if weight and gaussian and len(x):
-                fills[:, gaussian.columns] += weight * (gaussian.expected(x) - fills[:, gaussian.columns])
-            out[gappy] = np.where(np.isnan(x), np.maximum(fills, floor), x)
+            if gappy.any():
+                out[gappy] = fill(out[gappy])
             return out
 
         return _by_rows(filled, X, X.shape[1])

@@ -7,14 +7,18 @@ from typing import Any
 
 from ..data.input import Held, admit, with_errors
 from ..data.sharded import ShardedTable
-from ..formats.stores.fits import Entries
+from ..predictive.kinds import Given
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.fitting import Fitted, fit_rows
 from ..runtimes.job import Job, describe
 from ..runtimes.listening import Callback, listening
 from ..runtimes.local import aligned, communicator, own_rows
-from .fitted import Fit, warn_of_fit
+from .answers.base import contents_of
+from .answers.fit import Fit, warn_of_fit
+from .answers.fit_contents import FitContents
+from .answers.fit_store import Entries
+from .kinds import given_of
 
 OPTIONS = ("rank", "max_rank", "seed", "device", "threads", "unstored", "order", "max_iter", "time_limit", "on_workers")
 
@@ -29,22 +33,35 @@ def _on_worker(job: Job, rows: Any, comm: Any, reporter: Any) -> tuple[Any, Any]
     return {"U": fitted.U, "parameters": fitted.parameters}, fitted[2:]
 
 
+def with_model(fit: Fit, given: Given | None) -> Fit:
+    """The linear fit as `fit` returns it, with a richer model for its outliers if X calls for one.
+
+    That model is learnt when it is first needed. Where the rows are spread, it is learnt now, while all take part."""
+    contents = contents_of(fit)
+    contents.fitted = contents.fitted._replace(given=given, judged_by_model=fit.status != "interrupted")
+    if (contents.comm is not None or contents.client is not None) and contents.fitted.judged_by_model:
+        contents.to_keep()
+    return fit
+
+
 def fit_on_cluster(held: Held, job: Job, coordinator: Coordinator) -> Fit:
     """After a worker's death it starts again: that costs only a few passes."""
     coordinator.stays_small = isinstance(held.form, ShardedTable)
     done = coordinator.run(lambda _: partial(_on_worker, job), held.matrix, held.mask, sparse=job.sparse)
     fitted = Fitted(done.arrays["U"], done.arrays["parameters"], *done.summary)
-    return Fit(fitted, Entries(None, done.X, done.mask, job.sparse), held.form, client=coordinator.client)
+    X = Entries(None, done.X, done.mask, job.sparse)
+    return Fit(FitContents(fitted, X, held.form, client=coordinator.client))
 
 
 def run_fit(held: Held, job: Job, callback: Callback | None, progress: bool, comm: Any, client: Any) -> Fit:
+    """The linear fit alone."""
     if on_cluster(held.matrix, comm, client):
         with listening(callback, progress) as listen:
             return fit_on_cluster(held, job, Coordinator(current_client(client), listen, job, "fit"))
     with communicator(comm) as ranks, listening(callback, progress and ranks.rank == 0) as listen:
         held = aligned(held, ranks)
         rows = own_rows(held, ranks, job, "fit")
-        return Fit(fit_rows(rows, ranks, job, listen), Entries(rows, sparse=rows.sparse), held.form, comm)
+        return Fit(FitContents(fit_rows(rows, ranks, job, listen), Entries(rows, sparse=rows.sparse), held.form, comm))
 
 
 def fit(
@@ -54,6 +71,8 @@ def fit(
     max_rank: int | None = None,
     mask: Any = None,
     sigma: Any = None,
+    kinds: Any = None,
+    bounds: Any = None,
     axis: int | str | None = None,
     unstored: str | None = None,
     order: bool = True,
@@ -78,6 +97,10 @@ def fit(
     mask: True where X is observed, matched by label if both have labels. NaN and masked-array entries are missing too.
     sigma: each entry's known error, given like X, or one for each column. The noise is then sigma times a factor for
         each row and column, which is still estimated. An entry whose sigma is NaN counts as missing.
+    kinds: what the columns are, where that is not to be detected: "real", "positive", "skewed", "count", "yes/no",
+        "mostly zero" or "censored". Give one for all, a dict by column name or number, or a list.
+    bounds: a pair such as (0, 100) or (0, None) that no prediction leaves, given like `kinds`. An entry of a censored
+        column that equals a bound is known only to lie at or beyond it.
     axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
         time, if X names that, and else the first.
     unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.
@@ -93,4 +116,5 @@ def fit(
     where = {"device": device, "threads": threads, "on_workers": on_workers}
     job = describe(**limits, **where, seed=seed, unstored=unstored, order=order)
     held, job = known(admit(X, mask, axis, unstored, comm, client), job, sigma)
-    return warn_of_fit(run_fit(held, job, callback, progress, comm, client), stacklevel=3)
+    given = given_of(kinds, bounds, held, job)
+    return warn_of_fit(with_model(run_fit(held, job, callback, progress, comm, client), given), stacklevel=3)

@@ -17,7 +17,7 @@ from ..runtimes.dask.detached import forget
 from ..runtimes.dask.ticket import Ticket
 from ..runtimes.dask.waiting import BRIEF_WAIT, GLANCE, log
 from ..runtimes.listening import Callback, listening
-from .fitted import Fit, warn_of_fit
+from .answers.fit import Fit, warn_of_fit
 from .result import warn_of_result
 from .stored import load
 
@@ -94,7 +94,6 @@ class Handle:
         return record
 
     def _outcome(self, timeout: float | None = None) -> dict[str, Any]:
-        """Wait as `result` does, and return the answer's summary as `facts` and in words as `lines`, not the answer."""
         record = self._wait(timeout, self._shows_progress)
         if record["state"] != board.DONE:
             raise _error_of(record)
@@ -124,6 +123,11 @@ class Handle:
 
     def __repr__(self) -> str:
         return f"<Handle of the job {self.id}>"
+
+
+def outcome_of(handle: Handle) -> dict[str, Any]:
+    """Wait as `result` does, and return the answer's summary as `facts` and in words as `lines`, not the answer."""
+    return handle._outcome()  # noqa: SLF001
 
 
 class Attached(Handle):

@@ -13,7 +13,7 @@ from ..data.forms import Form, FrameForm, PandasForm
 from ..data.input import Held, admit
 from ..data.margins import plain_names
 from ..data.stacking import column_names
-from ..monitor.schema import Grid, Schema
+from ..predictive.schema import Grid, Schema
 from .result import DataWarning
 
 NAMED = 8  # columns in a message
@@ -64,7 +64,7 @@ def _grids(form: Form) -> list[Grid]:
 
 def schema_of(form: Form, sparse: bool, ordered: bool) -> Schema:
     if form.axis is not None:
-        return Schema(None, _grids(form), form.axis, form.axes()[form.axis].name, None, sparse, ordered)
+        return Schema(None, _grids(form), form.axis, form.axes()[form.axis].name, sparse, ordered)
     names = column_names(form)
     distinct, marks = names and len(set(names)) == len(names), (form.header or {}).get("gaps", {})
     return Schema(names if distinct else None, sparse=sparse, ordered=ordered, **marks)

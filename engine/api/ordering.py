@@ -9,11 +9,11 @@ from ..data.datasets import DatasetForm
 from ..data.forms import Form, PandasForm
 from ..data.margins import as_coordinate
 from ..data.sharded import ShardedTable
-from ..neighbours import lattice
-from ..neighbours.events import KINDS
-from ..neighbours.lattice import Lattice
-from ..neighbours.order import Order
-from ..neighbours.survey import Orders
+from ..predictive.faults.events import KINDS
+from ..predictive.field import lattice
+from ..predictive.field.lattice import Lattice
+from ..predictive.field.order import Order
+from ..predictive.field.survey import Orders
 from ..runtimes.local import communicator
 from ..runtimes.second_stage import Geometry
 
@@ -28,7 +28,7 @@ class Sides(NamedTuple):
 
     def geometry(self, turned: bool, ordered: bool) -> Geometry:
         rows, columns = self.lattices[:: -1 if turned else 1]
-        return Geometry(rows, columns, ordered, time_down=self.time == turned, sign_down=self.cube == turned)
+        return Geometry(rows, columns, ordered, time_down=self.time == turned, features_down=self.cube == turned)
 
 
 def _as_index(column: Any) -> Any:

@@ -4,15 +4,16 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.cautions import DataWarning as DataWarning
 from ..data.forms import ALL, Form
-from ..formats.stores import store
 from ..formats.stores.attributes import RESULT
+from ..runtimes import saving
 from ..runtimes.parts import picked
+from . import pickling
 
 _ADVICE = {
     "converged": "",
@@ -28,6 +29,16 @@ _ADVICE = {
 
 class ConvergenceWarning(UserWarning):
     """A solve ended before its gap was proved to be within the tolerance."""
+
+
+class ResultContents(NamedTuple):
+    """What a `Result` holds beside its factors."""
+
+    form: Form
+    facts: dict[str, Any]
+    sparse: Callable[[Any], Any]  # gives a run of the rows of S
+    comm: Any
+    client: Any
 
 
 class Result:
@@ -64,10 +75,9 @@ class Result:
         comm: Any = None,
         client: Any = None,
     ) -> None:
-        self._form = form or Form(tuple(facts["shape"]))
+        self._contents = ResultContents(form or Form(tuple(facts["shape"])), facts, sparse, comm, client)
         self.U, self.s, self.Vt = U, s, Vt
-        self._facts, self._sparse, self._comm, self._client = facts, sparse, comm, client
-        self.__dict__.update(facts, shape=tuple(facts["shape"]))
+        vars(self).update(facts, shape=tuple(facts["shape"]))
 
     @property
     def rank(self) -> int:
@@ -92,8 +102,8 @@ class Result:
         return f"not converged ({self.status}; {state}): {_ADVICE[self.status]}"
 
     def _shaped(self, part: str, rows: Any) -> Any:
-        matrix = self._matrix(part, rows)
-        return matrix if self._form.flat else self._form.folded(matrix, rows)
+        matrix = matrix_of(self, part, rows)
+        return matrix if self._contents.form.flat else self._contents.form.folded(matrix, rows)
 
     def low_rank(self, rows: slice | int = ALL) -> Any:
         """L, or some of its rows, in float64. It has a value for every missing entry."""
@@ -106,43 +116,68 @@ class Result:
         """
         return self._shaped("sparse", rows)
 
-    def _matrix(self, part: str, rows: Any) -> Any:
-        if part == "low_rank":
-            return self.U[rows] @ (self.s[:, None] * self.Vt)
-        return picked(self._sparse, self._facts["measurements"] or self.U.shape[0], rows)
-
     def like_input(self, part: Any) -> Any:
         """A whole part, such as `low_rank()`, as the kind of object that X was, with its labels.
 
         Those of a loaded result come as an xarray.DataArray.
         """
-        return self._form.dressed(part)
+        return self._contents.form.dressed(part)
 
     def summary(self) -> dict[str, Any]:
         """The scalar fields, as `--json` prints them."""
         derived = {name: getattr(self, name) for name in ("converged", "rank", "iterations", "message")}
-        return {**{k: v for k, v in self._facts.items() if k != "history"}, **derived}
+        return {**{k: v for k, v in self._contents.facts.items() if k != "history"}, **derived}
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a Zarr store that `load` opens without X. Under MPI every rank must call this."""
-        count, measurements = int(self.U.shape[0]), self._facts["measurements"]
-        U = store.ByRows((self.shape[0], self.rank), float, self.U.__getitem__, count)
+        count, measurements = int(self.U.shape[0]), self._contents.facts["measurements"]
+        U = saving.ByRows((self.shape[0], self.rank), float, self.U.__getitem__, count)
         arrays: dict[str, Any] = {"U": U, "s": self.s, "Vt": self.Vt}
-        if self._facts.get("scattered"):
-            arrays |= store.scattered("S", self._sparse(slice(0, count)), self._comm, self._client)
+        if self._contents.facts.get("scattered"):
+            arrays |= saving.scattered(
+                "S", self._contents.sparse(slice(0, count)), self._contents.comm, self._contents.client
+            )
         else:
             shape = (measurements,) if measurements else self.shape
-            arrays["S"] = store.ByRows(shape, float, partial(self._matrix, "sparse"), measurements or count, True)
-        store.save(path, force, RESULT, {"result": self._facts}, arrays, self._form, self._comm, self._client)
+            arrays["S"] = saving.ByRows(shape, float, partial(matrix_of, self, "sparse"), measurements or count, True)
+        saving.save(
+            path,
+            force,
+            RESULT,
+            {"result": self._contents.facts},
+            arrays,
+            self._contents.form,
+            self._contents.comm,
+            self._contents.client,
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickling.reduced(self, {"U": self.U, "s": self.s, "Vt": self.Vt, **self._contents._asdict()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Result.__init__(self, **pickling.current(state, "Result"))
 
     def __repr__(self) -> str:
         return f"<Result {self.shape[0]}×{self.shape[1]}, rank {self.rank}, {self.message}>"
 
 
+def contents_of_result(result: Result) -> ResultContents:
+    """For the package's own commands and applications."""
+    return result._contents  # noqa: SLF001
+
+
+def matrix_of(result: Result, part: str, rows: Any) -> Any:
+    """L or S as a bare matrix."""
+    if part == "low_rank":
+        return result.U[rows] @ (result.s[:, None] * result.Vt)
+    contents = contents_of_result(result)
+    return picked(contents.sparse, contents.facts["measurements"] or result.U.shape[0], rows)
+
+
 def warn_of_result(result: Result, stacklevel: int) -> Result:
     if result.status not in ("converged", "stopped"):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
-    facts = result._facts
+    facts = contents_of_result(result).facts
     if not result.rank and facts["objective"]:
         warnings.warn(
             "L = 0 at this λ; lower lam_l, or use `fit`, which needs no λ", DataWarning, stacklevel=stacklevel

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.places import place_of
 from ..formats.output import folder_identity, is_being_replaced
-from ..formats.stores import fits, monitors
+from ..formats.stores import monitors
 from ..formats.stores.attributes import APPLIED, FIT, MODEL, interpreting
 from ..formats.stores.shards import Chunked, OwnRows, Whole
 from ..formats.stores.store import Store
@@ -22,8 +22,12 @@ from ..runtimes.job import whole
 from ..runtimes.layout import share
 from ..runtimes.local import communicator
 from ..runtimes.samples import Local
-from .applied import Applied, Lens
-from .fitted import Fit, ModelOnly
+from .answers import fit_store
+from .answers.applied import Applied, AppliedContents
+from .answers.base import contents_of
+from .answers.fit import Fit
+from .answers.fit_contents import FitContents
+from .answers.model import Model
 from .result import Result
 
 ATTEMPTS, PAUSE = 10, 0.05  # to read a store that is being replaced, and the seconds between two
@@ -32,12 +36,12 @@ ATTEMPTS, PAUSE = 10, 0.05  # to read a store that is being replaced, and the se
 def _applied(store: Store) -> Applied:
     facts = dict(store.attributes["applied"])
     form, (first, last) = read_form(store, tuple(facts.pop("shape"))), facts.pop("states")
-    lens = Lens(monitors.load(store), store.whole("take"), store.whole("gain"))
-    applied = Applied(lens, Local(Rows([Block(0, View(store.lazy("X")))])), form, first, stored=True)
-    applied._facts, applied._scored = facts, (store.whole("abnormality"), last)
-    return applied
+    samples, scored = Local(Rows([Block(0, View(store.lazy("X")))])), (store.whole("abnormality"), last)
+    alignment = monitors.load(store), store.whole("take"), store.whole("gain")
+    return Applied(AppliedContents(*alignment, samples, form, first, True, facts, scored))
 
 
+Loaded = Result | Fit | Model | Applied
 Sharding = Callable[[Store, tuple[int, int]], Whole]  # how to read a store whose matrix has this shape
 
 
@@ -45,9 +49,9 @@ def _sliced(S: Any, span: slice) -> Any:
     return np.asarray(S[span]) if isinstance(S, View) else S[span]
 
 
-def _answer(store: Store, sharding: Sharding | None, comm: Any) -> Result | Fit | Applied:
+def _answer(store: Store, sharding: Sharding | None, comm: Any) -> Loaded:
     if store.kind == MODEL:
-        return ModelOnly(monitors.load(store))
+        return Model(monitors.load(store))
     if store.kind == APPLIED:
         if sharding:
             raise ValueError(f"{store.path} holds new samples, which only load whole; leave out chunks and comm")
@@ -56,7 +60,8 @@ def _answer(store: Store, sharding: Sharding | None, comm: Any) -> Result | Fit 
     shape = tuple(facts["shape"])
     form, reader = read_form(store, shape), sharding(store, shape) if sharding else Whole(store)
     if store.kind == FIT:
-        return Fit(*fits.load(reader), form, comm)
+        fitted, X, learnt = fit_store.load(reader)
+        return Fit(FitContents(fitted, X, form, comm, learnt=learnt))
     s, Vt = map(store.whole, ("s", "Vt"))
     if facts["measurements"]:  # S is a vector
         if sharding:
@@ -67,9 +72,7 @@ def _answer(store: Store, sharding: Sharding | None, comm: Any) -> Result | Fit 
     return Result(reader.factor("U"), s, Vt, facts, partial(_sliced, S), form, comm)
 
 
-def load_with_store(
-    path: Any, sharding: Sharding | None = None, comm: Any = None
-) -> tuple[Result | Fit | Applied, Store]:
+def load_with_store(path: Any, sharding: Sharding | None = None, comm: Any = None) -> tuple[Loaded, Store]:
     """If another process replaces the store meanwhile, the new one is read, so that no answer is a mix of two."""
     place = place_of(path)
     for attempt in reversed(range(ATTEMPTS)):
@@ -98,7 +101,7 @@ def _chunked(chunks: Any, store: Store, shape: tuple[int, int]) -> Chunked:
     return Chunked(store, normalize_chunks((heights, -1), shape, dtype=float)[0])
 
 
-def _own_rows(path: Any, comm: Any) -> Result | Fit | Applied:
+def _own_rows(path: Any, comm: Any) -> Loaded:
     with communicator(comm) as ranks:
 
         def sharding(store: Store, shape: tuple[int, int]) -> OwnRows:
@@ -107,13 +110,15 @@ def _own_rows(path: Any, comm: Any) -> Result | Fit | Applied:
         answer, store = ranks.together(lambda: load_with_store(path, sharding, comm))
         if len(set(ranks.gather(store.attributes["id"]))) > 1:
             raise ValueError(f"the ranks have found different answers at {store.path}")
-        if isinstance(answer, Fit) and not isinstance(answer, ModelOnly):
-            fitted = answer._fitted
-            answer._fitted = fitted._replace(of_rows=summarised(fitted.U, fitted.parameters, ranks.allreduce))
+        if isinstance(answer, Fit) and not isinstance(answer, Model):
+            fitted = contents_of(answer).fitted
+            contents_of(answer).fitted = fitted._replace(
+                of_rows=summarised(fitted.U, fitted.parameters, ranks.allreduce)
+            )
     return answer
 
 
-def load(path: str | os.PathLike[str], *, chunks: Any = None, comm: Any = None) -> Result | Fit | Applied:
+def load(path: str | os.PathLike[str], *, chunks: Any = None, comm: Any = None) -> Loaded:
     """Open whatever `save` wrote. It needs no X. The factors are read now, and the rest when it is asked for.
 
     chunks: the rows in a block, or "auto". U and the parts of a fit or a result are then lazy Dask arrays.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.kinds import warped
 from ..formats.tables.cells import bare, censoring, is_missing, number
-from ..monitor.parts import Parts
-from ..monitor.schema import Watch
-from ..monitor.scores import remembered
+from ..legacy.monitors import parts_of
+from ..predictive.alarms import remembered
+from ..predictive.entries import LEVEL
+from ..predictive.monitor import Monitor
 from ..runtimes.job import share_of
 from .matching import listed, matched, warn_of_missing
 
@@ -55,17 +55,17 @@ def _plain(value: Any) -> Any:
 class _Reader:
     """Takes each item to a sample, and to what it has beside that."""
 
-    def __init__(self, watch: Watch, missing: Iterable[str], separator: str | None, decimal: str | None) -> None:
-        self.named, count = watch.schema.names is not None, watch.monitor.features
-        self.names = watch.schema.names or list(map(str, range(count)))
+    def __init__(self, monitor: Monitor, missing: Iterable[str], separator: str | None, decimal: str | None) -> None:
+        self.named, count = monitor.schema.names is not None, monitor.model.features
+        self.names = monitor.schema.names or list(map(str, range(count)))
         self.places = {name: j for j, name in enumerate(self.names)}
-        self.words = {*map(str.strip, missing), *(watch.schema.words or ())}
+        self.words = {*map(str.strip, missing), *(monitor.schema.words or ())}
         self.separator, self.decimal = separator, decimal
         self.codes = [code for word in self.words if (code := number(word, ".")) is not None]
         self.header: list[str] | None = None
         self.warned = self.started = False
-        self.schema = watch.schema
-        self.dims = [axis[0] for axis in watch.schema.grids[0].axes] if watch.schema.grids else []
+        self.schema = monitor.schema
+        self.dims = [axis[0] for axis in monitor.schema.grids[0].axes] if monitor.schema.grids else []
 
     def _is_header(self, cells: list[str], first: bool) -> bool:
         """A later line may be one too, where files were joined. There, one name may be a message or a label, and names
@@ -150,22 +150,22 @@ class _Reader:
 
 
 def stream(
-    watch: Watch,
+    monitor: Monitor,
     items: Iterable[Any],
     false_alarms: float,
     missing: Iterable[str] = (),
     separator: str | None = None,
     decimal: str | None = None,
 ) -> Iterator[dict[str, Any]]:
-    limit = watch.monitor.limit(share_of("false_alarms", false_alarms))
-    if len(watch.schema.grids or ()) > 1:
+    limit = monitor.limit(share_of("false_alarms", false_alarms))
+    if len(monitor.schema.grids or ()) > 1:
         raise ValueError("a stream cannot hold several variables; give each new Dataset to `apply`, with after=")
     items = (row for _, row in items.iterrows()) if hasattr(items, "iterrows") else items
-    return _answers(watch, items, limit, _Reader(watch, missing, separator, decimal))
+    return _answers(monitor, items, limit, _Reader(monitor, missing, separator, decimal))
 
 
-def _answers(watch: Watch, items: Iterable[Any], limit: float, read: _Reader) -> Iterator[dict[str, Any]]:
-    monitor, kinds, state = watch.monitor, watch.schema.kinds, watch.monitor.usual.typical
+def _answers(monitor: Monitor, items: Iterable[Any], limit: float, read: _Reader) -> Iterator[dict[str, Any]]:
+    state = monitor.usual.typical
     for line, item in enumerate(items, 1):
         try:
             found = read(item)
@@ -174,18 +174,19 @@ def _answers(watch: Watch, items: Iterable[Any], limit: float, read: _Reader) ->
             continue
         if found is None:
             continue
-        x, labels = found[0][None] / (watch.schema.grids[0].scale if watch.schema.grids else 1), found[1]
-        scores, state = remembered(monitor.scores(warped(x, kinds) if kinds else x), monitor.memory, state)
+        x, labels = found[0][None] / (monitor.schema.grids[0].scale if monitor.schema.grids else 1), found[1]
+        scores, state = remembered(monitor.scores(x), monitor.memory, state)
         abnormality = math.exp(scores[0])
         answer: dict[str, Any] = {"line": line, "abnormality": abnormality, "alarm": abnormality > limit}
-        gaps = np.flatnonzero(np.isnan(x[0])).tolist() if not watch.schema.grids else []
-        if answer["alarm"] or gaps:
-            parts = Parts(monitor, kinds, x)
+        parts = parts_of(monitor, x, LEVEL)
+        gaps = np.flatnonzero(parts.gaps[0]).tolist() if not monitor.schema.grids else []
         if answer["alarm"]:
             blame = parts.blame[0]
             worst = [j for j in np.argsort(-blame)[:BLAMED].tolist() if blame[j] >= min(LEAST_BLAME, blame.max())]
             answer["blame"] = {read.names[j]: round(float(blame[j]), 3) for j in worst}
             answer["expected"] = {read.names[j]: _plain(float(parts.expected[0, j])) for j in worst}
         if gaps:
-            answer["filled"] = {read.names[j]: _plain(float(parts.expected[0, j])) for j in gaps}
+            answer["filled"] = {
+                read.names[j]: _plain(float(value)) for j, value in zip(gaps, parts.filled[0, gaps], strict=True)
+            }
         yield {**answer, "labels": labels} if labels else answer

@@ -5,11 +5,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..api.answers.base import contents_of
+from ..api.answers.fit import Fit
+from ..api.answers.fit_contents import FitContents
+from ..api.answers.fit_store import Entries
 from ..api.convex import decompose
 from ..api.fit import OPTIONS, run_fit
-from ..api.fit_access import gathered, spread_arrays
-from ..api.fitted import Fit
-from ..api.result import Result
+from ..api.result import Result, contents_of_result
+from ..data.forms import Form
 from ..data.input import admit
 from ..kernels.rows import Block, Rows
 from ..model.comm import Communicator
@@ -41,7 +44,7 @@ def _fit(X: Any, comm: Any = None, client: Any = None, progress: bool = False, *
 def _row_arrays(answer: Any) -> list[Any]:
     """What is spread over the ranks or the workers."""
     if isinstance(answer, Fit):
-        return spread_arrays(answer)
+        return [answer.U, contents_of(answer).fitted.parameters]
     return [answer.U] if answer.penalty == "L1()" else [answer.U, answer.sparse()]
 
 
@@ -49,9 +52,10 @@ def _whole(X: np.ndarray, answer: Any, U: np.ndarray, other: Any = None) -> Any:
     if answer.status == "interrupted":
         raise KeyboardInterrupt
     if isinstance(answer, Fit):
-        return gathered(answer, X, U, other)
+        fitted = contents_of(answer).fitted._replace(U=U, parameters=other)
+        return Fit(FitContents(fitted, Entries(Rows([Block(0, X)])), Form(X.shape)))
     lazy = Part(Formula(Shrinkage(answer.s[:, None] * answer.Vt, answer.lam_s), "sparse"), Rows([Block(0, X)]), (U,))
-    return Result(U, answer.s, answer.Vt, answer._facts, lazy if other is None else Stored(other))
+    return Result(U, answer.s, answer.Vt, contents_of_result(answer).facts, lazy if other is None else Stored(other))
 
 
 _METHODS: dict[str, Callable[..., Any]] = {"fit": _fit, "decompose": decompose}

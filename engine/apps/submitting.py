@@ -6,13 +6,15 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
+from ..api.answers.fit import Fit
 from ..api.convex import describe_pcp, solve_on_cluster
-from ..api.fit import OPTIONS, fit_on_cluster, known
-from ..api.fitted import Fit
+from ..api.fit import OPTIONS, fit_on_cluster, known, with_model
 from ..api.handle import Attached, Handle
+from ..api.kinds import given_of
 from ..data.input import Held, admit
 from ..data.places import Place, place_of
 from ..formats.remote_output import check_target
+from ..predictive.kinds import Given
 from ..runtimes.dask.chunks import as_dask
 from ..runtimes.dask.client import current_client, standing_client
 from ..runtimes.dask.coordinator import Coordinator
@@ -35,15 +37,19 @@ def _described(method: str, options: dict[str, Any]) -> Job:
     return job
 
 
-def _task(method: str, held: Held, job: Job, warm_start: Any) -> Callable[[Coordinator], Any]:
-    return partial(fit_on_cluster, held, job) if method == "fit" else partial(solve_on_cluster, held, job, warm_start)
+def _fit(held: Held, job: Job, given: Given | None, coordinator: Coordinator) -> Fit:
+    return with_model(fit_on_cluster(held, job, coordinator), given)
+
+
+def _task(method: str, held: Held, job: Job, warm_start: Any, given: Given | None) -> Callable[[Coordinator], Any]:
+    return partial(_fit, held, job, given) if method == "fit" else partial(solve_on_cluster, held, job, warm_start)
 
 
 def _solve_and_save(
-    method: str, held: Held, job: Job, warm_start: Any, output: Place, force: bool, client: Any
+    method: str, held: Held, job: Job, warm_start: Any, given: Given | None, output: Place, force: bool, client: Any
 ) -> dict[str, Any]:
     """All of a detached job, as its leader runs it."""
-    answer = _task(method, held, job, warm_start)(Coordinator(client, lambda _: None, job, method))
+    answer = _task(method, held, job, warm_start, given)(Coordinator(client, lambda _: None, job, method))
     if isinstance(answer, Fit):
         from ..report.saving import events_of, save_with_report
 
@@ -84,7 +90,9 @@ def submit(
     force: replace an earlier output.
     """
     one_of("method", method, METHODS)
-    sigma = options.pop("sigma", None) if method == "fit" else None
+    sigma, kinds, bounds = (
+        options.pop(name, None) if method == "fit" else None for name in ("sigma", "kinds", "bounds")
+    )
     options |= {name: value for name, value in (("lam_l", lam_l), ("lam_s", lam_s)) if value is not None}
     job = _described(method, options)
     if method == "fit" and warm_start is not None:
@@ -92,14 +100,15 @@ def submit(
     if output is not None and callback is not None:
         raise TypeError("a detached job takes no callback, as it outlives this process; read its handle's `progress`")
     held, job = known(admit(X, mask, axis, job.unstored, client=client), job, sigma)
+    given = given_of(kinds, bounds, held, job)
     if output is None:
         coordinator = Coordinator(current_client(client), lambda _: None, job, method)
-        return Attached(_task(method, held, job, warm_start), coordinator, callback, progress)
+        return Attached(_task(method, held, job, warm_start, given), coordinator, callback, progress)
 
     client, place = standing_client(client), place_of(output).resolve()
     check_target(place, force, [place_of(origin.path) for origin in held.form.origins])
     mask = None if held.mask is None else as_dask(held.mask, client, "mask")
     held, warm_start = Held(as_dask(held.matrix, client), held.form, mask), _factors_alone(warm_start)
-    work = partial(_solve_and_save, method, held, job, warm_start, place, force)
+    work = partial(_solve_and_save, method, held, job, warm_start, given, place, force)
     needs = [held.matrix, held.mask, getattr(held.form, "frame", None), getattr(warm_start, "U", warm_start)]
     return Handle(client, detach(client, work, method, str(place), needs), progress)

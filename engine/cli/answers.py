@@ -2,15 +2,14 @@
 
 from argparse import Namespace
 
-from ..api.applied import Applied
-from ..api.fitted import Fit
+from ..api.answers.fit import Fit
 from ..api.result import Result
-from ..api.stored import load
+from ..api.stored import Loaded, load
 from .context import report
 from .inputs import read_line
 
 
-def describe(answer: Result | Fit | Applied) -> list[str]:
+def describe(answer: Loaded) -> list[str]:
     facts = answer.summary()
     lines = {"read": read_line(facts["read"])} if "read" in facts else {}
     lines |= {"matrix": f"{answer.shape[0]} × {answer.shape[1]}", "rank": str(answer.rank)}

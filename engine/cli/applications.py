@@ -84,7 +84,7 @@ def table(args: Namespace) -> None:
     from ..formats.tables.table import read_table
 
     period = None if args.period is None else whole("--period", args.period, 2)
-    wishes = Wishes(period, low_gaps=args.gaps == "low")
+    wishes = Wishes(period, low_gaps=args.gaps == "low", kinds=args.kinds, bounds=args.bounds)
     if args.replace is not None:
         if positive("--replace", args.replace) > 1:
             raise ValueError(f"--replace is {args.replace:g}; it is a probability, such as 0.99")

@@ -1,6 +1,9 @@
 """Every flag of `spcp`."""
 
+import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -146,6 +149,31 @@ def _order_flag(command: ArgumentParser) -> None:
     command.add_argument("--no-order", dest="order", action="store_false", default=None, help=summary)
 
 
+def _by_column(text: str, value: Callable[[str], Any]) -> Any:
+    """One value for all columns, or a dict from pairs such as a=1,b=2. A name may hold commas."""
+    if "=" not in text:
+        return value(text.strip())
+    pairs = re.findall(r"(.+?)=([^=,]*)(?:,|$)", text)
+    if ",".join(map("=".join, pairs)) != text:
+        raise ArgumentTypeError(f"{text!r} is not a list of COLUMN=VALUE")
+    return {name.strip(): value(own.strip()) for name, own in pairs}
+
+
+def _range(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a range such as 0:100 or 0:") from None
+    return low, high
+
+
+def _kind_flags(command: ArgumentParser) -> None:
+    kinds = "real, positive, skewed, count, yes/no, mostly zero or censored (default: detected)"
+    command.add_argument("--kinds", type=partial(_by_column, value=str), metavar="COLUMN=KIND,...", help=kinds)
+    bounds = "that no prediction leaves; either end may be empty"
+    command.add_argument("--bounds", type=partial(_by_column, value=_range), metavar="COLUMN=LOW:HIGH,...", help=bounds)
+
+
 def _matrix_flags(command: ArgumentParser) -> None:
     _file_flags(command)
     _axis_flag(command)
@@ -165,6 +193,7 @@ def _fit(commands: Any) -> None:
     command.add_argument("--seed", type=int)
     _limit_flags(command)
     _order_flag(command)
+    _kind_flags(command)
     command.add_argument("--no-data", dest="data", action="store_false", help="save the model alone, for spcp apply")
     command.add_argument("--no-events", dest="events", action="store_false", help="skip the search for events")
     _runtime_flags(command, detaches=True)
@@ -279,6 +308,7 @@ def _applications(commands: Any) -> None:
     )
     _file_flags(table)
     _order_flag(table)
+    _kind_flags(table)
     table.add_argument("--replace", type=float, metavar="P", help="the probability from which `cleaned` replaces (0.6)")
     table.add_argument(
         "--review", type=_local, metavar="FILE", help="`outliers`, with keep, replace or values in `review`"

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..api import convex
 from ..api import fit as fitting
+from ..api.answers.base import contents_of
+from ..api.result import contents_of_result
 from ..api.stored import load
 from ..apps.sensors import sensor_logs
 from ..data.input import Held
@@ -23,8 +25,8 @@ from .inputs import companion, placed, read_input, what_was_read
 from .resuming import command_hash, is_own_unfinished
 
 
-def _note_input(answer: Any, held: Held) -> None:
-    answer._facts["read"] = what_was_read(held, answer._facts["observed"])
+def _note_input(facts: dict[str, Any], held: Held) -> None:
+    facts["read"] = what_was_read(held, facts["observed"])
 
 
 def _hand_over(args: Namespace) -> int:
@@ -41,8 +43,8 @@ def fit(args: Namespace) -> int:
     with runtime(args) as where:
         held = read_input(args, where["client"])
         given["sigma"] = args.sigma and placed(args, where["client"], companion(args.sigma, held))
-        answer = fitting.fit(held, progress=not args.quiet, **given, **where)
-        _note_input(answer, held)
+        answer = fitting.fit(held, kinds=args.kinds, bounds=args.bounds, progress=not args.quiet, **given, **where)
+        _note_input(contents_of(answer).facts, held)
         events = events_of(answer) if args.events and args.data else None
         order = None if events is None else answer.order()
         if args.data:
@@ -90,8 +92,8 @@ def decompose(args: Namespace) -> int:
                 raise ValueError(f"{args.warm_start} holds no factors to start from")
             given["warm_start"] = load(args.warm_start, comm=args.comm, chunks=where["client"] and "auto")
         result = convex.decompose(held, progress=not args.quiet, **given, **where)
-        _note_input(result, held)
-        result._facts["command_hash"] = args.command_hash
+        _note_input(contents_of_result(result).facts, held)
+        contents_of_result(result).facts["command_hash"] = args.command_hash
         result.save(args.output, force=args.force)
     report(args, result.summary(), [*describe(result), f"  saved to     {args.output}"])
     return 130 if result.status == "interrupted" else 0
@@ -108,7 +110,8 @@ def _monitoring_demo(folder: Path) -> str:
     fitted.save(folder / "model", data=False)
     applied = fitted.apply(today)
     facts = applied.summary()
-    applied._save(folder / "today", False, partial(write_files, "today.csv", facts, applied._events))
+    contents = contents_of(applied)
+    contents.save(folder / "today", False, partial(write_files, "today.csv", facts, contents.events()))
     return facts["message"]
 
 

@@ -2,13 +2,16 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ..api.applied import IN_UNITS, Applied
-from ..api.fitted import PREDICTIONS, Fit
-from ..api.result import Result
+from ..api.answers.applied import Applied
+from ..api.answers.base import IN_UNITS, checked_gap, contents_of
+from ..api.answers.fit import Fit
+from ..api.answers.fit_contents import PREDICTIONS
+from ..api.answers.model import Model
+from ..api.result import Result, contents_of_result, matrix_of
 from ..api.stored import load
 from ..data.arrays import as_block
 from ..data.forms import Form
@@ -21,6 +24,7 @@ from ..formats.writers.export import Exported
 from ..kernels.rows import Rows
 from ..refit.linear import PARTS
 from ..runtimes.decoding import decoded_once
+from ..runtimes.job import share_of
 from ..runtimes.layout import host_values
 from .answers import describe
 from .context import places_in, report
@@ -42,25 +46,26 @@ def _unchanged(form: Form, role: str, advice: str = "") -> Input | None:
 
 def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
     """A result stores no X, so its file is read again as it was then."""
-    form, scattered, advice = result._form, bool(result._facts.get("scattered")), "; name its file with --data"
+    form, facts, *_ = contents_of_result(result)
+    scattered, advice = bool(facts.get("scattered")), "; name its file with --data"
     path = args.data or (form.reading and _unchanged(form, "X", advice))
     if not path:
         raise ValueError(f"{args.input} holds no copy of X and does not say where it is{advice}")
     reading = {"axis": form.axis, **(form.reading or {}), "unstored": "missing" if scattered else "zero"}
     reading.pop("joined", None)
     held, mask_file = open_input(path, **reading), _unchanged(form, "mask")
-    if tuple(held.matrix.shape) != result.shape or result._facts["measurements"]:
+    if tuple(held.matrix.shape) != result.shape or facts["measurements"]:
         raise ValueError(f"{path} is not the X of {args.input}: it is {held.matrix.shape}, and L is {result.shape}")
     mask = observed(companion(mask_file, held)().matrix) if mask_file else None
     rows, threshold = (
         Rows([as_block(decoded_once(held.matrix), mask, keep_sparse=scattered)]),
-        result._facts.get("threshold"),
+        facts.get("threshold"),
     )
 
     def read(span: slice) -> np.ndarray:
-        x, low = host_values(rows, span), result._matrix("low_rank", span)
+        x, low = host_values(rows, span), matrix_of(result, "low_rank", span)
         if threshold and result.penalty == "L1()" and not scattered:  # S is the residual beyond that threshold
-            excess = np.abs(x - low - result._matrix("sparse", span)) - threshold
+            excess = np.abs(x - low - matrix_of(result, "sparse", span)) - threshold
             if (excess > SAME_DATA * (threshold + np.abs(low))).any():
                 raise ValueError(f"{path} is not the X of {args.input}: their values differ")
         return x - low
@@ -69,7 +74,8 @@ def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
 
 
 def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
-    name, form = args.part.replace("-", "_"), answer._form
+    contents: Any = contents_of_result(answer) if isinstance(answer, Result) else contents_of(cast(Fit, answer))
+    name, form = args.part.replace("-", "_"), contents.form
     parts = (
         OF_A_RESULT if isinstance(answer, Result) else (*PARTS, *PREDICTIONS, *["blame"] * isinstance(answer, Applied))
     )
@@ -83,16 +89,16 @@ def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
 
     def read(rows: slice) -> Any:
         if not isinstance(answer, Result) and name == "filled":
-            return answer._filled(args.outliers, args.max_gap, rows)
+            return contents.filled(args.outliers, checked_gap(args.max_gap), rows)
         if not isinstance(answer, Result) and args.level is not None:
-            return answer._interval(args.level, rows)[..., int(name == "above")]
-        values = answer._matrix(name, rows) if isinstance(answer, Result) else answer.matrix(name, rows)
+            return contents.interval(share_of("level", args.level), rows)[..., int(name == "above")]
+        values = matrix_of(answer, name, rows) if isinstance(answer, Result) else answer.matrix(name, rows)
         return values[:, None] if values.ndim == 1 else values
 
-    if name == "sparse" and (count := answer._facts.get("measurements")):
+    if name == "sparse" and (count := contents.facts.get("measurements")):
         form = Form((count, 1))
     reader = _residual(args, answer) if name == "residual" and isinstance(answer, Result) else read
-    kind = answer._facts.get("read", {}).get("type", "float64")
+    kind = contents.facts.get("read", {}).get("type", "float64")
     single = np.can_cast(kind, np.complex64)
     part = Exported(name, reader, form, name in IN_UNITS, single)
     if args.variable is None or args.variable == form.name:
@@ -104,10 +110,13 @@ def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
 
 def export(args: Namespace) -> None:
     answer = load(args.input)
+    if isinstance(answer, Model):
+        raise ValueError(f"{args.input} holds the model alone, and no samples; export from the output of `spcp apply`")
+    form = contents_of_result(answer).form if isinstance(answer, Result) else contents_of(cast(Fit, answer)).form
     sources = [
         args.input,
         *(places_in(args.data) if args.data else ()),
-        *check_origins(args.output, answer._form.origins),
+        *check_origins(args.output, form.origins),
     ]
     part = _part(args, answer)
     kind = write_part(args.output, args.force, sources, part)

@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ..api.handle import attach, described
+from ..api.handle import attach, described, outcome_of
 from ..data.places import Files, Url
 from ..runtimes.dask import board
 from ..runtimes.dask.detached import detach
@@ -59,7 +59,7 @@ def wait(args: Namespace) -> None:
     with standing_cluster(args) as client:
         handle = attach(args.id, client, progress=not args.quiet)
         try:
-            outcome = handle._outcome()
+            outcome = outcome_of(handle)
         except CancelledError as error:
             raise RuntimeError(str(error)) from None
         job = handle.summary()

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..api import watching
-from ..api.applied import Applied
-from ..api.fitted import Fit, ModelOnly
+from ..api.answers import monitoring
+from ..api.answers.base import contents_of
+from ..api.answers.model import Model, Predictor, monitor_of
 from ..api.ordering import events_frame
 from ..api.stored import load, load_with_store
 from ..api.streaming import stream
@@ -31,7 +31,7 @@ from ..formats.tables.output import write_frame
 from ..formats.tables.table import read_table
 from ..formats.writers import writer
 from ..formats.writers.export import Exported
-from ..monitor.schema import Watch
+from ..predictive.monitor import Monitor
 from ..runtimes.job import describe as job_of
 from ..runtimes.job import share_of
 from .answers import describe
@@ -42,18 +42,18 @@ ALARM = 1  # the exit status with --fail-on-alarm
 TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts that a table up to this size gets as CSV
 
 
-def _model(args: Namespace) -> tuple[Watch, Store]:
+def _model(args: Namespace) -> tuple[Monitor, Store]:
     """FIT and its store."""
     inner = args.fit / "model"  # in the output of `spcp table`
     found, store = load_with_store(inner if (inner / "zarr.json").exists() or is_being_replaced(inner) else args.fit)
-    if not isinstance(found, Fit):
+    if not isinstance(found, Predictor):
         raise ValueError(f"{args.fit} is not a fit; give the output of `spcp fit`, `spcp table` or `spcp update`")
-    return found._watch, store
+    return monitor_of(found), store
 
 
-def _for_this_input(watch: Watch, args: Namespace) -> Watch:
+def _for_this_input(monitor: Monitor, args: Namespace) -> Monitor:
     """It knows the history's codes for a gap, unless --missing '' says that this input has none."""
-    return watch._replace(schema=watch.schema._replace(codes=None, words=None)) if args.missing == "" else watch
+    return replace(monitor, schema=monitor.schema._replace(codes=None, words=None)) if args.missing == "" else monitor
 
 
 def _warn_of_unused_flags(args: Namespace, streaming: bool) -> None:
@@ -63,9 +63,9 @@ def _warn_of_unused_flags(args: Namespace, streaming: bool) -> None:
         warnings.warn("a stream is answered by this process alone, and uses no Dask cluster", stacklevel=1)
 
 
-def _new(args: Namespace, watch: Watch, client: Any) -> Held:
+def _new(args: Namespace, monitor: Monitor, client: Any) -> Held:
     """Whole on every rank, or read by the workers."""
-    path, schema = args.input.resolve(), watch.schema
+    path, schema = args.input.resolve(), monitor.schema
     if schema.names and (file := together(args, lambda: table_file(path))):
         table = together(args, lambda: read_table(file, args.variable, **table_options(args)))
         if is_first(args):
@@ -89,9 +89,9 @@ def _stream(args: Namespace) -> int:
     lines = (line.decode(args.encoding or "utf-8", "replace") for line in sys.stdin.buffer)
     missing, alarmed = filter(None, (args.missing or "").split(",")), False
     kinds = set()
-    watch = _for_this_input(_model(args)[0], args)
+    monitor = _for_this_input(_model(args)[0], args)
     try:
-        for answer in stream(watch, lines, args.false_alarms, missing, separator, args.decimal):
+        for answer in stream(monitor, lines, args.false_alarms, missing, separator, args.decimal):
             kinds.add("error" in answer)
             alarmed |= answer.get("alarm", False)
             print(json.dumps(answer), flush=True)
@@ -107,14 +107,15 @@ def write_files(name: str, facts: dict[str, Any], events: np.ndarray, store: Any
 
     from ..report.applied import applied_page
 
-    saved: Any = load(store)
-    sides, abnormality = saved._sides, saved._scored[0]
+    applied: Any = load(store)
+    saved = contents_of(applied)
+    sides, abnormality = saved.sides, saved.scored[0]
     labels = np.arange(len(abnormality)) if sides.labels[sides.time] is None else sides.labels[sides.time]
     alarms = {"sample": labels, "abnormality": abnormality, "alarm": abnormality > facts["limit"]}
     write_frame(folder / "alarms.csv", pandas.DataFrame(alarms))
-    write_frame(folder / "events.csv", events_frame(events, sides, saved._form))
+    write_frame(folder / "events.csv", events_frame(events, sides, saved.form))
     for part in TABLES if not sides.cube and saved.shape[0] * saved.shape[1] <= TABLE_ENTRIES else ():
-        exported = Exported(part, partial(saved.matrix, part), saved._form, part != "blame")
+        exported = Exported(part, partial(saved.matrix, part), saved.form, part != "blame")
         writer(folder / f"{part}.csv", exported)(folder / f"{part}.csv", exported)
     (folder / "report.html").write_text(applied_page(name, saved, facts, events), encoding="utf-8")
 
@@ -128,13 +129,14 @@ def apply(args: Namespace) -> int:
     if not args.output:
         raise ValueError("name a folder for the answer with -o, or give - as NEW to read a stream")
     options(args)
-    watch = together(args, lambda: _for_this_input(_model(args)[0], args))
+    monitor = together(args, lambda: _for_this_input(_model(args)[0], args))
     with runtime(args) as where:
-        held = _new(args, watch, where["client"])
-        applied: Applied = watching.apply(watch, held, threads=args.threads, whole=True, **where)
-        applied._facts["read"] = what_was_read(held)
-        facts = {**applied.summary(args.false_alarms), "events": len(applied._events)}
-        applied._save(args.output, args.force, partial(write_files, args.input.name, facts, applied._events))
+        held = _new(args, monitor, where["client"])
+        applied = monitoring.apply(monitor, held, threads=args.threads, whole=True, **where)
+        contents = contents_of(applied)
+        contents.facts["read"] = what_was_read(held)
+        facts = {**applied.summary(args.false_alarms), "events": len(contents.events())}
+        contents.save(args.output, args.force, partial(write_files, args.input.name, facts, contents.events()))
     report(
         args,
         facts,
@@ -146,16 +148,16 @@ def apply(args: Namespace) -> int:
 def update(args: Namespace) -> None:
     if args.comm is not None:
         raise ValueError("an update runs in one process; start it without mpirun")
-    watch, store = _model(args)
+    monitor, store = _model(args)
     # At a URL the earlier output is removed first, so an update that failed there would lose the model.
     in_place = isinstance(store.path, Path) and store.kind != FIT and args.output.resolve() == store.path
     if not (in_place and args.force):  # else it is ours, and keeps the files that were added to it
         check_target(args.output, args.force, [*places_in(args.input), *[args.fit] * (not in_place)])
-    batch = _new(args, watch, None)
+    batch = _new(args, monitor, None)
     while True:
-        grown = watching.updated(_for_this_input(watch, args), batch, forget=args.forget)
-        schema = grown.schema._replace(codes=watch.schema.codes, words=watch.schema.words)
-        model = ModelOnly(grown._replace(schema=schema))
+        grown = monitoring.updated(_for_this_input(monitor, args), batch, forget=args.forget)
+        schema = grown.schema._replace(codes=monitor.schema.codes, words=monitor.schema.words)
+        model = Model(replace(grown, schema=schema))
         if not in_place:
             model.save(args.output, force=args.force)
             break
@@ -163,5 +165,5 @@ def update(args: Namespace) -> None:
             with staged(args.output, True, expected=store.is_at) as folder:
                 model.save(folder)
             break
-        watch, store = _model(args)  # another update came first, so this batch goes into its model
+        monitor, store = _model(args)  # another update came first, so this batch goes into its model
     report(args, model.summary(), [*describe(model), f"  saved to     {args.output}"])

@@ -1,1 +1,1 @@
-"""What earlier releases stored needs in order to give the answers that it gave. Nothing new uses it."""
+"""What earlier releases stored needs in order to give the answers that it gave."""

@@ -6,9 +6,30 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# For each module of the past, its classes and where each is now.
+FIELDS, RECORD = "legacy.pickles:Fields", "legacy.pickles:Record"
+# For each module of the past, its classes and where each is now. A new name follows a colon.
 ALIASES: dict[str, dict[str, str]] = {
     "estimator": {"RobustPCA": ""},
+    "api.applied": {"Applied": "", "Lens": FIELDS},
+    "api.fitted": {"Fit": "", "ModelOnly": ":Model"},
+    "data.kinds": dict.fromkeys(("Kind", "Warp"), RECORD),
+    "formats.stores.fits": {"Entries": "api.answers.fit_store"},
+    "monitor": {},
+    "monitor.components": {"Scorer": FIELDS},
+    "monitor.model": {"Monitor": RECORD, "Subspace": FIELDS},
+    "monitor.moments": {"Moments": FIELDS},
+    "monitor.normal": {"Factors": FIELDS, "Full": RECORD},
+    "monitor.schema": dict.fromkeys(("Grid", "Schema", "Watch"), FIELDS),
+    "monitor.scores": {"Usual": FIELDS},
+    "neighbours": {},
+    "neighbours.field": {"Field": FIELDS},
+    "neighbours.gaussian": {"Gaussian": RECORD},
+    "neighbours.lattice": {"Lattice": FIELDS},
+    "neighbours.learning": {"Model": FIELDS},
+    "neighbours.order": {"Order": FIELDS},
+    "neighbours.patch": {"Units": FIELDS},
+    "neighbours.survey": {"Orders": FIELDS},
+    "refit.new_rows": {"NewRows": "legacy.new_rows"},
     "refit.parts": {"Judge": "legacy.pickles"},
     "refit.scorer": {"Scorer": "legacy.scorer"},
 }
@@ -21,7 +42,8 @@ class _AliasLoader(Loader):
         def find(name: str) -> Any:
             if name not in homes:
                 raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-            return getattr(import_module(f"splitspcp.{homes[name]}".rstrip(".")), name)
+            home, _, renamed = homes[name].partition(":")
+            return getattr(import_module(f"splitspcp.{home}".rstrip(".")), renamed or name)
 
         vars(module)["__getattr__"] = find
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..kernels.protocols import Array, Tile, Weights
 from ..penalties import Penalty
+from ..penalties import base as hooks
 
 
 class PenaltyLoss:
@@ -26,14 +27,14 @@ class PenaltyLoss:
 
     def terms(self, R: Array, lam: float, reach: float) -> tuple[Array, Array, list[Any]]:
         """Z, the part of R beyond `reach`, and the sums of `residual`."""
-        Z = self.penalty._remainder(R, lam, 1.0)
+        Z = hooks.remainder(self.penalty, R, lam, 1.0)
         S = R - Z
         near, zz = self.xp.clip(S, lam - reach, reach - lam), (Z * Z).sum()
-        tamed = 0.5 * zz + (Z * near).sum() - self.penalty._conjugate(Z, S, lam)
+        tamed = 0.5 * zz + (Z * near).sum() - hooks.conjugate(self.penalty, Z, S, lam)
         return Z, near, [zz, tamed, (Z * (S - near)).sum()]
 
     def _y(self, tile: Tile, A: Array, lam: float, gain: float) -> Array:
-        return gain * self.penalty._remainder(self._difference(tile, A)[0], lam, 1 / gain)
+        return gain * hooks.remainder(self.penalty, self._difference(tile, A)[0], lam, 1 / gain)
 
     def residual(self, tile: Tile, L: Array, lam: float, reach: float) -> Array:
         L[...], _, sums = self.terms(self._difference(tile, L)[0], lam, reach)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..penalties import base as hooks
 from ..penalties.base import Penalty
 from ..penalties.norms import L1
 from .huber_scores import newton_scores
@@ -34,7 +35,7 @@ class Projection:
         out = np.empty_like(R)
         for value in np.unique(step):
             rows = step == value
-            out[rows] = self.penalty._remainder(R[rows], self.lam_s, float(value))
+            out[rows] = hooks.remainder(self.penalty, R[rows], self.lam_s, float(value))
         return out
 
     def scores(self, X: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ class Projection:
             going = motion > self.tol * min(self.spread, self.lam_s * 1e3) + 1e-13 * np.abs(L).max(axis=1)
             if step < 400:  # then ρ rests, as ADMM converges for any fixed one
                 R = np.where(missing, 0, X - L)
-                Z = self.penalty._remainder(R, self.lam_s, 1.0)
+                Z = hooks.remainder(self.penalty, R, self.lam_s, 1.0)
                 pull = (Z * np.clip(R, -3 * self.lam_s / rho, 3 * self.lam_s / rho)).sum(axis=1, keepdims=True)
                 wanted = 0.3 * ((Z * Z).sum(axis=1, keepdims=True) + 1e-300) / (pull + 1e-300)
                 rho = 2 ** np.round(np.log2(np.clip(wanted, rho / 4, np.minimum(4 * rho, 0.5))))
@@ -84,6 +85,6 @@ class Projection:
         """Each row's share of the objective."""
         c = self.scores(X)
         R = np.nan_to_num(np.asarray(X, float) - c @ self.Vt)
-        Z = self.penalty._remainder(R, self.lam_s, 1.0)
+        Z = hooks.remainder(self.penalty, R, self.lam_s, 1.0)
         outliers = [float(self.penalty.value(row[None], self.lam_s)) for row in R - Z]
         return 0.5 * (Z * Z).sum(axis=1) + 0.5 * self.lam_l * (c * c / self.s).sum(axis=1) + np.array(outliers)

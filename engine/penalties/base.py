@@ -99,3 +99,31 @@ class _Transposed(Penalty):
 
     def _conjugate(self, Z: Array, S: Array, lam: float) -> Any:
         return self.inner._conjugate(Z.T, S.T, lam)
+
+
+# The solvers reach a penalty's hooks through these. The hooks are private, so that no user's subclass clashes with one.
+
+
+def remainder(penalty: Penalty, R: Array, lam: float, step: Any) -> Array:
+    """R less its prox."""
+    return penalty._remainder(R, lam, step)
+
+
+def conjugate(penalty: Penalty, Z: Array, S: Array, lam: float) -> Any:
+    return penalty._conjugate(Z, S, lam)
+
+
+def weights(penalty: Penalty, m: int, n: int) -> tuple[float, float]:
+    return penalty._weights(m, n)
+
+
+def placed(penalty: Penalty, place: Place) -> Penalty:
+    return penalty._placed(place)
+
+
+def transposed(penalty: Penalty, ranks: int) -> Penalty | None:
+    return penalty._transposed(ranks)
+
+
+def label(penalty: Penalty) -> str:
+    return penalty._label()

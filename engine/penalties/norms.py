@@ -226,7 +226,7 @@ _NAMED = {
 }
 
 
-def _resolve(penalty: Any) -> Penalty:
+def resolve(penalty: Any) -> Penalty:
     if isinstance(penalty, Penalty):
         if penalty.scope not in ("entry", "row", "matrix"):
             raise ValueError(f"a penalty's scope must be 'entry', 'row' or 'matrix', not {penalty.scope!r}")

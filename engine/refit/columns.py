@@ -1,6 +1,7 @@
 """What a sample shows of each column before anything is fitted: its centre, its spread, its ties and its copies."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,32 +32,33 @@ def _counts_range(levels: np.ndarray, counts: np.ndarray) -> tuple[float, float]
     return run[0], run[-1]
 
 
-def _ordinary_range(values: np.ndarray) -> tuple[float, float]:
-    """Of a column with ties, given in order: its two values, its run of counts, or what lies above a floor."""
-    levels, counts = np.unique(values, return_counts=True)
-    if len(levels) < 2 or counts.max() < TIED * len(values):
-        return math.nan, math.nan
+def _ordinary_range(levels: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """Of a column with ties: its two values, its run of counts, or what lies above a floor."""
     if run := _counts_range(levels, counts):
         return run
-    tie = levels[counts.argmax()]
+    tie, values = levels[counts.argmax()], np.repeat(levels, counts)
     above = values[values > tie] - tie
     if len(above) < 2 * np.count_nonzero(values < tie) + 2:
         return math.nan, math.nan
     return tie, tie + INFLATED_REACH * float(np.median(above))
 
 
-def _tied(ordered: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Which of the sorted columns may have a run of TIED equal values. It would hold two neighbouring marks."""
+def ties(ordered: np.ndarray, count: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Each of the `sorted_columns` that varies but has the share TIED of one value, with its levels and their counts."""
+    # Such a run of equal values holds two neighbouring marks.
     places = np.linspace(0, 1, math.ceil(2 / TIED) + 1)[:, None] * np.maximum(count - 1, 0)
     marks = ordered[places.astype(int), np.arange(len(count))]
-    return (marks[1:] == marks[:-1]).any(axis=0) & (count > 3)
+    for j in np.flatnonzero((marks[1:] == marks[:-1]).any(axis=0) & (count > 3)).tolist():
+        levels, counts = np.unique(ordered[: count[j], j], return_counts=True)
+        if len(levels) > 1 and counts.max() >= TIED * count[j]:
+            yield j, levels, counts
 
 
 def _ordinary(ordered: np.ndarray, count: np.ndarray) -> np.ndarray | None:
     """Some columns have their rarer values by nature. `ordered` has each column sorted."""
     ranges = np.full((2, len(count)), np.nan)
-    for j in np.flatnonzero(_tied(ordered, count)):
-        ranges[:, j] = _ordinary_range(ordered[: count[j], j])
+    for j, levels, counts in ties(ordered, count):
+        ranges[:, j] = _ordinary_range(levels, counts)
     return ranges if np.isfinite(ranges).any() else None
 
 

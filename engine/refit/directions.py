@@ -50,15 +50,18 @@ def _orthonormal(A: np.ndarray) -> np.ndarray:
     return A @ (W * (squares > 1e-11 * squares[-1]) / np.sqrt(np.maximum(squares, TINY))).astype(A.dtype)
 
 
-def spectrum(Z: Any, width: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The leading directions of a dense or a sparse matrix; all of them if it is narrow."""
+def spectrum(Z: Any, width: int, rng: np.random.Generator, graded: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The leading singular values and directions of a dense or a sparse matrix; all of them if it is narrow.
+
+    If they are `graded` over many orders, the bases come from QR, since a Gram matrix would lose the weak ones."""
     if Z.shape[1] <= 4 * width:
         Q, gram = np.eye(Z.shape[1]), Z.conj().T @ Z
         gram = gram.toarray() if hasattr(gram, "toarray") else gram
     else:
         Q = rng.standard_normal((Z.shape[1], width)).astype(Z.dtype)
-        for _ in range(POWER_STEPS + 1):
-            Q = _orthonormal(((Z @ Q).conj().T @ Z).conj().T)
+        for _ in range(POWER_STEPS + 1 if width < Z.shape[0] or not graded else 1):
+            image = ((Z @ Q).conj().T @ Z).conj().T
+            Q = np.linalg.qr(image)[0] if graded else _orthonormal(image)
         B = Z @ Q
         gram = B.conj().T @ B
     squares, W = np.linalg.eigh(gram.astype(np.result_type(gram.dtype, float)))

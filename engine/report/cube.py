@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..api.fit_access import entries_of
-from ..api.fitted import Fit
+from ..api.answers.base import contents_of
+from ..api.answers.fit import Fit
 from ..api.ordering import grid_shapes
 from . import html
 
@@ -25,13 +25,16 @@ def _lines(fit: Fit, cells: tuple[int, ...]) -> list[slice]:
 
 def cube_pictures(fit: Fit, flagged: np.ndarray) -> str:
     """`flagged` counts the outliers of each time step. Those with the most are drawn."""
-    cells = tuple(size for size in grid_shapes(fit._form)[0] if size > 1)
+    cells = tuple(size for size in grid_shapes(contents_of(fit).form)[0] if size > 1)
     if len(cells) < 2:
         return ""
     worst = np.argsort(-flagged, kind="stable")[: min(STEPS, np.count_nonzero(flagged))]
     steps = np.unique(np.append(worst, np.linspace(0, len(flagged) - 1, STEPS - len(worst)).astype(int)))
     pieces = [
-        [part[:, steps] for part in (entries_of(fit, rows), fit.matrix("low_rank", rows), fit.matrix("sparse", rows))]
+        [
+            part[:, steps]
+            for part in (contents_of(fit).entries(rows), fit.matrix("low_rank", rows), fit.matrix("sparse", rows))
+        ]
         for rows in _lines(fit, cells)
     ]
     X, L, S = np.concatenate(pieces, axis=1).transpose(0, 2, 1).reshape(3, len(steps), -1, cells[-1])
@@ -45,7 +48,7 @@ def cube_pictures(fit: Fit, flagged: np.ndarray) -> str:
     level, departure = {"vmin": low, "vmax": high}, {"vmin": -largest, "vmax": largest, "cmap": "RdBu_r"}
     parts = ("X", X, level), ("L", L, level), ("outliers", np.where(np.isnan(X), np.nan, S), departure)
     for column, (title, frames, scale) in zip(grid.T, parts, strict=True):
-        for axes, frame, name in zip(column, frames, fit._form.names(1, steps.tolist()), strict=True):
+        for axes, frame, name in zip(column, frames, contents_of(fit).form.names(1, steps.tolist()), strict=True):
             drawn = axes.imshow(frame, aspect="auto", interpolation="nearest", **scale)
             axes.set(xticks=[], yticks=[], facecolor="0.8")
             axes.set_title(f"{title} at {name[:28]}", fontsize=9, parse_math=False)

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..api.fitted import Fit
+from ..api.answers.base import contents_of
+from ..api.answers.fit import Fit
 from ..kernels.rows import is_sparse
-from ..neighbours.events import SPIKE, Worst
+from ..predictive.faults.events import SPIKE, Worst
 from . import html
 from .cube import cube_pictures
 from .series import event_list, fill_error, series_charts
@@ -88,7 +89,7 @@ def _worst(fit: Fit, seen: Examined, side: int) -> str:
     counts, observed = seen.flagged.sum(axis=1 - side), np.isfinite(seen.z).sum(axis=1 - side)
     largest = np.where(seen.flagged, np.abs(np.nan_to_num(seen.z)), 0).max(axis=1 - side)
     order = np.lexsort((-largest, -counts))[: min(WORST, np.count_nonzero(counts))]
-    names, what = fit._form.names(side, order if side else seen.rows[order]), ("row", "column")[side]
+    names, what = contents_of(fit).form.names(side, order if side else seen.rows[order]), ("row", "column")[side]
     rows = [
         (name, counts[i], f"{counts[i] / max(observed[i], 1):.1%}", f"{largest[i]:.3g}")
         for name, i in zip(names, order, strict=True)
@@ -119,16 +120,16 @@ def _remarks(fit: Fit) -> list[str]:
 
 
 def _second_stage(fit: Fit, seen: Examined, worst: Worst) -> list[str]:
-    order, sides, events = fit.order(), fit._sides, worst.events
+    order, sides, events = fit.order(), contents_of(fit).sides, worst.events
     parts = [
         html.paragraph(f"An order was found: {'; '.join(order)}." if order else "No order was used."),
         fill_error(fit) if np.isnan(seen.z).any() else "",
     ]
     if sides.cube:
         parts.append(cube_pictures(fit, seen.flagged.sum(axis=0)))
-    elif fit._stage.in_time_order or np.any(events["kind"] != SPIKE):
+    elif contents_of(fit).stage.in_time_order or np.any(events["kind"] != SPIKE):
         parts.append(series_charts(fit, events, np.isnan(seen.z), seen.rows))
-    return [*parts, event_list(fit, events, worst.total)]
+    return [*parts, event_list(contents_of(fit), events, worst.total)]
 
 
 def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
@@ -138,7 +139,9 @@ def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
     _spectrum(left, fit)
     _residuals(right, seen)
     outlier_map(patches.add_subplot(), seen.flagged, np.isfinite(seen.z), seen.rows)
-    layout = " Each row is one cell of the input, and each column one sample." * (fit._form.axis is not None)
+    layout = " Each row is one cell of the input, and each column one sample." * (
+        contents_of(fit).form.axis is not None
+    )
     return html.document(
         f"What is in {name}",
         html.lead(_finding(fit, seen)),

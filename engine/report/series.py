@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..api.applied import Applied
-from ..api.fit_access import entries_of
-from ..api.fitted import Fit
+from ..api.answers.base import Contents, contents_of
+from ..api.answers.fit import Fit
 from ..api.ordering import events_frame
-from ..neighbours.events import KINDS, SPIKE
+from ..predictive.faults.events import KINDS, SPIKE
 from . import html
 
 DRAWN, LISTED = 6, 20  # series, and events
@@ -28,11 +27,11 @@ def fill_error(fit: Fit) -> str:
     )
 
 
-def event_list(fit: Fit | Applied, events: np.ndarray, total: int) -> str:
+def event_list(answer: Contents, events: np.ndarray, total: int) -> str:
     """`events` are the worst of this `total`."""
     if not total:
         return html.heading("Events") + html.paragraph("No spike, offset, drift or stuck reading was found.")
-    frame = events_frame(events[:LISTED], fit._sides, fit._form)
+    frame = events_frame(events[:LISTED], answer.sides, answer.form)
     rows = [(*row[:4], f"{row[4]:+.3g}") for row in frame.itertuples(index=False)]
     title = f"The worst {len(rows)} of {total:,} events" if total > len(rows) else "Events"
     return html.heading(title) + html.table(("column", "from", "until before", "kind", "size"), rows)
@@ -47,7 +46,7 @@ def _window(count: int, start: int, end: int, width: int) -> slice:
 
 def _affected(fit: Fit, events: np.ndarray, gaps: np.ndarray, rows: np.ndarray) -> dict[int, tuple[int, int]]:
     """Series, each with the steps to look at: those with events, and then those with the most gaps in these rows."""
-    sides = fit._sides
+    sides = contents_of(fit).sides
     times, found = sides.lattices[sides.time], {}
     for event in events[np.sort(np.unique(events["series"], return_index=True)[1])[:DRAWN]]:
         start, end = np.searchsorted(times.positions, [event["start"], event["end"]]).tolist()
@@ -84,7 +83,7 @@ def _draw(axes: Any, steps: np.ndarray, curves: np.ndarray, events: np.ndarray) 
 
 def series_charts(fit: Fit, events: np.ndarray, gaps: np.ndarray, rows: np.ndarray) -> str:
     """`gaps` says where X is missing in these of its rows."""
-    sides, (m, n) = fit._sides, fit.shape
+    sides, (m, n) = contents_of(fit).sides, fit.shape
     times, labels, solved, charts = sides.lattices[sides.time], sides.labels[sides.time], {}, []
     for series, (start, end) in _affected(fit, events, gaps, rows).items():
         shown = times.part(_window(len(times.lines), start, end, 1 if sides.time else n))
@@ -94,15 +93,15 @@ def series_charts(fit: Fit, events: np.ndarray, gaps: np.ndarray, rows: np.ndarr
             continue
         if (first, last) not in solved:
             span = slice(first, last + 1)
-            x, peers = entries_of(fit, span), None if fit._fitted.linear.transposed else fit._stage.peers
-            of_peers = x - peers.residuals(x)[0] if peers else np.full(x.shape, np.nan)
-            solved = {(first, last): np.stack([x, *fit._stage.band(span), of_peers])}
+            x, of_peers = contents_of(fit).entries(span), contents_of(fit).stage.by_peers(span)
+            of_peers = np.full(x.shape, np.nan) if of_peers is None else of_peers
+            solved = {(first, last): np.stack([x, *contents_of(fit).stage.band(span), of_peers])}
         whole = solved[first, last]
         curves = whole[:, series - first, shown.lines] if sides.time else whole[:, shown.lines - first, series]
         chart = html.figure(10, 2.2)
         axes = chart.add_subplot()
         _draw(axes, shown.positions, curves, events[events["series"] == series])
-        name = fit._form.names(1 - sides.time, [series])[0]
+        name = contents_of(fit).form.names(1 - sides.time, [series])[0]
         axes.set_title(name[:80], loc="left", fontsize=10, parse_math=False)
         if labels is not None:
             ticks = shown.part(np.linspace(0, len(shown.lines) - 1, 5).astype(int))

@@ -8,6 +8,7 @@ from typing import Any
 from .. import __version__
 from ..data.places import Files, Place, Url
 from ..model.comm import Communicator
+from ..penalties import base as hooks
 from .job import Job
 
 PIECES, PIECE_BYTES = 16, 1 << 16  # read from each file for its fingerprint
@@ -32,7 +33,7 @@ def agree(comm: Communicator, facts: dict[str, Any], advice: str = "") -> None:
 
 
 def job_facts(job: Job) -> dict[str, Any]:
-    facts = {**vars(job), **asdict(job.settings), "penalty": job.penalty._label()}
+    facts = {**vars(job), **asdict(job.settings), "penalty": hooks.label(job.penalty)}
     return {name: value for name, value in facts.items() if name not in (*OWN_CHOICES, "settings")}
 
 

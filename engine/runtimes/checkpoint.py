@@ -21,6 +21,7 @@ import numpy as np
 from ..kernels.protocols import Array
 from ..model.problem import Problem
 from ..model.tuning import Lambda, Tuner
+from ..penalties import base as hooks
 from ..solvers.base import Step
 from ..solvers.driver import Run
 from ..solvers.snapshot import Sharded, Snapshot
@@ -103,7 +104,7 @@ class Checkpoint:
         self.folder = Path(job.checkpoint or "")
         self.comm.together(lambda: self.folder.mkdir(parents=True, exist_ok=True))
         self.data = {"shape": list(layout.shape), "fingerprint": fingerprint(problem)}
-        self.asked: dict[str, Any] = {"lam_l": job.lam_l, "lam_s": job.lam_s, "penalty": job.penalty._label()}
+        self.asked: dict[str, Any] = {"lam_l": job.lam_l, "lam_s": job.lam_s, "penalty": hooks.label(job.penalty)}
         self.asked["constraint"] = job.constraint and list(job.constraint)
         self.steering = {name: getattr(job.settings, name) for name in STEERING}
         self.last = time.monotonic()

@@ -12,7 +12,7 @@ from ..data.arrays import require_memory
 from ..kernels.rows import Rows, cut
 from ..model.comm import Communicator
 from ..model.principal import Moments, moments
-from ..neighbours.learning import Model
+from ..predictive.kinds import Given
 from ..refit.driver import Request, refit
 from ..refit.finish import UNLIKE, finish
 from ..refit.linear import EMPTY, NOISE, STATE, UNUSUAL, LinearModel
@@ -38,7 +38,8 @@ class Fitted(NamedTuple):
     of_rows: "RowSummary | None"  # None until it is needed, if one process can reach all rows
     ordered: bool = True  # whether the second stage may use an order
     threads: int | None = None  # that it may use
-    second_stage: Model | None = None  # once it has been learnt
+    given: Given | None = None  # what the user has said of the columns
+    judged_by_model: bool = False  # whether a richer model than L, if there is one, judges the outliers
 
 
 class RowSummary(NamedTuple):

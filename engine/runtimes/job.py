@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.input import UNSTORED
 from ..data.places import is_url
-from ..penalties.norms import L1, Penalty, _resolve
+from ..penalties.norms import L1, Penalty, resolve
 from ..solvers.base import Settings
 from ..solvers.course import SOLVERS
 from ..solvers.start import QR_METHODS, STARTS
@@ -112,7 +112,7 @@ def describe(**options: Any) -> Job:
         elif name == "on_workers":
             options[name] = _chosen_workers(value)
         elif name == "penalty":
-            options[name] = _resolve(value)
+            options[name] = resolve(value)
         elif name == "device":
             for part in str(value).split(","):
                 one_of(name, part, DEVICES)

@@ -19,6 +19,7 @@ from ..model.measurements import Measured, MeasuredLoss
 from ..model.problem import Problem
 from ..model.summary import summarise
 from ..model.tuning import Lambda, above_the_noise
+from ..penalties import base as hooks
 from ..penalties.base import Penalty, Place
 from ..penalties.norms import L1
 from ..solvers.driver import Run, Watcher, drive
@@ -63,7 +64,7 @@ def _place(penalty: Penalty, rows: Rows, shape: Any, comm: Communicator, device:
     def total(array: Any) -> Any:
         return array if comm.size == 1 else device.upload(comm.allreduce(device.download(array)))
 
-    return penalty._placed(Place(rows.numbers(), shape, comm.size, total))
+    return hooks.placed(penalty, Place(rows.numbers(), shape, comm.size, total))
 
 
 @contextmanager
@@ -78,9 +79,9 @@ def open_problem(
         raise ValueError(
             "unstored='missing' needs Split-SPCP with the l1 penalty and a sketched start; the rest hold dense arrays"
         )
-    flipped = job.penalty._transposed(comm.size)
+    flipped = hooks.transposed(job.penalty, comm.size)
     layout = Layout.of(rows, comm, may_transpose=flipped is not None and not measured)
-    weights = Lambda(*job.penalty._weights(*((1, measured.b.size) if measured else layout.shape)))
+    weights = Lambda(*hooks.weights(job.penalty, *((1, measured.b.size) if measured else layout.shape)))
     penalty = flipped if flipped and layout.transposed else job.penalty
     with on_devices(rows, comm, job, layout) as (rows, host, device):
         comm.together(lambda: _check_memory(job, rows, layout.shape, host, device, penalty.scope == "matrix"))
@@ -190,7 +191,7 @@ def solve(
             "gap": run.gap,
             "status": run.status,
             "tol": job.settings.tol,
-            "penalty": job.penalty._label(),
+            "penalty": hooks.label(job.penalty),
             "epsilon": None,
             "threshold": problem.lam.s,
             **problem.facts(*factors),

@@ -1,6 +1,6 @@
 """X with its fit, a batch of tiles at a time: in this process, over the ranks of an MPI job, or on Dask.
 
-A sheet's lines are the rows of X as it is solved, which are the user's columns if it is `turned`.
+The lines are the user's rows, or their columns if the tiles are `turned`.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,9 +15,10 @@ from ..data.arrays import as_block
 from ..kernels.devices.cpu import Cpu, one_blas_thread
 from ..kernels.rows import Block, Rows, cut, on_gpu
 from ..model.comm import Communicator
-from ..neighbours.lattice import ABSENT
-from ..neighbours.patch import Patch, Tile
-from ..neighbours.tiling import Batch
+from ..predictive.field.lattice import ABSENT
+from ..predictive.field.tile import Run
+from ..predictive.field.tiling import Batch
+from ..predictive.sample import Patch
 from ..refit.linear import EMPTY, STATE, LinearModel
 from .devices import choose
 from .fitting import Fitted
@@ -27,7 +28,7 @@ from .local import communicator
 
 T = TypeVar("T")
 ROUND_BATCHES = 12  # for each of Dask's threads: enough that few stand idle at the end of a round
-Work = Callable[[Tile, slice], Any]  # as in neighbours/answers.py
+Work = Callable[[Run, slice], Any]  # of a run, and of the rows of its patch that it answers for
 
 
 def _turned_model(fitted: Fitted, U: np.ndarray, parameters: np.ndarray) -> LinearModel:
@@ -58,7 +59,7 @@ def _solve(work: Work, linear: LinearModel, batch: Batch, patch: Patch, host: Cp
         if own.stop > own.start:
             keep(
                 lines[own],
-                work(Tile(linear, patch.take(np.searchsorted(read, lines)), rows, batch.compiled, span.number), own),
+                work(Run(linear, patch.take(np.searchsorted(read, lines)), rows, batch.compiled, span.number), own),
             )
 
     host.deal(solve, len(batch.spans))

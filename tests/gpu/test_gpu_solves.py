@@ -55,7 +55,7 @@ def test_many_outliers_are_screened_on_the_gpu(cupy, turn, monkeypatch):
     monkeypatch.setattr("splitspcp.refit.driver.SAMPLE_ENTRIES", 12_000)
     data = turn(truth(0, 900, 40, 2, share=0.25, signs=(1,)).X)
     gpu, cpu = splitspcp.fit(cupy.asarray(data)), splitspcp.fit(data)
-    assert gpu._fitted.linear.widths and gpu.rank == cpu.rank == 2
+    assert gpu._contents.fitted.linear.widths and gpu.rank == cpu.rank == 2
     assert relative(gpu.cleaned().get(), cpu.cleaned()) < 2e-3
 
 

@@ -224,7 +224,7 @@ def test_the_parts_of_a_cupy_array_stay_on_the_gpu(standin, kind):
         moved = len(standin.transfers)
         part = getattr(fitted, name)()
         assert all(size <= 1 for kind, size in standin.transfers[moved:] if kind == "download")
-        np.testing.assert_allclose(part.get(), fitted._form.folded(fitted.matrix(name)), rtol=1e-5, atol=1e-9)
+        np.testing.assert_allclose(part.get(), fitted._contents.form.folded(fitted.matrix(name)), rtol=1e-5, atol=1e-9)
     assert fitted.cleaned(slice(3, 9)).shape == (6, fitted.shape[1]) and fitted.filled().get().shape == data.shape
 
 

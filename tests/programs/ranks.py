@@ -20,7 +20,7 @@ from splitspcp import decompose, penalties
 from splitspcp.apps.synthetic import Synthetic
 from splitspcp.kernels.rows import Block, Rows
 from splitspcp.model.comm import Communicator, Meter
-from splitspcp.neighbours import tiling
+from splitspcp.predictive.field import tiling
 from splitspcp.refit import driver
 from splitspcp.runtimes.fitting import fit_rows
 from splitspcp.runtimes.job import Job

@@ -144,7 +144,7 @@ def test_the_workers_find_the_same_worst_events(client, monkeypatch):
     frame = FRAME.copy()
     frame.iloc[300:380, 5] += 3
     frame.iloc[500:560, 7] = 0.25
-    stage = fit(dd.from_pandas(frame, 3))._stage
+    stage = fit(dd.from_pandas(frame, 3))._contents.stage
     every, worst = stage.events(frame.size), stage.worst_events(frame.size, 50)
     assert worst.total == len(every) > 50 and (worst.events == every[:50]).all()
 

@@ -2,23 +2,27 @@
 
 import shutil
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...formats.stores import monitors
+from ...api.answers.model import monitor_of
+from ...api.kinds import resolved
 from ...formats.tables.cells import blank
 from ...formats.tables.copies import formula_cells, write_copy
 from ...formats.tables.labels import gap_marks
 from ...formats.tables.numerals import Style, style_of
 from ...formats.tables.output import write_columns, write_like
 from ...formats.tables.table import Table
+from ...predictive.censoring import detection_limits, gaps_are_low
+from ...refit.columns import centres_and_spreads
 from ...report.table import TableFindings, table_page
+from ...runtimes.saving import save_monitor
 from ..running import Engine, facts_of
-from .censoring import detection_limits, gaps_are_low
 from .decisions import REPLACED, Cells, Decisions, decide
-from .judging import Verdict, column_scales, judge
+from .judging import Verdict, judge
 from .modelled import Modelled, modelled
 from .review import Mark, carried_over, located
 
@@ -30,6 +34,8 @@ class Wishes(NamedTuple):
     period: int | None = None
     replace: float = REPLACED
     low_gaps: bool = False
+    kinds: Any = None  # as `fit` takes them
+    bounds: Any = None
     marks: tuple[Mark, ...] = ()
     earlier: tuple[Mark, ...] = ()  # the marks in the output that this one replaces
 
@@ -47,11 +53,11 @@ def _save_model(path: Path, table: Table, model: Modelled, verdict: Verdict, fit
     marks = gap_marks(table, [columns[j % len(columns)] for j in fitted])  # a long table has one column for all series
     distinct = names and len(set(names)) == len(names)
     if len(verdict.listed) - verdict.answer.summary()["empty_rows"] > 2 and (
-        distinct or len(fitted) == len(verdict.kinds)
+        distinct or len(fitted) == model.X.shape[1]
     ):
-        watch, kinds = verdict.answer._watch, [verdict.kinds[j] for j in fitted]
-        schema = watch.schema._replace(names=[names[j] for j in fitted] if names and distinct else None, kinds=kinds)
-        monitors.save(path, False, watch._replace(schema=schema._replace(**marks)), None)
+        monitor = monitor_of(verdict.answer)
+        schema = monitor.schema._replace(names=[names[j] for j in fitted] if names and distinct else None, **marks)
+        save_monitor(path, False, replace(monitor, schema=schema))
 
 
 def _write_copies(folder: Path, table: Table, model: Modelled, decisions: Decisions, styles: list[Style]) -> None:
@@ -85,8 +91,8 @@ def _outliers(
     shape, listed = model.shape, model.shape.gathered(verdict.listed)
     for cell, mark in marks.items():
         listed[cell] |= bool(mark.text) or mark.replace
-    spreads = column_scales(model.X.reshape(-1, 1) if shape.period else model.X)[1]
-    score = shape.gathered(verdict.sparse) / np.where(spreads > 0, spreads, 1)[shape.column % len(spreads)]
+    spreads = centres_and_spreads(model.X.reshape(-1, 1) if shape.period else model.X)[1]
+    score = shape.gathered(verdict.sparse) / spreads[shape.column % len(spreads)]
     order = np.lexsort((-np.abs(score[listed]), -np.nan_to_num(shape.gathered(verdict.probability)[listed]).round(2)))
     at = tuple(side[order] for side in np.nonzero(listed))
     entries = shape.row[at], shape.column[at]
@@ -153,7 +159,8 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     # A row without any number has nothing to go by, unless it is one value of a series.
     gaps = np.isnan(values) & ~frozen & (~np.isnan(model.shown).all(axis=1, keepdims=True) | (values.shape[1] == 1))
     undetected = np.where(shape.spread(gaps) == 1, detection_limits(X), np.nan) if wishes.low_gaps else None
-    verdict = judge(model, undetected, engine)
+    given = resolved(wishes.kinds, wishes.bounds, model.series, len(model.series)).of_each(X.shape[1])
+    verdict = judge(model, undetected, given._replace(codes=False), engine)
 
     low_rank, expected, low, high, chance, listed, sparse, size = map(shape.gathered, verdict[:8])
     fillable = gaps & ~np.isnan(expected)
@@ -184,7 +191,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     tallies = [
         np.bincount(which[part], minlength=len(model.series)).tolist() for part in (~np.isnan(values), filled, listed)
     ]
-    by_column = list(zip(model.series, [kind.name for kind in verdict.kinds], *tallies, strict=False))
+    by_column = list(zip(model.series, verdict.kinds.names(), *tallies, strict=False))
     low_gaps = not wishes.low_gaps and not shape.period and gaps_are_low(X, verdict.expected, shape.spread(gaps) == 1)
     cautions = _cautions(by_column, low_gaps, int(np.count_nonzero(cells.gaps & ~filled)))
     for caution in cautions:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.kinds import Kind
 from ...formats.tables.numerals import Style
-from .relations import Relations, obeying, relations_of, vouched_for
+from ...predictive.kinds import Kinds
+from ...predictive.relations import Relations, obeying, relations_of, vouched_for
 from .review import Mark
 
 REPLACED = 0.6  # the least probability of a replaced cell. At 0.9, a third of gross errors in skewed columns would stay
@@ -54,7 +54,7 @@ def _unlike_the_rest(cells: Cells, wanted: np.ndarray) -> np.ndarray:
 
 
 def decide(
-    cells: Cells, kinds: list[Kind] | None, styles: list[Style], least: float, marks: dict[tuple[int, int], Mark]
+    cells: Cells, kinds: Kinds | None, styles: list[Style], least: float, marks: dict[tuple[int, int], Mark]
 ) -> Decisions:
     """`kinds` are the columns', or None where one column holds several series."""
     values, listed, gaps = cells.values, cells.listed, cells.gaps
@@ -64,7 +64,7 @@ def decide(
         for j in np.flatnonzero(which.any(axis=0)).tolist():
             own = X[which[:, j], j]
             # A rule knows better than the column's least value so far, but not better than its sign.
-            own = np.maximum(own, 0) if kinds and kinds[j].low >= 0 else own
+            own = np.maximum(own, 0) if kinds and kinds.low[j] >= 0 else own
             X[which[:, j], j] = styles[j].rounded(own)
         return X
 

@@ -7,11 +7,10 @@ from typing import Any
 from ...data.places import Place
 
 RESULT, FIT, MODEL, APPLIED = "splitspcp-result", "splitspcp-fit", "splitspcp-model", "splitspcp-applied"
-VERSIONS = {RESULT: 3, FIT: 4, MODEL: 2, APPLIED: 2}  # those that we write, and the newest that we read
+VERSIONS = {RESULT: 3, FIT: 5, MODEL: 3, APPLIED: 3}  # those that we write, and the newest that we read
 
 _FORM = "shape axis name flat dims header reading kind variables origins"
 _READ = "variable shape type"
-_MONITOR = "arrays schema samples"
 # For each kind: the version from which a group of attributes is there, its name, and its keys.
 _REQUIRED = {
     RESULT: [
@@ -26,10 +25,12 @@ _REQUIRED = {
         (1, "model", "share reach cut fill transposed sparse"),
         (3, "model", "broad broad_reach ordinary whole_lines known_errors"),
         (4, "model", "widths"),
+        (5, "model", "ordered judged_by_model"),
+        (5, "predictive", "tuple"),
         (2, "form", _FORM),
     ],
-    MODEL: [(1, "monitor", _MONITOR)],
-    APPLIED: [(1, "monitor", _MONITOR), (1, "applied", "findings shape states"), (1, "form", _FORM)],
+    MODEL: [(3, "monitor", "class fields")],
+    APPLIED: [(3, "monitor", "class fields"), (1, "applied", "findings shape states"), (1, "form", _FORM)],
 }
 
 
@@ -55,7 +56,7 @@ def check_attributes(path: Place, found: dict[str, Any]) -> None:
         for key in _READ.split():
             if isinstance(read, dict) and key not in read:
                 raise _lacking(path, f"{group}.read.{key}")
-    if found["format"] in (MODEL, APPLIED) and version >= 2:
+    if found["format"] in (MODEL, APPLIED) and version == 2:
         with interpreting(path):
             for key in sorted({"codes", "words"} - set(found["monitor"]["schema"])):
                 raise _lacking(path, f"monitor.schema.{key}")

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.marks import GLANCE, identifies
+from ...predictive.codes import find_codes
 from ..errors import readable
 from ..kinds import kind_of
 from ..limits import ARROW_CELL_BYTES, check_declared, check_table
 from . import delimited
 from .cells import bare, blank, censoring, decimal_votes, is_missing, looks_numeric, mostly_numbers, number, numbers
-from .codes import find_codes
 from .grid import Lines, find_grid, first_few
 from .headers import name_of
 from .keys import is_key

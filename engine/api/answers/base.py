@@ -1,0 +1,139 @@
+"""What a fit and the judgement of new samples have in common: a model with its data, and the parts that follow."""
+
+import os
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from ...data.forms import ALL, Form
+from ...predictive.entries import LEVEL
+from ...runtimes.job import share_of, whole
+from ...runtimes.saving import Annex
+from ..ordering import Sides, events_frame
+
+IN_UNITS = (
+    "low_rank", "sparse", "cleaned", "residual", "noise", "standard_error", "expected", "filled", "without_outliers",
+    "below", "above",
+)  # fmt: skip
+
+
+class Contents:
+    """What an answer holds. The commands and the reports work on this; users have the `Answer` around it."""
+
+    form: Form
+    facts: dict[str, Any]
+
+    @property
+    def sides(self) -> Sides:
+        raise NotImplementedError
+
+    def matrix(self, part: str, rows: Any) -> Any:
+        raise NotImplementedError
+
+    def interval(self, level: float, rows: Any) -> Any:
+        """As a bare matrix, with its two ends on a last axis."""
+        raise NotImplementedError
+
+    def filled(self, outliers: bool, max_gap: int | None, rows: Any) -> Any:
+        """As a bare matrix."""
+        raise NotImplementedError
+
+    def events(self) -> np.ndarray:
+        """Of `faults.events.EVENT`."""
+        raise NotImplementedError
+
+    def shaped(self, matrix: Any, rows: Any, units: bool = True) -> Any:
+        """As the kind of object that the data was."""
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike[str], force: bool, annex: Annex | None = None) -> None:
+        raise NotImplementedError
+
+    def part(self, name: str, rows: Any) -> Any:
+        return self.shaped(self.matrix(name, rows), rows, name in IN_UNITS)
+
+
+def checked_gap(max_gap: int | None) -> int | None:
+    return None if max_gap is None else whole("max_gap", max_gap, 0)
+
+
+C = TypeVar("C", bound=Contents)
+
+
+class Answer(Generic[C]):
+    """The parts come as the kind of object that the data was, in its shape. Given `rows`, they are those rows of the
+    matrix. Under MPI they are this rank's rows, and on Dask they are lazy. Most read the data, so leave it as it is."""
+
+    _contents: C
+
+    def low_rank(self, rows: slice | int = ALL) -> Any:
+        """L. It has a value for every missing entry, but is NaN in a row or column where nothing was observed."""
+        return self._contents.part("low_rank", rows)
+
+    def sparse(self, rows: slice | int = ALL) -> Any:
+        """X − `cleaned` where `outlier_probability` exceeds a half, and exactly zero elsewhere."""
+        return self._contents.part("sparse", rows)
+
+    def cleaned(self, rows: slice | int = ALL) -> Any:
+        """X, with its outliers and its gaps replaced by what the rest of their rows predict.
+
+        That is L, unless a richer model predicts clearly better."""
+        return self._contents.part("cleaned", rows)
+
+    def residual(self, rows: slice | int = ALL) -> Any:
+        """X − L: the noise and the outliers together. It is NaN where X is missing."""
+        return self._contents.part("residual", rows)
+
+    def outlier_probability(self, rows: slice | int = ALL) -> Any:
+        """Of each entry, judged by what the other entries predict for it. It is zero for a missing one."""
+        return self._contents.part("outlier_probability", rows)
+
+    def noise(self, rows: slice | int = ALL) -> Any:
+        """The σ of each entry about L: its row's scale times its column's, and times its relative `sigma` if given."""
+        return self._contents.part("noise", rows)
+
+    def standard_error(self, rows: slice | int = ALL) -> Any:
+        """Of each entry of L, given the rank."""
+        return self._contents.part("standard_error", rows)
+
+    def standardised(self, rows: slice | int = ALL) -> Any:
+        """Each entry less what the other entries predict for it, in standard deviations of that prediction."""
+        return self._contents.part("standardised", rows)
+
+    def expected(self, rows: slice | int = ALL) -> Any:
+        """What all the other entries predict for each one, within its column's bounds."""
+        return self._contents.part("expected", rows)
+
+    def interval(self, level: float = LEVEL, rows: slice | int = ALL) -> tuple[Any, Any]:
+        """Below and above `expected`. That share of the entries lie between them, outliers aside."""
+        both = self._contents.interval(share_of("level", level), rows)
+        return self._contents.shaped(both[..., 0], rows), self._contents.shaped(both[..., 1], rows)
+
+    def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
+        """X with its gaps replaced by `expected`, as values that their columns can take, and nothing else changed.
+
+        A code such as −999 counts as a gap. Land, and a row with nothing to go by, stay NaN.
+
+        outliers: also replace the entries whose `outlier_probability` exceeds a half.
+        max_gap: leave empty any run of more missing steps than this.
+        """
+        if not isinstance(outliers, bool | np.bool_):
+            raise TypeError(f"outliers must be True or False, not {outliers!r}; name the rows, as in rows=slice(0, 9)")
+        return self._contents.shaped(self._contents.filled(bool(outliers), checked_gap(max_gap), rows), rows)
+
+    def events(self) -> Any:
+        """A pandas data frame of faults, the worst first: `column`, `start`, `end` (exclusive), `kind` and `size`.
+
+        The kind is "spike", "offset", "drift" or "stuck". The size is the reading less what was expected: its mean
+        for an offset, and else its largest. The column of a cube's event is a cell.
+        """
+        return events_frame(self._contents.events(), self._contents.sides, self._contents.form)
+
+    def like_input(self, part: Any) -> Any:
+        """A whole part with the input's labels. Those of a loaded answer come as an xarray.DataArray."""
+        return self._contents.form.dressed(part)
+
+
+def contents_of(answer: Answer[C]) -> C:
+    """For the package's own commands, reports and estimators."""
+    return answer._contents  # noqa: SLF001

@@ -1,0 +1,89 @@
+"""What a fit has found out about whole rows and columns, and its cautions, in words."""
+
+import numpy as np
+
+from ...refit.linear import STATE, UNUSUAL
+from .fit_contents import FitContents
+
+NAMED = 5  # rows or columns in a finding
+SIDES = "row", "column"
+CAUTIONS = {
+    "skewed": (
+        "the residuals are far from the fitted law, and lie more on one side. Many outliers may be passing for noise, "
+        "so L may be wrong. Mark known faults as missing, take logarithms of skewed data, or pass rank="
+    ),
+    "hiding": (
+        "some columns show none of the many outliers that the others have, and may be hiding them, so L may be wrong "
+        "there. Look at the columns with the fewest flags, and mark known faults as missing, or pass a lower rank="
+    ),
+    "code": (
+        "over a third of most columns is one value, far below all the others, and it was fitted as a measurement. "
+        "If it marks a gap, replace it by NaN"
+    ),
+    "apart": (
+        "the fit's starts ended far apart, and none explains the residuals well, so L may be wrong. "
+        "Mark known faults as missing, or pass rank="
+    ),
+}
+
+
+def _listed(names: list[str], count: int) -> str:
+    return ", ".join(names[:NAMED]) + f" and {count - NAMED} more" * (count > NAMED)
+
+
+def _counted(**counts: int) -> str:
+    return " and ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items() if count)
+
+
+def _names(fit: FitContents, side: int, numbers: list[int]) -> list[str]:
+    """A rank may hold the labels of its own rows alone."""
+    known = side or fit.comm is None or fit.form.reading is not None
+    return fit.form.names(side, numbers[:NAMED]) if known else list(map(str, numbers))
+
+
+def _unusual(fit: FitContents, side: int) -> list[str]:
+    count, linear = fit.facts[f"outlying_{SIDES[side]}s"], fit.fitted.linear
+    columns = np.flatnonzero(linear.parameters[:, STATE] == UNUSUAL).tolist()
+    numbers = columns if side else fit.facts.get("first_outlying_rows", [])
+    named = f" ({_listed(_names(fit, side, numbers), count)})" * bool(numbers)
+    fate = "flagged whole" if linear.law.whole_lines else "kept"
+    return [f"far noisier than the rest, and {fate}: {_counted(**{SIDES[side]: count})}{named}"] * bool(count)
+
+
+def _copies(fit: FitContents, side: int) -> list[str]:
+    pairs = fit.facts.get(f"copied_{SIDES[side]}s", [])
+    copies, originals = (_names(fit, side, [pair[i] for pair in pairs]) for i in (0, 1))
+    names = [f"{copy} = {original}" for copy, original in zip(copies, originals, strict=True)]
+    return [f"copies, counted once: {_counted(**{SIDES[side]: len(pairs)})} ({_listed(names, len(pairs))})"] * bool(
+        pairs
+    )
+
+
+def _totals(fit: FitContents, side: int) -> list[str]:
+    totals = fit.facts.get(f"total_{SIDES[side]}s", [])
+    names = _names(fit, side, totals)
+    return [f"totals, counted once: {_counted(**{SIDES[side]: len(totals)})} ({_listed(names, len(totals))})"] * bool(
+        totals
+    )
+
+
+def _codes(fit: FitContents) -> list[str]:
+    codes = fit.choice.kinds.codes if fit.is_table and fit.fitted.judged_by_model else np.zeros(0)
+    values = [f"{code:g}" for code in np.unique(codes[~np.isnan(codes)])]
+    return [f"taken for gaps: the value {' and '.join(values)}; kinds='real' takes it as it stands"] * bool(values)
+
+
+def findings(fit: FitContents) -> list[str]:
+    return [found for find in (_unusual, _copies, _totals) for side in (1, 0) for found in find(fit, side)] + _codes(
+        fit
+    )
+
+
+def cautions(fit: FitContents) -> list[str]:
+    found = [CAUTIONS[name] for name in fit.facts.get("doubts", [])]
+    if not len(fit.fitted.s):
+        found.append("nothing stands above the noise, so L = 0; pass rank= if you know that there is structure")
+    empty = _counted(row=fit.facts["empty_rows"] * (fit.form.axis is None), column=fit.facts["empty_columns"])
+    if empty:
+        found.append(f"nothing was observed in {empty}, so L is NaN there")
+    return found + [f"{finding}; leave out what is of another kind" for finding in _unusual(fit, 1)]

@@ -1,0 +1,228 @@
+"""The answer of `fit`."""
+
+import math
+import os
+import warnings
+from abc import ABCMeta
+from typing import Any
+
+import numpy as np
+
+from ...data.arrays import is_dask, require_memory
+from ...data.forms import ALL
+from ...kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
+from ...model.principal import PrincipalComponents, moments, principal_axes
+from ...predictive.monitor import Monitor
+from ...refit.linear import EMPTY, NOISE, PARTS, STATE, UNUSUAL
+from ...runtimes.fitting import summarised
+from ...runtimes.job import one_of
+from ...runtimes.saving import save_monitor
+from .. import pickling
+from ..ordering import order_in_words
+from ..result import ConvergenceWarning, DataWarning
+from . import findings
+from .base import Answer, contents_of
+from .fit_contents import PREDICTIONS, FitContents
+from .model import Model, Predictor
+
+_ADVICE = {
+    "settled": "",
+    "max_rank": "; more components stand above the noise, so raise max_rank",
+    "unsettled": (
+        "; it was still moving after its last sweep, so this is the best that it saw. "
+        "Give a lower max_rank, or check the data for gross faults"
+    ),
+    "stalled": (
+        "; even a short step raised its objective, which has not converged, so this is the best that it saw. "
+        "Give a lower max_rank, or leave out rows that have very few entries"
+    ),
+    "max_iter": "; it reached max_iter before it had settled, so this is the best that it saw. Raise max_iter",
+    "time_limit": "; it reached time_limit before it had settled, so this is the best that it saw. Raise time_limit",
+    "stopped": "; the callback stopped it early",
+    "interrupted": "; it was interrupted",
+}
+
+
+class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
+    """The best estimate of X = L + noise + outliers, with L = U·diag(s)·Vt. Nothing here is proved.
+
+    The parts come as the kind of object that X was, in its shape. Given `rows`, they are those rows of the matrix.
+    Under MPI, U and the parts are this rank's rows. On Dask they are lazy. Most of them read X, so leave X as it is
+    until then. Fits come from `fit` and `load`.
+
+    `expected`, `interval`, `filled`, `events`, `order` and `fill_error` also use the order of the rows and the columns,
+    which is learnt from a sample when one of them is first called. Under MPI every rank must call them.
+    """
+
+    shape: tuple[int, int]  # of the whole matrix
+    status: str
+    start: str = "medians"  # from which the answer was reached: "Split-SPCP", "densest halves" or "medians"
+    observed: int  # entries
+    passes: int  # sweeps over all of X
+    sample_rows: int  # on which the fit started
+    history: list[dict[str, Any]]  # one entry a sweep
+    spectrum: list[float]  # the whitened singular values over the noise edge: the components', and the next few
+    seconds: float
+
+    def __init__(self, contents: FitContents) -> None:
+        self._contents, self.s, self.Vt = contents, contents.fitted.s, contents.fitted.Vt
+        vars(self).update(contents.facts, shape=contents.shape)
+
+    @property
+    def U(self) -> Any:
+        return self._contents.fitted.U
+
+    @U.setter
+    def U(self, U: Any) -> None:
+        self._contents.fitted = self._contents.fitted._replace(U=U)
+
+    @property
+    def _monitor(self) -> Monitor:
+        return self._contents.monitor
+
+    @property
+    def _comm(self) -> Any:
+        return self._contents.comm
+
+    @property
+    def outlier_share(self) -> float:
+        """Of the observed entries, that `cleaned` replaces."""
+        model = self._contents.judging_model
+        return model.outliers.share if model else float(self._contents.facts["outlier_share"])
+
+    @property
+    def kinds(self) -> list[str]:
+        """What each column is modelled as, such as "count" or "positive, skewed"."""
+        return self._contents.choice.kinds.names()
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    @property
+    def message(self) -> str:
+        """The finding in words."""
+        share = f"about {100 * self.outlier_share:.2g}% of" if self.outlier_share > 1e-4 else "next to none of"
+        return f"rank {self.rank}, and {share} the entries are outliers{_ADVICE[self.status]}"
+
+    @property
+    def row_noise(self) -> Any:
+        """Each row's factor in `noise`."""
+        return self._contents.fitted.parameters[:, NOISE]
+
+    @property
+    def column_noise(self) -> np.ndarray:
+        return self._contents.fitted.linear.parameters[:, NOISE]
+
+    @property
+    def unusual_rows(self) -> Any:
+        """True for a row that is far noisier than the rest. Its entries are judged by its own noise."""
+        return self._contents.fitted.parameters[:, STATE] == UNUSUAL
+
+    @property
+    def unusual_columns(self) -> np.ndarray:
+        return self._contents.fitted.linear.parameters[:, STATE] == UNUSUAL
+
+    @property
+    def findings(self) -> list[str]:
+        """What holds of whole rows and columns, with their names: those unlike the rest, copies, totals and codes."""
+        return findings.findings(self._contents)
+
+    def matrix(self, part: str, rows: Any = ALL) -> Any:
+        """The part of this name as a bare matrix, whatever X was. That of a cube is cells × samples."""
+        one_of("part", part, (*PARTS, "standardised", *PREDICTIONS))
+        return self._contents.matrix(part, rows)
+
+    def order(self) -> list[str]:
+        """The order that was found, such as "rows follow a period of 24". Empty if there is none."""
+        contents = self._contents
+        orders = contents.learnt.orders or contents.stage.orders
+        turned = contents.fitted.linear.transposed and contents.choice.model is None
+        return order_in_words(orders, turned, contents.form.axis is not None)
+
+    def fill_error(self) -> dict[str, float]:
+        """The root mean square error of fills, in their columns' standard deviations, on entries that were hidden
+        on purpose: "scattered" ones, and those in "runs". NaN if X is too small to hide any."""
+        neighbours = self._contents.learnt.neighbours or self._contents.stage.neighbours
+        return dict(zip(("scattered", "runs"), neighbours.errors, strict=True))
+
+    def pca(self) -> PrincipalComponents:
+        """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
+        `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube."""
+        of_rows = self._contents.fitted.of_rows or summarised(
+            np.asarray(self._contents.fitted.U), np.asarray(self._contents.fitted.parameters)
+        )
+        live = self._contents.fitted.linear.parameters[:, STATE] != EMPTY
+        noise = math.sqrt(of_rows.variance) * math.hypot(*self.column_noise[live].tolist())
+        if self._contents.form.axis is None:
+            samples, scores, features = of_rows.moments, self.U, np.where(live, self.Vt, np.nan).T
+            empty = self._contents.fitted.parameters[:, STATE] == EMPTY
+        else:
+            samples, scores, empty = moments(self.Vt.T, live), self.Vt.T, ~live
+            features = self.U + np.where(self._contents.fitted.parameters[:, [STATE]] == EMPTY, np.nan, 0)
+        axes = principal_axes(samples, self.s, noise / math.sqrt(samples.size))
+        scores = ((scores - samples.mean) * self.s) @ axes.turn + np.where(empty, np.nan, 0)[:, None]
+        mean, loadings = features @ (samples.mean * self.s), (features @ axes.turn.conj()).T
+        return PrincipalComponents(mean, loadings, scores, axes.variance, axes.ratio)
+
+    def summary(self) -> dict[str, Any]:
+        """The scalar fields, as `--json` prints them."""
+        facts = {
+            name: value for name, value in self._contents.facts.items() if name not in ("history", "spectrum", "doubts")
+        }
+        return {
+            **facts,
+            "outlier_share": self.outlier_share,
+            "start": self.start,
+            "rank": self.rank,
+            "message": self.message,
+            "findings": self.findings,
+            "warnings": findings.cautions(self._contents),
+            **({"order": self.order()} if self._contents.learnt.orders else {}),
+        }
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False, data: bool = True) -> None:
+        """Write a Zarr store that `load` opens. Under MPI every rank must call this.
+
+        data: whether it holds a copy of X. Without, it is the model alone, for `apply`, `stream` and `updated`.
+        """
+        if data:
+            self._contents.save(path, force)
+        else:
+            save_monitor(path, force, self._monitor, self._comm)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds X too, read into memory if it was on disk."""
+        contents = self._contents
+        if contents.comm is not None or is_dask(self.U):
+            where = "the ranks of an MPI job" if contents.comm is not None else "the workers of a Dask cluster"
+            raise TypeError(f"this Fit cannot be pickled, as its rows lie on {where}; use save() and splitspcp.load()")
+        assert contents.X.rows is not None
+        blocks = [Block(block.start, _loaded(block.x), _loaded(block.mask)) for block in contents.X.rows.blocks]
+        X, form = contents.X._replace(rows=Rows(blocks)), contents.form.resolved()
+        return pickling.reduced(self, {"fitted": contents.fitted, "X": X, "form": form, "learnt": contents.to_keep()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, FitContents(**pickling.current(state, "Fit")))
+
+    def __repr__(self) -> str:
+        return f"<Fit {self.shape[0]}×{self.shape[1]}, {self.message}>"
+
+
+def _loaded(array: Any) -> Any:
+    if array is None or is_sparse(array) or on_gpu(array) or in_memory(array):
+        return array
+    advice = "; use save() and splitspcp.load() instead"
+    require_memory(2.0 * math.prod(array.shape) * array.dtype.itemsize, "pickling a Fit with its X", advice=advice)
+    return np.array(array)
+
+
+Fit.register(Model)
+
+
+def warn_of_fit(fit: Fit, stacklevel: int) -> Fit:
+    if fit.status not in ("settled", "stopped"):
+        warnings.warn(fit.message, ConvergenceWarning, stacklevel=stacklevel)
+    for caution in findings.cautions(contents_of(fit)):
+        warnings.warn(caution, DataWarning, stacklevel=stacklevel)
+    return fit

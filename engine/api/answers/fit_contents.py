@@ -1,0 +1,175 @@
+"""What a `Fit` holds: the linear fit with its X, and the predictive model, which is learnt when it is first needed."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ...data.arrays import is_dask
+from ...data.forms import Form, TableForm
+from ...kernels.rows import on_gpu
+from ...predictive.choice import Choice
+from ...predictive.detection import signs_alone
+from ...predictive.entries import LEVEL
+from ...predictive.kinds import Given
+from ...predictive.model import Model
+from ...predictive.monitor import Monitor
+from ...predictive.parts import JUDGEMENTS, Judgements
+from ...runtimes import learning
+from ...runtimes.fitting import Fitted
+from ...runtimes.layout import host_values
+from ...runtimes.parts import Formula, Part, lazy_part, on_its_gpu, picked
+from ...runtimes.saving import Annex
+from ...runtimes.second_stage import Learnt, SecondStage
+from ...runtimes.tiles import Lazy, Resident
+from ..matching import schema_of
+from ..ordering import Sides, sides_of
+from . import fit_store
+from .base import Contents
+from .fit_store import Entries
+
+PREDICTIONS = ("expected", "filled", "below", "above")  # the parts that may use an order
+MOST_COLUMNS = 4096  # whose kinds are detected. More are cells or pixels
+
+
+class FitContents(Contents):
+    def __init__(
+        self, fitted: Fitted, X: Entries, form: Form, comm: Any = None, client: Any = None, learnt: Learnt | None = None
+    ) -> None:
+        self.fitted, self.X, self.form, self.comm, self.client = fitted, X, form, comm, client
+        self.facts, self._learnt = fitted.facts, learnt or Learnt()
+        self.shape: tuple[int, int] = tuple(self.facts["shape"])
+
+    @cached_property
+    def sides(self) -> Sides:
+        return sides_of(self.form, self.shape, self.comm, self.fitted.ordered)
+
+    def tiles(self, turned: bool) -> Resident | Lazy:
+        if self.fitted.Vt.dtype.kind == "c":
+            raise TypeError("X is complex, and this needs real data; `cleaned()` fills its gaps from L")
+        fitted, X = self.fitted, self.X
+        if X.rows is None:
+            return Lazy(fitted, X.lazy, X.mask, X.sparse, self.client, turned)
+        return Resident(fitted, X.rows, self.comm, turned)
+
+    def entries(self, rows: slice) -> np.ndarray:
+        """These rows of X, where it is in this process, with NaN for a missing entry."""
+        assert self.X.rows is not None
+        return host_values(self.X.rows, rows).real.astype(float)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether X's columns have kinds, and its rows may get a richer model than L."""
+        plain = self.fitted.Vt.dtype.kind != "c" and not (self.X.sparse or self.fitted.linear.known_errors)
+        return plain and self.form.axis is None and self.shape[1] <= MOST_COLUMNS
+
+    def _new_stage(self, choice: Choice, learnt: Learnt) -> SecondStage:
+        fitted, X = self.fitted, self.X
+        turned = fitted.linear.transposed and choice.model is None
+        own = np.result_type(X.rows.dtype if X.rows else X.lazy.dtype, np.float32)
+        dtype = np.result_type(np.finfo(own).dtype, fitted.linear.right.dtype)
+        geometry = self.sides.geometry(turned, fitted.ordered)
+        return SecondStage(self.tiles(turned), geometry, dtype, learnt._replace(choice=choice))
+
+    @cached_property
+    def choice(self) -> Choice:
+        """Under MPI every rank must ask for it."""
+        if self._learnt.choice:
+            return self._learnt.choice
+        cube, transposed = self.form.axis is not None, self.fitted.linear.transposed
+        given = (self.fitted.given or Given.nothing(1)).of_each(self.shape[not cube])
+        if not self.is_table:
+            kinds = signs_alone(given)
+            return Choice(learning.admitting_sample(self.tiles(turned=cube), kinds) if cube == transposed else kinds)
+        given = given._replace(codes=given.codes and not isinstance(self.form, TableForm))
+        choice = learning.chosen(self.tiles(turned=False), given, self.facts.get("copied_columns", []))
+        if choice.model and transposed and not given.insists:
+            # A model of whole rows would lose the order along them, as in a spectrum.
+            plain = Choice(choice.kinds.untransformed())
+            return plain if self._new_stage(plain, Learnt()).orders.rows.lags else choice
+        return choice
+
+    @property
+    def judging_model(self) -> Model | None:
+        """That which judges the outliers, or None if L does."""
+        return self.choice.model if self.is_table and self.fitted.judged_by_model else None
+
+    @cached_property
+    def stage(self) -> SecondStage:
+        return self._new_stage(self.choice, self._learnt)
+
+    @property
+    def learnt(self) -> Learnt:
+        """So far."""
+        if "stage" in vars(self):
+            return self.stage.learnt
+        return self._learnt._replace(choice=vars(self).get("choice", self._learnt.choice))
+
+    def to_keep(self) -> Learnt:
+        """With the model that judges the outliers, so that they stay the same in any later release."""
+        return (
+            self.learnt._replace(choice=self.choice) if self.is_table and self.fitted.judged_by_model else self.learnt
+        )
+
+    @cached_property
+    def monitor(self) -> Monitor:
+        return self.new_monitor(fewest=2)
+
+    def new_monitor(self, fewest: int) -> Monitor:
+        cube, schema = self.sides.cube, schema_of(self.form, self.X.sparse, self.fitted.ordered)
+        tiles = self.tiles(turned=cube)
+        return learning.monitor(tiles, self.sides.lattices[cube], self.fitted.s, self.choice, schema, fewest)
+
+    def _reader(self, part: str) -> Callable[[slice], Any]:
+        if part in ("below", "above"):
+            return lambda span: self.stage.band(span, LEVEL, 2)[int(part == "above")]
+        if part in PREDICTIONS:
+            return self.stage.expected if part == "expected" else partial(self.stage.filled, False, None)
+        linear, others = self.fitted.linear, (self.fitted.U, self.fitted.parameters)
+        model = self.judging_model if part in JUDGEMENTS else None
+        formula = Formula(Judgements(linear, model) if model else linear, part)
+        X = self.X if linear.needs_x(part) else Entries()
+        if not is_dask(self.fitted.U):
+            return Part(formula, X.rows, others)
+        return lazy_part(formula, X.lazy, X.mask, others, X.sparse).__getitem__
+
+    def matrix(self, part: str, rows: Any) -> Any:
+        return picked(self._reader(part), self.fitted.U.shape[0], rows)
+
+    def interval(self, level: float, rows: Any) -> Any:
+        return picked(lambda span: np.moveaxis(self.stage.band(span, level, 2), 0, -1), self.fitted.U.shape[0], rows)
+
+    def filled(self, outliers: bool, max_gap: int | None, rows: Any) -> Any:
+        return picked(partial(self.stage.filled, outliers, max_gap), self.fitted.U.shape[0], rows)
+
+    def events(self) -> np.ndarray:
+        return self.stage.events(self.facts["observed"])
+
+    @property
+    def _gpu(self) -> Any:
+        """The device of X, if that is a CuPy array."""
+        x = self.X.rows.blocks[0].x if self.X.rows and type(self.form) is Form else None
+        return x.device if x is not None and on_gpu(x) else None
+
+    def shaped(self, matrix: Any, rows: Any, units: bool = True) -> Any:
+        if self._gpu is not None:
+            with self._gpu:
+                matrix = __import__("cupy").asarray(matrix)
+        shaped = self.form.folded if self.X.stored or self.X.sparse else self.form.dressed
+        return shaped(matrix, rows, units)
+
+    def part(self, name: str, rows: Any) -> Any:
+        """The linear fit's parts of a real X are made on its GPU."""
+        fitted = self.fitted
+        if self._gpu is None or name in PREDICTIONS or fitted.Vt.dtype.kind == "c":
+            return super().part(name, rows)
+        if name in JUDGEMENTS and self.judging_model:
+            return super().part(name, rows)
+        assert self.X.rows is not None
+        read = partial(on_its_gpu, Formula(fitted.linear, name), self.X.rows, (fitted.U, fitted.parameters))
+        return self.shaped(picked(read, fitted.U.shape[0], rows), rows)
+
+    def save(self, path: str | os.PathLike[str], force: bool, annex: Annex | None = None) -> None:
+        fit_store.save(path, force, self.fitted, self.to_keep(), self.X, self.form, self.comm, self.client, annex)

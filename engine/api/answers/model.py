@@ -1,0 +1,137 @@
+"""The model without its data, and what any fit can do with new samples."""
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any, NoReturn
+
+from ...predictive.monitor import Monitor
+from ...runtimes.saving import save_monitor
+from .. import pickling
+from ..streaming import stream
+from . import monitoring
+from .applied import FALSE_ALARMS, Applied
+from .base import Answer
+
+
+class Predictor:
+    """Of a `Fit` and of a `Model`."""
+
+    @property
+    def _monitor(self) -> Monitor:
+        raise NotImplementedError
+
+    @property
+    def _comm(self) -> Any:
+        return None
+
+    @property
+    def kinds(self) -> list[str]:
+        """What each column is modelled as, such as "count" or "positive, skewed"."""
+        model = self._monitor.model
+        names = dict(zip(model.live.tolist(), model.kinds.names(), strict=True))
+        return [names.get(j, "empty") for j in range(model.features)]
+
+    def apply(
+        self, X: Any, *, mask: Any = None, after: Applied | None = None, comm: Any = None, client: Any = None
+    ) -> Applied:
+        """Judge new samples, which are the rows of a table or the time steps of a cube. The fit stays as it is.
+
+        Columns are matched by name. A missing one is a gap, and an unknown one is passed through.
+
+        after: what this gave for the samples just before. Where the history was in order, abnormality runs on from it.
+        comm, client: as in `fit`. Under MPI, X is this rank's samples.
+        """
+        return monitoring.apply(self._monitor, X, mask, after, comm or (None if client else self._comm), client)
+
+    def stream(self, samples: Iterable[Any], false_alarms: float = FALSE_ALARMS) -> Iterator[dict[str, Any]]:
+        """Judge samples one by one: mappings, sequences, or lines of CSV or JSON. Each is answered at once, by a dict
+        with `line`, `abnormality` and `alarm`, and where they apply `blame`, `expected`, `filled` and `labels`. A bad
+        one gets `line` and `error`, and the stream goes on."""
+        return stream(self._monitor, samples, false_alarms)
+
+    def updated(self, X: Any, forget: float = 0.0, *, mask: Any = None) -> "Model":
+        """The model of the old samples and these, without reading the old ones. Its rank may differ. It holds no
+        samples: `apply` it for any parts.
+
+        forget: the share of the old samples' weight that goes, from 0 to below 1.
+        """
+        return Model(monitoring.updated(self._monitor, X, mask, forget))
+
+
+def monitor_of(predictor: Predictor) -> Monitor:
+    """For the package's own commands and estimators."""
+    return predictor._monitor  # noqa: SLF001
+
+
+class NoSamples(AttributeError, ValueError):
+    """A `Model` was asked for what only samples have."""
+
+
+_OF_SAMPLES = {
+    *(name for name in vars(Answer) if not name.startswith("_")),
+    *(
+        "matrix",
+        "order",
+        "fill_error",
+        "pca",
+        "findings",
+        "row_noise",
+        "column_noise",
+        "unusual_rows",
+        "unusual_columns",
+    ),
+}
+
+
+class Model(Predictor):
+    """A fit without its data, from `updated` or saved with data=False. It counts as a `Fit` for `isinstance`.
+
+    It has the features' factor of L, a table's `Vt` or a cube's `U`, and None for the other.
+    """
+
+    U: Any
+    Vt: Any
+    status, start = "settled", "medians"
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._held, cube = monitor, monitor.schema.grids is not None
+        self.s, basis = monitor.subspace.s, monitor.subspace.basis
+        self.U, self.Vt = (basis.T, None) if cube else (None, basis)
+        self.shape = (monitor.samples, monitor.model.features)[:: -1 if cube else 1]
+
+    @property
+    def _monitor(self) -> Monitor:
+        return self._held
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _OF_SAMPLES:
+            raise NoSamples(
+                "this fit holds the model alone, and no samples; `apply` it to some, and take the parts of that"
+            )
+        raise AttributeError(f"a fit without its data has no {name}")
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    @property
+    def message(self) -> str:
+        return f"rank {self.rank}, from {self._held.samples:,} samples, which it does not hold"
+
+    def summary(self) -> dict[str, Any]:
+        monitor = self._held
+        facts = {"shape": self.shape, "rank": self.rank, "samples": monitor.samples, "message": self.message}
+        return {**facts, "weight": monitor.model.moments.weight, "in_order": bool(monitor.memory)}
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False, data: bool = True) -> None:
+        """Write a Zarr store that `load` opens. It has no data to write, whatever `data` says."""
+        save_monitor(path, force, self._held)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickling.reduced(self, {"monitor": self._held})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Model.__init__(self, pickling.current(state, "Model")["monitor"])
+
+    def __repr__(self) -> str:
+        return f"<Fit {self.shape[0]}×{self.shape[1]}, {self.message}>"

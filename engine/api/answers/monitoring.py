@@ -1,0 +1,82 @@
+"""The work behind `Fit.apply` and `Fit.updated`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...data.arrays import as_block, is_dask
+from ...kernels.devices.cpu import one_blas_thread
+from ...kernels.limits import free_memory
+from ...kernels.rows import Block, Rows
+from ...model.comm import Communicator
+from ...predictive import updating
+from ...predictive.monitor import Monitor
+from ...predictive.sample import Patch, Sample
+from ...runtimes.dask.client import current_client, on_cluster
+from ...runtimes.fitting import fit_rows
+from ...runtimes.job import Job, positive
+from ...runtimes.layout import share
+from ...runtimes.learning import LEAST_SAMPLES
+from ...runtimes.samples import Local, OnDask, in_memory_if_small
+from ..matching import Matched, matched
+from .applied import Applied, AppliedContents
+from .base import contents_of
+
+UPDATE_ENTRIES = 1 << 22  # that are folded in at once
+
+
+def _samples(found: Matched, sparse: bool, comm: Any, client: Any, threads: int | None, whole: bool) -> Local | OnDask:
+    matrix, form, mask = found.held
+    if on_cluster(matrix, comm, client):
+        return OnDask(matrix, mask, form.axis is not None, sparse, current_client(client))
+    whole = comm is not None and (whole or is_dask(matrix))
+    if form.axis is not None:
+        matrix, mask = matrix.T, None if mask is None else mask.T
+    if whole:
+        own = share(matrix.shape[0], comm.Get_rank(), comm.Get_size())
+        matrix, mask = matrix[own], None if mask is None else mask[own]
+    if is_dask(matrix):
+        matrix = matrix.compute(scheduler="synchronous")
+    rows = Rows(
+        [Block(0, np.empty(matrix.shape))] if not matrix.shape[0] else [as_block(matrix, mask, keep_sparse=sparse)]
+    )
+    return Local(in_memory_if_small(rows, free_memory(1 if comm is None else comm.Get_size(), None)), comm, threads)
+
+
+def apply(
+    monitor: Monitor,
+    X: Any,
+    mask: Any = None,
+    after: Applied | None = None,
+    comm: Any = None,
+    client: Any = None,
+    threads: int | None = None,
+    whole: bool = False,
+) -> Applied:
+    """`whole` says that every rank was given all of X."""
+    if after is not None and not isinstance(after, Applied):
+        raise TypeError(f"after must be what `apply` gave for the samples before, not {type(after).__name__}")
+    found = matched(X, mask, monitor.schema, monitor.model.features)
+    samples = _samples(found, monitor.schema.sparse, comm, client, threads, whole)
+    if not samples.count:
+        raise ValueError("the new data has no samples")
+    state = monitor.usual.typical if after is None else contents_of(after).scored[1]
+    contents = AppliedContents(monitor, found.take, found.gain, samples, found.held.form, state)
+    contents.check_units()
+    return Applied(contents)
+
+
+def _own_fit(x: np.ndarray) -> Sample:
+    fitted = fit_rows(Rows([Block(0, x)]), Communicator(), Job(), lambda _: None)
+    return Sample(fitted.linear, Patch(x, fitted.U, fitted.parameters))
+
+
+def updated(monitor: Monitor, X: Any, mask: Any = None, forget: float = 0.0) -> Monitor:
+    if positive("forget", forget, zero=True) >= 1:
+        raise ValueError(f"forget is {forget}; it is the share of the old samples' weight that goes, from 0 to below 1")
+    new, kept_share = contents_of(apply(monitor, X, mask)), 1 - float(forget)
+    with one_blas_thread:
+        for _, x in new.samples.runs(new.samples.own, max(UPDATE_ENTRIES, LEAST_SAMPLES * monitor.model.features)):
+            monitor, kept_share = updating.updated(monitor, new.alignment.aligned(x), kept_share, _own_fit), 1.0
+    return replace(monitor, samples=monitor.samples + new.samples.count)

@@ -1,0 +1,184 @@
+"""The columns' kinds, as a sample shows them and as far as the user has not given them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..refit.columns import TIED, sorted_columns, ties
+from .codes import find_codes, may_have_codes
+from .kinds import (
+    BINARY,
+    CENSORED,
+    CONSTANT,
+    COUNT,
+    DETECT,
+    EMPTY,
+    MOSTLY_CENSORED,
+    MOSTLY_ZERO,
+    POSITIVE,
+    REAL,
+    SKEWED,
+    Given,
+    Kinds,
+)
+
+ENOUGH = 30  # values, with fewer of which a column shows no shape
+TAIL = 0.05  # its skew is judged by the quantiles this far in, which a few outliers do not move
+SKEW = 1.6  # one tail so many times as long as the other calls for a logarithm
+STRAY = 0.02  # the share of values that may break a column's rule, being outliers themselves
+DECADE = 10.0  # a plain logarithm reaches so far below a column's least value
+CEILINGS = (100.0, 1.0)  # of percentages and of shares
+SNAPPED = 0.25  # of a mostly zero column's usual other value: a smaller fill is zero
+FINE = 10.0  # steps in a spread, from which rounding a fill costs nothing
+SHORT, MANY = 5, 0.25  # rows for each column, below which columns are short, and the share of them that is many
+
+
+class _Sorted:
+    """The columns of a sample, each in order and without its gaps."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.values, self.count = sorted_columns(x)
+
+    def quantile(self, share: float) -> np.ndarray:
+        places = np.rint(share * np.maximum(self.count - 1, 0)).astype(int)
+        return self.values[places, np.arange(len(places))]
+
+    def share(self, entries: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(entries, axis=0) / np.maximum(self.count, 1)
+
+
+def codes_in(x: np.ndarray, given: Given) -> np.ndarray:
+    """As `Kinds.codes`."""
+    open_to_it = given.codes & (given.kind == DETECT)
+    found = find_codes(list(x.T)) if open_to_it.any() and may_have_codes(x) else []
+    codes = np.full((max(map(len, found), default=0), x.shape[1]), np.nan)
+    for j, own in enumerate(found):
+        codes[: len(own), j] = own if open_to_it[j] else np.nan
+    return codes
+
+
+def _detected(columns: _Sorted, whole: np.ndarray) -> np.ndarray:
+    """Each column's kind, but for its skew."""
+    least, most = columns.quantile(0), columns.quantile(1)
+    kind = np.where(least >= 0, np.where(whole, COUNT, POSITIVE), REAL)
+    for j, levels, counts in ties(columns.values, columns.count):
+        if len(levels) == 2 and (counts.min() > max(1, STRAY * counts.sum()) or levels.tolist() == [0, 1]):
+            kind[j] = BINARY
+        elif levels[0] == 0 and counts.argmax() == 0 and not (whole[j] and 1 in levels):
+            kind[j] = MOSTLY_ZERO
+    return np.where(columns.count == 0, EMPTY, np.where(least == most, CONSTANT, kind))
+
+
+def _bounds(columns: _Sorted, kind: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Zero under what is never negative, a ceiling over shares that crowd against it, and any end where values pile
+    up."""
+    least, most, enough = columns.quantile(0), columns.quantile(1), columns.count >= ENOUGH
+    low = np.where((least >= 0) | np.isin(kind, (POSITIVE, COUNT, MOSTLY_ZERO)), 0.0, -np.inf)
+    high = np.full(len(kind), np.inf)
+    for ceiling in CEILINGS:
+        high[enough & (least >= 0) & (most <= ceiling) & (columns.quantile(0.5) > ceiling / 2)] = ceiling
+    varied = enough & (least < most)
+    low = np.where((kind == BINARY) | varied & (columns.quantile(TAIL) == least), least, low)
+    high = np.where((kind == BINARY) | varied & (columns.quantile(1 - TAIL) == most), most, high)
+    return low, high
+
+
+def _shifted_logarithms(columns: _Sorted, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and the unit that make each column's two tails equally long. The unit is zero for a column that is
+    not skewed, unless it is `wanted`."""
+    far_low, low, middle, high, far_high = map(columns.quantile, (STRAY, TAIL, 0.5, 1 - TAIL, 1 - STRAY))
+    lower, upper = middle - low, high - middle
+    shorter, longer = np.minimum(lower, upper), np.maximum(lower, upper)
+    clear = (columns.count >= ENOUGH) & (longer > (SKEW + 3 / np.sqrt(np.maximum(columns.count, 1))) * shorter)
+    skewed = (shorter > 0) & (longer > 1.01 * shorter) & (clear | wanted)
+    near, far = np.where(upper > lower, low, high), np.where(upper > lower, far_low, far_high)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        origin = middle - lower / (upper - lower) * upper
+        unit = (near - origin) * np.maximum((far - origin) / (near - origin), 0.3)
+    return np.where(skewed, origin, 0), np.where(skewed, unit, 0)
+
+
+def _limits(x: np.ndarray, given: Given) -> np.ndarray:
+    """As `Kinds.limits`. A censored column's are its given bounds, or else its least value."""
+    limits = np.stack([given.low, given.high])
+    limits[0] = np.where(np.isnan(limits).all(axis=0), np.fmin.reduce(x), limits[0])
+    return np.where(given.kind == CENSORED, limits, np.nan)
+
+
+def _censor(kinds: Kinds, j: int, x: np.ndarray) -> None:
+    """Column j, whose values are x, has limits, which are then no bounds. Its cut tail says nothing of its skew, so it
+    gets the logarithm if it is positive, and the likelihood decides."""
+    seen = x[~np.isnan(x)]
+    if not len(seen):
+        return
+    kinds.kind[j] = MOSTLY_CENSORED if np.isin(seen, kinds.limits[:, j]).mean() >= 1 - TIED / 2 else CENSORED
+    kinds.low[j], kinds.high[j], kinds.stated[:, j] = 0 if seen.min() >= 0 else -math.inf, math.inf, False
+    kinds.least[j], kinds.origin[j], kinds.unit[j] = 0, 0, max(seen.min(), 0) / DECADE**3
+
+
+def with_bounds(kinds: Kinds, given: Given) -> Kinds:
+    """With the bounds that the user has given."""
+    stated = ~np.isnan([given.low, given.high])
+    low, high = np.where(stated, [given.low, given.high], [kinds.low, kinds.high])
+    low, high = np.where(low > high, np.where(stated, [low, high], [[-np.inf], [np.inf]]), [low, high])
+    return replace(kinds, low=low, high=high, stated=kinds.stated | stated, least=kinds.least * (low == kinds.low))
+
+
+def signs_alone(given: Given) -> Kinds:
+    """For cells, and other columns that are too many or too empty to show a kind. Each counts as never negative until
+    an entry says otherwise."""
+    kinds = Kinds.real(len(given.kind))
+    kinds.low[given.kind != REAL] = 0
+    kinds.high[given.kind == BINARY] = 1
+    kinds.whole[np.isin(given.kind, (COUNT, BINARY))] = True
+    kinds.stated[:, given.kind != DETECT] = True
+    return with_bounds(kinds, given)
+
+
+def detected(x: np.ndarray, flagged: np.ndarray, given: Given) -> Kinds:
+    """`flagged` are the outliers of the linear fit. They have no say in a column's bounds."""
+    kinds = replace(Kinds.real(x.shape[1]), codes=codes_in(x, given), limits=_limits(x, given))
+    x, open_to_it = kinds.without_codes(x), given.kind == DETECT
+    kept = _Sorted(np.where(flagged, np.nan, x))
+    fractions = kept.share(np.rint(kept.values) != kept.values) - kept.share(np.isnan(kept.values))
+    whole = (fractions <= STRAY) & ((kept.count >= ENOUGH) | (np.diff(kept.values, axis=0) == 0).any(axis=0))
+    kinds.kind = np.where(open_to_it, _detected(kept, whole), given.kind)
+    kinds.low, kinds.high = _bounds(kept, kinds.kind)
+    kinds.low[given.kind == REAL], kinds.high[given.kind == REAL] = -np.inf, np.inf
+    kinds.stated[:, ~open_to_it] = True
+
+    # Where most columns are grades or rare events, as in ratings, the expected value says more than the nearest one.
+    coarse = whole & (kept.quantile(1 - TAIL) - kept.quantile(TAIL) < 3 * FINE)
+    rounded = ~open_to_it | (np.mean(coarse | np.isin(kinds.kind, (BINARY, MOSTLY_ZERO))) <= 0.5)
+    kinds.whole = np.where(open_to_it, whole & (rounded | ~coarse), given.kind == COUNT)
+    for j in np.flatnonzero(rounded & (kinds.kind == MOSTLY_ZERO) & (kept.quantile(1) > 0)).tolist():
+        kinds.least[j] = SNAPPED * np.median(kept.values[kept.values[:, j] > 0, j])
+    binary = rounded & (kinds.kind == BINARY)
+    kinds.least[binary] = np.nan_to_num(kinds.high - kinds.low)[binary] / 2
+
+    origin, unit = _shifted_logarithms(kept, given.kind == SKEWED)
+    may_be_skewed = (open_to_it & np.isin(kinds.kind, (REAL, POSITIVE, COUNT))) | (given.kind == SKEWED)
+    kinds.origin, kinds.unit = origin * may_be_skewed, unit * may_be_skewed
+    kinds = with_bounds(kinds, given)
+    for j in np.flatnonzero(kinds.censored).tolist():
+        _censor(kinds, j, x[:, j])
+    return kinds
+
+
+def scales_to_try(kinds: Kinds, x: np.ndarray, given: Given) -> list[Kinds]:
+    """Skewed columns may yet be exactly linear in one another, which their logarithms would not be. Or they may be
+    products, which only the plain logarithm of all of them makes linear. The first that is returned is the simplest."""
+    fixed = (given.kind != DETECT) & (given.kind != CENSORED)
+    if not (kinds.skewed & ~fixed).any():
+        return [kinds]
+    plain = replace(kinds, unit=kinds.unit * (fixed | (kinds.kind == MOSTLY_CENSORED)))
+    least = np.fmin.reduce(np.where(x > 0, x, np.nan))
+    positive = (
+        ~fixed & ~kinds.censored & (kinds.low >= 0) & (kinds.kind != BINARY) & (least > 0) & ~(x == 0).any(axis=0)
+    )
+    short = len(x) < SHORT * x.shape[1]  # such columns show their own skew only by chance
+    if np.mean(positive & (kinds.unit > 0)) < MANY:
+        return [plain] if short and not kinds.censored.any() else [plain, kinds]
+    alike = replace(kinds, origin=kinds.origin * ~positive, unit=np.where(positive, least / DECADE, kinds.unit))
+    return [plain, alike] if short else [plain, kinds, alike]

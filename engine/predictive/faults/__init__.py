@@ -1,0 +1,1 @@
+"""Spikes, offsets, drifts and stuck readings, from runs of residuals."""

@@ -1,0 +1,154 @@
+"""A fit without its data: the model of a sample, and what its history says of abnormality."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import components, learning, regimes
+from .alarms import MEMORY, Usual, log_scores, remembered
+from .choice import Choice
+from .components import Subspace
+from .density import LARGEST, Mixture
+from .field.lattice import sequence
+from .field.order import find_order
+from .field.survey import SERIES
+from .learning import Completed
+from .model import Model
+from .moments import QUIETEST, Moments, leading, merged
+from .sample import Sample
+from .schema import Schema
+
+FOLDS, FOLDS_IN_ORDER = 10, 3  # in order, a short fold would be too like the samples on either side of it
+SEASONS = 4  # stretches of the history, between which a feature's level may have moved
+STEADY = 0.3  # of its variance may lie between them by chance
+WANDERING = 10.0  # times its movement so far, over what stays within a stretch, is added to its variance
+LEAST_WITHIN = 0.02  # of its variance; a straight ramp has a sixteenth
+
+
+@dataclass
+class Monitor:
+    model: Model
+    subspace: Subspace
+    memory: float  # as `remembered` takes it. It is zero unless the history was in order
+    usual: Usual
+    schema: Schema
+    samples: int  # that it has seen
+    transformed_subspace: bool = False  # whether L is that of the transformed columns, as `spcp table` 0.2 had it
+
+    @cached_property
+    def optimism(self) -> float:
+        """How many times the model's variance new samples have, as the history's held-out distances show."""
+        if self.model.regimes is not None:
+            return self.model.optimism
+        return max(float(np.mean(np.exp(self.usual.quantiles))), 1)
+
+    def scores(self, x: np.ndarray, compiled: bool = False) -> np.ndarray:
+        """Each sample's own, as `log_scores` gives them."""
+        model, x = self.model, self.model.narrowed(x)
+        density, kinds = model.density, model.kinds
+        if (
+            compiled
+            and isinstance(density, Mixture)
+            and model.regimes is None
+            and not (kinds.censored.any() or len(kinds.copies))
+        ):
+            from ..kernels.distances import distances
+
+            origin, y = model.centre + model.spread * density.means[0], kinds.forward(kinds.without_codes(x))
+            squares, counts = distances(y, origin, model.spread, density.precisions[0], LARGEST)
+        else:
+            free = np.isnan(Z := model.informative(x, model.scaled(x)))
+            squares, counts = density.distances(Z, free), np.count_nonzero(~free, axis=1)
+        return log_scores(squares, counts, len(model.live))
+
+    def limit(self, false_alarms: float) -> float:
+        return self.usual.limit(false_alarms, len(self.model.live))
+
+
+def _widening(F: np.ndarray, memory: float) -> np.ndarray:
+    """A feature that wandered during the history will go on wandering."""
+    if not memory or len(F) < SEASONS * SERIES:
+        return np.zeros(F.shape[1])
+    variance = np.maximum(F.var(axis=0), QUIETEST**2)
+    between = np.var([season.mean(axis=0) for season in np.array_split(F, SEASONS)], axis=0) / variance
+    return variance * WANDERING * np.maximum(between - STEADY, 0) / np.maximum(1 - between, LEAST_WITHIN)
+
+
+def _in_order(F: np.ndarray, noise: np.ndarray) -> bool:
+    Z = (F - F.mean(axis=0)) / noise
+    values, V = leading(Z, SERIES)
+    return 1 in find_order(Z @ V[:, values > 1e-12 * values[0]], sequence(len(F)), len(F)).lags
+
+
+def with_tails(completed: Completed, Z: np.ndarray, faults: np.ndarray) -> Completed:
+    """With the entries back that were left out for being large, but are no faults. New samples will have such too."""
+    free = np.isnan(Z) | (completed.free & faults)
+    return completed._replace(F=np.where(free, completed.F, Z), free=free)
+
+
+def held_out(
+    model: Model,
+    samples: Completed,
+    scored: Completed,
+    memory: float,
+    earlier: Model | None = None,
+) -> np.ndarray:
+    """Each stretch's scores under a model from the other stretches, and from the `earlier` model if there is one.
+
+    Without one, the widening too is found from those stretches. `scored` are the same samples with their natural tails.
+    """
+    count, floor, rank = len(samples.F), model.moments.floor, len(model.factors.strengths)
+    folds = np.array_split(np.arange(count), min(count, FOLDS_IN_ORDER if memory else FOLDS))
+    parts = [merged([samples.take(fold).moments(floor)], model.factors.noise, rank) for fold in folds]
+    before: list[Moments] = [earlier.moments] if earlier else []
+    if model.regimes is not None:
+        assert isinstance(model.pooled, Mixture)
+        rows = regimes.statistics(samples.F)
+        shares = regimes.responsibilities(model.regimes, model.pooled, floor, rows) * samples.weights
+        sums = [shares[:, fold] @ rows[fold] for fold in folds]
+    found = []
+    for number, fold in enumerate(folds):
+        others = learning.with_moments(model, before + parts[:number] + parts[number + 1 :] or parts)
+        if earlier is None:
+            others = replace(others, widening=_widening(np.delete(samples.F, fold, axis=0), memory))
+        if model.regimes is not None:
+            total = sum(sums) - sums[number] + (earlier.regimes.sums if earlier and earlier.regimes else 0)
+            others = replace(others, regimes=model.regimes._replace(sums=total))
+        found.append(scored.take(fold).scores(others.density))
+    scores = np.concatenate(found)
+    return remembered(scores, memory, float(np.median(scores)))[0]
+
+
+def _centred(model: Model, samples: Completed) -> Model:
+    """With the offset that gives the regimes' distances the mean of one Gaussian's."""
+    if model.regimes is None:
+        return model
+    entries = max(int((~samples.free).sum()), 1)
+    offset = model.regimes.offset + 1 - float(model.density.distances(samples.F, samples.free).sum()) / entries
+    return replace(model, regimes=model.regimes._replace(offset=offset))
+
+
+def learn(sample: Sample, samples: int, choice: Choice, basis: np.ndarray, s: np.ndarray, schema: Schema) -> Monitor:
+    """`sample` has some of the history's `samples`, in the order of time."""
+    if (model := choice.model) is None:
+        kinds = choice.kinds.take(sample.live)
+        kinds = kinds.admitting(np.where(sample.flagged, np.nan, kinds.without_codes(sample.x)))
+        model, entries, completed = learning.gaussian(sample, kinds, sample.x, samples / len(sample.x), plain=True)
+        # The linear fit has allowed for values that a column has by nature; here the floor of its variance does.
+        none = model.outliers.contamination[:0]
+        model = replace(
+            model, outliers=model.outliers._replace(ordinary=np.nan * model.outliers.ordinary, contamination=none)
+        )
+        faults = sample.flagged
+    else:
+        _, entries, completed = learning.expectation(model, sample, sample.x, sample.flagged)
+        faults = entries.outlier_probability > 0.5
+    usable = completed.usable
+    scored = with_tails(completed, model.informative(sample.x, entries.Z), faults).take(usable)
+    completed = completed.take(usable)
+    memory = MEMORY * (schema.ordered and _in_order(completed.F, model.factors.noise))
+    subspace = components.of_the_fit(sample, usable, model, basis, s)
+    model = _centred(replace(model, widening=_widening(completed.F, memory)), completed)
+    scores = held_out(model, completed, scored, memory)
+    return Monitor(model, subspace, memory, Usual.of(scores, np.ones(len(scores)), len(scores)), schema, samples)

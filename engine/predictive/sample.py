@@ -1,0 +1,106 @@
+"""Some rows of X with what the linear fit says of them, from which every model starts."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..refit.linear import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, UNUSUAL, LinearModel
+from .density import LARGEST, Factored
+from .model import Outliers
+
+RIDGE = 0.01  # of one row's weight: keeps a column with fewer entries than components solvable
+
+
+class Patch(NamedTuple):
+    """As `LinearModel` takes them."""
+
+    x: np.ndarray
+    U: np.ndarray
+    parameters: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Patch":
+        unbroken = len(rows) and (np.diff(rows) == 1).all()
+        return Patch(*(array[slice(rows[0], rows[-1] + 1) if unbroken else rows] for array in self))
+
+
+class Sample:
+    """Its arrays are rows × the live columns, in X's units. No row is empty."""
+
+    def __init__(self, linear: LinearModel, patch: Patch) -> None:
+        self.linear, self.patch = linear, patch
+        self.live = np.flatnonzero(linear.parameters[:, STATE] != EMPTY)
+
+    def thinned(self, rows: int) -> "Sample":
+        """With at most so many rows, evenly spread."""
+        step = -(-len(self.patch.x) // rows)
+        return self if step == 1 else Sample(self.linear, Patch(*(array[::step] for array in self.patch)))
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        x = self.patch.x.real[:, self.live].astype(float)
+        return np.where(np.abs(x) > np.float64(self.linear.fill), np.nan, x)
+
+    @cached_property
+    def low_rank(self) -> np.ndarray:
+        return self.linear.low_rank(*self.patch)[:, self.live].astype(float)
+
+    @cached_property
+    def flagged(self) -> np.ndarray:
+        return self.linear.outlier_probability(*self.patch)[:, self.live] > 0.5
+
+    @cached_property
+    def usual_rows(self) -> np.ndarray:
+        unusual = self.patch.parameters[:, STATE] == UNUSUAL
+        return ~unusual | unusual.all()
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Of each column, in a typical row."""
+        return float(np.median(self.patch.parameters[:, NOISE])) * self.linear.parameters[self.live, NOISE].astype(
+            float
+        )
+
+    @cached_property
+    def outliers(self) -> Outliers:
+        """The linear fit's law of them, for a typical row."""
+        linear, n = self.linear, len(self.live)
+        columns, typical = linear.parameters[self.live].astype(float), np.median(self.patch.parameters, axis=0)
+        if linear.transposed:
+            tails, ordinary = np.tile(typical[TAILS], (n, 1)), np.full((n, 2), np.nan)
+        else:
+            tails, ordinary = columns[:, TAILS], columns[:, ORDINARY]
+        many = np.zeros((0, 2, n))
+        if linear.widths:
+            shares, sizes = ((typical[place] * columns[:, place]).T for place in (SHARES, SIZES))
+            many = np.stack([shares, sizes, np.outer(linear.widths, np.ones(n))])
+        return Outliers(linear.law, tails.T.astype(float), ordinary.T, many)
+
+
+def low_rank_without(linear: LinearModel, patch: Patch, hidden: np.ndarray) -> np.ndarray:
+    """What L would be had the fit not seen the hidden entries. Their rows are scored again without them, and so are
+    their columns' loadings. All arrays are like `patch.x`."""
+    x, U, parameters = patch.x.real, patch.U, patch.parameters
+    low = linear.left_out(*patch)[0]
+    if linear.known_errors or not U.shape[1]:
+        return low
+    rows, columns = parameters[:, STATE] != EMPTY, np.flatnonzero(linear.parameters[:, STATE] != EMPTY)
+    at = np.ix_(rows, columns)
+    row_noise = parameters[rows, NOISE].astype(float)
+    typical = float(np.median(row_noise))
+    sizes = row_noise[:, None] / typical
+    left, values, turn = np.linalg.svd(U[rows] / sizes, full_matrices=False)
+    noise = typical * linear.parameters[columns, NOISE].astype(float)
+    W = ((values[:, None] * turn) @ linear.right[:, columns] / noise).T / len(left) ** 0.5
+    with np.errstate(over="ignore"):
+        Z = np.clip(x[at] / noise, -LARGEST, LARGEST)
+    blind = (hidden | np.isnan(x))[at]
+    used = ~blind & (linear.outlier_probability(*patch)[at] <= 0.5)
+    mean = Factored(np.zeros(len(W)), np.ones(len(W)), W).conditioned(Z, ~used).mean
+    residual = (Z - linear.low_rank(*patch)[at] / noise) / sizes
+    ridge = RIDGE / len(left) * np.eye(left.shape[1])
+    for j in np.flatnonzero(hidden[at].any(axis=0)).tolist():
+        own, others = left[blind[:, j]] * sizes[blind[:, j]], left[used[:, j]]
+        mean[blind[:, j], j] += own @ np.linalg.solve(others.T @ others + ridge, others.T @ residual[used[:, j], j])
+    low[at] = np.where(blind, mean * noise, low[at])
+    return low

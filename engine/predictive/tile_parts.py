@@ -1,0 +1,72 @@
+"""What one tile gives for each part. Each function takes the tile and the rows of its patch that it answers for.
+
+A part comes as layers × those rows × columns. `down` says whether a series runs down a column, or along a row.
+"""
+
+import numpy as np
+
+from .faults.peers import Peers
+from .faults.signs import Residuals, Signs, signs
+from .field import prediction
+from .field.lattice import ABSENT, Lattice
+from .field.learning import Neighbours
+from .field.prediction import Widths
+from .field.tile import Tile
+
+
+def expected(model: Neighbours | None, tile: Tile, own: slice) -> np.ndarray:
+    return tile.expected(prediction.means(model, tile))[None, own]
+
+
+def band(model: Neighbours, widths: Widths, level: float, layers: int, tile: Tile, own: slice) -> np.ndarray:
+    """Below, above and, with a third layer, the expected value."""
+    mean, half_width = prediction.interval(model, tile, widths, level)
+    ends = tile.interval(mean, half_width)
+    return (ends if layers == 2 else np.concatenate([ends, tile.expected(mean)[None]]))[:, own]
+
+
+def filled(model: Neighbours | None, outliers: bool, tile: Tile, own: slice) -> np.ndarray:
+    x = tile.values[own]
+    replaced = np.isnan(x) | tile.outlying[own] if outliers else np.isnan(x)
+    if not replaced.any():
+        return x[None]
+    mean = prediction.means(model, tile, clean=True) if outliers else prediction.at_gaps(model, tile)
+    return np.where(replaced, tile.possible(tile.expected(mean))[own], x)[None]
+
+
+def _series(tile: Tile, columns: Lattice, down: bool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values as series × time, and the times."""
+    if down:
+        return values.T, tile.rows.positions[tile.rows.lines != ABSENT]
+    return values[:, columns.lines], columns.positions
+
+
+def blanks_in_long_gaps(missing: np.ndarray, times: np.ndarray, ends: tuple[int, int], longest: int) -> np.ndarray:
+    """NaN in a gap of more than `longest` steps, and zero elsewhere. `missing` is series × time."""
+    before = np.maximum.accumulate(np.where(missing, ends[0] - 1, times), axis=1)
+    after = np.minimum.accumulate(np.where(missing, ends[1] + 1, times)[:, ::-1], axis=1)[:, ::-1]
+    return np.where(after - before - 1 > longest, np.nan, 0)
+
+
+def long_gaps(columns: Lattice, down: bool, longest: int, ends: tuple[int, int], tile: Tile, own: slice) -> np.ndarray:
+    """As `blanks_in_long_gaps`. `ends` are the first and the last time of all.
+
+    The halo must be that long, so that a gap which reaches past it is too long whatever lies beyond.
+    """
+    missing, times = _series(tile, columns, down, np.isnan(tile.values))
+    blanks = blanks_in_long_gaps(missing, times, ends, longest)
+    return (blanks.T if down else blanks[:, np.argsort(columns.lines)])[None, own]
+
+
+def fault_signs(
+    peers: Peers | None, columns: Lattice, down: bool, limit: float, ordered: bool, tile: Tile, own: slice
+) -> Signs:
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean, z = peers.predicted(tile.x) if peers else (tile.left_out()[0], tile.standardised())
+        arrays = tile.values, tile.values - tile.in_units(mean), tile.x - mean, z.clip(-1e100, 1e100), tile.outlying
+        (x, times), *others = (_series(tile, columns, down, values) for values in arrays)
+        found = Residuals(x, *(values for values, _ in others))
+        if down:
+            return signs(found, np.arange(len(x)), times, own, limit, ordered)
+        names = tile.rows.lines[tile.rows.lines != ABSENT][own]
+        return signs(Residuals(*(values[own] for values in found)), names, times, slice(None), limit, ordered)

@@ -235,14 +235,15 @@ class Mixture(Density):
         return Laws(mean, variance, free)
 
     def distances(self, Z: np.ndarray, free: np.ndarray) -> np.ndarray:
-        """The constant is that of the first component."""
+        """The constant is that of the first component. Of several it has no other part, since it is so broad that no
+        sample would ever be far from it."""
         out = np.empty(len(Z))
         for rows, places in self._groups(free):
             found = self._marginals(Z[rows], places)
             if len(self.weights) == 1:
                 out[rows] = found.squares[:, 0]
                 continue
-            log_joint = self._log_joint(found)
+            log_joint = self._log_joint(found)[:, 1:]
             largest = log_joint.max(axis=1)
             log_density = largest + np.log(np.exp(np.maximum(log_joint - largest[:, None], -60)).sum(axis=1))
             out[rows] = -2 * log_density - found.log_determinant[:, 0] + self.offset * (Z.shape[1] - places.shape[1])

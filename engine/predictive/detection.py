@@ -27,6 +27,8 @@ ENOUGH = 30  # values, with fewer of which a column shows no shape
 TAIL = 0.05  # its skew is judged by the quantiles this far in, which a few outliers do not move
 SKEW = 1.6  # one tail so many times as long as the other calls for a logarithm
 STRAY = 0.02  # the share of values that may break a column's rule, being outliers themselves
+ABRUPT = 0.1  # of its length, at least, a tail goes on between those two quantiles. A normal one does by a quarter
+CLEARANCE = 1.0  # times the distance between them lies the logarithm's origin beyond the short side, at least
 DECADE = 10.0  # a plain logarithm reaches so far below a column's least value
 CEILINGS = (100.0, 1.0)  # of percentages and of shares
 SNAPPED = 0.25  # of a mostly zero column's usual other value: a smaller fill is zero
@@ -91,11 +93,16 @@ def _shifted_logarithms(columns: _Sorted, wanted: np.ndarray) -> tuple[np.ndarra
     lower, upper = middle - low, high - middle
     shorter, longer = np.minimum(lower, upper), np.maximum(lower, upper)
     clear = (columns.count >= ENOUGH) & (longer > (SKEW + 3 / np.sqrt(np.maximum(columns.count, 1))) * shorter)
-    skewed = (shorter > 0) & (longer > 1.01 * shorter) & (clear | wanted)
-    near, far = np.where(upper > lower, low, high), np.where(upper > lower, far_low, far_high)
+    side = np.where(upper > lower, 1, -1)
+    goes_on = np.where(side > 0, far_high - high, low - far_low) > ABRUPT * longer
+    skewed = (shorter > 0) & (longer > 1.01 * shorter) & (clear & goes_on | wanted)
+    near, far = np.where(side > 0, [low, far_low], [high, far_high])
     with np.errstate(divide="ignore", invalid="ignore"):
         origin = middle - lower / (upper - lower) * upper
-        unit = (near - origin) * np.maximum((far - origin) / (near - origin), 0.3)
+        # Noise about a floor reaches past such an origin, where the logarithm would blow it up.
+        origin = side * np.minimum(side * origin, side * (far - CLEARANCE * (near - far)))
+        unit = far - origin
+    skewed &= unit != 0
     return np.where(skewed, origin, 0), np.where(skewed, unit, 0)
 
 

@@ -169,15 +169,15 @@ def _stepped(learnt: Learnt, completed: Completed, found: regimes.Regimes | None
     return replace(model, regimes=found)
 
 
-def with_regimes(learnt: Learnt, sizes: list[int], each: float) -> Learnt:
-    """One Gaussian takes the far ends of a curve for outliers. So the regimes start with all the entries back that are
-    ordinary for their columns."""
+def with_regimes(learnt: Learnt, curved: np.ndarray, sizes: list[int], each: float) -> Learnt:
+    """One Gaussian takes the far ends of a curve for outliers. So the regimes start with the entries back that are
+    known to be `curved`, and with all that are ordinary for their columns."""
     entries, completed = learnt.entries, learnt.completed
-    back = entries.outlying & (np.abs(entries.Z) < MARGINAL) & (entries.contamination < 1e-3)
+    ordinary = (np.abs(entries.Z) < MARGINAL) & (entries.contamination < 1e-3)
+    back = entries.outlying & (ordinary | curved)
     F = np.where(back, entries.Z, completed.F)
-    completed = Completed(
-        F, completed.free & ~back, completed.variance * ~back, completed.usable | (np.abs(F) < MARGINAL).all(axis=1)
-    )
+    usable = completed.usable | ((np.abs(F) < MARGINAL) | curved).all(axis=1)
+    completed = Completed(F, completed.free & ~back, completed.variance * ~back, usable)
     found = regimes.started(completed.F[completed.usable], completed.weights, sizes)
     model = _stepped(learnt, completed, found, each)
     entries = EntryLaws(model, entries.x, completed.free)

@@ -13,6 +13,7 @@ from .density import Mixture
 SIZES = (4, 8, 16, 32)  # of the mixtures. Their average predicts better than the best one alone
 LEAST_ROWS, ROWS_A_FEATURE = 12, 0.7  # that a mixture's components must have on average
 MOST_PARAMETERS = 30_000  # in all the precisions together, which bounds the cost of judging a row
+MOST_FEATURES = int((MOST_PARAMETERS / SIZES[0]) ** 0.5)
 PRIOR_ROWS = 0.8  # for each feature: the weight of the covariance that a mixture's components have in common
 POOLED_WEIGHT = 0.02  # of the one Gaussian of all samples, which serves the rows that no component reaches
 FADED = 1e-3  # of the rows: a component with less is dropped when a new state needs one

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..refit.linear import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, UNUSUAL, LinearModel
+from .curves import Departures
 from .density import LARGEST, Factored
 from .model import Outliers
+from .regimes import MOST_FEATURES
 
 RIDGE = 0.01  # of one row's weight: keeps a column with fewer entries than components solvable
 
@@ -46,13 +48,36 @@ class Sample:
         return self.linear.low_rank(*self.patch)[:, self.live].astype(float)
 
     @cached_property
-    def flagged(self) -> np.ndarray:
+    def _outlying(self) -> np.ndarray:
         return self.linear.outlier_probability(*self.patch)[:, self.live] > 0.5
 
     @cached_property
-    def usual_rows(self) -> np.ndarray:
+    def _unusual(self) -> np.ndarray:
         unusual = self.patch.parameters[:, STATE] == UNUSUAL
-        return ~unusual | unusual.all()
+        return unusual & ~unusual.all()
+
+    @cached_property
+    def _recurring(self) -> tuple[np.ndarray, np.ndarray]:
+        """The outlying entries and the unusual rows that are the ends of a curve. Only regimes could follow one."""
+        if not 1 < len(self.live) <= MOST_FEATURES:
+            return np.zeros(self.x.shape, bool), np.zeros(len(self.x), bool)
+        departures = Departures(self.x, self.low_rank, self._outlying & ~np.isnan(self.x))
+        return departures.recurring_entries(), departures.recurring_rows(self._unusual)
+
+    @cached_property
+    def flagged(self) -> np.ndarray:
+        """The linear fit's outliers, but for those."""
+        return self._outlying & ~self._recurring[0]
+
+    @cached_property
+    def usual_rows(self) -> np.ndarray:
+        return ~self._unusual | self._recurring[1]
+
+    @cached_property
+    def curved(self) -> np.ndarray:
+        """The entries that have been taken back."""
+        entries, rows = self._recurring
+        return entries | (rows[:, None] & ~self.flagged)
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -73,7 +98,8 @@ class Sample:
         many = np.zeros((0, 2, n))
         if linear.widths:
             shares, sizes = ((typical[place] * columns[:, place]).T for place in (SHARES, SIZES))
-            many = np.stack([shares, sizes, np.outer(linear.widths, np.ones(n))])
+            faults = (self.flagged.sum(axis=0) + 1) / (self._outlying.sum(axis=0) + 1)
+            many = np.stack([shares * faults, sizes, np.outer(linear.widths, np.ones(n))])
         return Outliers(linear.law, tails.T.astype(float), ordinary.T, many)
 
 

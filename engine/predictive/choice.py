@@ -29,6 +29,13 @@ WORK = 6e7  # components × the entries of X, so that judging a large X takes se
 FREEDOM = 5.0  # of Student's law, by whose likelihood the scales are compared
 
 
+class Derived(NamedTuple):
+    """The columns that the linear fit has left out."""
+
+    copies: list[list[int]]  # each with its original
+    totals: list[int]
+
+
 class Choice(NamedTuple):
     kinds: Kinds  # of all columns
     model: Model | None = None  # None where L is as good
@@ -147,19 +154,21 @@ def _tried(sample: Sample, kinds: Kinds, samples: int) -> Model | None:
     return replace(model, optimism=_optimism(best, tested, truth))
 
 
-def choose(sample: Sample, samples: int, given: Given, copies: list[list[int]]) -> Choice:
-    """`sample` has some of X's `samples`. `copies` pairs each copied column with its original."""
+def choose(sample: Sample, samples: int, given: Given, derived: Derived) -> Choice:
+    """`sample` has some of X's `samples`."""
     m, n = sample.x.shape
     glance = sample.thinned(max(GLANCED_ROWS, GLANCED_ENTRIES // n))
     own = given.take(sample.live)
-    kinds = _with_copies(detection.detected(glance.x, glance.flagged, own), sample, copies)
+    kinds = _with_copies(detection.detected(glance.x, glance.flagged, own), sample, derived.copies)
     insisted = own.insists
     candidates = detection.scales_to_try(kinds, glance.x, own)
     narrow = n <= min(m, DENSE_FEATURES)
     as_it_stands = Choice(_of_all_columns(kinds.untransformed(), sample, given), None, narrow)
     if not insisted and (m < FEWEST_ROWS and len(candidates) == 1):
         return as_it_stands._replace(tried=False)
-    if not (insisted or len(candidates) > 1 or narrow and (len(kinds.codes) or _leaves_structure(glance))):
+    if not (
+        insisted or len(candidates) > 1 or narrow and (len(kinds.codes) or derived.totals or _leaves_structure(glance))
+    ):
         return as_it_stands
     kinds = _best_scale(sample, candidates)
     model = _tried(sample, kinds, samples) if narrow or insisted or kinds.skewed.any() else None

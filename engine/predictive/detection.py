@@ -86,15 +86,16 @@ def _bounds(columns: _Sorted, kind: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return low, high
 
 
-def _shifted_logarithms(columns: _Sorted, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _shifted_logarithms(columns: _Sorted, x: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The origin and the unit that make each column's two tails equally long. The unit is zero for a column that is
-    not skewed, unless it is `wanted`."""
+    not skewed, unless it is `wanted`. `columns` lack the outliers of x, which may be the far end of a tail."""
     far_low, low, middle, high, far_high = map(columns.quantile, (STRAY, TAIL, 0.5, 1 - TAIL, 1 - STRAY))
     lower, upper = middle - low, high - middle
     shorter, longer = np.minimum(lower, upper), np.maximum(lower, upper)
     clear = (columns.count >= ENOUGH) & (longer > (SKEW + 3 / np.sqrt(np.maximum(columns.count, 1))) * shorter)
     side = np.where(upper > lower, 1, -1)
-    goes_on = np.where(side > 0, far_high - high, low - far_low) > ABRUPT * longer
+    lowest, highest = map(_Sorted(x).quantile, (STRAY, 1 - STRAY)) if clear.any() else (far_low, far_high)
+    goes_on = np.where(side > 0, highest - high, low - lowest) > ABRUPT * longer
     skewed = (shorter > 0) & (longer > 1.01 * shorter) & (clear & goes_on | wanted)
     near, far = np.where(side > 0, [low, far_low], [high, far_high])
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -164,7 +165,7 @@ def detected(x: np.ndarray, flagged: np.ndarray, given: Given) -> Kinds:
     binary = rounded & (kinds.kind == BINARY)
     kinds.least[binary] = np.nan_to_num(kinds.high - kinds.low)[binary] / 2
 
-    origin, unit = _shifted_logarithms(kept, given.kind == SKEWED)
+    origin, unit = _shifted_logarithms(kept, x, given.kind == SKEWED)
     may_be_skewed = (open_to_it & np.isin(kinds.kind, (REAL, POSITIVE, COUNT))) | (given.kind == SKEWED)
     kinds.origin, kinds.unit = origin * may_be_skewed, unit * may_be_skewed
     kinds = with_bounds(kinds, given)

@@ -1,4 +1,4 @@
-"""What a sample shows of each column before anything is fitted: its centre, its spread, its ties and its copies."""
+"""What a sample shows of each column before anything is fitted: its centre, its spread, ties, copies and totals."""
 
 import math
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ from ..kernels.rows import is_sparse
 from ..kernels.scattered import Scattered
 from ..model.summary import MAD, column_medians
 from .model import CUT, FEW_GAPS, Columns
+from .totals import find_totals
 
 FILL = 5e19  # files mark gaps by 1e20 and more, beyond any 64-bit integer. That counts if the rest is 1e12 times less
 PRECISION = 1e-8  # of a column's spread: noise-free data is fitted to this
@@ -44,7 +45,7 @@ def _ordinary_range(levels: np.ndarray, counts: np.ndarray) -> tuple[float, floa
 
 
 def ties(ordered: np.ndarray, count: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each of the `sorted_columns` that varies but has the share TIED of one value, with its levels and their counts."""
+    """Each of the `sorted_columns` that varies but has the share TIED of one value, with its levels and counts."""
     # Such a run of equal values holds two neighbouring marks.
     places = np.linspace(0, 1, math.ceil(2 / TIED) + 1)[:, None] * np.maximum(count - 1, 0)
     marks = ordered[places.astype(int), np.arange(len(count))]
@@ -124,8 +125,8 @@ def _tied_rows(tile: Dense) -> np.ndarray:
     return np.where(tied > 1, tied / np.maximum(tile.row_sums(seen.astype(np.float32)), 1), 0)
 
 
-def describe(sample: Any, host: Device, eps: float, known_errors: bool) -> Columns:
-    """`eps` is the precision in which X is stored."""
+def describe(sample: Any, host: Device, eps: float, known_errors: bool, transposed: bool = False) -> Columns:
+    """`eps` is the precision in which X is stored. If `transposed`, the columns are the user's rows."""
     tile = Scattered.of(host, sample) if is_sparse(sample) else Dense(host, sample)
     x, errors = tile.y, None
     if known_errors:
@@ -150,6 +151,8 @@ def describe(sample: Any, host: Device, eps: float, known_errors: bool) -> Colum
     # Two columns of rare values may well agree in a sample by chance.
     comparable = (spread > 0) & (True if ordinary is None else np.isnan(ordinary[0])) & (not is_sparse(sample))
     original = _originals(values, centre, comparable)
+    summable = not (transposed or known_errors or values.dtype.kind == "c")
+    totals = find_totals(values, spread, comparable & (original == np.arange(len(original))) & summable)
     deviation = np.sqrt(
         np.nan_to_num(_mean(np.minimum(np.abs(values - centre) / _filled_in(spread), math.sqrt(CUT)) ** 2))
     )
@@ -176,4 +179,5 @@ def describe(sample: Any, host: Device, eps: float, known_errors: bool) -> Colum
         even=even,
         tied_rows=bool(((tied >= TIED) & (~flat | (ordinary is not None))).any()),
         zeros_count=ordinary is not None or not np.nan_to_num(tile.y).any(),
+        totals=totals,
     )

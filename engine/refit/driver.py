@@ -82,7 +82,7 @@ def _on_sample(
         return End(start, descent, searched(descent, guess))
 
     if smaller is None:
-        columns = describe(sample, host, eps, request.known_errors)
+        columns = describe(sample, host, eps, request.known_errors, request.transposed)
         end, cautions = race(sample, columns, request.transposed, host, descend, partial(log.stopped, whole))
     else:
         model = replace(smaller.next_model, probe=smaller.next_model.probe[:, :0])

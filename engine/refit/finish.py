@@ -1,6 +1,7 @@
 """From the last sweep to the answer: L's thin SVD, the parameters of each row and column, and the residuals' law."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -124,6 +125,9 @@ def _row_parameters(source: Source, state: State, transposed: bool) -> tuple[np.
     limit = source.comm.decide(partial(_unlike_limit, log_noise))
     parameters[:, STATE] = np.where(seen > 0, np.where(excess > limit, UNUSUAL, PLAIN), EMPTY)
     observed = float(seen.sum(dtype=float))
+    if model.columns.totals:
+        fill = np.where(model.columns.derived & ~model.columns.copies, model.columns.fill, -1.0)
+        observed += float(source.counts(np.flatnonzero((seen > 0) | model.columns.zeros_count), fill).sum())
     if not model.columns.zeros_count:  # a row of zeros was not counted, but it is not empty
         blank = np.flatnonzero(seen == 0)
         counts = source.counts(blank, model.columns.fill)
@@ -196,13 +200,26 @@ def _outlier_share(source: Source, state: State, far: laws.Far, flagged: int) ->
     return max(flagged + far.fills + beyond, 0) / (count + far.fills)
 
 
+def _with_totals(model: Model, seen: np.ndarray) -> tuple[Model, np.ndarray]:
+    """Each total gets the sum of its parts' L, and of their variances. Its `seen` is that of its rarest part."""
+    if not model.columns.totals:
+        return model, seen
+    V, noise, loading_variance, seen = (a.copy() for a in (model.V, model.noise, model.loading_variance, seen))
+    for column, parts, signs in model.columns.totals:
+        noise[column] = np.linalg.norm(noise[parts])
+        weights = signs * noise[parts] / noise[column]
+        V[column], loading_variance[column] = weights @ V[parts], weights**2 @ loading_variance[parts]
+        seen[column] = seen[parts].min()
+    return replace(model, V=V, noise=noise, loading_variance=loading_variance), seen
+
+
 def finish(source: Source, state: State, transposed: bool) -> Finished:
     """It uses up the state's rows. `transposed` says that the user's columns were solved as rows."""
-    model, decide = state.model, source.comm.decide
-    row_model, (rows, observed) = model.for_rows, _row_parameters(source, state, transposed)
-    columns = decide(
-        lambda: _column_parameters(model, source.keeps_packed(row_model), state.by_column.seen, transposed)
-    )
+    decide, row_model = source.comm.decide, state.model.for_rows
+    rows, observed = _row_parameters(source, state, transposed)
+    model, seen = _with_totals(state.model, state.by_column.seen)
+    state = state._replace(model=model)
+    columns = decide(lambda: _column_parameters(model, source.keeps_packed(row_model), seen, transposed))
     far = _far_residuals(source, state, rows, columns)
     columns[:, TAILS], law, flagged = decide(lambda: laws.estimated(far, row_model.cut))
     share = _outlier_share(source, state, far, flagged)

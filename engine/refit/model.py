@@ -15,6 +15,7 @@ import numpy as np
 from ..kernels.entries import squared
 from ..kernels.fitting.problem import EVEN_STEP_TOLERANCE, STEP_TOLERANCE, RowModel
 from .contamination import Contamination
+from .totals import Total
 
 CUT = 4.2**2  # t², in σ². Normal noise passes it once in 40,000 times, and most of a natural tail stays within it
 SINGLE_RANGE = 2e3  # float32 serves while L is at most this many σ: its rounding then stays under σ/1000
@@ -42,10 +43,18 @@ class Columns(NamedTuple):
     even: bool  # whether all entries weigh alike, and no row or column lacks many
     tied_rows: bool  # whether some rows are mostly one value
     zeros_count: bool  # whether a row of zeros is a measurement
+    totals: tuple[Total, ...] = ()
 
     @property
     def copies(self) -> np.ndarray:
         return self.original != np.arange(len(self.original))
+
+    @property
+    def derived(self) -> np.ndarray:
+        """The copies and the totals, which have no part in the fit."""
+        derived = self.copies
+        derived[[total.column for total in self.totals]] = True
+        return derived
 
 
 class ScalePrior(NamedTuple):
@@ -125,7 +134,7 @@ class Model:
             noise=self.noise,
             ordinary=columns.ordinary,
             typical_error=columns.typical_error,
-            fill=np.where(columns.copies, -1.0, columns.fill),
+            fill=np.where(columns.derived, -1.0, columns.fill),
             zeros_count=columns.zeros_count,
             tied_rows=columns.tied_rows,
             cut=self.cut / 2 + 1.5 if columns.complex else self.cut,  # the same tail of |z|²'s exponential law

@@ -59,7 +59,7 @@ def _model(columns: Columns, noise: np.ndarray, V: np.ndarray, row_size: float) 
 def from_medians(columns: Columns, m: int) -> Guess:
     """Each column is its median, and all the rest is noise."""
     noise = np.maximum(columns.spread, columns.least_noise)
-    V = (~columns.copies * columns.centre / noise)[:, None]
+    V = (~columns.derived * columns.centre / noise)[:, None]
     size = float(np.linalg.norm(V))
     k = int(size * size * m > len(V))
     V = V[:, :k] / max(size, 1e-300)
@@ -75,7 +75,7 @@ def from_factors(
     row's factor times its column's."""
     m, n = len(scores), len(loadings)
     noise = np.maximum(noise, columns.least_noise)
-    V, R = np.linalg.qr(loadings * (~columns.copies / noise)[:, None])
+    V, R = np.linalg.qr(loadings * (~columns.derived / noise)[:, None])
     scores = scores @ R.T
     mean = np.average(scores, axis=0, weights=1 / row_noise)
     model = _model(columns, noise, V, float(np.median((scores**2).sum(axis=1))) / n)
@@ -98,7 +98,7 @@ class Starts:
     ) -> None:
         self.columns, self.transposed, self.host, self.stopped = columns, transposed, host, stopped
         values = sample.real.astype(float)
-        values[(np.abs(values) > columns.fill) | columns.copies] = np.nan
+        values[(np.abs(values) > columns.fill) | columns.derived] = np.nan
         if not columns.zeros_count:
             values[~np.nan_to_num(values).any(axis=1)] = np.nan
         self.values, self.table = values, self._turned(values)

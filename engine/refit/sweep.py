@@ -98,8 +98,8 @@ class Source:
         rows, host = self.rows.take(numbers), self.device if self.device.name == "cpu" else Cpu(1)
         return Scattered.of(host, rows) if self.rows.sparse else Dense(host, rows)
 
-    def counts(self, numbers: np.ndarray, fill: float) -> np.ndarray:
-        """For each of these rows, how many of its entries are observed."""
+    def counts(self, numbers: np.ndarray, fill: float | np.ndarray) -> np.ndarray:
+        """For each of these rows, how many of its entries are observed. A dense X may have a `fill` for each column."""
         tiles = (self.on_host(numbers[run]) for run in cut(len(numbers), 1 + TILE_ENTRIES // self.rows.stored))
         return np.concatenate([tile.row_sums((np.abs(tile.y) <= np.float64(fill)) * 1.0) for tile in tiles])
 

@@ -105,6 +105,7 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
         "first_outlying_rows": np.sort(named)[:NAMED].tolist(),
         "copied_rows": copies if layout.transposed else [],
         "copied_columns": [] if layout.transposed else copies,
+        "total_columns": sorted(total.column for total in columns.totals),
         "passes": sum(entry["rows"] == out.source.m for entry in out.history),
         "sample_rows": out.sample_rows,
         "spectrum": out.spectrum,

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..predictive import monitor as monitoring
-from ..predictive.choice import Choice, choose
+from ..predictive.choice import Choice, Derived, choose
 from ..predictive.field.lattice import Lattice, sequence
 from ..predictive.field.tiling import stretches
 from ..predictive.kinds import Given, Kinds
@@ -44,10 +44,10 @@ def _model_sites(tiles: Resident | Lazy) -> Lattice:
     return stretches(live, MODEL_STRETCHES, -(-_model_rows(len(tiles.linear.parameters)) // MODEL_STRETCHES))
 
 
-def chosen(tiles: Resident | Lazy, given: Given, copies: list[list[int]]) -> Choice:
+def chosen(tiles: Resident | Lazy, given: Given, derived: Derived) -> Choice:
     """The tiles' lines are the samples."""
     samples = int(np.count_nonzero(tiles.live))
-    return _on_sample(tiles, _model_sites(tiles), partial(choose, samples=samples, given=given, copies=copies))
+    return _on_sample(tiles, _model_sites(tiles), partial(choose, samples=samples, given=given, derived=derived))
 
 
 def admitting_sample(tiles: Resident | Lazy, kinds: Kinds) -> Kinds:

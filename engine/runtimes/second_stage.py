@@ -1,4 +1,4 @@
-"""The parts that may use an order, a tile at a time and on any runtime. Each step is taken when a part first needs it."""
+"""The parts that may use an order, a tile at a time and on any runtime. Each step waits until a part needs it."""
 
 import math
 import tempfile

@@ -59,12 +59,11 @@ def _copies(fit: FitContents, side: int) -> list[str]:
     )
 
 
-def _totals(fit: FitContents, side: int) -> list[str]:
-    totals = fit.facts.get(f"total_{SIDES[side]}s", [])
-    names = _names(fit, side, totals)
-    return [f"totals, counted once: {_counted(**{SIDES[side]: len(totals)})} ({_listed(names, len(totals))})"] * bool(
-        totals
-    )
+def _totals(fit: FitContents) -> list[str]:
+    if not (totals := fit.facts.get("total_columns")):
+        return []
+    names = _listed(_names(fit, 1, totals), len(totals))
+    return [f"totals of other columns, counted once: {_counted(column=len(totals))} ({names})"]
 
 
 def _codes(fit: FitContents) -> list[str]:
@@ -74,9 +73,8 @@ def _codes(fit: FitContents) -> list[str]:
 
 
 def findings(fit: FitContents) -> list[str]:
-    return [found for find in (_unusual, _copies, _totals) for side in (1, 0) for found in find(fit, side)] + _codes(
-        fit
-    )
+    on_either_side = [found for find in (_unusual, _copies) for side in (1, 0) for found in find(fit, side)]
+    return on_either_side + _totals(fit) + _codes(fit)
 
 
 def cautions(fit: FitContents) -> list[str]:

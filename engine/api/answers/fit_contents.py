@@ -10,7 +10,7 @@ import numpy as np
 from ...data.arrays import is_dask
 from ...data.forms import Form, TableForm
 from ...kernels.rows import on_gpu
-from ...predictive.choice import Choice
+from ...predictive.choice import Choice, Derived
 from ...predictive.detection import signs_alone
 from ...predictive.entries import LEVEL
 from ...predictive.kinds import Given
@@ -84,7 +84,8 @@ class FitContents(Contents):
             kinds = signs_alone(given)
             return Choice(learning.admitting_sample(self.tiles(turned=cube), kinds) if cube == transposed else kinds)
         given = given._replace(codes=given.codes and not isinstance(self.form, TableForm))
-        choice = learning.chosen(self.tiles(turned=False), given, self.facts.get("copied_columns", []))
+        derived = Derived(self.facts.get("copied_columns", []), self.facts.get("total_columns", []))
+        choice = learning.chosen(self.tiles(turned=False), given, derived)
         if choice.model and transposed and not given.insists:
             # A model of whole rows would lose the order along them, as in a spectrum.
             plain = Choice(choice.kinds.untransformed())

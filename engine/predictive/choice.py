@@ -142,7 +142,7 @@ def _tried(sample: Sample, kinds: Kinds, samples: int) -> Model | None:
     errors = best.entries.mean[tested] - truth
     sizes = regimes.sizes_for(int(best.completed.usable.sum()), n, WORK / (samples * n))
     if sizes and n > 1 and not kinds.censored.any():
-        richer = learning.with_regimes(best, sample.curved, sizes, each)
+        richer = learning.with_regimes(best, sample, sizes, each)
         if clearly_less(richer.entries.mean[tested] - truth, errors, SIGNIFICANT, NEARLY):
             best, errors = richer, richer.entries.mean[tested] - truth
     if not needed:

@@ -169,11 +169,11 @@ def _stepped(learnt: Learnt, completed: Completed, found: regimes.Regimes | None
     return replace(model, regimes=found)
 
 
-def with_regimes(learnt: Learnt, curved: np.ndarray, sizes: list[int], each: float) -> Learnt:
+def with_regimes(learnt: Learnt, sample: Sample, sizes: list[int], each: float) -> Learnt:
     """One Gaussian takes the far ends of a curve for outliers. So the regimes start with the entries back that are
-    known to be `curved`, and with all that are ordinary for their columns."""
-    entries, completed = learnt.entries, learnt.completed
-    ordinary = (np.abs(entries.Z) < MARGINAL) & (entries.contamination < 1e-3)
+    known to be curved, and with those that are ordinary for their columns and that L has passed."""
+    entries, completed, curved = learnt.entries, learnt.completed, sample.curved
+    ordinary = (np.abs(entries.Z) < MARGINAL) & (entries.contamination < 1e-3) & ~sample.flagged
     back = entries.outlying & (ordinary | curved)
     F = np.where(back, entries.Z, completed.F)
     usable = completed.usable | ((np.abs(F) < MARGINAL) | curved).all(axis=1)

@@ -10,7 +10,7 @@ from ..predictive.alarms import Usual
 from ..predictive.components import Subspace
 from ..predictive.kinds import Kinds
 from ..predictive.model import Model, Outliers
-from ..predictive.moments import Factors, Moments
+from ..predictive.moments import Factors, Moments, Widening
 from ..predictive.monitor import Monitor
 from ..predictive.parts import Parts
 from ..predictive.schema import Grid, Schema
@@ -55,7 +55,7 @@ def monitor_of(old: dict[str, Any], schema: dict[str, Any], samples: int) -> Mon
         fill=old["fill"],
         moments=Moments(*old["moments"]),
         factors=Factors(*old["factors"]),
-        widening=old["widening"],
+        widening=Widening.none(len(old["widening"]))._replace(own=old["widening"]),
         outliers=Outliers(Law(*old["law"]), old["tails"], np.full((2, n), np.nan), np.zeros((0, 2, n))),
     )
     mean, noise, W, basis, s = old["subspace"]

@@ -15,7 +15,7 @@ from .density import CUT, Density, Mixture
 from .entries import MARGINAL, EntryLaws, off_as_a_whole
 from .kinds import Kinds
 from .model import Model
-from .moments import DENSE_FEATURES, QUIETEST, Factors, Moments, factors_of, merged, of_samples
+from .moments import DENSE_FEATURES, QUIETEST, Factors, Moments, Widening, factors_of, merged, of_samples
 from .sample import Sample
 
 LEAST_STEPS, MOST_STEPS = 2, 8  # of EM for one Gaussian
@@ -112,7 +112,7 @@ def _start(sample: Sample, kinds: Kinds, x: np.ndarray) -> tuple[Model, Complete
         fill=sample.linear.fill,
         moments=Moments(0.0, 0.0, none, np.zeros((0, n)), none, floor),
         factors=Factors(noise, np.zeros((n, 0)), np.zeros(0)),
-        widening=none,
+        widening=Widening.none(n),
         outliers=sample.outliers,
     )
     return model, Completed((F - centre) / spread, free, np.minimum(variance / spread / spread, 1), usual)

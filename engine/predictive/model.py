@@ -9,7 +9,7 @@ import numpy as np
 from ..refit.law import Law
 from .density import LARGEST, Density, Mixture
 from .kinds import Kinds
-from .moments import Factors, Moments, gaussian_of
+from .moments import Factors, Moments, Widening, gaussian_of
 from .regimes import Regimes, mixture_of
 
 
@@ -42,7 +42,7 @@ class Model:
     fill: float  # beyond which a value marks a gap
     moments: Moments
     factors: Factors
-    widening: np.ndarray  # of each feature's variance
+    widening: Widening
     outliers: Outliers
     regimes: Regimes | None = None
     plain: bool = True  # whether L predicts as well as the density does, and so replaces the outliers

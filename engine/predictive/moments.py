@@ -138,20 +138,35 @@ def factors_of(moments: Moments, noise: np.ndarray) -> Factors:
     return Factors(noise * level**0.5, V, np.maximum(values / level - 1, 0))
 
 
-def gaussian_of(moments: Moments, factors: Factors, widening: np.ndarray | float = 0.0) -> Density:
-    """`widening` is added to each feature's variance. The covariance is shrunk to the factor model by as much as
-    chance explains their difference (Ledoit and Wolf's rule)."""
+class Widening(NamedTuple):
+    """The covariance diag(own) + commonᵀ·common, which is added for what wanders."""
+
+    own: np.ndarray
+    common: np.ndarray
+
+    @classmethod
+    def none(cls, features: int) -> "Widening":
+        return cls(np.zeros(features), np.zeros((0, features)))
+
+    def covariance(self) -> np.ndarray:
+        return np.diag(self.own) + self.common.T @ self.common
+
+
+def gaussian_of(moments: Moments, factors: Factors, widening: Widening) -> Density:
+    """The covariance is shrunk to the factor model by as much as chance explains their difference (Ledoit and Wolf's
+    rule)."""
     p = len(factors.noise)
     if not moments.dense:
-        noise = np.sqrt(factors.noise**2 + widening)
-        return Factored(moments.mean, noise, factors.W * (factors.noise / noise)[:, None])
+        noise = np.sqrt(factors.noise**2 + widening.own)
+        loadings = np.hstack([factors.W * factors.noise[:, None], widening.common.T])
+        return Factored(moments.mean, noise, loadings / noise[:, None])
     units = np.outer(factors.noise, factors.noise)
     seen = moments.with_floor().covariance() / units
     modelled = factors.W @ factors.W.T + np.eye(p)
     whitener = np.eye(p) - (factors.V * (1 - (1 + factors.strengths) ** -0.5)) @ factors.V.T
     difference = float(((whitener @ seen @ whitener - np.eye(p)) ** 2).sum())
     share = np.clip(p * (p + 1) / moments.evidence / max(difference, 1e-300), LEAST_SHRINKAGE, 1)
-    covariance = share * modelled + (1 - share) * seen + np.diag(widening / factors.noise**2)
+    covariance = share * modelled + (1 - share) * seen + widening.covariance() / units
     values, vectors = np.linalg.eigh(covariance)
     precision = vectors / np.maximum(values, share) @ vectors.T / units
     return Mixture(np.ones(1), moments.mean[None], precision[None])

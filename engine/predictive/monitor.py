@@ -15,15 +15,12 @@ from .field.order import find_order
 from .field.survey import SERIES
 from .learning import Completed
 from .model import Model
-from .moments import QUIETEST, Moments, leading, merged
+from .moments import Moments, leading, merged
 from .sample import Sample
 from .schema import Schema
+from .wandering import widening
 
 FOLDS, FOLDS_IN_ORDER = 10, 3  # in order, a short fold would be too like the samples on either side of it
-SEASONS = 4  # stretches of the history, between which a feature's level may have moved
-STEADY = 0.3  # of its variance may lie between them by chance
-WANDERING = 10.0  # times its movement so far, over what stays within a stretch, is added to its variance
-LEAST_WITHIN = 0.02  # of its variance; a straight ramp has a sixteenth
 
 
 @dataclass
@@ -66,15 +63,6 @@ class Monitor:
         return self.usual.limit(false_alarms, len(self.model.live))
 
 
-def _widening(F: np.ndarray, memory: float) -> np.ndarray:
-    """A feature that wandered during the history will go on wandering."""
-    if not memory or len(F) < SEASONS * SERIES:
-        return np.zeros(F.shape[1])
-    variance = np.maximum(F.var(axis=0), QUIETEST**2)
-    between = np.var([season.mean(axis=0) for season in np.array_split(F, SEASONS)], axis=0) / variance
-    return variance * WANDERING * np.maximum(between - STEADY, 0) / np.maximum(1 - between, LEAST_WITHIN)
-
-
 def _in_order(F: np.ndarray, noise: np.ndarray) -> bool:
     Z = (F - F.mean(axis=0)) / noise
     values, V = leading(Z, SERIES)
@@ -111,7 +99,7 @@ def held_out(
     for number, fold in enumerate(folds):
         others = learning.with_moments(model, before + parts[:number] + parts[number + 1 :] or parts)
         if earlier is None:
-            others = replace(others, widening=_widening(np.delete(samples.F, fold, axis=0), memory))
+            others = replace(others, widening=widening(np.delete(samples.F, fold, axis=0), memory > 0))
         if model.regimes is not None:
             total = sum(sums) - sums[number] + (earlier.regimes.sums if earlier and earlier.regimes else 0)
             others = replace(others, regimes=model.regimes._replace(sums=total))
@@ -149,6 +137,6 @@ def learn(sample: Sample, samples: int, choice: Choice, basis: np.ndarray, s: np
     completed = completed.take(usable)
     memory = MEMORY * (schema.ordered and _in_order(completed.F, model.factors.noise))
     subspace = components.of_the_fit(sample, usable, model, basis, s)
-    model = _centred(replace(model, widening=_widening(completed.F, memory)), completed)
+    model = _centred(replace(model, widening=widening(completed.F, memory > 0)), completed)
     scores = held_out(model, completed, scored, memory)
     return Monitor(model, subspace, memory, Usual.of(scores, np.ones(len(scores)), len(scores)), schema, samples)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .density import Mixture
+from .moments import Widening
 
 SIZES = (4, 8, 16, 32)  # of the mixtures. Their average predicts better than the best one alone
 LEAST_ROWS, ROWS_A_FEATURE = 12, 0.7  # that a mixture's components must have on average
@@ -78,11 +79,11 @@ def _covariance(pooled: Mixture) -> np.ndarray:
     return np.linalg.inv(pooled.precisions[0])
 
 
-def mixture_of(regimes: Regimes, pooled: Mixture, floor: np.ndarray, widening: np.ndarray) -> Mixture:
+def mixture_of(regimes: Regimes, pooled: Mixture, floor: np.ndarray, widening: Widening) -> Mixture:
     """The average of the mixtures, with `pooled` for its first component."""
     weights, means, covariances = _components(regimes, _covariance(pooled), floor)
     weights *= (1 - POOLED_WEIGHT) / weights.sum()
-    precisions = np.linalg.inv(covariances + np.diag(widening))
+    precisions = np.linalg.inv(covariances + widening.covariance())
     return Mixture(
         np.append(POOLED_WEIGHT, weights),
         np.vstack([pooled.means, means]),

@@ -12,7 +12,8 @@ from launch import BIN, finish, start
 from problems import planted
 
 from splitspcp import fit, load
-from splitspcp.api import stored, watching
+from splitspcp.api import stored
+from splitspcp.api.answers import monitoring
 from splitspcp.cli import program
 from splitspcp.formats import output
 
@@ -31,7 +32,7 @@ def test_updates_at_once_are_all_kept(tmp_path):
     assert load(tmp_path / "model").shape[0] == 900 and not list(tmp_path.glob(".*"))
 
 
-@pytest.mark.parametrize(("module", "step"), [(watching, "updated"), (Path, "rename")])
+@pytest.mark.parametrize(("module", "step"), [(monitoring, "updated"), (Path, "rename")])
 def test_an_update_that_another_overtakes(module, step, tmp_path, monkeypatch):
     """While it computes, and between its last look at the model and its rename."""
     FRAME[:600].to_csv(tmp_path / "old.csv", index=False)

@@ -130,10 +130,17 @@ def _optimism(learnt: Learnt, hidden: np.ndarray, truth: np.ndarray) -> float:
     return float(np.clip(unseen.mean() / seen.mean(), 1, 4)) if unseen.size and seen.any() else 1.0
 
 
+def _places(x: np.ndarray) -> np.ndarray:
+    """A number for each column that depends neither on its place nor on its units, so that the same entries are hidden
+    however the table is laid out."""
+    rises = np.diff(x[:GLANCED_ROWS], axis=0) > 0
+    return np.argsort(np.lexsort(rises[::-1])) if len(rises) else np.arange(x.shape[1])
+
+
 def _tried(sample: Sample, kinds: Kinds, samples: int) -> Model | None:
     """The best model on this scale, or None if L is nearly as good."""
     (m, n), each = sample.x.shape, samples / len(sample.x)
-    hidden = (np.random.default_rng(SEED).random((m, n)) < HIDDEN) & sample.usual_rows[:, None]
+    hidden = (np.random.default_rng(SEED).random((m, n)) < HIDDEN)[:, _places(sample.x)] & sample.usual_rows[:, None]
     hidden[:, kinds.copies] = hidden[:, kinds.original[kinds.copies]]
     best = learning.gaussian(sample, kinds, np.where(hidden, np.nan, sample.x), each, plain=False)
     Z = best.model.informative(sample.x, best.model.scaled(sample.x))

@@ -11,6 +11,7 @@ from .density import LARGEST, Factored
 from .model import Outliers
 from .regimes import MOST_FEATURES
 
+STRONGEST = 1e6  # σ, of a component. Its square must leave digits for the others
 RIDGE = 0.01  # of one row's weight: keeps a column with fewer entries than components solvable
 
 
@@ -118,11 +119,18 @@ def low_rank_without(linear: LinearModel, patch: Patch, hidden: np.ndarray) -> n
     left, values, turn = np.linalg.svd(U[rows] / sizes, full_matrices=False)
     noise = typical * linear.parameters[columns, NOISE].astype(float)
     W = ((values[:, None] * turn) @ linear.right[:, columns] / noise).T / len(left) ** 0.5
+    centre = np.zeros(len(W))
+    if np.abs(W).max() > STRONGEST:  # an offset, whose square would swamp the other components
+        centre = (U[rows].mean(axis=0) @ linear.right[:, columns]) / noise
+        deviations = (U[rows] - U[rows].mean(axis=0)) / sizes
+        W = (np.linalg.qr(deviations, mode="r") @ linear.right[:, columns] / noise).T / len(left) ** 0.5
+        axes, strengths, _ = np.linalg.svd(W, full_matrices=False)
+        W = axes * np.minimum(strengths, STRONGEST)
     with np.errstate(over="ignore"):
         Z = np.clip(x[at] / noise, -LARGEST, LARGEST)
     blind = (hidden | np.isnan(x))[at]
     used = ~blind & (linear.outlier_probability(*patch)[at] <= 0.5)
-    mean = Factored(np.zeros(len(W)), np.ones(len(W)), W).conditioned(Z, ~used).mean
+    mean = Factored(centre, np.ones(len(W)), W).conditioned(Z, ~used).mean
     residual = (Z - linear.low_rank(*patch)[at] / noise) / sizes
     ridge = RIDGE / len(left) * np.eye(left.shape[1])
     for j in np.flatnonzero(hidden[at].any(axis=0)).tolist():

@@ -14,6 +14,7 @@ from .objective import component_cost, energy_of
 from .sweep import KEPT, SEEN, State
 from .update import FASTEST_FALL
 
+OFFSET = 100.0  # times its variance is the squared mean of a score that is an offset
 BLOCK = 0.02  # the rows that carry a block of outliers lose at least this much more of their entries than others do
 
 
@@ -71,7 +72,9 @@ def without_lone_columns(state: State, model: Model, most: int) -> Model | None:
         return None
     shape, leverage = residual_shape(state), squared(model.V).sum(axis=1)
     loadings = model.gram_root @ model.V.T
-    suspects = np.flatnonzero(leverage > 0.5)
+    offsets, variances = squared(model.V @ model.mean), squared(model.V) @ model.variance
+    has_the_offset = offsets > OFFSET * (variances + offsets[np.argsort(offsets)[:-1]].sum())
+    suspects = np.flatnonzero((leverage > 0.5) & ~has_the_offset)
     left = np.array([np.linalg.svd(np.delete(loadings, j, axis=1), compute_uv=False)[-1] ** 2 for j in suspects])
     weakest = 0.5 * model.energies[-1]
     lone = [
@@ -85,6 +88,26 @@ def without_lone_columns(state: State, model: Model, most: int) -> Model | None:
     return _projected(
         model, axes, max(int(np.count_nonzero(component_cost(values**2, *shape) < 0)), model.rank - len(lone))
     )
+
+
+def with_steady_offset(model: Model) -> Model | None:
+    """An offset that is mostly one column's is a component that this column carries alone, but which cannot go. Its
+    score would take in the column's noise and outliers. Returns the model in which those are the column's again."""
+    leverage = squared(model.V).sum(axis=1)
+    j = int(np.argmax(np.abs(model.V @ model.mean)))
+    if leverage[j] < 0.5:
+        return None
+    direction = model.V[j].conj() / leverage[j] ** 0.5
+    own_variance = 1 / (squared(direction) @ (1 / model.variance))  # given the other scores
+    seen_by_others = (1 - leverage[j]) * own_variance > 1
+    if seen_by_others or own_variance < 2 * LEAST_VARIANCE or squared(model.V[j] @ model.mean) < OFFSET * own_variance:
+        return None
+    growth = np.ones(len(model.V))
+    growth[j] = np.sqrt(1 + leverage[j] * own_variance)
+    scatter, whitened = np.diag(np.sqrt(model.variance)), direction.conj() / np.sqrt(model.variance)
+    scatter -= own_variance * np.outer(whitened, direction)
+    steady = replace(model, noise=model.noise * growth, afresh=True)
+    return rebased(steady, model.V / growth[:, None], model.mean, scatter, model.gram_root)
 
 
 def without_block(state: State) -> Model | None:

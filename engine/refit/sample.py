@@ -55,12 +55,24 @@ def _with_fewer(descent: Descent, best: State, simpler: Model) -> State:
     return descent.detour(best, "drop", descent.search.ranks, route)
 
 
+def _with_steady_offset(descent: Descent, best: State) -> State:
+    if (steady := components.with_steady_offset(m_step(best).model)) is None:
+        return best
+
+    def route(detour: Descent) -> State:
+        return detour.minimise(restarted(detour.source, detour.first("", steady, best.rows)), LOOSE)
+
+    return descent.detour(best, "drop", descent.search.ranks, route)
+
+
 def _simplified(descent: Descent, best: State) -> State:
     """Without the components that are only one column's noise, or a block of outliers.
 
     The simpler model has two sweeps' start, and so wins a close race. That is wanted: a component that one column
     carries takes in that column's outliers when new rows are scored.
     """
+    if squared(best.model.V).sum(axis=1).max() > 0.5 and not descent.stopped():
+        best = _with_steady_offset(descent, best)
     most = best.model.rank
     while most and squared(best.model.V).sum(axis=1).max() > 0.5 and not descent.stopped():
         simpler = components.without_lone_columns(best, m_step(best).model, most)

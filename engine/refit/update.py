@@ -73,7 +73,8 @@ def _loadings(state: State, length: float) -> Loadings:
 
 
 def _between(old: Any, new: Any, length: float) -> Any:
-    return old + length * (new - old)
+    """In this form a huge `old` does not swallow `new`."""
+    return (1 - length) * old + length * new
 
 
 def _column_noise(state: State, loadings: Loadings, row_centre: float, length: float) -> tuple[np.ndarray, float]:

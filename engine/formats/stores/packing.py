@@ -22,7 +22,7 @@ MODEL_HOMES = {
     "predictive.field.tile": "Units",
     "predictive.kinds": "Given Kinds",
     "predictive.model": "Model Outliers",
-    "predictive.moments": "Factors Moments",
+    "predictive.moments": "Factors Moments Widening",
     "predictive.monitor": "Monitor",
     "predictive.regimes": "Regimes",
     "predictive.schema": "Grid Schema",

@@ -10,7 +10,7 @@ from ..refit.law import SHOULDER
 from ..refit.linear import NOISE
 from . import detection, learning, regimes
 from .kinds import EMPTY, Given, Kinds
-from .learning import Learnt
+from .learning import ROUNDING, Learnt
 from .model import Model
 from .moments import DENSE_FEATURES, QUIETEST
 from .sample import Sample, low_rank_without
@@ -91,8 +91,9 @@ def _errors(learnt: Learnt, kept: np.ndarray) -> float:
     """The `loss` of the kept entries in their columns' own units, each as the others predict it."""
     model, entries = learning.with_reach(learnt), learnt.entries
     expected = model.kinds.expectation(model.centre + model.spread * entries.mean, entries.variance * model.spread**2)
-    x = np.ma.masked_array(entries.x, ~kept)
-    return loss(((expected - entries.x) / np.maximum(x.std(axis=0).filled(1), 1e-300))[kept])
+    spread = np.ma.masked_array(entries.x, ~kept).std(axis=0).filled(0)
+    kept = kept & (spread > ROUNDING * np.abs(expected).max(axis=0))
+    return loss((expected - entries.x)[kept] / np.broadcast_to(spread, kept.shape)[kept])
 
 
 def _best_scale(sample: Sample, candidates: list[Kinds]) -> Kinds:

@@ -26,6 +26,8 @@ from .kinds import (
 ENOUGH = 30  # values, with fewer of which a column shows no shape
 TAIL = 0.05  # its skew is judged by the quantiles this far in, which a few outliers do not move
 SKEW = 1.6  # one tail so many times as long as the other calls for a logarithm
+SKEW_OF_COUNTS = 1.3  # less will do for those, since their noise grows with their level
+LONG = 3.0  # times its median reach the other values of a mostly zero column that is skewed
 STRAY = 0.02  # the share of values that may break a column's rule, being outliers themselves
 ABRUPT = 0.1  # of its length, at least, a tail goes on between those two quantiles. A normal one does by a quarter
 CLEARANCE = 1.0  # times the distance between them lies the logarithm's origin beyond the short side, at least
@@ -86,13 +88,16 @@ def _bounds(columns: _Sorted, kind: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return low, high
 
 
-def _shifted_logarithms(columns: _Sorted, x: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _shifted_logarithms(
+    columns: _Sorted, x: np.ndarray, counts: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The origin and the unit that make each column's two tails equally long. The unit is zero for a column that is
     not skewed, unless it is `wanted`. `columns` lack the outliers of x, which may be the far end of a tail."""
     far_low, low, middle, high, far_high = map(columns.quantile, (STRAY, TAIL, 0.5, 1 - TAIL, 1 - STRAY))
     lower, upper = middle - low, high - middle
     shorter, longer = np.minimum(lower, upper), np.maximum(lower, upper)
-    clear = (columns.count >= ENOUGH) & (longer > (SKEW + 3 / np.sqrt(np.maximum(columns.count, 1))) * shorter)
+    skew = np.where(counts & (upper > lower), SKEW_OF_COUNTS, SKEW)
+    clear = (columns.count >= ENOUGH) & (longer > (skew + 3 / np.sqrt(np.maximum(columns.count, 1))) * shorter)
     side = np.where(upper > lower, 1, -1)
     lowest, highest = map(_Sorted(x).quantile, (STRAY, 1 - STRAY)) if clear.any() else (far_low, far_high)
     goes_on = np.where(side > 0, highest - high, low - lowest) > ABRUPT * longer
@@ -105,6 +110,14 @@ def _shifted_logarithms(columns: _Sorted, x: np.ndarray, wanted: np.ndarray) -> 
         unit = far - origin
     skewed &= unit != 0
     return np.where(skewed, origin, 0), np.where(skewed, unit, 0)
+
+
+def _logarithm_above(floor: float, x: np.ndarray) -> tuple[float, float]:
+    """As `_shifted_logarithms`, for a column with a pile at its floor. Only its other values show a shape."""
+    others = x[x > floor] - floor
+    if len(others) < ENOUGH or np.quantile(others, 1 - TAIL) <= LONG * (usual := float(np.median(others))):
+        return 0.0, 0.0
+    return floor - usual, usual
 
 
 def _limits(x: np.ndarray, given: Given) -> np.ndarray:
@@ -165,9 +178,15 @@ def detected(x: np.ndarray, flagged: np.ndarray, given: Given) -> Kinds:
     binary = rounded & (kinds.kind == BINARY)
     kinds.least[binary] = np.nan_to_num(kinds.high - kinds.low)[binary] / 2
 
-    origin, unit = _shifted_logarithms(kept, x, given.kind == SKEWED)
+    origin, unit = _shifted_logarithms(kept, x, kinds.kind == COUNT, given.kind == SKEWED)
     may_be_skewed = (open_to_it & np.isin(kinds.kind, (REAL, POSITIVE, COUNT))) | (given.kind == SKEWED)
     kinds.origin, kinds.unit = origin * may_be_skewed, unit * may_be_skewed
+    floors = kept.quantile(STRAY)
+    piled = (
+        open_to_it & (kept.share(kept.values == floors) >= TIED) & np.isin(kinds.kind, (REAL, POSITIVE, MOSTLY_ZERO))
+    )
+    for j in np.flatnonzero(piled).tolist():
+        kinds.origin[j], kinds.unit[j] = _logarithm_above(floors[j], x[:, j])
     kinds = with_bounds(kinds, given)
     for j in np.flatnonzero(kinds.censored).tolist():
         _censor(kinds, j, x[:, j])

@@ -8,9 +8,10 @@ from ..refit import contamination
 from ..refit import law as laws
 from .censoring import beyond
 from .density import Laws, row_level
-from .model import Model
+from .model import Model, Outliers
 
 MARGINAL = 3.5  # standard deviations of its column, beyond which an entry starts as an outlier
+PREDICTED = 3.0  # standard deviations from what the others predict, within which it does not
 CHANCE_ROWS = 1e-4  # of the rows may have so many outliers by chance that they count as off as a whole
 LEVEL = 0.95  # of an interval, unless another is asked for
 
@@ -38,10 +39,10 @@ class EntryLaws:
         if fill < np.inf:
             self.Z[np.abs(x) > np.float64(fill)] = np.nan
         informative = model.informative(x, self.Z)
-        if suspects is None and not model.plain:
-            suspects = np.abs(informative) > MARGINAL
         settled = np.isnan(informative)
         found = model.density.conditioned(informative, settled | (False if suspects is None else suspects))
+        if not model.plain:
+            self._free_extremes(informative, found)
         if model.outliers.contamination.size and not model.plain:
             settled = settled | (found.free & self._among_many(found))
         found = model.density.judged(informative, found, settled)
@@ -53,6 +54,16 @@ class EntryLaws:
         copies, originals = model.kinds.copies, model.kinds.original[model.kinds.copies]
         for part in (self.mean, self.variance, self.free) if len(copies) else ():
             part[:, copies] = np.where(x[:, copies] == x[:, originals], part[:, originals], part[:, copies])
+
+    def _free_extremes(self, Z: np.ndarray, found: Laws) -> None:
+        """Several outliers make their row look noisy, which could hide them all. So the search starts without any entry
+        that is extreme for its column, unless the others predict it. In place."""
+        extreme = (np.abs(Z) > MARGINAL) & ~found.free
+        extreme[extreme] = (Z[extreme] - found.mean[extreme]) ** 2 > PREDICTED**2 * found.variance[extreme]
+        if len(rows := np.flatnonzero(extreme.any(axis=1))):
+            found.mean[rows], found.variance[rows], found.free[rows] = self.model.density.conditioned(
+                Z[rows], found.free[rows] | extreme[rows]
+            )
 
     def _among_many(self, found: Laws) -> np.ndarray:
         """Where outliers are many, one may lie within the cut and still be likelier an outlier than not."""
@@ -147,7 +158,10 @@ class EntryLaws:
     @cached_property
     def outlier_probability(self) -> np.ndarray:
         """It is 0 for a gap, and 1 for its code."""
-        outliers, z = self.model.outliers, np.nan_to_num(self.standardised) / self.scale
+        return self.probability_under(self.model.outliers)
+
+    def probability_under(self, outliers: Outliers) -> np.ndarray:
+        z = np.nan_to_num(self.standardised) / self.scale
         chance = laws.probability(z, self.spread_of_column, list(outliers.tails), outliers.law, self.contamination)
         chance[self.ordinary] *= outliers.law.ordinary
         return np.where(np.isnan(self.Z), ~np.isnan(self.x), chance)

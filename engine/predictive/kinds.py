@@ -41,7 +41,7 @@ class Kinds:
     """Each array has the columns for its last axis, and so has each argument of a method.
 
     A skewed column is modelled as log((x − origin)/unit) beyond `unit` from the origin, and as the tangent of that on
-    the near side, so that any x maps.
+    the near side. Past the origin it is a logarithm again, so that any x maps and no outlier there is blown up.
     """
 
     kind: np.ndarray  # its number in NAMES
@@ -127,10 +127,12 @@ class Kinds:
             return x
         y = np.array(x, float)
         ratio = (y[..., skewed] - self.origin[skewed]) / self.unit[skewed]
-        y[..., skewed] = (np.log(np.maximum(ratio, 1)) + np.minimum(ratio, 1) - 1) * np.sign(self.unit[skewed])
+        logarithms = np.log(np.maximum(ratio, 1) / np.maximum(1 - ratio, 1))
+        y[..., skewed] = (logarithms + np.clip(ratio, 0, 1) - 1) * np.sign(self.unit[skewed])
         return y
 
     def backward(self, y: np.ndarray) -> np.ndarray:
+        """The way back. Past the origin and past the `reach` it keeps to the tangent, so that no error is blown up."""
         skewed = self.skewed
         if not skewed.any():
             return y
@@ -144,7 +146,8 @@ class Kinds:
     def stretch(self, x: np.ndarray) -> np.ndarray:
         """dx/dy at these values."""
         unit = np.where(self.skewed, self.unit, 1)
-        return np.where(self.skewed, np.maximum((x - self.origin) / unit, 1) * np.abs(unit), 1)
+        ratio = (x - self.origin) / unit
+        return np.where(self.skewed, np.maximum(np.maximum(ratio, 1 - ratio), 1) * np.abs(unit), 1)
 
     def expectation(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """In the columns' own units and within their bounds, of a law on the modelled scale. Two points stand for that
@@ -176,7 +179,7 @@ class Kinds:
 
     def admitting(self, x: np.ndarray) -> "Kinds":
         """Without the detected bounds that these entries pass. An empty column goes by all the others."""
-        least, most = np.fmin.reduce(x, initial=np.nan), np.fmax.reduce(x, initial=np.nan)
+        least, most = (end.reduce(x, dtype=float, initial=np.nan) for end in (np.fmin, np.fmax))
         under, over = least < self.low, most > self.high
         under |= np.isnan(least) & (least < 0).any()
         low = np.where(under & ~self.stated[0], -np.inf, self.low)

@@ -204,10 +204,9 @@ def with_outliers(learnt: Learnt) -> Model:
     far = np.nonzero((np.abs(z) > laws.SHOULDER) & ~of_many)
     counts = np.count_nonzero(seen & ~of_many, axis=0)
     found = laws.Far(z[far], entries.spread_of_column[far], far[1], entries.ordinary[far], counts, 0)
-    tails, law, flagged = laws.estimated(found, CUT)
+    tails, law, _ = laws.estimated(found, CUT)
     # Regimes widen an entry's law, which can hide a column's long tail. One that the linear fit has seen stays.
     longer = np.repeat(outliers.tails[::2] > tails.T[::2], 2, axis=0) & ~learnt.model.kinds.skewed
-    tails = np.where(longer, outliers.tails, tails.T).T
-    given = ~np.isnan(entries.x)
-    share = (flagged + np.count_nonzero(of_many | (given & ~seen))) / max(int(given.sum()), 1)
-    return replace(with_reach(learnt), outliers=outliers._replace(law=law, tails=tails.T, share=float(share)))
+    outliers = outliers._replace(law=law, tails=np.where(longer, outliers.tails, tails.T))
+    share = np.count_nonzero(entries.probability_under(outliers) > 0.5) / max(np.count_nonzero(~np.isnan(entries.x)), 1)
+    return replace(with_reach(learnt), outliers=outliers._replace(share=float(share)))

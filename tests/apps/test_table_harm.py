@@ -1,5 +1,7 @@
 """`spcp table` leaves correct data alone, and the user has the last word."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,7 +37,8 @@ def test_little_of_a_real_table_is_replaced(name, tmp_path):
 def test_log_normal_columns(shape, tmp_path):
     frame = log_normal(*shape)
     facts = table_facts(tmp_path, frame, float_format="%.5g")
-    assert facts["filled"] == frame.isna().sum().sum() and facts["replaced"] <= 2 and facts["rank"] <= 5
+    assert facts["filled"] == frame.isna().sum().sum() and facts["replaced"] <= 2
+    assert re.search(r"logarithmic scale.* has [1-4] components", str(facts["findings"]))
 
 
 def test_rows_without_numbers_stay_empty(tmp_path):

@@ -109,7 +109,7 @@ def test_nothing_is_lost(tmp_path, monkeypatch):
     r.save(out, force=True)
     with pytest.raises(FileExistsError, match="did not write"):
         r.save(tmp_path, force=True)
-    monkeypatch.setattr(r, "_sparse", lambda _: 1 / 0)
+    monkeypatch.setattr(r, "_contents", r._contents._replace(sparse=lambda _: 1 / 0))
     with pytest.raises(ZeroDivisionError):
         r.save(out, force=True)
     assert load(out).converged and (out / "notes.txt").read_text() == "mine" and list(tmp_path.iterdir()) == [out]

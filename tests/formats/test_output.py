@@ -136,7 +136,7 @@ def signalled_after(function, number, *words):
 @pytest.mark.parametrize(
     ("function", "number"),
     [
-        ("formats.stores.store._write_rows", signal.SIGTERM),
+        ("runtimes.saving._write_rows", signal.SIGTERM),
         ("report.fit.examine", signal.SIGTERM),
         ("report.fit.examine", signal.SIGINT),
     ],

@@ -168,7 +168,7 @@ def test_each_chunk_is_decoded_once_in_memory_and_beyond(chunks, plenty, tmp_pat
     fitted = fit(open_input(tmp_path / "x.nc"))
     fitted.save(tmp_path / "out")
     assert max(decoded.values()) == 1 + (chunks == (1, 1, 5))  # those lie askew to the runs of rows
-    assert isinstance(fitted._X.rows.blocks[0].x, np.memmap) == (plenty > 6)
+    assert isinstance(fitted._contents.X.rows.blocks[0].x, np.memmap) == (plenty > 6)
     np.testing.assert_array_equal(load(tmp_path / "out").cleaned(), fit(CUBE).cleaned())
 
 

@@ -220,6 +220,7 @@ def test_errstate_makes_a_factorisation_wait(standin):
 def test_the_parts_of_a_cupy_array_stay_on_the_gpu(standin, kind):
     data = {"wide": X.T, "cube": X.T.reshape(24, 20, 15)}.get(kind, X)
     fitted = splitspcp.fit(standin.asarray(data), **({"sigma": 0.1} if kind == "sigma" else {}))
+    assert fitted.kinds  # the model is chosen on the host, once, from a sample
     for name in (*PARTS, "standardised"):
         moved = len(standin.transfers)
         part = getattr(fitted, name)()

@@ -150,7 +150,7 @@ def dirty_table(seed):
 @pytest.mark.parametrize("change", ["shift", "scale", "permute"])
 @pytest.mark.parametrize("seed", [0, 1, 5])
 def test_units_and_the_order_of_the_columns_change_each_part_only_as_they_should(seed, change):
-    """An offset is a component of L, so a shift may raise the rank. Where no L fits the data, another L then fits as well."""
+    """An offset is a component of L, so a shift may raise the rank. Where no L fits, another then does as well."""
     rng, X, kinds = dirty_table(seed)
     one = np.arange(10) == rng.integers(10)
     shift = one * 1e9 * (change == "shift")

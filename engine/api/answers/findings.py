@@ -72,9 +72,17 @@ def _codes(fit: FitContents) -> list[str]:
     return [f"taken for gaps: the value {' and '.join(values)}; kinds='real' takes it as it stands"] * bool(values)
 
 
+def scale_in_words(fit: FitContents) -> list[str]:
+    model = fit.judging_model
+    if model is None or not (skewed := int(model.kinds.skewed.sum())):
+        return []
+    components = _counted(component=len(model.factors.strengths)) or "no component"
+    return [f"modelled on a logarithmic scale: {_counted(column=skewed)}; X then has {components} about its mean"]
+
+
 def findings(fit: FitContents) -> list[str]:
     on_either_side = [found for find in (_unusual, _copies) for side in (1, 0) for found in find(fit, side)]
-    return on_either_side + _totals(fit) + _codes(fit)
+    return on_either_side + _totals(fit) + _codes(fit) + scale_in_words(fit)
 
 
 def cautions(fit: FitContents) -> list[str]:

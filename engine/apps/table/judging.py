@@ -99,9 +99,12 @@ def judge(model: Modelled, undetected: np.ndarray | None, given: Given, engine: 
     some = slice(None, None, 1 if engine.convex else 1 + len(X) // 1000)
     kinds = detected(X[some], np.zeros(X[some].shape, bool), given).untransformed()
     verdict = by_convex(model.X, kinds, engine) if engine.convex else by_fit(X, model.shape.dates, kinds, given, engine)
+    if undetected is not None:  # such a gap lies below its limit however odd that is, since the user says so
+        verdict = verdict._replace(listed=verdict.listed & np.isnan(undetected))
     low_rank, expected, low, high = (
         np.where(verdict.listed, part, np.where(np.isnan(part), part, np.fmax(np.fmin(part, below), above)))
         for part in verdict[:4]
     )
-    sparse = np.where(verdict.listed & np.isnan(model.X), np.fmin(below, above) - expected, verdict.sparse)
+    of_limits = np.where(verdict.listed, np.fmin(below, above) - expected, 0)
+    sparse = np.where(np.isnan(model.X), of_limits, verdict.sparse)
     return verdict._replace(low_rank=low_rank, expected=expected, low=low, high=high, sparse=sparse)

@@ -77,37 +77,55 @@ def _leaves_structure(sample: Sample) -> bool:
     return bool(explained.mean() > chance * (1 + 3 * (2 / basis.shape[1] / z.shape[1]) ** 0.5) + CURVED)
 
 
-def _cost(learnt: Learnt, ceiling: np.ndarray) -> float:
-    """Minus the log likelihood of the sample in its own units, each entry as the others predict it. No entry costs more
+def _cost(learnt: Learnt, x: np.ndarray, ceiling: np.ndarray) -> float:
+    """Minus the log likelihood of these entries in their own units, each as the others predict it. No entry costs more
     than its column's `ceiling`, which is what an outlier does."""
     entries, model = learnt.entries, learnt.model
-    spread = np.sqrt(entries.variance) * model.spread * model.kinds.stretch(entries.x)
-    squares = entries.standardised**2 * FREEDOM / (FREEDOM - 2)
+    spread = np.sqrt(entries.variance) * model.spread * model.kinds.stretch(x)
+    unseen = (model.scaled(x) - entries.mean) / np.sqrt(entries.variance)
+    squares = np.where(np.isnan(entries.Z), unseen, entries.standardised) ** 2 * FREEDOM / (FREEDOM - 2)
     cost = np.log(spread) + (FREEDOM + 1) / 2 * np.log1p(squares / FREEDOM)
-    return float(np.nansum(np.minimum(cost, ceiling)[entries.sides == 0]))
+    return float(np.minimum(cost, ceiling)[~np.isnan(x)].sum())
 
 
-def _errors(learnt: Learnt, kept: np.ndarray) -> float:
-    """The `loss` of the kept entries in their columns' own units, each as the others predict it."""
+def _error(learnt: Learnt, x: np.ndarray, outlying: np.ndarray) -> float:
+    """The `loss` of these entries in their columns' own spreads, each as the others predict it."""
     model, entries = learning.with_reach(learnt), learnt.entries
     expected = model.kinds.expectation(model.centre + model.spread * entries.mean, entries.variance * model.spread**2)
-    spread = np.ma.masked_array(entries.x, ~kept).std(axis=0).filled(0)
-    kept = kept & (spread > ROUNDING * np.abs(expected).max(axis=0))
-    return loss((expected - entries.x)[kept] / np.broadcast_to(spread, kept.shape)[kept])
+    spread = np.ma.masked_invalid(np.where(outlying, np.nan, entries.x)).std(axis=0).filled(0)
+    kept = ~np.isnan(x) & ~outlying & (spread > ROUNDING * np.abs(expected).max(axis=0))
+    return loss((expected - x)[kept] / np.broadcast_to(spread, x.shape)[kept])
+
+
+def _places(x: np.ndarray) -> np.ndarray:
+    """A number for each column that depends neither on its place nor on its units."""
+    rises = np.diff(x[:GLANCED_ROWS], axis=0) > 0
+    return np.argsort(np.lexsort(rises[::-1])) if len(rises) else np.arange(x.shape[1])
+
+
+def _hidden(sample: Sample, kinds: Kinds) -> np.ndarray:
+    """Entries for a test. They are the same however the table is laid out."""
+    hidden = (np.random.default_rng(SEED).random(sample.x.shape) < HIDDEN)[:, _places(sample.x)]
+    hidden[:, kinds.copies] = hidden[:, kinds.original[kinds.copies]]
+    return hidden & sample.usual_rows[:, None]
 
 
 def _best_scale(sample: Sample, candidates: list[Kinds]) -> Kinds:
+    """With few rows for each column, a wrong scale fits the entries that it has seen by more components. So the scales
+    are then compared on hidden entries."""
     if len(candidates) == 1:
         return candidates[0]
     sample = sample.thinned(max(TRIED_ROWS, TRIED_ENTRIES // len(sample.live)))
     x = candidates[0].without_codes(sample.x)
     reach = np.fmax.reduce(x) - np.fmin.reduce(x)
     ceiling = np.log(np.where(reach > 0, reach, np.inf) / max(float(sample.flagged.mean()), 0.01))
-    tried = [learning.gaussian(sample, kinds, sample.x, 1.0, plain=False) for kinds in candidates]
-    kept = ~np.isnan(x) & (tried[0].entries.sides == 0) & ~np.all([each.entries.free for each in tried], axis=0)
-    errors = [_errors(each, kept) for each in tried]
-    good = [each for each, error in zip(tried, errors, strict=True) if error <= errors[0] / NEARLY]
-    return min(good, key=lambda each: _cost(each, ceiling)).model.kinds
+    hidden = _hidden(sample, candidates[0]) & (FEWEST_ROWS <= len(x) < detection.SHORT * x.shape[1])
+    tried = [learning.gaussian(sample, kinds, np.where(hidden, np.nan, x), 1.0, plain=False) for kinds in candidates]
+    outlying = sample.flagged if hidden.any() else np.all([each.entries.free for each in tried], axis=0)
+    x = np.where((candidates[0].sides(x) == 0) & (hidden | ~hidden.any()), x, np.nan)
+    errors = [_error(each, x, outlying) for each in tried]
+    good = [each for each, error in zip(tried, errors, strict=True) if not error > errors[0] / NEARLY]
+    return min(good, key=lambda each: _cost(each, x, ceiling)).model.kinds
 
 
 def _of_all_columns(kinds: Kinds, sample: Sample, given: Given) -> Kinds:
@@ -131,25 +149,19 @@ def _optimism(learnt: Learnt, hidden: np.ndarray, truth: np.ndarray) -> float:
     return float(np.clip(unseen.mean() / seen.mean(), 1, 4)) if unseen.size and seen.any() else 1.0
 
 
-def _places(x: np.ndarray) -> np.ndarray:
-    """A number for each column that depends neither on its place nor on its units, so that the same entries are hidden
-    however the table is laid out."""
-    rises = np.diff(x[:GLANCED_ROWS], axis=0) > 0
-    return np.argsort(np.lexsort(rises[::-1])) if len(rises) else np.arange(x.shape[1])
-
-
 def _tried(sample: Sample, kinds: Kinds, samples: int) -> Model | None:
     """The best model on this scale, or None if L is nearly as good."""
-    (m, n), each = sample.x.shape, samples / len(sample.x)
-    hidden = (np.random.default_rng(SEED).random((m, n)) < HIDDEN)[:, _places(sample.x)] & sample.usual_rows[:, None]
-    hidden[:, kinds.copies] = hidden[:, kinds.original[kinds.copies]]
+    n, each = len(sample.live), samples / len(sample.x)
+    if kinds.censored.any():  # neither L nor regimes can follow that, so there is nothing to compare
+        return learning.with_outliers(learning.gaussian(sample, kinds, sample.x, each, plain=False))
+    hidden = _hidden(sample, kinds)
     best = learning.gaussian(sample, kinds, np.where(hidden, np.nan, sample.x), each, plain=False)
     Z = best.model.informative(sample.x, best.model.scaled(sample.x))
     tested = hidden & ~np.isnan(Z) & ~sample.flagged
-    truth, needed = Z[tested], kinds.skewed.any() or kinds.censored.any()
+    truth, needed = Z[tested], kinds.skewed.any()
     errors = best.entries.mean[tested] - truth
     sizes = regimes.sizes_for(int(best.completed.usable.sum()), n, WORK / (samples * n))
-    if sizes and n > 1 and not kinds.censored.any():
+    if sizes and n > 1:
         richer = learning.with_regimes(best, sample, sizes, each)
         if clearly_less(richer.entries.mean[tested] - truth, errors, SIGNIFICANT, NEARLY):
             best, errors = richer, richer.entries.mean[tested] - truth

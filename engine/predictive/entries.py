@@ -129,12 +129,17 @@ class EntryLaws:
         """`mean` and `variance`, given too that each censored entry lies beyond its limit."""
         if not self.model.kinds.censored.any():
             return self.mean, self.variance
-        at, mean, variance = (
-            (self.sides != 0) & (np.abs(self.standardised) < MARGINAL),
-            self.mean.copy(),
-            self.variance.copy(),
-        )
+        at = (self.sides != 0) & (np.abs(self.standardised) < MARGINAL)
+        mean, variance = self.mean.copy(), self.variance.copy()
         mean[at], variance[at] = beyond(mean[at], np.sqrt(variance[at]), self.Z[at], self.sides[at])
+
+        # That says something of the row's gaps too.
+        rows = np.flatnonzero(at.any(axis=1) & np.isnan(self.Z).any(axis=1))
+        at, gaps = at[rows], np.isnan(self.Z[rows])
+        given = self.model.density.conditioned(np.where(at, mean[rows], self.Z[rows]), self.free[rows] & ~at)
+        left = np.mean(variance[rows] / self.variance[rows], axis=1, keepdims=True, where=at)
+        mean[rows] = np.where(gaps, given.mean, mean[rows])
+        variance[rows] = np.where(gaps, given.variance + left * (variance[rows] - given.variance), variance[rows])
         return mean, variance
 
     @cached_property

@@ -204,7 +204,7 @@ def with_outliers(learnt: Learnt) -> Model:
     far = np.nonzero((np.abs(z) > laws.SHOULDER) & ~of_many)
     counts = np.count_nonzero(seen & ~of_many, axis=0)
     found = laws.Far(z[far], entries.spread_of_column[far], far[1], entries.ordinary[far], counts, 0)
-    tails, law, _ = laws.estimated(found, CUT)
+    tails, law, _ = laws.estimated(found, CUT, outliers.tails[::2] > laws.RAREST)
     # Regimes widen an entry's law, which can hide a column's long tail. One that the linear fit has seen stays.
     longer = np.repeat(outliers.tails[::2] > tails.T[::2], 2, axis=0) & ~learnt.model.kinds.skewed
     outliers = outliers._replace(law=law, tails=np.where(longer, outliers.tails, tails.T))

@@ -116,8 +116,10 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(values[np.searchsorted(np.cumsum(weights), weights.sum() / 2 * (1 - 1e-9))]) if len(values) else 0.0
 
 
-def estimated(far: Far, cut: float) -> tuple[np.ndarray, Law, int]:
-    """By EM: each column's tails, n×4; the outliers' law; and how many of the entries it flags."""
+def estimated(far: Far, cut: float, known_tails: np.ndarray | bool = False) -> tuple[np.ndarray, Law, int]:
+    """By EM: each column's tails, n×4; the outliers' law; and how many of the entries it flags.
+
+    `known_tails`, 2×n, need not show in these entries."""
     by_size = np.flatnonzero(~far.ordinary)[np.argsort(np.abs(far.z[~far.ordinary]))]
     z, spread, column = (a[by_size] for a in far[:3])
     size, side, entries = _sizes(z), column + len(far.entries) * (z > 0), max(float(far.entries.sum()), 1)
@@ -126,7 +128,7 @@ def estimated(far: Far, cut: float) -> tuple[np.ndarray, Law, int]:
     in_spreads = (size / spread)[by_spread]
     law = Law(0.01, 10.0, cut, 0.5, NEAREST, ORDINARY, False)
     share, exponent = np.full((2, len(far.entries)), RAREST), np.full((2, len(far.entries)), TAIL_EXPONENTS[1])
-    has_tail = _has_tail(np.abs(far.z), far.column + len(far.entries) * (far.z > 0), far.entries)
+    has_tail = _has_tail(np.abs(far.z), far.column + len(far.entries) * (far.z > 0), far.entries) | known_tails
     for _ in range(ROUNDS):
         near, broad = _outliers(size, spread, law)
         tail = _tail(size, share.ravel()[side], exponent.ravel()[side])

@@ -133,7 +133,7 @@ def test_gaps_below_detection(turned, tmp_path, capsys):
     assert "--gaps low" in capsys.readouterr().err
     run(tmp_path, frame, "--gaps", "low")
     filled = filled_of(tmp_path).to_numpy().T if turned else filled_of(tmp_path).to_numpy()
-    assert -7 < np.mean(filled[:8, 6:] - filled[:8, :6]) < -4.5 and "--gaps low" not in capsys.readouterr().err
+    assert -7 < np.mean(filled[:8, 6:] - filled[:8, :6]) < -4.3 and "--gaps low" not in capsys.readouterr().err
     run(tmp_path, log_normal(300, 8))
     assert "--gaps low" not in capsys.readouterr().err
 

@@ -19,6 +19,16 @@ def depth_in_runs(X: np.ndarray) -> np.ndarray:
     return gaps * np.clip((others - 1) / RUN_REACH, 0, 1)
 
 
+def remoteness(X: np.ndarray) -> np.ndarray:
+    """From 0 for an entry that is there or is next to one in its column, to 1 for a gap that is far from any."""
+    seen, near = np.pad(~np.isnan(X), ((RUN_REACH, RUN_REACH), (0, 0))), ~np.isnan(X)
+    steps = np.zeros(X.shape)
+    for step in range(1, RUN_REACH + 1):
+        near |= seen[RUN_REACH - step :][: len(X)] | seen[RUN_REACH + step :][: len(X)]
+        steps += ~near
+    return steps / RUN_REACH
+
+
 class Blend(NamedTuple):
     """The field's weight where its variance equals that of the row's prediction."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..choice import loss
 from ..density import CUT
 from . import survey
-from .blending import Blend, best_by_variance, best_constant, depth_in_runs
+from .blending import Blend, best_by_variance, best_constant, remoteness
 from .lattice import Lattice, Stencil
 from .parameters import Field, estimated
 from .posterior import ROUGH, State, completed, drawn_error, inferred, reweighted
@@ -162,7 +162,7 @@ def learn(tile: Tile, columns: Lattice, orders: survey.Orders) -> Neighbours:
         Q, of_field, sweeps = swept_Q, swept.F[chosen] - truth, SWEEPS
     of_rows = low[chosen] - truth
     if isinstance(tile, ModelTile):
-        ratio, depth = (1 / Q.diagonal / left_out(tile, units)[1])[chosen], depth_in_runs(blind.X)[chosen]
+        ratio, depth = (1 / Q.diagonal / left_out(tile, units)[1])[chosen], remoteness(blind.X)[chosen]
         blend = best_by_variance(of_field, of_rows, np.nan_to_num(ratio), depth)
         blended = of_field + blend.of_rows(np.nan_to_num(ratio), depth) * (of_rows - of_field)
     else:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blending import Blend, depth_in_runs
+from .blending import Blend, depth_in_runs, remoteness
 from .lattice import SHORT_OUTAGE
 from .learning import Neighbours, hidden_entries, hiding, left_out, on_field
 from .posterior import Prediction, State, inferred, predicted
@@ -34,7 +34,7 @@ def _weight_of_rows(model: Neighbours, tile: Tile, state: State, Q: Precision) -
     """In each entry. With neighbours to go by, a row with few entries counts for less."""
     if isinstance(tile, ModelTile) and model.blend.weight < 1:
         ratio = np.nan_to_num(1 / Q.diagonal / left_out(tile, model.units)[1])
-        return model.blend.of_rows(ratio, depth_in_runs(state.X)) * ~model.units.thin
+        return model.blend.of_rows(ratio, remoteness(state.X)) * ~model.units.thin
     weight = (1 - model.blend.weight) * ~model.units.thin * np.ones((len(state.X), 1))
     if model.row_lags:
         counts = np.count_nonzero(~np.isnan(state.X), axis=1)

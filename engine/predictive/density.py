@@ -14,7 +14,7 @@ from ..kernels.rows import cut
 
 LARGEST = 1e15  # spreads. An entry further out is moved here, so that its square stays finite
 CUT = 16.0  # squared standard deviations beyond which an entry is left out, as if it were missing
-PRIOR_ENTRIES = 4.0  # a row's variance is shrunk as if it had this many more entries of the usual size
+PRIOR_ENTRIES = 4.0  # a row's variance is shrunk as if it had at least this many more entries of the usual size
 ROUNDS = 8  # in which a row's outliers are left out, the worst first
 ONE_BY_ONE = 3  # of those take only the worst entry, since it makes the entries that it helps to predict look bad too
 RUN_ENTRIES = 1 << 16  # of the rows' own matrices at once, so that they stay in cache
@@ -30,11 +30,11 @@ class Laws(NamedTuple):
     free: np.ndarray
 
 
-def row_level(squares: np.ndarray, free: np.ndarray) -> np.ndarray:
+def row_level(squares: np.ndarray, free: np.ndarray, prior: float) -> np.ndarray:
     """How many times the usual variance each row has, and at least once. `squares` are standardised residuals'."""
     total = np.where(free, 0, np.minimum(squares, CUT / 2)).sum(axis=1)
     kept = free.shape[1] - free.sum(axis=1)
-    return np.maximum((total + PRIOR_ENTRIES) / (kept + PRIOR_ENTRIES), 1)
+    return np.maximum((total + prior) / (kept + prior), 1)
 
 
 class Density:
@@ -48,7 +48,7 @@ class Density:
         For one Gaussian that is the squared Mahalanobis distance."""
         raise NotImplementedError
 
-    def judged(self, Z: np.ndarray, start: Laws, settled: np.ndarray) -> Laws:
+    def judged(self, Z: np.ndarray, start: Laws, settled: np.ndarray, prior: float = PRIOR_ENTRIES) -> Laws:
         """Each entry's law, given the others that are neither missing nor outliers. The search for the outliers goes
         on from `start`, in place. The entries that are `settled`, such as the gaps, stay free."""
         (mean, variance, free), rows = start, np.arange(len(Z))
@@ -58,7 +58,7 @@ class Density:
             was_free = free[at]
             kept = np.where(was_free, 0, squares)
             worst = kept.max(axis=1, keepdims=True) * (1 if number < ONE_BY_ONE else 1 / CUT)
-            outlying = (squares > CUT * row_level(squares, was_free)[:, None]) & (kept >= worst)
+            outlying = (squares > CUT * row_level(squares, was_free, prior)[:, None]) & (kept >= worst)
             now_free = settled[at] | outlying | (was_free & (squares > CUT))
             changed = (now_free != was_free).any(axis=1)
             rows = rows[changed]

@@ -45,7 +45,7 @@ class EntryLaws:
             self._free_extremes(informative, found)
         if model.outliers.contamination.size and not model.plain:
             settled = settled | (found.free & self._among_many(found))
-        found = model.density.judged(informative, found, settled)
+        found = model.density.judged(informative, found, settled, model.outliers.row_prior)
         self.whole_rows = np.zeros(len(x), bool)
         if not model.plain:
             self.whole_rows = self._keep_whole_rows(informative, found)
@@ -112,7 +112,7 @@ class EntryLaws:
     def scale(self) -> np.ndarray:
         """Of each sample's noise, as a column. It is never below the usual one."""
         squares = self.standardised**2
-        level = row_level(squares, self.free)
+        level = row_level(squares, self.free, self.model.outliers.row_prior)
         if self.whole_rows.any():
             level[self.whole_rows] = np.maximum(np.nanmean(squares[self.whole_rows], axis=1), 1)
         return np.sqrt(level)[:, None]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..refit.law import Law
-from .density import LARGEST, Density, Mixture
+from .density import LARGEST, PRIOR_ENTRIES, Density, Mixture
 from .kinds import Kinds
 from .moments import Factors, Moments, Widening, gaussian_of
 from .regimes import Regimes, mixture_of
@@ -23,6 +23,7 @@ class Outliers(NamedTuple):
         np.ndarray
     )  # the share, the size and the width of the outliers below and above: 3 × 2 × live, or empty
     share: float = 0.0  # of the sample's entries that were flagged
+    row_prior: float = PRIOR_ENTRIES  # as `row_level` takes it. It is large where all rows are equally noisy
 
     @property
     def expected_share(self) -> float:

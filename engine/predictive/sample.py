@@ -7,7 +7,7 @@ import numpy as np
 
 from ..refit.linear import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, UNUSUAL, LinearModel
 from .curves import Departures
-from .density import LARGEST, Factored
+from .density import LARGEST, PRIOR_ENTRIES, Factored
 from .model import Outliers
 from .regimes import MOST_FEATURES
 
@@ -101,7 +101,14 @@ class Sample:
             shares, sizes = ((typical[place] * columns[:, place]).T for place in (SHARES, SIZES))
             faults = (self.flagged.sum(axis=0) + 1) / (self._outlying.sum(axis=0) + 1)
             many = np.stack([shares * faults, sizes, np.outer(linear.widths, np.ones(n))])
-        return Outliers(linear.law, tails.T.astype(float), ordinary.T, many)
+        return Outliers(linear.law, tails.T.astype(float), ordinary.T, many, row_prior=self._row_prior)
+
+    @property
+    def _row_prior(self) -> float:
+        """The ν of the rows' variances. With f degrees of freedom in a row, their logarithms vary by 2f/ν(ν + f)."""
+        freedom = max(len(self.live) - self.patch.U.shape[1], 1)
+        variance = max(float(np.var(2 * np.log(self.patch.parameters[:, NOISE].astype(float)))), 1e-6)
+        return max(((freedom**2 + 8 * freedom / variance) ** 0.5 - freedom) / 2, PRIOR_ENTRIES)
 
 
 def low_rank_without(linear: LinearModel, patch: Patch, hidden: np.ndarray) -> np.ndarray:

@@ -19,9 +19,7 @@ class Outliers(NamedTuple):
     law: Law
     tails: np.ndarray  # 4 × live, as `law.probability` takes them
     ordinary: np.ndarray  # 2 × live: a range of values that a column has by nature, or NaN
-    contamination: (
-        np.ndarray
-    )  # the share, the size and the width of the outliers below and above: 3 × 2 × live, or empty
+    contamination: np.ndarray  # their share, size and width, below and above: 3 × 2 × live, or empty
     share: float = 0.0  # of the sample's entries that were flagged
     row_prior: float = PRIOR_ENTRIES  # as `row_level` takes it. It is large where all rows are equally noisy
 

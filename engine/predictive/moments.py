@@ -16,7 +16,6 @@ EDGE_MARGIN = 1.1  # the largest eigenvalue of finite noise strays this far beyo
 UNEXPLAINED = 0.02  # the least share of a column that counts as lying outside the components
 STEEPEST_FALL = 1e-3  # of the noise at its start: the floor under a column that others predict exactly
 QUIETEST = 1e-4  # of a feature's spread: the least noise, for one that the others give exactly
-EDGE_OF_RELATIONS = 4.0  # times below the lower Marchenko–Pastur edge, from where that holds of a direction
 LEAST_SHRINKAGE = 1e-3  # towards the factor model, which keeps the covariance invertible
 
 
@@ -155,7 +154,7 @@ class Widening(NamedTuple):
 
 def gaussian_of(moments: Moments, factors: Factors, widening: Widening) -> Density:
     """The covariance is shrunk to the factor model by as much as chance explains their difference (Ledoit and Wolf's
-    rule). A direction that is far quieter than chance allows is an exact relation, and is shrunk less."""
+    rule)."""
     p = len(factors.noise)
     if not moments.dense:
         noise = np.sqrt(factors.noise**2 + widening.own)
@@ -163,13 +162,11 @@ def gaussian_of(moments: Moments, factors: Factors, widening: Widening) -> Densi
         return Factored(moments.mean, noise, loadings / noise[:, None])
     units = np.outer(factors.noise, factors.noise)
     seen = moments.with_floor().covariance() / units
+    modelled = factors.W @ factors.W.T + np.eye(p)
     whitener = np.eye(p) - (factors.V * (1 - (1 + factors.strengths) ** -0.5)) @ factors.V.T
-    values, vectors = np.linalg.eigh(whitener @ seen @ whitener)
-    share = min(p * (p + 1) / moments.evidence / max(float(((values - 1) ** 2).sum()), 1e-300), 1)
-    lower_edge = max(1 - (p / moments.evidence) ** 0.5, 0) ** 2 / EDGE_OF_RELATIONS
-    shares = np.maximum(share * (np.minimum(values / lower_edge, 1) if lower_edge else 1), LEAST_SHRINKAGE)
-    root = whitener @ vectors / np.sqrt(shares + (1 - shares) * np.maximum(values, 0))
-    if widening.own.any() or widening.common.size:
-        root = root @ np.linalg.inv(np.linalg.cholesky(np.eye(p) + root.T @ (widening.covariance() / units) @ root)).T
-    precision = root @ root.T / units
+    difference = float(((whitener @ seen @ whitener - np.eye(p)) ** 2).sum())
+    share = np.clip(p * (p + 1) / moments.evidence / max(difference, 1e-300), LEAST_SHRINKAGE, 1)
+    covariance = share * modelled + (1 - share) * seen + widening.covariance() / units
+    values, vectors = np.linalg.eigh(covariance)
+    precision = vectors / np.maximum(values, share) @ vectors.T / units
     return Mixture(np.ones(1), moments.mean[None], precision[None])

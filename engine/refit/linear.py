@@ -13,10 +13,7 @@ from .law import Law
 
 PLAIN, UNUSUAL, EMPTY = 0, 1, 2  # the state of a row or a column
 NOISE, STATE, SPREAD = 0, 1, 2  # places in a side's parameters
-SHARES, SIZES = (
-    slice(3, 5),
-    slice(5, 7),
-)  # only with a contamination: factors of each side's
+SHARES, SIZES = slice(3, 5), slice(5, 7)  # only with a contamination: factors of each side's
 TYPICAL_ERROR, ORDINARY, TAILS = -7, slice(-6, -4), slice(-4, None)  # of the solved columns alone
 PARTS = ("low_rank", "sparse", "cleaned", "residual", "outlier_probability", "noise", "standard_error")
 NEEDS_X = ("sparse", "cleaned", "residual", "outlier_probability", "standardised")

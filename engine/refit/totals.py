@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_COLUMNS = (
-    64  # among which totals are looked for. The search grows with the cube, and wider matrices are no ledgers
-)
+MOST_COLUMNS = 64  # among which totals are looked for, since the search grows with the cube of their number
 TRIALS, SPARE_ROWS = 12, 6  # sets of rows, one of which must be free of faults in a sum, and their rows beyond its size
 EXACT = 0.01  # of a spread: what rounding may leave of a sum
 HOLDS = 0.75  # of the rows that have all its entries, at least

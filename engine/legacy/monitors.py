@@ -26,9 +26,22 @@ GROUPS = {
 SCHEMA = ("names", "grids", "axis", "time", "kinds", "sparse", "ordered", "codes", "words")
 
 
+class TangentKinds(Kinds):
+    """As `spcp table` 0.2 had them: a logarithm goes on along its tangent past the origin too."""
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        unit = np.where(self.skewed, self.unit, 1)
+        past = self.skewed & ((x - self.origin) / unit < 0)
+        return np.where(past, ((x - self.origin) / unit - 1) * np.sign(unit), super().forward(x))
+
+    def stretch(self, x: np.ndarray) -> np.ndarray:
+        unit = np.where(self.skewed, self.unit, 1)
+        return np.where(self.skewed, np.maximum((x - self.origin) / unit, 1) * np.abs(unit), 1)
+
+
 def _kinds(columns: list[dict[str, Any]] | None, negative: np.ndarray, live: np.ndarray) -> Kinds:
     """`columns` are the kinds that `spcp table` had found. Its zero state was a gap to the model, so it is a code."""
-    kinds = Kinds.real(len(live))
+    kinds = (TangentKinds if columns else Kinds).real(len(live))
     kinds.low[~negative] = 0
     for j, old in enumerate(columns[i] for i in live.tolist()) if columns else ():
         kinds.kind[j] = kinds_of_today.NAMES.index(old["name"].split(",")[0])

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..refit.law import SHOULDER
 from ..refit.linear import NOISE
 from . import detection, learning, regimes
 from .kinds import EMPTY, Given, Kinds
@@ -20,7 +19,6 @@ TRIED_ENTRIES, TRIED_ROWS = 1 << 14, 400  # on which the scales are compared
 FEWEST_ROWS = 30  # with fewer, hidden entries cannot tell two models apart
 CURVED_SCORES = 4  # leading ones, whose squares and cubes may explain the residual
 CURVED = 0.02  # of the residual's variance: if they explain less beyond chance, there is no curve
-HEAVY = 2.0  # times the normal law's share of residuals beyond the shoulder
 HIDDEN = 0.08  # of the entries
 SEED = 20_260_331  # for those. With a common one, they could be the very entries that a user has hidden for a test
 NEARLY = 0.96  # of the simpler model's squared error must be undercut
@@ -58,14 +56,13 @@ def clearly_less(errors: np.ndarray, others: np.ndarray, significant: float, sha
 
 
 def _leaves_structure(sample: Sample) -> bool:
-    """Whether the linear fit's residual is other than normal noise: it has long tails, or curves in the scores."""
+    """Whether the linear fit's residual curves in the scores, or its outliers are the ends of a curve."""
+    if sample.curved.any():
+        return True
     linear, patch = sample.linear, sample.patch
     z = linear.standardised(*patch)[:, sample.live]
     kept = ~np.isnan(z) & ~sample.flagged
     z = np.where(kept, z, 0)
-    beyond, expected = np.count_nonzero(np.abs(z) > SHOULDER), 0.0124 * kept.sum()
-    if beyond > HEAVY * expected + 3 * expected**0.5:
-        return True
     scores = patch.U[:, : CURVED_SCORES + 1].astype(float)
     scores = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)[0][:, :CURVED_SCORES]
     terms = np.column_stack([np.ones(len(z)), np.clip(scores * len(z) ** 0.5, -3, 3)]).T

@@ -76,7 +76,7 @@ class Kinds:
 
     def take(self, columns: np.ndarray) -> "Kinds":
         """Of these columns alone, of which none counts as a copy."""
-        taken = Kinds(*(getattr(self, field.name)[..., columns] for field in fields(self)))
+        taken = type(self)(*(getattr(self, field.name)[..., columns] for field in fields(self)))
         return replace(taken, original=np.arange(len(columns)))
 
     def with_columns(self, columns: np.ndarray, others: "Kinds") -> "Kinds":

@@ -22,7 +22,6 @@ STEPS = 3  # of EM
 CHANGED = 0.25  # of the new samples, or of one feature's entries, must be far off for the state to count as changed
 FEW, RAREST = 12, 1e-6  # among fewer new samples, one is left out if it is twice as far as so rare a one
 GROSS = 8.0  # standard deviations, beyond which an entry of an update is a fault and no tail
-OUTGROWN = 0.25  # of the evidence: the scores of a model that had less say nothing of this one
 
 
 def _forgetting(model: Model, kept_share: float) -> Model:
@@ -107,7 +106,7 @@ def updated(monitor: Monitor, x: np.ndarray, kept_share: float, fit: Callable[[n
     x, Z, new = x[new.usable], Z[new.usable], new.take(new.usable)
     scored = with_tails(new, Z, GROSS**2 * new.variance < (Z - new.F) ** 2)
     scores, before = held_out(model, new, scored, monitor.memory, old), monitor.usual
-    weight = old.moments.weight * (old.moments.evidence > OUTGROWN * model.moments.evidence) + 1e-9
+    weight = old.moments.weight
     weights = np.append(np.full(len(before.quantiles), weight / len(before.quantiles)), np.ones(len(scores)))
     law = Usual.of(np.append(before.quantiles, scores), weights, before.samples * kept_share + len(scores))
     model = replace(model, kinds=model.kinds.admitting(np.where(new.free, np.nan, x)))

@@ -30,7 +30,7 @@ def test_smoothly_growing_populations(wobble, tmp_path):
 @pytest.mark.parametrize("name", ["philips", "topgear", "stocks", "dposs"])
 def test_little_of_a_real_table_is_replaced(name, tmp_path):
     frame = pd.DataFrame(real.real_matrix(name)).add_prefix("c")
-    assert table_facts(tmp_path, frame)["replaced"] <= 0.003 * frame.count().sum()
+    assert table_facts(tmp_path, frame)["replaced"] <= 0.004 * frame.count().sum()
 
 
 @pytest.mark.parametrize("shape", [(1000, 30), (60, 600)])

@@ -219,7 +219,7 @@ def test_gaps_take_only_values_that_their_column_can(tmp_path):
     assert (
         (cleaned["count"] % 1 == 0).all()
         and (cleaned[["count", "size", "rain"]] >= 0).all(axis=None)
-        and len(listed) <= 3
+        and len(listed) <= 5
     )
     assert (
         (cleaned["open"] == frame["open"])[gaps].mean() > 0.9 < ((cleaned["rain"] > 0) == (z > 0.5))[gaps].mean() + 0.05

@@ -73,9 +73,12 @@ def test_few_columns_with_many_outliers(n, k, share):
 
 
 def test_the_water_table_gets_much_the_same_flags_in_any_order():
-    X = water()
-    counts = [np.count_nonzero(fit(X[:, G(seed).permutation(38)], seed=seed).sparse()) for seed in range(4)]
-    assert min(counts) >= 0.8 * max(counts)
+    """Regimes are a close call on it, and flag a dozen cells more."""
+    X, flags = water(), []
+    for seed in range(4):
+        order = G(seed).permutation(38)
+        flags.append(set(np.flatnonzero(fit(X[:, order], seed=seed).sparse()[:, np.argsort(order)])))
+    assert len(set.intersection(*flags)) >= 0.6 * min(map(len, flags)) > 0 and len(set.union(*flags)) < 0.0015 * X.size
 
 
 def test_spikes_in_counts_are_ranked_by_size():

@@ -151,3 +151,21 @@ def test_model_and_applied_version_1():
             for part in parts:
                 np.testing.assert_allclose(getattr(answer, part)(), parts[part], rtol=1e-7, atol=1e-10)
     assert model.updated(X).rank == model.rank
+
+
+def test_the_model_of_a_table_of_release_0_2(tmp_path):
+    """It has skewed, counted, mostly zero and yes/no columns, and the new rows have entries beyond their range."""
+    today, model = pd.read_csv(STORED / "table-0.2/today.csv"), load(STORED / "table-0.2/model")
+    model.save(tmp_path / "again")
+    with np.load(STORED / "table-0.2/parts.npz") as parts:
+        for applied in (model.apply(today), load(tmp_path / "again").apply(today)):
+            for part in parts:
+                np.testing.assert_allclose(getattr(applied, part)(), parts[part], rtol=1e-5, atol=1e-6)
+
+
+def test_a_fit_a_model_and_an_applied_fit_with_regimes():
+    with np.load(STORED / "fit-5-parts.npz") as of_fit, np.load(STORED / "applied-3-parts.npz") as of_new:
+        answers = load(STORED / "fit-5"), load(STORED / "applied-3"), load(STORED / "model-3").apply(of_new["X"])
+        for answer, parts in zip(answers, (of_fit, of_new, of_new), strict=True):
+            for part in of_fit:
+                np.testing.assert_allclose(getattr(answer, part)(), parts[part], rtol=1e-4, atol=1e-6)

@@ -11,6 +11,7 @@ import numpy as np
 CLASS, ARRAY, TUPLE = "class", "array", "tuple"
 # Where each class of the predictive model is today. A name after a colon is that under which a class is stored.
 MODEL_HOMES = {
+    "legacy.monitors": "TangentKinds",
     "predictive.alarms": "Usual",
     "predictive.choice": "Choice",
     "predictive.components": "Subspace",

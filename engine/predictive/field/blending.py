@@ -8,7 +8,6 @@ import numpy as np
 from ..choice import clearly_less, loss
 
 RUN_REACH = 3  # steps either way, in which other gaps make a gap part of a run
-SIGNIFICANT = 3.0  # standard errors by which a blend of the field and L must be better than either
 
 
 def depth_in_runs(X: np.ndarray) -> np.ndarray:
@@ -42,13 +41,13 @@ class Blend(NamedTuple):
 
 
 def best_constant(of_field: np.ndarray, of_fit: np.ndarray, ordered: bool) -> Blend:
-    """Beside L. Unless a blend is clearly better, the field stands alone where there is an order, and else L."""
+    """Beside L. Unless a blend does better, the field stands alone where there is an order, and else L."""
 
     def errors(weight: float) -> np.ndarray:
         return of_fit + weight * (of_field - of_fit)
 
     best = float(min(np.linspace(0, 1, 21), key=lambda weight: loss(errors(weight))))
-    weight = best if clearly_less(errors(best), errors(float(ordered)), SIGNIFICANT) else float(ordered)
+    weight = best if clearly_less(errors(best), errors(float(ordered)), 0.0) else float(ordered)
     return Blend(weight, weight)
 
 

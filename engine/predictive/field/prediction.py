@@ -98,7 +98,9 @@ def _predicted(
     if model.row_lags and not clean:
         _carry_departures(done.X, found.mean, done.free)
     if tile.linear.known_errors or isinstance(tile, ModelTile):  # the field knows nothing of errors or of regimes
-        return Prediction(found.mean, _blended(found.variance, variance, weight))
+        # A row's own law has learnt from the rows beside it, so it is too narrow for a run in which they are missing.
+        in_runs = np.maximum(found.variance, variance) * depth_in_runs(state.X) * bool(model.row_lags)
+        return Prediction(found.mean, np.fmax(_blended(found.variance, variance, weight), in_runs))
     return found
 
 

@@ -52,7 +52,7 @@ class Departures:
 
     def _left(self, rows: np.ndarray, columns: list[int]) -> np.ndarray:
         """The share of each row's departure in these columns that other rows do not predict."""
-        departure = (self.x - self.low_rank)[np.ix_(rows, columns)] / self._spread[columns]
+        departure = (self.x - self.low_rank)[rows][:, columns] / self._spread[columns]
         left = np.linalg.norm([self._unexplained(rows, column) for column in columns], axis=0)
         return left / np.maximum(np.linalg.norm(departure, axis=1), 1e-300)
 

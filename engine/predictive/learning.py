@@ -208,5 +208,5 @@ def with_outliers(learnt: Learnt) -> Model:
     # Regimes widen an entry's law, which can hide a column's long tail. One that the linear fit has seen stays.
     longer = np.repeat(outliers.tails[::2] > tails.T[::2], 2, axis=0) & ~learnt.model.kinds.skewed
     outliers = outliers._replace(law=law, tails=np.where(longer, outliers.tails, tails.T))
-    share = np.count_nonzero(entries.probability_under(outliers) > 0.5) / max(np.count_nonzero(~np.isnan(entries.x)), 1)
+    share = (entries.probability_under(outliers) > 0.5).sum() / max(int((~np.isnan(entries.x)).sum()), 1)
     return replace(with_reach(learnt), outliers=outliers._replace(share=float(share)))

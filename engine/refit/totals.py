@@ -33,7 +33,7 @@ def _candidates(x: np.ndarray, spread: np.ndarray) -> list[Total]:
     fullest = fullest[: max(2 * size, np.count_nonzero(~np.isnan(x).any(axis=1)))]
     blocks = np.nan_to_num(x[np.array([rng.choice(fullest, size, replace=False) for _ in range(TRIALS)])])
     blocks = (blocks - blocks.mean(axis=1, keepdims=True)) / spread
-    dependent = np.abs(np.linalg.qr(blocks, mode="r").diagonal(0, 1, 2)) < EXACT
+    dependent = np.abs(np.asarray(np.linalg.qr(blocks, mode="r")).diagonal(0, 1, 2)) < EXACT
     for block, own in zip(blocks, dependent, strict=True):
         for column in np.flatnonzero(own).tolist() if 2 * own.sum() < len(own) else ():
             before = np.flatnonzero(~own[:column])

@@ -148,7 +148,7 @@ class ModelTile(Tile):
     @cached_property
     def _entries(self) -> EntryLaws:
         flagged = self.linear.outlier_probability(*self.patch) > 0.5
-        return EntryLaws(self.model, *map(self.model.narrowed, (self.values, flagged)))
+        return EntryLaws(self.model, self.model.narrowed(self.values), self.model.narrowed(flagged))
 
     def _widened(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.live_rows[:, None], self.model.widened(values), np.nan)

@@ -18,7 +18,7 @@ PRIOR_ENTRIES = 4.0  # a row's variance is shrunk as if it had at least this man
 ROUNDS = 8  # in which a row's outliers are left out, the worst first
 ONE_BY_ONE = 3  # of those take only the worst entry, since it makes the entries that it helps to predict look bad too
 RUN_ENTRIES = 1 << 16  # of the rows' own matrices at once, so that they stay in cache
-SWEPT = 6  # blocks up to this size are inverted all at once. LAPACK takes a microsecond for each, however small
+SWEPT = 16  # blocks up to this size are inverted all at once. LAPACK takes a microsecond for each, however small
 EPSILON = float(np.finfo(float).eps)
 
 

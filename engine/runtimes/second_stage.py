@@ -3,6 +3,7 @@
 import math
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -60,13 +61,13 @@ class SecondStage:
         self.compiled = self.width * len(geometry.rows.lines) >= SMALL_JOB
         self._kept: tuple[Any, Any] = None, None
 
-    def _on_sites(self, function: Callable[[Tile], T], sites: Lattice) -> T:
+    def _on_sites(self, function: Callable[[Tile], T], sites: Lattice, choice: Choice | None = None) -> T:
         lines = sites.lines[sites.lines != ABSENT]
         rising = np.sort(lines)
 
         def of_patch(patch: Patch) -> T:
             run = Run(self.tiles.linear, patch.take(np.searchsorted(rising, lines)), sites, self.compiled)
-            return function(tile_of(run, self.choice, self.geometry.features_down))
+            return function(tile_of(run, choice or self.choice, self.geometry.features_down))
 
         return self.tiles.on_sample(of_patch, rising)
 
@@ -75,12 +76,18 @@ class SecondStage:
         return partial(_of_run, partial(function, *arguments), self.choice, self.geometry.features_down)
 
     @property
+    def _without_regimes(self) -> Choice:
+        """An order shows as well under one Gaussian, at a small part of the cost."""
+        return self.choice._replace(model=self.choice.model and replace(self.choice.model, regimes=None))
+
+    @property
     def orders(self) -> survey.Orders:
         if (orders := self.learnt.orders) is None:
             orders = survey.Orders()
             if self.geometry.ordered:
                 sites, stretch = tiling.for_survey(bridged(self.geometry.rows, self.tiles.live, ()), self.width)
-                orders = self._on_sites(partial(survey.orders, columns=self.geometry.columns, stretch=stretch), sites)
+                search = partial(survey.orders, columns=self.geometry.columns, stretch=stretch)
+                orders = self._on_sites(search, sites, self._without_regimes)
             self.learnt = self.learnt._replace(orders=orders)
         return orders
 

@@ -27,13 +27,13 @@ def by_the_book(weights, means, covariances, Z, free):
 
 
 def rows_with_gaps(rng, n):
-    """From none to eight of them, so that both ways of inverting a block are used."""
-    return rng.normal(size=(9, n)), rng.permuted(np.arange(n) < np.arange(9)[:, None], axis=1)
+    """From none to nearly all of them, so that both ways of inverting a block are used."""
+    return rng.normal(size=(5, n)), rng.permuted(np.arange(n) < np.array([0, 1, 2, 7, 17])[:, None], axis=1)
 
 
 @pytest.mark.parametrize("components", [1, 4])
 def test_a_mixture(components):
-    rng, n = np.random.default_rng(components), 11
+    rng, n = np.random.default_rng(components), 20
     roots = rng.normal(size=(components, n, 3 * n))
     covariances, means = roots @ roots.transpose(0, 2, 1) / (3 * n), 0.3 * rng.normal(size=(components, n))
     weights, (Z, free) = rng.dirichlet(np.ones(components)), rows_with_gaps(rng, n)
@@ -42,7 +42,7 @@ def test_a_mixture(components):
 
 
 def test_a_factor_model():
-    rng, n = np.random.default_rng(0), 11
+    rng, n = np.random.default_rng(0), 20
     mean, noise, W = rng.normal(size=n), rng.uniform(0.5, 2, n), rng.normal(size=(n, 3))
     covariance, (Z, free) = (W @ W.T + np.eye(n)) * np.outer(noise, noise), rows_with_gaps(rng, n)
     found = Factored(mean, noise, W).conditioned(np.where(free, np.nan, Z), free)

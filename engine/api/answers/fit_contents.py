@@ -31,6 +31,7 @@ from .base import Contents
 from .fit_store import Entries
 
 PREDICTIONS = ("expected", "filled", "below", "above")  # the parts that may use an order
+CLEAR, AT_THE_EDGE = 3.0, 1.02  # singular values over the noise edge: of the last component, and of the next direction
 MOST_COLUMNS = 4096  # whose kinds are detected. More are cells or pixels
 
 
@@ -86,11 +87,18 @@ class FitContents(Contents):
         given = given._replace(codes=given.codes and not isinstance(self.form, TableForm))
         derived = Derived(self.facts.get("copied_columns", []), self.facts.get("total_columns", []))
         choice = learning.chosen(self.tiles(turned=False), given, derived)
+        choice = choice._replace(tried=choice.tried or self._leaves_only_noise)
         if choice.model and transposed and not given.insists:
             # A model of whole rows would lose the order along them, as in a spectrum.
             plain = Choice(choice.kinds.untransformed())
             return plain if self._new_stage(plain, Learnt()).orders.rows.lags else choice
         return choice
+
+    @property
+    def _leaves_only_noise(self) -> bool:
+        """Whether the spectrum has a wide gap at the noise edge, so that no weaker direction is left to find."""
+        rank, spectrum = len(self.fitted.s), self.facts["spectrum"]
+        return 0 < rank < len(spectrum) and spectrum[rank - 1] > CLEAR and spectrum[rank] < AT_THE_EDGE
 
     @property
     def judging_model(self) -> Model | None:

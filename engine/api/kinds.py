@@ -47,6 +47,8 @@ def _ends(pair: Any) -> tuple[float, float]:
     if not _is_pair(pair):
         raise TypeError(f"a column's bounds are a pair such as (0, 100) or (0, None), not {pair!r}")
     low, high = (math.nan if end is None else float(end) for end in pair)
+    if low == math.inf or high == -math.inf:
+        raise ValueError(f"no value lies within the bounds {tuple(pair)}")
     if low > high:
         raise ValueError(f"the bounds {tuple(pair)} are the wrong way round")
     return low, high

@@ -119,7 +119,7 @@ def _best_scale(sample: Sample, candidates: list[Kinds]) -> Kinds:
     hidden = _hidden(sample, candidates[0]) & (FEWEST_ROWS <= len(x) < detection.SHORT * x.shape[1])
     tried = [learning.gaussian(sample, kinds, np.where(hidden, np.nan, x), 1.0, plain=False) for kinds in candidates]
     outlying = sample.flagged if hidden.any() else np.all([each.entries.free for each in tried], axis=0)
-    x = np.where((candidates[0].sides(x) == 0) & (hidden | ~hidden.any()), x, np.nan)
+    x = np.where((candidates[0].sides(x) == 0) & (hidden if hidden.any() else sample.usual_rows[:, None]), x, np.nan)
     errors = [_error(each, x, outlying) for each in tried]
     good = [each for each, error in zip(tried, errors, strict=True) if not error > errors[0] / NEARLY]
     return min(good, key=lambda each: _cost(each, x, ceiling)).model.kinds
@@ -176,7 +176,9 @@ def choose(sample: Sample, samples: int, given: Given, derived: Derived) -> Choi
     m, n = sample.x.shape
     glance = sample.thinned(max(GLANCED_ROWS, GLANCED_ENTRIES // n))
     own = given.take(sample.live)
-    kinds = _with_copies(detection.detected(glance.x, glance.flagged, own), sample, derived.copies)
+    kinds = _with_copies(
+        detection.detected(glance.x, glance.flagged | ~glance.usual_rows[:, None], own), sample, derived.copies
+    )
     insisted = own.insists
     candidates = detection.scales_to_try(kinds, glance.x, own)
     narrow = n <= min(m, DENSE_FEATURES)

@@ -12,6 +12,7 @@ FEWEST = 12  # departures, with fewer of which none can be seen to recur
 RAREST_STATE = 0.02  # of the rows. Fewer unusual ones are faults, however alike
 PROBES, REFERENCES = 48, 1200  # departures that are tried first, and rows that they are compared with
 NEAREST = 3  # of those rows, whose median is the prediction
+LINKED = 0.4  # of the unusual ones among them count as near, when a curve is followed back to the usual rows
 APART = 0.1  # of the sample: rows that are closer in its order may share one lasting fault
 LASTING = 0.5  # of the unusual rows follow another, where they are a state that lasts
 PREDICTED = 0.5  # of its size, at most, may be left of a typical departure
@@ -38,12 +39,12 @@ class Departures:
         kept = np.where(self.flagged, self.low_rank, self.x)
         return ((kept - kept.mean(axis=0)) / self._spread).astype(np.float32)
 
-    def _nearest(self, rows: np.ndarray, ignored: list[int]) -> np.ndarray:
+    def _nearest(self, rows: np.ndarray, ignored: list[int], count: int = NEAREST) -> np.ndarray:
         """The rows at other times that are most like each of these, but for the `ignored` columns."""
         own, others = (np.delete(self._places[at], ignored, axis=1) for at in (rows, self.references))
         distances = np.einsum("ij,ij->i", others, others) - 2 * own @ others.T
         distances[np.abs(rows[:, None] - self.references) <= APART * len(self.x)] = np.inf
-        return self.references[np.argpartition(distances, NEAREST, axis=1)[:, :NEAREST]]
+        return self.references[np.argpartition(distances, count, axis=1)[:, :count]]
 
     def _unexplained(self, rows: np.ndarray, column: int) -> np.ndarray:
         """These entries less what their nearest rows have there, in spreads."""
@@ -70,6 +71,15 @@ class Departures:
         departure = (self.x - self.low_rank)[rows] / self._spread
         return np.linalg.norm(left, axis=1) / np.maximum(np.linalg.norm(departure, axis=1), 1e-300)
 
+    def _connected(self, unusual: np.ndarray) -> np.ndarray:
+        """The rows from which a chain of near ones leads to a usual row. A curve runs on from those, but rows that a
+        fault has moved alike lie apart."""
+        rows, reached = np.flatnonzero(unusual), ~unusual
+        nearest = self._nearest(rows, [], max(round(LINKED * unusual[self.references].sum()), NEAREST))
+        while (more := reached[nearest].any(axis=1) & ~reached[rows]).any():
+            reached[rows[more]] = True
+        return reached
+
     def recurring_rows(self, unusual: np.ndarray) -> np.ndarray:
         """Rows that repeat one another exactly are an outage, and no state."""
         found, rows, columns = np.zeros(len(unusual), bool), np.flatnonzero(unusual), list(range(self.x.shape[1]))
@@ -79,5 +89,5 @@ class Departures:
         left = self._left_by_whole_rows if lasting else partial(self._left, columns=columns)
         if 0 < np.median(left(_probes(rows))) < PREDICTED:
             shares = left(rows)
-            found[rows] = (shares > 0) & (shares < 1)
+            found[rows] = (shares > 0) & (shares < 1) & (lasting or self._connected(unusual)[rows])
         return found

@@ -33,6 +33,7 @@ ABRUPT = 0.1  # of its length, at least, a tail goes on between those two quanti
 CLEARANCE = 1.0  # times the distance between them lies the logarithm's origin beyond the short side, at least
 DECADE = 10.0  # a plain logarithm reaches so far below a column's least value
 CEILINGS = (100.0, 1.0)  # of percentages and of shares
+CROWDED = 0.5  # of its own length, at most, lies the upper tail below one. A normal tail would go on further than that
 SNAPPED = 0.25  # of a mostly zero column's usual other value: a smaller fill is zero
 FINE = 10.0  # steps in a spread, from which rounding a fill costs nothing
 SHORT, MANY = 5, 0.25  # rows for each column, below which columns are short, and the share of them that is many
@@ -52,14 +53,21 @@ class _Sorted:
         return np.count_nonzero(entries, axis=0) / np.maximum(self.count, 1)
 
 
+def _saturates(x: np.ndarray, value: float) -> bool:
+    """Whether the other values run up to this one and end there, as at 99.9% or at 65535."""
+    others = x[np.isfinite(x) & (x != value)]
+    return bool(len(others) and value > 0 and 0 < value - others.max() < others.std())
+
+
 def codes_in(x: np.ndarray, given: Given) -> np.ndarray:
     """As `Kinds.codes`."""
     open_to_it = given.codes & (given.kind == DETECT)
     found = find_codes(list(x.T)) if open_to_it.any() and may_have_codes(x) else []
     codes = np.full((max(map(len, found), default=0), x.shape[1]), np.nan)
     for j, own in enumerate(found):
-        codes[: len(own), j] = own if open_to_it[j] else np.nan
-    return codes
+        own = [code for code in own if open_to_it[j] and not _saturates(x[:, j], code)]
+        codes[: len(own), j] = own
+    return codes[~np.isnan(codes).all(axis=1)]
 
 
 def _detected(columns: _Sorted, whole: np.ndarray) -> np.ndarray:
@@ -80,8 +88,10 @@ def _bounds(columns: _Sorted, kind: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     least, most, enough = columns.quantile(0), columns.quantile(1), columns.count >= ENOUGH
     low = np.where((least >= 0) | np.isin(kind, (POSITIVE, COUNT, MOSTLY_ZERO)), 0.0, -np.inf)
     high = np.full(len(kind), np.inf)
+    middle, upper = columns.quantile(0.5), columns.quantile(1 - TAIL)
     for ceiling in CEILINGS:
-        high[enough & (least >= 0) & (most <= ceiling) & (columns.quantile(0.5) > ceiling / 2)] = ceiling
+        crowded = (middle > ceiling / 2) & (ceiling - upper < CROWDED * (upper - middle))
+        high[enough & (least >= 0) & (most <= ceiling) & crowded] = ceiling
     varied = enough & (least < most)
     low = np.where((kind == BINARY) | varied & (columns.quantile(TAIL) == least), least, low)
     high = np.where((kind == BINARY) | varied & (columns.quantile(1 - TAIL) == most), most, high)
@@ -112,12 +122,12 @@ def _shifted_logarithms(
     return np.where(skewed, origin, 0), np.where(skewed, unit, 0)
 
 
-def _logarithm_above(floor: float, x: np.ndarray) -> tuple[float, float]:
+def _logarithm_above(floor: float, x: np.ndarray, wanted: bool) -> tuple[float, float]:
     """As `_shifted_logarithms`, for a column with a pile at its floor. Only its other values show a shape."""
     others = x[x > floor] - floor
-    if len(others) < ENOUGH or np.quantile(others, 1 - TAIL) <= LONG * (usual := float(np.median(others))):
-        return 0.0, 0.0
-    return floor - usual, usual
+    usual = float(np.median(others)) if len(others) else 0.0
+    skewed = wanted or (len(others) >= ENOUGH and np.quantile(others, 1 - TAIL) > LONG * usual)
+    return (floor - usual, usual) if skewed else (0.0, 0.0)
 
 
 def _limits(x: np.ndarray, given: Given) -> np.ndarray:
@@ -182,11 +192,10 @@ def detected(x: np.ndarray, flagged: np.ndarray, given: Given) -> Kinds:
     may_be_skewed = (open_to_it & np.isin(kinds.kind, (REAL, POSITIVE, COUNT))) | (given.kind == SKEWED)
     kinds.origin, kinds.unit = origin * may_be_skewed, unit * may_be_skewed
     floors = kept.quantile(STRAY)
-    piled = (
-        open_to_it & (kept.share(kept.values == floors) >= TIED) & np.isin(kinds.kind, (REAL, POSITIVE, MOSTLY_ZERO))
-    )
+    piled = (kept.share(kept.values == floors) >= TIED) & np.isin(kinds.kind, (REAL, POSITIVE, MOSTLY_ZERO, SKEWED))
+    piled &= open_to_it | (given.kind == SKEWED)
     for j in np.flatnonzero(piled).tolist():
-        kinds.origin[j], kinds.unit[j] = _logarithm_above(floors[j], x[:, j])
+        kinds.origin[j], kinds.unit[j] = _logarithm_above(floors[j], x[:, j], not open_to_it[j])
     kinds = with_bounds(kinds, given)
     for j in np.flatnonzero(kinds.censored).tolist():
         _censor(kinds, j, x[:, j])

@@ -88,7 +88,8 @@ def _start(sample: Sample, kinds: Kinds, x: np.ndarray) -> tuple[Model, Complete
     free = np.isnan(x) | sample.flagged
     kept = np.where(free | ~usual[:, None], np.nan, x)
     least, most = np.fmin.reduce(kept), np.fmax.reduce(kept)
-    low = np.fmax(np.fmin(sample.low_rank, most), least)  # L may lie far outside the range of a skewed column
+    # A logarithm would blow up an L that lies outside its column's range. In another column the truth may well lie there.
+    low = np.where(kinds.skewed, np.fmax(np.fmin(sample.low_rank, most), least), sample.low_rank)
     F = kinds.forward(np.where(free, low, x))
     noise = sample.noise / kinds.stretch(np.median(low, axis=0))
     steps = _coarse_steps(np.where(kinds.censored, np.nan, kinds.forward(x)))
@@ -176,7 +177,7 @@ def with_regimes(learnt: Learnt, sample: Sample, sizes: list[int], each: float) 
     ordinary = (np.abs(entries.Z) < MARGINAL) & (entries.contamination < 1e-3) & ~sample.flagged
     back = entries.outlying & (ordinary | curved)
     F = np.where(back, entries.Z, completed.F)
-    usable = completed.usable | ((np.abs(F) < MARGINAL) | curved).all(axis=1)
+    usable = completed.usable | ((np.abs(F) < MARGINAL) | curved).all(axis=1) & sample.usual_rows
     completed = Completed(F, completed.free & ~back, completed.variance * ~back, usable)
     found = regimes.started(completed.F[completed.usable], completed.weights, sizes)
     model = _stepped(learnt, completed, found, each)

@@ -19,7 +19,6 @@ MOST_OWN_SHARE = 1 / 3  # of a column. A larger mode that most columns lack is t
 IN_STEP = 0.5  # the correlation between the rows of two columns' bumps, above which they have one cause
 UNEVEN = 2.0  # the factor by which a column's share of a common bump may differ from the mean
 SIGNIFICANT = 3.5  # standard errors by which a valley must be so low, among the hundred windows of a histogram
-SUGGESTIVE = 2.5  # the same, where other columns have shown a bump already
 SHARES = 0.04, 0.55  # beyond a valley. Fewer outliers need no law of their own, and more would be the data
 
 
@@ -113,10 +112,7 @@ def _on_one_side(residual: Residual, side: np.ndarray, unit: np.ndarray, bins: n
     witness &= in_bump.sum(axis=0) < MOST_OWN_SHARE * entries
     has_own = witness & (own.significance > SIGNIFICANT)
     has_own &= ~_in_step(in_bump, has_own)
-    if has_own.sum() >= FEWEST_COLUMNS:
-        suggestive = witness & (own.significance > SUGGESTIVE)
-        has_own = suggestive & ~_in_step(in_bump, suggestive)
-    else:
+    if has_own.sum() < FEWEST_COLUMNS:
         has_own &= own.place > _bins(LONE_DISTANCE * residual.spread / unit)
     return Bumps(0.0, float(np.linalg.norm(own.significance[has_own])), np.where(has_own, own.place, BINS))
 

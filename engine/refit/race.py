@@ -16,7 +16,6 @@ from .sweep import State
 
 FEW_OUTLIERS = 0.12  # rows with so many find their scores without a law for them
 FAR_APART = 1.0  # the median distance between two ends' L, in σ of the better one
-MENDING_ROUNDS = 2  # in which columns that hide their outliers start again
 
 
 class End(NamedTuple):
@@ -97,8 +96,6 @@ def race(
     for start in (CONVEX, HALVES):
         if not (ends.over or stopped()):
             ends.run(start, starts.contaminated(start))
-    if ends.ends:
-        _mend_hiding_columns(ends, starts)
 
     if stopped() and not ends.ends:  # there is time for one sweep, and the convex L is the nearest start
         ends.run(CONVEX, starts.convex())
@@ -112,12 +109,3 @@ def race(
 
     cautions = [caution for caution in ends.cautions() if caution != "skewed" or not starts.is_discrete()]
     return ends.best, cautions + ["code"] * starts.has_a_code()
-
-
-def _mend_hiding_columns(ends: Race, starts: Starts) -> None:
-    for _ in range(MENDING_ROUNDS):
-        before, hiding = ends.best, hiding_columns(ends.best.state)
-        if hiding.any() and not ends.over:
-            ends.run(before.start, starts.again(before.state, hiding))
-        if ends.best is before:
-            return

@@ -194,11 +194,6 @@ class Starts:
         """In Z's units."""
         return np.clip((self._turned(state.low_rank()) - self.centre) / self.spread, -FARTHEST, FARTHEST)
 
-    def again(self, state: State, columns: np.ndarray) -> Guess | None:
-        """From the end of a descent, but for these columns of the sample, which start from the densest halves."""
-        anew = self._turned(np.broadcast_to(columns, self.values.shape))
-        return self._separated(np.where(anew, densest_halves(self.Z).centre, self._low_rank(state)), CLEARANCES[CONVEX])
-
     def with_its_law(self, state: State) -> Guess | None:
         """From the end of a descent whose outliers stand apart already."""
         residual = self.Z - self._low_rank(state)

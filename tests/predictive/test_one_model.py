@@ -227,3 +227,28 @@ def test_one_columns_offset_takes_in_neither_its_noise_nor_its_outliers(offset):
     f = fit(with_gaps(X + 8 * outliers + offsets, 0.05))
     assert f.rank == 3 and rms((f.low_rank() - offsets - L)[:, 1]) < 0.04
     assert np.median(f.noise()[:, 1]) == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_gaps_that_lie_beyond_all_that_was_seen(seed):
+    """As from a sensor that gives nothing above its range."""
+    X = low_rank(np.random.default_rng(seed), 1000, 8, noise=0.05)[1]
+    gaps = (X[:, [0]] > np.quantile(X[:, 0], 0.6)) & (np.arange(8) == 0)
+    f = fit(Y := np.where(gaps, np.nan, X))
+    assert max(rms((answer.filled() - X)[gaps]) for answer in (f, f.apply(Y))) < 0.1
+    assert f.apply(X).alarm().mean() < 0.03
+
+
+def test_a_saturated_reading_is_no_code():
+    X = low_rank(np.random.default_rng(0), 600, 8)[1]
+    X[:, 0] = np.minimum(99 + X[:, 0] / X[:, 0].std(), 99.9).round(2)
+    np.testing.assert_array_equal(fit(X).filled(), X)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_that_one_fault_has_moved_alike_are_no_regime(seed):
+    rng = np.random.default_rng(seed)
+    X, moved = np.exp(0.5 * low_rank(rng, 1000, 8)[1]), rng.random(1000) < 0.03
+    f = fit(X + 20 * moved[:, None])
+    named = moved & f.unusual_rows
+    assert f.apply(X + 20 * moved[:, None]).alarm()[named].sum() >= 0.9 * named.sum()

@@ -24,10 +24,10 @@ def test_a_gentle_curve_with_normal_noise_is_seen():
 
 
 def test_percentages_that_crowd_against_100_stay_below_it():
-    X = low_rank(np.random.default_rng(0), 600, 6, 1)
-    X[:, 0] = 99.9 + 5 * (X[:, 0] - X[:, 0].max())
-    new = 2 * X[np.argmax(X[:, 0])][None] * (np.arange(6) > 0) + np.where(np.arange(6), 0, np.nan)
-    assert fit(X).apply(new).filled()[0, 0] == 100
+    rng, new = np.random.default_rng(0), np.array([[np.nan, 35, 35, 35, 35, 35]])
+    for level, most in ((rng.uniform(-29, 29, (600, 1)), 100), (rng.normal(0, 5, (600, 1)), 105)):
+        X = level + 70 * (np.arange(6) == 0) + 0.1 * rng.normal(size=(600, 6))
+        assert fit(X).apply(new).filled()[0, 0] == pytest.approx(most, abs=0.3)
 
 
 def test_a_dry_day_is_filled_with_zero():

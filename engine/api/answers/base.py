@@ -112,7 +112,7 @@ class Answer(Generic[C]):
     def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
         """X with its gaps replaced by `expected`, as values that their columns can take, and nothing else changed.
 
-        A code such as −999 counts as a gap. Land, and a row with nothing to go by, stay NaN.
+        A code such as −999 counts as a gap if `findings` names it. Land, and a row with nothing to go by, stay NaN.
 
         outliers: also replace the entries whose `outlier_probability` exceeds a half.
         max_gap: leave empty any run of more missing steps than this.

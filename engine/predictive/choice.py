@@ -152,7 +152,7 @@ def _tried(sample: Sample, kinds: Kinds, samples: int) -> Model | None:
     if kinds.censored.any():  # neither L nor regimes can follow that, so there is nothing to compare
         return learning.with_outliers(learning.gaussian(sample, kinds, sample.x, each, plain=False))
     hidden = _hidden(sample, kinds)
-    best = learning.gaussian(sample, kinds, np.where(hidden, np.nan, sample.x), each, plain=False)
+    best = learning.gaussian(sample, kinds, np.where(hidden | sample.screened, np.nan, sample.x), each, plain=False)
     Z = best.model.informative(sample.x, best.model.scaled(sample.x))
     tested = hidden & ~np.isnan(Z) & ~sample.flagged
     truth, needed = Z[tested], kinds.skewed.any()

@@ -127,7 +127,7 @@ class Kinds:
             return x
         y = np.array(x, float)
         ratio = (y[..., skewed] - self.origin[skewed]) / self.unit[skewed]
-        logarithms = np.log(np.maximum(ratio, 1) / np.maximum(1 - ratio, 1))
+        logarithms = np.log(np.maximum(ratio, 1)) - np.log(np.maximum(1 - ratio, 1))
         y[..., skewed] = (logarithms + np.clip(ratio, 0, 1) - 1) * np.sign(self.unit[skewed])
         return y
 

@@ -22,6 +22,7 @@ LEAST_STEPS, MOST_STEPS = 2, 8  # of EM for one Gaussian
 SETTLED = 0.05  # the change in the mean logarithm of the entries' variance at which those steps end
 FAULTY = 5.0  # robust spreads of the scores, beyond which a sample of the history is itself a fault
 TICK = 2.5  # standard deviations, at most, that one step of a coarse sensor counts for
+TAIL_OF_SKEWED = 2.0  # standard errors by which a tail must show on a skewed column's long side, where one is expected
 ROUNDING = 1e-12  # of its level: a feature that varies by less is constant
 
 
@@ -88,7 +89,7 @@ def _start(sample: Sample, kinds: Kinds, x: np.ndarray) -> tuple[Model, Complete
     free = np.isnan(x) | sample.flagged
     kept = np.where(free | ~usual[:, None], np.nan, x)
     least, most = np.fmin.reduce(kept), np.fmax.reduce(kept)
-    # A logarithm would blow up an L that lies outside its column's range. In another column the truth may well lie there.
+    # A logarithm would blow up an L that lies outside its column's range. Elsewhere the truth may well lie there.
     low = np.where(kinds.skewed, np.fmax(np.fmin(sample.low_rank, most), least), sample.low_rank)
     F = kinds.forward(np.where(free, low, x))
     noise = sample.noise / kinds.stretch(np.median(low, axis=0))
@@ -188,9 +189,7 @@ def with_regimes(learnt: Learnt, sample: Sample, sizes: list[int], each: float) 
 def again(learnt: Learnt, sample: Sample, each: float) -> Learnt:
     """After one more step, in which the entries that were hidden count too."""
     old, Z = learnt.completed, learnt.model.scaled(sample.x)
-    shown = (
-        np.isnan(learnt.entries.Z) & (CUT * old.variance > (Z - old.F) ** 2) & (learnt.model.kinds.sides(sample.x) == 0)
-    )
+    shown = np.isnan(learnt.entries.Z) & ~sample.screened & (CUT * old.variance > (Z - old.F) ** 2)
     completed = Completed(np.where(shown, Z, old.F), old.free & ~shown, old.variance * ~shown, old.usable)
     model = _stepped(learnt, completed, learnt.model.regimes, each)
     entries = EntryLaws(model, sample.x, completed.free)
@@ -205,7 +204,9 @@ def with_outliers(learnt: Learnt) -> Model:
     far = np.nonzero((np.abs(z) > laws.SHOULDER) & ~of_many)
     counts = np.count_nonzero(seen & ~of_many, axis=0)
     found = laws.Far(z[far], entries.spread_of_column[far], far[1], entries.ordinary[far], counts, 0)
-    tails, law, _ = laws.estimated(found, CUT, outliers.tails[::2] > laws.RAREST)
+    unit = learnt.model.kinds.unit
+    significant = np.where([unit < 0, unit > 0], TAIL_OF_SKEWED, laws.SIGNIFICANT)
+    tails, law, _ = laws.estimated(found, CUT, np.where(outliers.tails[::2] > laws.RAREST, -np.inf, significant))
     # Regimes widen an entry's law, which can hide a column's long tail. One that the linear fit has seen stays.
     longer = np.repeat(outliers.tails[::2] > tails.T[::2], 2, axis=0) & ~learnt.model.kinds.skewed
     outliers = outliers._replace(law=law, tails=np.where(longer, outliers.tails, tails.T))

@@ -70,6 +70,11 @@ class Sample:
         """The linear fit's outliers, but for those."""
         return self._outlying & ~self._recurring[0]
 
+    @property
+    def screened(self) -> np.ndarray:
+        """Those flags, where outliers are many. A model that took any of them back would widen, and then take more."""
+        return self.flagged & bool(self.linear.widths)
+
     @cached_property
     def usual_rows(self) -> np.ndarray:
         return ~self._unusual | self._recurring[1]

@@ -100,7 +100,7 @@ def _tails(weights: np.ndarray, logs: np.ndarray, side: np.ndarray, count: np.nd
     return (number + BORROWED) / (count + BORROWED / pooled), np.clip(exponent, *TAIL_EXPONENTS)
 
 
-def _has_tail(size: np.ndarray, side: np.ndarray, count: np.ndarray) -> np.ndarray:
+def _has_tail(size: np.ndarray, side: np.ndarray, count: np.ndarray, significant: np.ndarray | float) -> np.ndarray:
     """2×n. Outliers stand apart from the noise, but a tail goes on from it: just beyond the shoulder there are then
     more entries than the normal law has, in this column or in all together."""
     expected = count * (math.erfc(SHOULDER / 2**0.5) - math.erfc(NEAREST * 0.75 / 2**0.5)) / 2
@@ -108,7 +108,7 @@ def _has_tail(size: np.ndarray, side: np.ndarray, count: np.ndarray) -> np.ndarr
     own = excess > SIGNIFICANT * np.sqrt(expected + 1)
     others = ~own | (2 * own.sum(axis=1, keepdims=True) >= len(count))
     together = (excess * others).sum(axis=1) > SIGNIFICANT * np.sqrt((expected * others).sum(axis=1) + 1)
-    return own | together[:, None]
+    return (excess > significant * np.sqrt(expected + 1)) | together[:, None]
 
 
 def _median(values: np.ndarray, weights: np.ndarray) -> float:
@@ -116,10 +116,10 @@ def _median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(values[np.searchsorted(np.cumsum(weights), weights.sum() / 2 * (1 - 1e-9))]) if len(values) else 0.0
 
 
-def estimated(far: Far, cut: float, known_tails: np.ndarray | bool = False) -> tuple[np.ndarray, Law, int]:
+def estimated(far: Far, cut: float, significant: np.ndarray | float = SIGNIFICANT) -> tuple[np.ndarray, Law, int]:
     """By EM: each column's tails, n×4; the outliers' law; and how many of the entries it flags.
 
-    `known_tails`, 2×n, need not show in these entries."""
+    A tail must show by `significant` standard errors, which may differ from tail to tail, 2×n."""
     by_size = np.flatnonzero(~far.ordinary)[np.argsort(np.abs(far.z[~far.ordinary]))]
     z, spread, column = (a[by_size] for a in far[:3])
     size, side, entries = _sizes(z), column + len(far.entries) * (z > 0), max(float(far.entries.sum()), 1)
@@ -128,7 +128,7 @@ def estimated(far: Far, cut: float, known_tails: np.ndarray | bool = False) -> t
     in_spreads = (size / spread)[by_spread]
     law = Law(0.01, 10.0, cut, 0.5, NEAREST, ORDINARY, False)
     share, exponent = np.full((2, len(far.entries)), RAREST), np.full((2, len(far.entries)), TAIL_EXPONENTS[1])
-    has_tail = _has_tail(np.abs(far.z), far.column + len(far.entries) * (far.z > 0), far.entries) | known_tails
+    has_tail = _has_tail(np.abs(far.z), far.column + len(far.entries) * (far.z > 0), far.entries, significant)
     for _ in range(ROUNDS):
         near, broad = _outliers(size, spread, law)
         tail = _tail(size, share.ravel()[side], exponent.ravel()[side])

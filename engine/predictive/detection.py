@@ -34,6 +34,7 @@ CLEARANCE = 1.0  # times the distance between them lies the logarithm's origin b
 DECADE = 10.0  # a plain logarithm reaches so far below a column's least value
 CEILINGS = (100.0, 1.0)  # of percentages and of shares
 CROWDED = 0.5  # of its own length, at most, lies the upper tail below one. A normal tail would go on further than that
+LEAST_CODE = 99.0  # in size. In an array, a pile at −1 or −10 is as likely the end of a scale
 SNAPPED = 0.25  # of a mostly zero column's usual other value: a smaller fill is zero
 FINE = 10.0  # steps in a spread, from which rounding a fill costs nothing
 SHORT, MANY = 5, 0.25  # rows for each column, below which columns are short, and the share of them that is many
@@ -65,7 +66,7 @@ def codes_in(x: np.ndarray, given: Given) -> np.ndarray:
     found = find_codes(list(x.T)) if open_to_it.any() and may_have_codes(x) else []
     codes = np.full((max(map(len, found), default=0), x.shape[1]), np.nan)
     for j, own in enumerate(found):
-        own = [code for code in own if open_to_it[j] and not _saturates(x[:, j], code)]
+        own = [code for code in own if open_to_it[j] and abs(code) >= LEAST_CODE and not _saturates(x[:, j], code)]
         codes[: len(own), j] = own
     return codes[~np.isnan(codes).all(axis=1)]
 

@@ -241,6 +241,7 @@ def test_gaps_that_lie_beyond_all_that_was_seen(seed):
 
 def test_a_saturated_reading_is_no_code():
     X = low_rank(np.random.default_rng(0), 600, 8)[1]
+    X[:, 1] = np.where(X[:, 1] < np.quantile(X[:, 1], 0.1), -1, np.abs(np.tanh(X[:, 1])))
     X[:, 0] = np.minimum(99 + X[:, 0] / X[:, 0].std(), 99.9).round(2)
     np.testing.assert_array_equal(fit(X).filled(), X)
 

@@ -82,4 +82,4 @@ def real_data() -> None:
         _mean("harm", [max(error_at(fit(X).cleaned(), X, X == X), SLIGHT) for X in tables + series], 0.16)
         _mean("fills", [_fill_error(X, runs=False) for X in tables + series], 0.45)
         _mean("runs", [_fill_error(X, runs=True) for X in series], 0.5)
-        _mean("faults", [_missed_faults(X) for X in series], 0.95)
+        _mean("faults", [_missed_faults(X) for X in series], 0.7)

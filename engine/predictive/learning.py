@@ -206,9 +206,9 @@ def with_outliers(learnt: Learnt) -> Model:
     found = laws.Far(z[far], entries.spread_of_column[far], far[1], entries.ordinary[far], counts, 0)
     unit = learnt.model.kinds.unit
     significant = np.where([unit < 0, unit > 0], TAIL_OF_SKEWED, laws.SIGNIFICANT)
-    # Between regimes, a residual has long tails by nature. They hardly show in the rows that those were fitted to.
-    known = (outliers.tails[::2] > laws.RAREST) | (learnt.model.regimes is not None)
-    tails, law, _ = laws.estimated(found, CUT, np.where(known, -np.inf, significant))
+    # Between regimes, a residual has long tails by nature. They hardly show in the fitted rows, so any excess counts.
+    significant = significant * (learnt.model.regimes is None)
+    tails, law, _ = laws.estimated(found, CUT, np.where(outliers.tails[::2] > laws.RAREST, -np.inf, significant))
     # Regimes widen an entry's law, which can hide a column's long tail. One that the linear fit has seen stays.
     longer = np.repeat(outliers.tails[::2] > tails.T[::2], 2, axis=0) & ~learnt.model.kinds.skewed
     outliers = outliers._replace(law=law, tails=np.where(longer, outliers.tails, tails.T))

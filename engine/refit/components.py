@@ -105,7 +105,7 @@ def with_steady_offset(model: Model) -> Model | None:
     growth = np.ones(len(model.V))
     growth[j] = np.sqrt(1 + leverage[j] * own_variance)
     scatter, whitened = np.diag(np.sqrt(model.variance)), direction.conj() / np.sqrt(model.variance)
-    scatter -= own_variance * np.outer(whitened, direction)
+    scatter = scatter - own_variance * np.outer(whitened, direction)
     steady = replace(model, noise=model.noise * growth, afresh=True)
     return rebased(steady, model.V / growth[:, None], model.mean, scatter, model.gram_root)
 

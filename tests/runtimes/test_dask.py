@@ -58,7 +58,7 @@ def check_references(client, workers):
 @pytest.mark.slow
 def test_the_second_stage_is_lazy_and_agrees_with_one_process(client, monkeypatch, tmp_path):
     for name in ("TILE_ENTRIES", "WHOLE_ENTRIES", "BATCH_ENTRIES"):
-        monkeypatch.setattr(f"splitspcp.neighbours.tiling.{name}", 4000)
+        monkeypatch.setattr(f"splitspcp.predictive.field.tiling.{name}", 4000)
     series = with_gaps(sensors(m=1500, memory=0.7))
     series[480:560, 3] += 3
     series[745:752] = np.nan

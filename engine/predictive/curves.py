@@ -51,11 +51,15 @@ class Departures:
         nearest = self._nearest(rows, [column])
         return (self.x[rows, column] - np.median(self.x[nearest, column], axis=1)) / self._spread[column]
 
+    def _size(self, rows: np.ndarray, columns: list[int] | slice) -> np.ndarray:
+        """Of each row's departure in these columns, in spreads. It is never zero."""
+        departure = (self.x[rows] - self.low_rank[rows])[:, columns] / self._spread[columns]
+        return np.maximum(np.linalg.norm(departure, axis=1), 1e-300)
+
     def _left(self, rows: np.ndarray, columns: list[int]) -> np.ndarray:
         """The share of each row's departure in these columns that other rows do not predict."""
-        departure = (self.x - self.low_rank)[rows][:, columns] / self._spread[columns]
         left = np.linalg.norm([self._unexplained(rows, column) for column in columns], axis=0)
-        return left / np.maximum(np.linalg.norm(departure, axis=1), 1e-300)
+        return left / self._size(rows, columns)
 
     def recurring_entries(self) -> np.ndarray:
         found = np.zeros(self.x.shape, bool)
@@ -68,8 +72,7 @@ class Departures:
     def _left_by_whole_rows(self, rows: np.ndarray) -> np.ndarray:
         """As `_left`, where the nearest rows are found by all the columns."""
         left = (self.x[rows] - np.median(self.x[self._nearest(rows, [])], axis=1)) / self._spread
-        departure = (self.x - self.low_rank)[rows] / self._spread
-        return np.linalg.norm(left, axis=1) / np.maximum(np.linalg.norm(departure, axis=1), 1e-300)
+        return np.linalg.norm(left, axis=1) / self._size(rows, slice(None))
 
     def _connected(self, unusual: np.ndarray) -> np.ndarray:
         """The rows from which a chain of near ones leads to a usual row. A curve runs on from those, but rows that a

@@ -174,7 +174,7 @@ class Kinds:
         centre = np.clip(mean, self.forward(self.low), self.forward(self.high))
         ends = self.backward(np.stack([centre - half_width, centre + half_width]))
         if self.whole.any():
-            ends = np.where(self.whole, np.stack([np.floor(ends[0]), np.ceil(ends[1])]), ends)
+            ends = np.where(self.whole, np.rint(ends) + 0.0, ends)
         return np.clip(ends, self.low, self.high)
 
     def admitting(self, x: np.ndarray) -> "Kinds":

@@ -160,9 +160,9 @@ def gaussian(sample: Sample, kinds: Kinds, x: np.ndarray, each: float, plain: bo
     return learnt
 
 
-def _stepped(learnt: Learnt, completed: Completed, found: regimes.Regimes | None, each: float) -> Model:
+def _stepped(model: Model, completed: Completed, found: regimes.Regimes | None, each: float) -> Model:
     """The M-step from these samples, with the regimes that EM reaches from those `found`."""
-    model = with_moments(learnt.model, [completed.moments(learnt.model.moments.floor, each)])
+    model = with_moments(model, [completed.moments(model.moments.floor, each)])
     if found is not None:
         assert isinstance(model.pooled, Mixture)
         found = regimes.refined(
@@ -181,7 +181,7 @@ def with_regimes(learnt: Learnt, sample: Sample, sizes: list[int], each: float) 
     usable = completed.usable | ((np.abs(F) < MARGINAL) | curved).all(axis=1) & sample.usual_rows
     completed = Completed(F, completed.free & ~back, completed.variance * ~back, usable)
     found = regimes.started(completed.F[completed.usable], completed.weights, sizes)
-    model = _stepped(learnt, completed, found, each)
+    model = _stepped(learnt.model, completed, found, each)
     entries = EntryLaws(model, entries.x, completed.free)
     return Learnt(model, entries, Completed.of(entries).within(completed.usable))
 
@@ -191,9 +191,19 @@ def again(learnt: Learnt, sample: Sample, each: float) -> Learnt:
     old, Z = learnt.completed, learnt.model.scaled(sample.x)
     shown = np.isnan(learnt.entries.Z) & ~sample.screened & (CUT * old.variance > (Z - old.F) ** 2)
     completed = Completed(np.where(shown, Z, old.F), old.free & ~shown, old.variance * ~shown, old.usable)
-    model = _stepped(learnt, completed, learnt.model.regimes, each)
+    model = _stepped(learnt.model, completed, learnt.model.regimes, each)
     entries = EntryLaws(model, sample.x, completed.free)
     return Learnt(model, entries, Completed.of(entries).within(completed.usable))
+
+
+def afresh(model: Model, completed: Completed) -> Model:
+    """A model like this one from these samples alone. Its regimes start anew, or they would recall the other samples."""
+    if model.regimes is None:
+        return _stepped(model, completed, None, 1.0)
+    F = completed.F[completed.usable]
+    sizes = np.minimum(np.unique(model.regimes.mixture, return_counts=True)[1], len(F)).tolist()
+    model = _stepped(model, completed, regimes.started(F, completed.weights, sizes), 1.0)
+    return _stepped(model, completed, model.regimes, 1.0)
 
 
 def with_outliers(learnt: Learnt) -> Model:

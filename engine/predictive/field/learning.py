@@ -85,9 +85,10 @@ def hiding(state: State, hidden: np.ndarray, low_rank: np.ndarray) -> State:
     )
 
 
-def left_out(tile: Tile, units: Units) -> tuple[np.ndarray, np.ndarray]:
-    """What its own row predicts for each site, and the variance, on the field's scale."""
-    mean, variance = (tile.on_sites(part, units.columns) for part in tile.left_out())
+def left_out(tile: Tile, units: Units, hidden: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """What its own row predicts for each site without the `hidden` entries, and the variance, on the field's scale."""
+    laws = tile.left_out() if hidden is None else tile.laws_without(hidden)
+    mean, variance = (tile.on_sites(part, units.columns) for part in laws)
     return units.scaled(mean), variance / units.spread**2
 
 

@@ -9,6 +9,7 @@ from .lattice import Stencil
 from .parameters import Field
 from .precision import Precision
 
+NEIGHBOURLY = 0.5  # the weight in a row's scale of the rows before and after
 TOLERANCE = 0.02  # conditional standard deviations: far below a fill's own error
 IN_RUNS = 5.0  # times tighter where the gaps come in runs
 ROUGH = 0.04  # the same, for a solve that only picks the outliers or draws an error
@@ -46,6 +47,14 @@ def _nearby(values: np.ndarray, stencil: Stencil, combine: np.ufunc) -> np.ndarr
     return out
 
 
+def row_variance(squares: np.ndarray, counts: np.ndarray, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
+    """Its numerator and its denominator, from the sums over each row. Noisy rows come in spells."""
+    return (
+        squares + NEIGHBOURLY * _nearby(squares, stencil, np.add) + PRIOR_ENTRIES,
+        counts + NEIGHBOURLY * _nearby(counts, stencil, np.add) + PRIOR_ENTRIES,
+    )
+
+
 def reweighted(Q: Precision, state: State, stencil: Stencil) -> State:
     """With the outliers and the rows' scales that the residuals call for."""
     X, F, free, scale = state
@@ -56,9 +65,9 @@ def reweighted(Q: Precision, state: State, stencil: Stencil) -> State:
     around = np.maximum(_nearby(kept, stencil, np.maximum), kept.max(axis=1, keepdims=True) / 2)
     now_free = ~(squares <= CUT) & (free | (kept >= around))
     own = np.where(now_free, 0, np.minimum(squares, CUT)).sum(axis=1) * scale**2
-    variance = (own + PRIOR_ENTRIES) / ((~now_free).sum(axis=1) + PRIOR_ENTRIES)
+    total, count = row_variance(own, (~now_free).sum(axis=1).astype(float), stencil)
     F = np.where(now_free, np.where(free, F, X - residual), X)
-    return State(X, F, now_free, np.sqrt(variance))
+    return State(X, F, now_free, np.sqrt(total / count))
 
 
 def inferred(field: Field, stencil: Stencil, state: State, sweeps: int) -> tuple[Precision, State]:
@@ -101,6 +110,6 @@ def predicted(Q: Precision, state: State, stencil: Stencil, draws: int, rng: np.
     residual = np.where(free, 0, Q(F) * variance)
     # An entry must not widen its own interval through its row's scale.
     own = np.minimum(residual**2 / variance, CUT) * scale[:, None] ** 2
-    total, count = own.sum(axis=1) + PRIOR_ENTRIES, (~free).sum(axis=1) + PRIOR_ENTRIES
+    total, count = row_variance(own.sum(axis=1), (~free).sum(axis=1).astype(float), stencil)
     others = (total[:, None] - own) / (count[:, None] - ~free) / scale[:, None] ** 2
     return Prediction(F - residual, variance * others)

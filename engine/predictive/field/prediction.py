@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .blending import Blend, depth_in_runs, remoteness
+from .cross_fitting import cross_fitted
 from .lattice import SHORT_OUTAGE
 from .learning import Neighbours, hidden_entries, hiding, left_out, on_field
 from .posterior import Prediction, State, inferred, predicted
@@ -14,7 +15,7 @@ from .tile import ModelTile, Tile, start
 DRAWS = 12  # for the variances. They give a width to within a tenth where gaps are scattered, and a fifth in an outage
 TAILS = np.geomspace(1, 1e-4, 81)  # the shares of the entries, outside an interval, for which its width is tabled
 LEAST_BEYOND = 10  # residuals beyond a quantile for it to be read off. Further out, the tail is extrapolated
-OWN_TAIL = 0.15  # of the entries outside an interval, at most, are taken to be among those that were called outliers
+OWN_TAIL = 0.25  # of the entries outside an interval, at most, are taken to be among those that were called outliers
 RUN_ENTRIES, MOST_REPEATS = 36_000, 8  # a smaller sample has too few hidden runs, so others are hidden in turn
 TALL = 25  # rows a column, from which it hardly matters that the field has seen those others
 UNDERSTATED = 1.5  # a power on the factor in runs, since EM started from a fit that had seen them
@@ -80,12 +81,11 @@ def at_gaps(model: Neighbours | None, tile: Tile) -> np.ndarray:
 
 
 def _predicted(
-    model: Neighbours, tile: Tile, state: State, low: np.ndarray | None = None, clean: bool = False
+    model: Neighbours, tile: Tile, state: State, of_rows: Prediction | None = None, clean: bool = False
 ) -> Prediction:
-    """On the field's sites and scale. `low` stands in for what the rows predict. If `clean`, no gap shares in the
+    """On the field's sites and scale. `of_rows` stands in for what the rows predict. If `clean`, no gap shares in the
     departure of the outliers around it."""
-    mean, variance = left_out(tile, model.units)
-    mean = mean if low is None else low
+    mean, variance = of_rows or left_out(tile, model.units)
     if model.field is None:
         return Prediction(mean, variance)
     stencil = tile.stencil(model.row_lags)
@@ -162,13 +162,14 @@ def _factor_in_runs(model: Neighbours, tile: Tile, whole: State, quantiles: np.n
 def calibrated(model: Neighbours, tile: Tile) -> Widths:
     """From the sample. Each entry's residual from all the others gives the law's shape and each column's width.
     The field was learnt from those entries, so the hidden ones say how much wider it is on new ones."""
+    tile = cross_fitted(tile)
     units, hidden = model.units, hidden_entries(tile)
     whole = start(tile, units, model.field)
     usable = on_field(tile, units, ~np.isnan(tile.x) & ~tile.outlying)
     scattered = on_field(tile, units, hidden.scattered)
-    low = units.scaled(tile.on_sites(tile.without(hidden.all), units.columns))
-    blind = hiding(whole, on_field(tile, units, hidden.all), low)
-    seen, unseen = _predicted(model, tile, whole), _predicted(model._replace(field=model.tested), tile, blind, low)
+    of_rows = Prediction(*left_out(tile, units, hidden.all))
+    blind = hiding(whole, on_field(tile, units, hidden.all), of_rows.mean)
+    seen, unseen = _predicted(model, tile, whole), _predicted(model._replace(field=model.tested), tile, blind, of_rows)
     inside, outside = (np.abs(whole.X - each.mean) / np.sqrt(each.variance) for each in (seen, unseen))
     if not usable.any() or not inside[usable].any():
         return Widths(_quantiles(np.zeros(0)), np.ones(len(units.columns)), 1.0)

@@ -33,11 +33,10 @@ class Tile:
     `kinds` are those of the tile's columns if the features run `down` them, and else those of all of X's lines.
     """
 
-    optimism = 1.0  # as in `Model`
-
     def __init__(self, run: Run, kinds: Kinds, down: bool) -> None:
+        self.run = run
         self.linear, self.patch, self.rows, self.compiled, self.number = run
-        self._kinds, self._down = kinds if down else kinds.take(run.rows.lines[run.rows.lines != ABSENT]), down
+        self.kinds, self._down = kinds if down else kinds.take(run.rows.lines[run.rows.lines != ABSENT]), down
 
     def _turned(self, values: np.ndarray) -> np.ndarray:
         """With the features for the last axis, or back."""
@@ -46,7 +45,7 @@ class Tile:
     @cached_property
     def values(self) -> np.ndarray:
         """In X's units, with NaN for a gap and for its code."""
-        return self._turned(self._kinds.without_codes(self._turned(self.patch.x.real)))
+        return self._turned(self.kinds.without_codes(self._turned(self.patch.x.real)))
 
     @property
     def x(self) -> np.ndarray:
@@ -87,13 +86,17 @@ class Tile:
         """Each entry's mean, had the hidden ones not been seen."""
         return low_rank_without(self.linear, self.patch, hidden)
 
+    def laws_without(self, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """That mean, and a variance."""
+        return self.without(hidden), self.left_out()[1]
+
     @cached_property
     def bounded(self) -> Kinds:
         """The kinds, less any bound that was detected on the sample and that these rows pass."""
-        kinds = self._kinds.admitting(self._turned(self.values))
-        if (kinds.low == self._kinds.low).all() and (kinds.high == self._kinds.high).all():
+        kinds = self.kinds.admitting(self._turned(self.values))
+        if (kinds.low == self.kinds.low).all() and (kinds.high == self.kinds.high).all():
             return kinds
-        return self._kinds.admitting(self._turned(np.where(self.outlying, np.nan, self.values)))
+        return self.kinds.admitting(self._turned(np.where(self.outlying, np.nan, self.values)))
 
     def in_units(self, mean: np.ndarray) -> np.ndarray:
         """The value in X's units that has this place on the modelled scale."""
@@ -138,15 +141,15 @@ class ModelTile(Tile):
 
     def __init__(self, run: Run, kinds: Kinds, model: Model) -> None:
         super().__init__(run, kinds, down=True)
-        self.model, self.optimism = model, model.optimism
+        self.model = model
 
     @cached_property
     def values(self) -> np.ndarray:
-        x = self._kinds.without_codes(self.patch.x)
+        x = self.kinds.without_codes(self.patch.x)
         return np.where(np.abs(x) > np.float64(self.model.fill), np.nan, x)
 
     @cached_property
-    def _entries(self) -> EntryLaws:
+    def entries(self) -> EntryLaws:
         flagged = self.linear.outlier_probability(*self.patch) > 0.5
         return EntryLaws(self.model, self.model.narrowed(self.values), self.model.narrowed(flagged))
 
@@ -155,48 +158,48 @@ class ModelTile(Tile):
 
     @cached_property
     def x(self) -> np.ndarray:
-        return self.model.widened(np.where(self._entries.sides == 0, self._entries.Z, np.nan))
+        return self.model.widened(np.where(self.entries.sides == 0, self.entries.Z, np.nan))
 
     @cached_property
     def outlying(self) -> np.ndarray:
-        return self.model.widened(self._entries.outlier_probability > 0.5, False)
+        return self.model.widened(self.entries.outlier_probability > 0.5, False)
 
     @property
     def row_noise(self) -> np.ndarray:
-        return self._entries.scale[:, 0]
+        return self.entries.scale[:, 0]
 
     @property
     def column_noise(self) -> np.ndarray:
         return self.model.widened(self.model.factors.noise)
 
     def smooth(self) -> np.ndarray:
-        return self._widened(self._entries.truncated[0])
+        return self._widened(self.entries.truncated[0])
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.smooth(), self._widened(self._entries.truncated[1] * self._entries.scale**2)
+        return self.smooth(), self._widened(self.entries.truncated[1] * self.entries.scale**2)
 
     def standardised(self) -> np.ndarray:
-        return self._widened(self._entries.standardised / self._entries.scale)
+        return self._widened(self.entries.standardised / self.entries.scale)
 
     def without(self, hidden: np.ndarray) -> np.ndarray:
         """The model has learnt from those entries, so their errors are raised to what unseen ones would have."""
-        entries, hidden = self._entries, self.model.narrowed(hidden)
+        entries, hidden = self.entries, self.model.narrowed(hidden)
         rows, mean = hidden.any(axis=1), entries.truncated[0].copy()
         mean[rows] = self.model.density.conditioned(entries.Z[rows], (entries.free | hidden)[rows]).mean
-        return self._widened(np.where(hidden, entries.Z + (mean - entries.Z) * self.optimism**0.5, mean))
+        return self._widened(np.where(hidden, entries.Z + (mean - entries.Z) * self.model.optimism**0.5, mean))
 
     def _unscaled(self, Z: np.ndarray) -> np.ndarray:
         """A censored entry's law is the model's alone, since the field takes it for a gap."""
-        Z = np.where(self._entries.sides == 0, self.model.narrowed(Z), self._entries.truncated[0])
+        Z = np.where(self.entries.sides == 0, self.model.narrowed(Z), self.entries.truncated[0])
         return self.model.widened(self.model.centre + self.model.spread * Z)
 
     def in_units(self, mean: np.ndarray) -> np.ndarray:
-        return self._kinds.backward(
+        return self.kinds.backward(
             self.model.widened(self.model.centre + self.model.spread * self.model.narrowed(mean))
         )
 
     def expected(self, mean: np.ndarray) -> np.ndarray:
-        variance = self.model.widened(self._entries.truncated[1] * self.model.spread**2)
+        variance = self.model.widened(self.entries.truncated[1] * self.model.spread**2)
         return self.bounded.expectation(self._unscaled(mean), variance)
 
     def interval(self, mean: np.ndarray, half_width: np.ndarray) -> np.ndarray:

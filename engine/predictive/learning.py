@@ -197,7 +197,7 @@ def again(learnt: Learnt, sample: Sample, each: float) -> Learnt:
 
 
 def afresh(model: Model, completed: Completed) -> Model:
-    """A model like this one from these samples alone. Its regimes start anew, or they would recall the other samples."""
+    """A model like this one from these samples alone. Its regimes start anew, or they would recall the others."""
     if model.regimes is None:
         return _stepped(model, completed, None, 1.0)
     F = completed.F[completed.usable]

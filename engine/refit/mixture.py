@@ -35,6 +35,7 @@ PATIENCE, MOST_RESTARTS = 12, 4  # steps until the columns are restarted in any 
 CONCENTRATION_STEPS = 5  # of a restart, as in least trimmed squares, which settles in a few
 FAR_LESS = 0.6  # of a column's noise. The densest half of a long-tailed law gives no less than this
 ENTRIES_A_LOADING = 3  # in half of a column. With fewer, that half can be fitted by chance
+DIVERGED = 1e12  # spreads, of L. Its squares must still add up in single precision
 ROW_FREEDOM = 3.0  # of the rows' factors on the share, which stay loose until the outliers are known
 
 
@@ -170,11 +171,15 @@ class Mixture:
         return len(better) > 0
 
 
-def separated(em: Mixture, stopped: Callable[[], bool]) -> Separated:
-    """Until the likelihood stops rising and no column gains by a restart."""
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def separated(em: Mixture, stopped: Callable[[], bool]) -> Separated | None:
+    """Until the likelihood stops rising and no column gains by a restart. None if it diverges, as single precision
+    may where the rows' sizes span many decades."""
     cost, restarts = math.inf, 0
     for step in range(1, MOST_STEPS + 1):
         before, cost = cost, em.step()
+        if not (math.isfinite(cost) and np.abs(em.L).max() < DIVERGED):
+            return None
         if stopped():
             break
         if abs(before - cost) < TOLERANCE or step % PATIENCE == 0:

@@ -182,6 +182,8 @@ class Starts:
     def _separated(self, L: np.ndarray, clearance: float) -> Guess | None:
         """None if the EM from this L, in Z's units, ends with no bump."""
         end = mixture.separated(mixture.Mixture(self.Z, L, self._natural, clearance, self.host), self.stopped)
+        if end is None:
+            return None
         guess = partial(self._guess, end.scores, end.loadings, end.noise)
         return self._with_bumps(guess, end.residual, end.noise, end.spread)
 

@@ -138,3 +138,45 @@ def test_fills_where_half_of_the_entries_are_missing():
     X = np.exp(0.6 * low_rank(np.random.default_rng(0), 1000, 12, noise=0.05))
     Y = with_gaps(X, 0.5)
     assert np.nanmedian(np.abs(np.log(fit(Y).filled() / X))[np.isnan(Y)]) < 0.033
+
+
+@pytest.mark.filterwarnings("ignore::splitspcp.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_whose_sizes_span_many_decades(seed):
+    """Populations and their growth rates, in turn."""
+    rng, m, years = np.random.default_rng(seed), 1000, np.arange(18)
+    walk = rng.normal(size=(m, 18)).cumsum(axis=1)
+    X = np.exp(rng.normal(15, 2.5, (m, 1)) + rng.normal(0.02, 0.015, (m, 1)) * years + 0.002 * walk)
+    X[1::2] = rng.normal(2, 1.5, (m // 2, 1)) + 0.2 * walk[1::2]
+    assert np.median(np.abs(fit(X).low_rank() / X - 1)[::2]) < 0.01
+
+
+def test_intervals_hold_on_small_curved_tables():
+    held = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        angle = rng.uniform(0, 2 * np.pi, (250, 1))
+        X = np.cos(angle * (1 + np.arange(8) % 3) + np.arange(8)) + 0.1 * rng.normal(size=(250, 8))
+        Y = with_gaps(X)
+        below, above = fit(Y).interval()
+        held.append(((below <= X) & (above >= X))[np.isnan(Y)].mean())
+    assert np.mean(held) == pytest.approx(0.95, abs=0.025)
+
+
+def test_an_interval_widens_in_a_spell_of_noise_even_where_its_row_shows_none():
+    X, rng = sensors(1, memory=0.6), np.random.default_rng(0)
+    spell = np.arange(len(X)) // 50 % 4 == 0
+    X[spell] += 3 * np.diff(X, axis=0).std() * rng.normal(size=X[spell].shape)
+    blank = np.arange(len(X)) % 50 == 25
+    below, above = fit(np.where(blank[:, None], np.nan, X)).interval()
+    assert ((below < X) & (above > X))[blank & spell].mean() > 0.85
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_indicators_that_add_up_to_one_beside_an_order(seed):
+    rng, m = np.random.default_rng(seed), 1000
+    visits = np.sort(rng.geometric(0.3, m))[::-1]
+    groups = [np.eye(3)[rng.integers(3, size=m)] for _ in range(2)]
+    X = np.column_stack([visits, rng.normal(40, 10, m), *groups, *(group @ [1, 2, 3] for group in groups)])
+    below, above = fit(X).interval()
+    assert (above - below).mean(axis=0)[1] < 60

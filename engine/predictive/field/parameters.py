@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..moments import factor_analysis
+from ..moments import QUIETEST, factor_analysis
 from . import autoregression
 from .lattice import Stencil
 
@@ -41,4 +41,6 @@ def estimated(field: Field, parts: list[np.ndarray], stencil: Stencil, scale: np
         T = Z @ V
         down[:-1] += autoregression.covariance(T, stencil, weights)
         down[-1:] += autoregression.covariance(Z - T @ V.T, stencil, weights, pooled=True) / (n - V.shape[1])
+    # An exact relation, as among a category's indicators, leaves no noise, beside which all else would round away.
+    down[-1] += np.eye(len(down[-1])) * (QUIETEST / noise.max()) ** 2
     return field._replace(noise=noise, V=V, down=down)

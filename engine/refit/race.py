@@ -14,7 +14,6 @@ from .sample import MANY_CUT
 from .starts import CONVEX, HALVES, MEDIANS, Guess, Starts, from_medians
 from .sweep import State
 
-FEW_OUTLIERS = 0.12  # rows with so many find their scores without a law for them
 FAR_APART = 1.0  # the median distance between two ends' L, in σ of the better one
 
 
@@ -90,8 +89,6 @@ def race(
     convex_first = starts.convex_is_plain()
     if convex_first:
         ends.run(CONVEX, starts.convex())
-        if ends.explained and ends.best.state.left_out > FEW_OUTLIERS and not stopped():
-            ends.run(CONVEX, starts.with_its_law(ends.best.state))
 
     for start in (CONVEX, HALVES):
         if not (ends.over or stopped()):

@@ -3,7 +3,7 @@ mixture.py has led Split-SPCP or the columns' densest halves."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,7 @@ from .contamination import Contamination
 from .halves import densest_halves
 from .model import CUT, Columns, Model, ScalePrior, rebased, triangle
 from .objective import component_cost
-from .sweep import FREEDOM, HELD, RAW, RowState, State
-from .update import m_step
+from .sweep import FREEDOM, HELD, RAW, RowState
 
 CONVEX, HALVES, MEDIANS = "Split-SPCP", "densest halves", "medians"
 # Of a component over the noise edge, in the EM. Outliers in runs or blocks make weak components of their own, which the
@@ -25,7 +24,6 @@ CONVEX, HALVES, MEDIANS = "Split-SPCP", "densest halves", "medians"
 CLEARANCES = {CONVEX: 3.0, HALVES: 1.5}
 FARTHEST = 1e4  # spreads. An entry further out is moved here, so that float32 holds its square
 TAILS, LONG_TAILS = (4.5, 10.0), 0.002  # in σ of the convex residual, and the share of the entries there
-FEW_COLUMNS = 12  # among so few, the convex L fits single columns too well
 CODE_DISTANCE = 20.0  # spreads of the other values. No floor of a measurement lies so far below them
 REPEATS = 3  # of a value, for it to be a level of a column of counts
 
@@ -136,8 +134,6 @@ class Starts:
     def convex_is_plain(self) -> bool:
         """Whether a cut about the convex L is safe. It would take long tails for outliers at once, and never let them
         back."""
-        if min(self.Z.shape) <= FEW_COLUMNS:
-            return False
         residual, noise = self._convex_residual
         sizes = np.abs(residual) / noise
         in_tails = np.count_nonzero((sizes > TAILS[0]) & (sizes < TAILS[1]))
@@ -177,36 +173,21 @@ class Starts:
             first, end = (np.searchsorted(ordered[: count[j], j], table[:, j], side) for side in ("left", "right"))
             natural[:, j] &= end - first >= REPEATS
         flat = np.fmin.reduce(table, axis=1) == np.fmax.reduce(table, axis=1)
-        return natural | (flat & (np.count_nonzero(table == table, axis=1) > FEW_COLUMNS))[:, None]
+        return natural | flat[:, None]
 
     def _separated(self, L: np.ndarray, clearance: float) -> Guess | None:
         """None if the EM from this L, in Z's units, ends with no bump."""
         end = mixture.separated(mixture.Mixture(self.Z, L, self._natural, clearance, self.host), self.stopped)
-        if end is None:
-            return None
-        guess = partial(self._guess, end.scores, end.loadings, end.noise)
-        return self._with_bumps(guess, end.residual, end.noise, end.spread)
+        return end and self._with_bumps(end)
 
     def contaminated(self, name: str) -> Guess | None:
         if name == HALVES:
             return self._separated(np.broadcast_to(densest_halves(self.Z).centre, self.Z.shape), CLEARANCES[name])
         return self._separated(self._convex[0] @ self._convex[1].T, CLEARANCES[name])
 
-    def _low_rank(self, state: State) -> np.ndarray:
-        """In Z's units."""
-        return np.clip((self._turned(state.low_rank()) - self.centre) / self.spread, -FARTHEST, FARTHEST)
-
-    def with_its_law(self, state: State) -> Guess | None:
-        """From the end of a descent whose outliers stand apart already."""
-        residual = self.Z - self._low_rank(state)
-        noise = np.maximum(densest_halves(residual).spread, mixture.LEAST_NOISE)
-        spread = mixture.spreads(np.nan_to_num(self.Z), np.abs(residual) < CUT**0.5 * noise)
-        return self._with_bumps(lambda: Guess(m_step(state).model, state.rows), np.nan_to_num(residual), noise, spread)
-
-    def _with_bumps(
-        self, guess: Callable[[], Guess], residual: np.ndarray, noise: np.ndarray, spread: np.ndarray
-    ) -> Guess | None:
-        """The `guess` with the law of the bumps in a residual of Z, if it has any. `spread` is the true values'."""
+    def _with_bumps(self, end: mixture.Separated) -> Guess | None:
+        """The end of the EM with the law of the bumps in its residual, if that has any."""
+        residual, noise, spread = end.residual, end.noise, end.spread
         # Outliers may scale with their column's values or with its noise, or have one size in all columns.
         units, seen = [spread, noise, np.median(noise * self.spread) / self.spread], ~np.isnan(self.Z)
         described = bumps.Residual(residual, seen, self._natural, np.isfinite(self._ordinary[0]), noise, spread)
@@ -223,7 +204,7 @@ class Starts:
             )
         else:
             law = contamination.estimated(residual * self.spread, 1.0 * outliers, seen, units[unit] * self.spread)
-        model, rows = guess()
+        model, rows = self._guess(end.scores, end.loadings, noise)
         return Guess(self._with_law(model, law, self._turned(outliers)), rows)
 
     def _with_law(self, model: Model, law: Contamination, outliers: np.ndarray) -> Model:

@@ -180,3 +180,18 @@ def test_indicators_that_add_up_to_one_beside_an_order(seed):
     X = np.column_stack([visits, rng.normal(40, 10, m), *groups, *(group @ [1, 2, 3] for group in groups)])
     below, above = fit(X).interval()
     assert (above - below).mean(axis=0)[1] < 60
+
+
+@pytest.mark.parametrize(("m", "n", "k"), [(400, 40, 3), (200, 200, 8)])
+def test_a_fifth_of_outliers_that_reach_down_into_the_noise(m, n, k):
+    rng = np.random.default_rng(m + 23)
+    L, spoiled = low_rank(rng, m, n, k, noise=0), rng.random((m, n)) < 0.2
+    X = L + 0.1 * rng.normal(size=(m, n)) + spoiled * rng.uniform(-4.5, 4.5, (m, n))
+    assert rms(fit(X).low_rank() - L) < 0.07
+
+
+def test_a_few_wild_rows_are_no_order():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_t(1.5, (600, 2)) @ rng.normal(size=(2, 12)) + 0.3 * rng.normal(size=(600, 12))
+        assert fit(X).order() == []

@@ -9,6 +9,7 @@ from ..refit.linear import EMPTY, STATE, LinearModel
 from .entries import LEVEL, EntryLaws
 from .model import Model
 from .monitor import Monitor
+from .sample import Patch, laws_of
 
 PARTS = (
     "low_rank", "sparse", "cleaned", "residual", "outlier_probability", "noise", "standard_error", "standardised",
@@ -32,8 +33,7 @@ class Judgements:
         return self.linear.dtype(part)
 
     def _entries(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> EntryLaws:
-        flagged = self.linear.outlier_probability(x, U, parameters) > 0.5
-        return EntryLaws(self.model, self.model.narrowed(x), self.model.narrowed(flagged), self.model.fill)
+        return laws_of(self.model, self.linear, Patch(x, U, parameters))
 
     def sparse(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return self.model.widened(self._entries(x, U, parameters).sparse, 0)

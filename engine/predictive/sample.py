@@ -8,7 +8,8 @@ import numpy as np
 from ..refit.linear import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, UNUSUAL, LinearModel
 from .curves import Departures
 from .density import LARGEST, PRIOR_ENTRIES, Factored
-from .model import Outliers
+from .entries import EntryLaws
+from .model import Model, Outliers
 from .regimes import MOST_FEATURES
 
 STRONGEST = 1e6  # σ, of a component. Its square must leave digits for the others
@@ -25,6 +26,16 @@ class Patch(NamedTuple):
     def take(self, rows: np.ndarray) -> "Patch":
         unbroken = len(rows) and (np.diff(rows) == 1).all()
         return Patch(*(array[slice(rows[0], rows[-1] + 1) if unbroken else rows] for array in self))
+
+
+def laws_of(model: Model, linear: LinearModel, patch: Patch) -> EntryLaws:
+    """Of a fit's own rows. The search for outliers starts from the linear fit's.
+
+    The model has not learnt from a row that is unusual as a whole, such as one country's in a panel. So there it
+    replaces nothing that L has passed."""
+    flagged = model.narrowed(linear.outlier_probability(*patch) > 0.5)
+    spared = (patch.parameters[:, [STATE]] == UNUSUAL) & ~flagged
+    return EntryLaws(model, model.narrowed(patch.x), flagged, model.fill, spared)
 
 
 class Sample:
@@ -74,6 +85,11 @@ class Sample:
     def screened(self) -> np.ndarray:
         """Those flags, where outliers are many. A model that took any of them back would widen, and then take more."""
         return self.flagged & bool(self.linear.widths)
+
+    @property
+    def spared(self) -> np.ndarray:
+        """As in `laws_of`."""
+        return self._unusual[:, None] & ~self._outlying
 
     @cached_property
     def usual_rows(self) -> np.ndarray:

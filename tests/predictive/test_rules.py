@@ -195,3 +195,11 @@ def test_a_few_wild_rows_are_no_order():
         rng = np.random.default_rng(seed)
         X = rng.standard_t(1.5, (600, 2)) @ rng.normal(size=(2, 12)) + 0.3 * rng.normal(size=(600, 12))
         assert fit(X).order() == []
+
+
+def test_one_unlike_country_in_a_panel_is_named_and_kept():
+    rng = np.random.default_rng(2)
+    X = np.exp(0.4 * low_rank(rng, 400, 6))
+    X[100:112] = np.median(X, axis=0) * [10, 1, 10, 1, 0.1, 1] * np.exp(0.05 * rng.normal(size=(12, 6)))
+    f = fit(X)
+    assert f.unusual_rows[100:112].all() and (f.cleaned() == X)[100:112].all()

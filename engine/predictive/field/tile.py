@@ -11,7 +11,7 @@ from ..density import CUT, LARGEST
 from ..entries import EntryLaws
 from ..kinds import Kinds
 from ..model import Model
-from ..sample import Patch, low_rank_without
+from ..sample import Patch, laws_of, low_rank_without
 from .lattice import ABSENT, Lattice, Stencil
 from .parameters import Field
 from .posterior import State
@@ -54,6 +54,11 @@ class Tile:
     @cached_property
     def outlying(self) -> np.ndarray:
         return self.linear.outlier_probability(*self.patch) > 0.5
+
+    @property
+    def distrusted(self) -> np.ndarray:
+        """The entries that predict no neighbour, and on which no prediction is tested."""
+        return self.outlying
 
     @property
     def row_noise(self) -> np.ndarray:
@@ -150,8 +155,7 @@ class ModelTile(Tile):
 
     @cached_property
     def entries(self) -> EntryLaws:
-        flagged = self.linear.outlier_probability(*self.patch) > 0.5
-        return EntryLaws(self.model, self.model.narrowed(self.values), self.model.narrowed(flagged))
+        return laws_of(self.model, self.linear, self.patch._replace(x=self.values))
 
     def _widened(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.live_rows[:, None], self.model.widened(values), np.nan)
@@ -163,6 +167,11 @@ class ModelTile(Tile):
     @cached_property
     def outlying(self) -> np.ndarray:
         return self.model.widened(self.entries.outlier_probability > 0.5, False)
+
+    @property
+    def distrusted(self) -> np.ndarray:
+        """Also those that would be outliers had they not been spared."""
+        return self.outlying | self.model.widened(self.entries.outlying & self.entries.spared, False)
 
     @property
     def row_noise(self) -> np.ndarray:
@@ -258,7 +267,7 @@ def start(tile: Tile, units: Units, field: Field | None) -> State:
     if empty.any():
         L[empty] = _interpolated_down(L, tile.rows.positions, empty)
     if isinstance(tile, ModelTile):
-        free = np.isnan(X) | (tile.on_sites(tile.outlying, units.columns) == 1)
+        free = np.isnan(X) | (tile.on_sites(tile.distrusted, units.columns) == 1)
     else:
         distance = np.abs(X - L)
         distance /= CUT**0.5 * units.noise

@@ -79,6 +79,18 @@ class Communicator:
         other = self.receive(peer) if other is None else other
         return other if plain else pickle.loads(other.tobytes())
 
+    def exchange(self, value_for: Callable[[int], T]) -> Iterator[tuple[int, T]]:
+        """All to all: each peer, with what it had for this rank. The ranks pair off in turns, so that each holds only
+        one message at a time."""
+        for turn in range(self.size):
+            peer = (turn - self.rank) % self.size
+            yield peer, self.swap(value_for(peer), peer)
+
+    def all_to_all(self, values: Sequence[T]) -> list[T]:
+        """The same, for values that are at hand. Both lists are in rank order."""
+        found = dict(self.exchange(values.__getitem__))
+        return [found[rank] for rank in range(self.size)]
+
     def allreduce(self, array: Any, merge: Callable[[Any, Any], Any] = np.add) -> np.ndarray:
         array, link = np.asarray(array), self.link
         plain_sum = merge is np.add and array.dtype.kind in "iuf" and array.nbytes < links.MpiLink.PIECE

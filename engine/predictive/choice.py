@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..refit.linear import NOISE
+from ..refit.places import NOISE
 from . import detection, learning, regimes
 from .kinds import EMPTY, Given, Kinds
 from .learning import ROUNDING, Learnt

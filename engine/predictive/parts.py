@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..refit.linear import EMPTY, STATE, LinearModel
+from ..refit.linear import LinearModel
+from ..refit.places import EMPTY, STATE
 from .entries import LEVEL, EntryLaws
 from .model import Model
 from .monitor import Monitor
@@ -29,8 +30,8 @@ class Judgements:
     def right(self) -> np.ndarray:
         return self.linear.right
 
-    def dtype(self, part: str) -> np.dtype:
-        return self.linear.dtype(part)
+    def dtype(self, part: str, data: np.dtype) -> np.dtype:
+        return self.linear.dtype(part, data)
 
     def _entries(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> EntryLaws:
         return laws_of(self.model, self.linear, Patch(x, U, parameters))

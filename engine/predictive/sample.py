@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..refit.linear import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, UNUSUAL, LinearModel
+from ..refit.linear import LinearModel
+from ..refit.places import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, UNUSUAL
 from .curves import Departures
 from .density import LARGEST, PRIOR_ENTRIES, Factored
 from .entries import EntryLaws
@@ -33,7 +34,7 @@ def laws_of(model: Model, linear: LinearModel, patch: Patch) -> EntryLaws:
 
     The model has not learnt from a row that is unusual as a whole, such as one country's in a panel. So there it
     replaces nothing that L has passed."""
-    flagged = model.narrowed(linear.outlier_probability(*patch) > 0.5)
+    flagged = model.narrowed(linear.outlying(*patch))
     spared = (patch.parameters[:, [STATE]] == UNUSUAL) & ~flagged
     return EntryLaws(model, model.narrowed(patch.x), flagged, model.fill, spared)
 
@@ -61,7 +62,7 @@ class Sample:
 
     @cached_property
     def _outlying(self) -> np.ndarray:
-        return self.linear.outlier_probability(*self.patch)[:, self.live] > 0.5
+        return self.linear.outlying(*self.patch)[:, self.live]
 
     @cached_property
     def _unusual(self) -> np.ndarray:
@@ -157,7 +158,7 @@ def low_rank_without(linear: LinearModel, patch: Patch, hidden: np.ndarray) -> n
     with np.errstate(over="ignore"):
         Z = np.clip(x[at] / noise, -LARGEST, LARGEST)
     blind = (hidden | np.isnan(x))[at]
-    used = ~blind & (linear.outlier_probability(*patch)[at] <= 0.5)
+    used = ~blind & ~linear.outlying(*patch)[at]
     mean = Factored(centre, np.ones(len(W)), W).conditioned(Z, ~used).mean
     residual = (Z - linear.low_rank(*patch)[at] / noise) / sizes
     ridge = RIDGE / len(left) * np.eye(left.shape[1])

@@ -34,7 +34,7 @@ def _forgetting(model: Model, kept_share: float) -> Model:
 def _by_their_own_fit(Z: np.ndarray, sample: Sample) -> Completed:
     linear, patch = sample.linear, sample.patch
     low, noise = np.nan_to_num(linear.low_rank(*patch)), np.nan_to_num(linear.noise(*patch))
-    free = np.isnan(Z) | (linear.outlier_probability(*patch) > 0.5)
+    free = np.isnan(Z) | linear.outlying(*patch)
     return Completed(np.where(free, low, Z), free, free * noise**2, sample.usual_rows)
 
 

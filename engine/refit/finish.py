@@ -15,7 +15,8 @@ from ..model.summary import MAD
 from . import law as laws
 from .contamination import COUNT, SHARE_FACTOR, SIZE_FACTOR
 from .directions import PEERS
-from .linear import (
+from .model import Model
+from .places import (
     EMPTY,
     NOISE,
     ORDINARY,
@@ -29,7 +30,6 @@ from .linear import (
     UNUSUAL,
     first_covariance,
 )
-from .model import Model
 from .sweep import FLOOR, FREEDOM, KEPT, RAW, SEEN, Source, State, unscreened
 
 UNLIKE = 4.0  # an unusual row or column is so many times as noisy as the rest, and so many of their spreads away

@@ -61,24 +61,36 @@ def standardised(residual: np.ndarray, leverage: np.ndarray, cut: float) -> np.n
 
 
 def _sizes(z: np.ndarray) -> np.ndarray:
-    return np.minimum(np.abs(z), 1e30, dtype=float)
+    """In z's precision, and small enough for every power of them that is taken here."""
+    return np.minimum(np.abs(z), 1e9 if z.dtype == np.float32 else 1e30)
+
+
+def _decayed(exponent: np.ndarray) -> np.ndarray:
+    """exp(−exponent), held above the subnormal numbers, on which processors are slow."""
+    return np.exp(-np.minimum(exponent, 65.0 if exponent.dtype == np.float32 else 450.0))
 
 
 def _core(size: np.ndarray) -> np.ndarray:
-    return np.exp(-0.5 * np.minimum(size, 30) ** 2) / math.sqrt(2 * math.pi)
+    return _decayed(0.5 * np.square(size)) / math.sqrt(2 * math.pi)
 
 
 def _tail(size: np.ndarray, share: np.ndarray, exponent: np.ndarray) -> np.ndarray:
     """Pareto's density."""
-    return share * exponent / SHOULDER * np.maximum(size / SHOULDER, 1) ** (-1 - exponent)
+    return share * exponent / SHOULDER * _decayed((1 + exponent) * np.log(np.maximum(size / SHOULDER, 1)))
 
 
 def _outliers(size: np.ndarray, spread: Any, law: Law) -> tuple[np.ndarray, np.ndarray]:
     """The density of each law, times its share."""
     near = law.share * (1 - law.broad) / math.pi * law.reach / (law.reach**2 + size**2)
     median = np.clip(law.broad_reach * spread, NEAREST, 1e30)
-    rising = (size / median) ** (BROAD_SHAPE - 1)
+    rising = (size / median) ** int(BROAD_SHAPE - 1)
     return near, law.share * law.broad * BROAD_SHAPE / 2 / median * rising / (1 + rising * size / median) ** 2
+
+
+def least_outlier(law: Law) -> float:
+    """The size of z below which the normal core outweighs both laws of the outliers, even at their highest."""
+    highest = law.share * max(1 / (math.pi * law.reach), BROAD_SHAPE / 2 / NEAREST)
+    return math.sqrt(max(-2 * math.log(max(highest, 1e-300) * math.sqrt(2 * math.pi) / (1 - law.share)), 0.01))
 
 
 def probability(z: np.ndarray, spread: Any, tails: list[np.ndarray], law: Law, bump: Any = 0.0) -> np.ndarray:

@@ -8,20 +8,12 @@ import numpy as np
 
 from ..kernels.fitting.problem import QUIETEST
 from . import law as laws
-from .contamination import MOST_SCREENED, density
+from .judging import Judged, precision
 from .law import Law
+from .places import EMPTY, NOISE, STATE, TYPICAL_ERROR, first_covariance
 
-PLAIN, UNUSUAL, EMPTY = 0, 1, 2  # the state of a row or a column
-NOISE, STATE, SPREAD = 0, 1, 2  # places in a side's parameters
-SHARES, SIZES = slice(3, 5), slice(5, 7)  # only with a contamination: factors of each side's
-TYPICAL_ERROR, ORDINARY, TAILS = -7, slice(-6, -4), slice(-4, None)  # of the solved columns alone
 PARTS = ("low_rank", "sparse", "cleaned", "residual", "outlier_probability", "noise", "standard_error")
 NEEDS_X = ("sparse", "cleaned", "residual", "outlier_probability", "standardised")
-
-
-def first_covariance(contaminated: bool) -> int:
-    """Where the factors of L's variance begin in a side's parameters."""
-    return SIZES.stop if contaminated else SPREAD + 1
 
 
 @dataclass(frozen=True)
@@ -57,32 +49,36 @@ class LinearModel:
     def low_rank(self, x: Any, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return self._blanked(U @ self.right, parameters)
 
+    def relative_errors(self, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Each entry's known error over its column's typical one."""
+        errors = self._turned(np.where(np.isnan(x), np.nan, x.imag)) / self._sides(parameters)[1][:, TYPICAL_ERROR]
+        return self._turned(np.maximum(np.nan_to_num(errors, nan=1), QUIETEST**0.5))
+
     def noise(self, x: Any, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         noise = np.outer(parameters[:, NOISE].astype(float), self.parameters[:, NOISE])
         if self.known_errors:
-            relative = (
-                self._turned(np.where(np.isnan(x), np.nan, x.imag)) / self._sides(parameters)[1][:, TYPICAL_ERROR]
-            )
-            noise *= self._turned(np.maximum(np.nan_to_num(relative, nan=1), QUIETEST**0.5))
+            noise *= self.relative_errors(x, parameters)
         return self._blanked(noise, parameters)
 
-    def standard_error(self, x: Any, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    def leverage(self, parameters: np.ndarray, dtype: Any) -> np.ndarray:
+        """The posterior variance of each entry of L, over that of the noise without known errors."""
         rows, columns = self._sides(parameters)
         first = first_covariance(bool(self.widths))
-        posterior_variance = np.maximum(rows[:, first:].astype(float) @ columns[:, first:TYPICAL_ERROR].T, 0)
-        return self._blanked(self._turned(np.sqrt(posterior_variance) * columns[:, NOISE]), parameters)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            left = (rows[:, first:] / np.square(rows[:, NOISE, None].astype(dtype))).astype(dtype, copy=False)
+            right = columns[:, first:TYPICAL_ERROR].astype(dtype)
+            return right @ left.T if self.transposed else left @ right.T
 
-    def _standardised(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Also the spread that an outlier's residual is measured in."""
-        noise = self.noise(x, U, parameters)
-        with np.errstate(over="ignore", invalid="ignore"):
-            leverage = (self.standard_error(x, U, parameters) / noise) ** 2
-            z = laws.standardised((self._values(x) - U @ self.right) / noise, leverage, self.law.cut)
-        return z, noise * laws.widening(leverage)
+    def standard_error(self, x: Any, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        noise = np.outer(parameters[:, NOISE].astype(float), self.parameters[:, NOISE])
+        return self._blanked(np.sqrt(np.maximum(self.leverage(parameters, float), 0)) * noise, parameters)
+
+    def judged(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> Judged:
+        return Judged(self, x, U, parameters)
 
     def standardised(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Each residual as the other entries would predict it, in spreads of that prediction."""
-        return self._standardised(x, U, parameters)[0]
+        return self.judged(x, U, parameters).standardised()
 
     def left_out(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """L as it would be without each entry, and the variance of the entry about that."""
@@ -92,41 +88,25 @@ class LinearModel:
         factor = np.where(kept, 1 / np.maximum(1 - leverage, laws.LEAST_FREEDOM), 1 + leverage)
         return np.where(kept, self._values(x) - residual * factor, low), noise**2 * factor
 
-    def _contamination(self, residual: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Its density at each residual, over the share of the entries that it leaves."""
-        upper = residual > 0
-        shares, sizes = (
-            [
-                np.outer(parameters[:, place][:, side].astype(float), self.parameters[:, place][:, side])
-                for side in (0, 1)
-            ]
-            for place in (SHARES, SIZES)
-        )
-        share, size, width = (np.where(upper, above, below) for below, above in (shares, sizes, self.widths))
-        with np.errstate(over="ignore", invalid="ignore"):
-            return density(residual, share, size, width) / (1 - np.minimum(shares[0] + shares[1], MOST_SCREENED))
-
     def outlier_probability(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        (z, unit), x, columns = self._standardised(x, U, parameters), self._values(x), self._sides(parameters)[1]
-        spread = np.outer(parameters[:, SPREAD].astype(float), self.parameters[:, SPREAD]) / unit
-        tails = list(columns[:, TAILS].T)
-        bump = self._turned(unit * self._contamination(x - U @ self.right, parameters)) if self.widths else 0.0
-        chance = self._turned(laws.probability(self._turned(z), self._turned(spread), tails, self.law, bump))
-        if self.law.whole_lines:
-            chance[parameters[:, STATE] == UNUSUAL] = chance[:, self.parameters[:, STATE] == UNUSUAL] = 1
-        low, high = columns[:, ORDINARY].T
-        if np.isfinite(low).any():
-            chance[self._turned((self._turned(x) >= low) & (self._turned(x) <= high))] *= self.law.ordinary
-        chance[np.abs(x) > np.float64(self.fill)] = 1
-        chance[np.isnan(x)] = 0
-        return chance
+        return self.judged(x, U, parameters).probability()
+
+    def outlying(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """Whether that exceeds a half, at a small part of its cost."""
+        return self.judged(x, U, parameters).outlying()
 
     def sparse(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        return np.where(self.outlier_probability(x, U, parameters) > 0.5, self._values(x) - U @ self.right, 0)
+        judged = self.judged(x, U, parameters)
+        out, at = np.zeros_like(judged.whitened, order="C"), judged.outliers
+        out.reshape(-1)[at] = judged.x.reshape(-1)[at] - judged.low_rank.reshape(-1)[at]
+        return out
 
     def cleaned(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        replaced = (self.outlier_probability(x, U, parameters) > 0.5) | np.isnan(x)
-        return np.where(replaced, self.low_rank(x, U, parameters), self._values(x))
+        judged = self.judged(x, U, parameters)
+        out, low_rank = judged.x.astype(judged.whitened.dtype, order="C"), self._blanked(judged.low_rank, parameters)
+        for at in (judged.outliers, np.flatnonzero(np.isnan(x))):
+            out.reshape(-1)[at] = low_rank.reshape(-1)[at]
+        return out
 
     def residual(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return self._values(x) - self.low_rank(x, U, parameters)
@@ -134,5 +114,10 @@ class LinearModel:
     def narrowed(self, columns: np.ndarray) -> "LinearModel":
         return replace(self, right=self.right[:, columns], parameters=self.parameters[columns])
 
-    def dtype(self, part: str) -> np.dtype:
+    def dtype(self, part: str, data: Any = float) -> np.dtype:
+        """Of a part, where X has the type `data`. Those that judge its entries have its precision."""
+        if part in ("sparse", "cleaned"):
+            return np.result_type(precision(data), np.complex64 if self.right.dtype.kind == "c" else np.float32)
+        if part in ("outlier_probability", "standardised"):
+            return precision(data)
         return self.right.dtype if part in PARTS[:4] else np.dtype(float)

@@ -126,11 +126,10 @@ def exchanged(matrix: Any, own: slice, comm: Communicator) -> np.ndarray:
             dealt = dict(enumerate(places[first : first + comm.size]))
             mine = dealt.get(comm.rank)
             values = comm.together(partial(read, *mine) if mine else partial(np.empty, (0, 0)))
-            for turn in range(comm.size):
-                peer = (turn - comm.rank) % comm.size  # in each turn the ranks pair off
-                given = values[within(mine[0], spans[peer], mine[0].start)] if mine else values
-                if (got := comm.swap(given.T.astype(dtype, copy=False), peer).T).size:
-                    yield within(dealt[peer][0], own, own.start), dealt[peer][1], got
+            given = [values[within(mine[0], span, mine[0].start)] if mine else values for span in spans]
+            for peer, got in comm.exchange([part.T.astype(dtype, copy=False) for part in given].__getitem__):
+                if got.size:
+                    yield within(dealt[peer][0], own, own.start), dealt[peer][1], got.T
 
     out = comm.together(partial(room_for, (own.stop - own.start, n), dtype, free))
     return _assembled(out, coming(), len(slabs) == 1)

@@ -15,8 +15,9 @@ from ..model.principal import Moments, moments
 from ..predictive.kinds import Given
 from ..refit.driver import Request, refit
 from ..refit.finish import UNLIKE, finish
-from ..refit.linear import EMPTY, NOISE, STATE, UNUSUAL, LinearModel
+from ..refit.linear import LinearModel
 from ..refit.log import Limits
+from ..refit.places import EMPTY, NOISE, STATE, UNUSUAL
 from ..refit.search import Ranks
 from .devices import on_devices
 from .job import Job

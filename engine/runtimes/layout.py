@@ -60,9 +60,8 @@ class Layout:
         comm, numbers = self.comm, [self._numbers(rank) for rank in range(self.comm.size)]
         for lo in range(0, max(map(len, numbers)), run):
             values = read(slice(min(lo, rows.shape[0]), min(lo + run, rows.shape[0])))
-            for turn in range(comm.size):
-                peer = (turn - comm.rank) % comm.size  # in each turn the ranks pair off
-                yield numbers[peer][lo : lo + run], comm.swap(values[:, self._columns(peer)].T, peer)
+            for peer, piece in comm.exchange(lambda peer, values=values: values[:, self._columns(peer)].T):  # type: ignore[misc]
+                yield numbers[peer][lo : lo + run], piece
 
     def solved_rows(self, rows: Rows, free: float, scratch: Path | None) -> Rows:
         """Rows that would take over half of the `free` memory go to `scratch`, if there is one."""

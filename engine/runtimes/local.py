@@ -111,12 +111,7 @@ def as_warm(guess: Any, shape: tuple[int, int], name: str = "warm_start", tall: 
 def _redealt(U: np.ndarray, count: int, comm: Communicator) -> np.ndarray:
     """The ranks hold the rows of U in rank order. Each gets the `count` of them that go with its rows of X."""
     held, wanted = (np.cumsum([0, *comm.gather(size)]) for size in (len(U), count))
-    parts = [U[:0]] * comm.size
-    for turn in range(comm.size):
-        peer = (turn - comm.rank) % comm.size  # in each turn the ranks pair off
-        lo, hi = np.clip(wanted[peer : peer + 2] - held[comm.rank], 0, len(U))
-        parts[peer] = comm.swap(U[lo:hi], peer)
-    return np.concatenate(parts)
+    return np.concatenate(comm.all_to_all(np.split(U, np.clip(wanted[1:-1] - held[comm.rank], 0, len(U)))))
 
 
 def own_warm(guess: Any, rows: Rows, comm: Communicator) -> Warm:

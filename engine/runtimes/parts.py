@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.arrays import as_block
-from ..kernels.rows import Rows, cut, with_gaps
+from ..kernels.devices.cpu import Cpu
+from ..kernels.rows import Rows, cut, kernel_type, with_gaps
 from .layout import host_values
 
 RUN_ENTRIES = 1 << 16  # a formula's temporaries stay in cache
+READ_ENTRIES = 1 << 22  # from disk at once
 GPU_ENTRIES = 1 << 22  # in a run on a GPU: few launches, and temporaries of some hundred MB
 SPARSE_PARTS = ("sparse", "outlier_probability")  # zero wherever X is missing
 
@@ -31,7 +34,7 @@ class Shrinkage:
     def narrowed(self, columns: np.ndarray) -> "Shrinkage":
         return replace(self, right=self.right[:, columns])
 
-    def dtype(self, part: str) -> np.dtype:
+    def dtype(self, part: str, data: Any) -> np.dtype:
         return np.dtype(float)
 
 
@@ -44,13 +47,36 @@ class Formula(NamedTuple):
     def __call__(self, *rows: Any) -> np.ndarray:
         return getattr(self.model, self.name)(*rows)
 
-    def empty(self, count: int, sparse: bool = False) -> Any:
-        shape, dtype = (count, self.model.right.shape[1]), self.model.dtype(self.name)
+    def empty(self, count: int, data: Any, sparse: bool = False) -> Any:
+        """Room for so many of its rows, where X has the type `data`."""
+        shape, dtype = (count, self.model.right.shape[1]), self.model.dtype(self.name, data)
         if sparse and self.name in SPARSE_PARTS:
             from scipy.sparse import csr_array
 
             return csr_array(shape, dtype=dtype)
         return np.empty(shape, dtype)
+
+
+def in_runs(
+    work: Callable[[Any, slice], Any], rows: Rows | None, span: slice, height: int, threads: int | None
+) -> list:
+    """`work` of each run of these rows and of its place, on several threads. X may be on disk, so it is read in longer
+    runs."""
+    found: list[Any] = []
+
+    def job(x: Any, first: int, runs: list[slice], base: int, number: int) -> None:
+        run = runs[number]
+        found[base + number] = work(None if x is None else x[run], slice(first + run.start, first + run.stop))
+
+    host = Cpu(threads if span.stop - span.start > height else 1)
+    with host.active():
+        longest = height * max(1, READ_ENTRIES // (height * rows.shape[1])) if rows else span.stop
+        for first in range(span.start, span.stop, max(longest, 1)):
+            last = min(first + longest, span.stop)
+            x, runs = host_values(rows, slice(first, last)) if rows else None, cut(last - first, height)
+            found += [None] * len(runs)
+            host.deal(partial(job, x, first, runs, len(found) - len(runs)), len(runs))
+    return found
 
 
 @dataclass
@@ -60,21 +86,24 @@ class Part:
     formula: Formula
     rows: Rows | None
     others: tuple[np.ndarray, ...]
+    threads: int | None = 1
 
     def __call__(self, span: slice) -> Any:
         others = [a[span] for a in self.others]
         if self.rows and self.rows.sparse and self.formula.name in SPARSE_PARTS:
             return self._scattered(self.rows.scattered(span), others)
-        out = self.formula.empty(span.stop - span.start)
-        for long in cut(len(out), max(64, 16 * RUN_ENTRIES // out.shape[1])):  # X may be on disk
-            x = host_values(self.rows, slice(span.start + long.start, span.start + long.stop)) if self.rows else None
-            for run in cut(long.stop - long.start, max(16, RUN_ENTRIES // out.shape[1])):
-                out[long][run] = self.formula(None if x is None else x[run], *(a[long][run] for a in others))
+        out = self.formula.empty(span.stop - span.start, self.rows.dtype if self.rows else float)
+
+        def place(x: np.ndarray | None, at: slice) -> None:
+            at = slice(at.start - span.start, at.stop - span.start)
+            out[at] = self.formula(x, *(a[at] for a in others))
+
+        in_runs(place, self.rows, span, max(16, RUN_ENTRIES // out.shape[1]), self.threads)
         return out
 
     def _scattered(self, csr: Any, others: list[np.ndarray]) -> Any:
         """A few rows at a time, on just the columns that they store."""
-        m, out = csr.shape[0], csr.astype(self.formula.empty(0).dtype)
+        m, out = csr.shape[0], csr.astype(self.formula.empty(0, csr.dtype).dtype)
         for run in cut(m, 1 + int((0.25 * RUN_ENTRIES * m / (1 + csr.nnz)) ** 0.5)):
             starts = csr.indptr[run.start : run.stop + 1]
             span, counts = slice(starts[0], starts[-1]), np.diff(starts)
@@ -95,7 +124,7 @@ def on_its_gpu(formula: Formula, rows: Rows, others: tuple[np.ndarray, ...], spa
         on_gpu = Formula(
             replace(linear, right=cupy.asarray(linear.right), parameters=cupy.asarray(linear.parameters)), formula.name
         )
-        out = cupy.empty((span.stop - span.start, rows.shape[1]), dtype=linear.dtype(formula.name))
+        out = cupy.empty((span.stop - span.start, rows.shape[1]), dtype=linear.dtype(formula.name, rows.dtype))
         for run in cut(len(out), 1 + GPU_ENTRIES // rows.shape[1]):
             at = slice(span.start + run.start, span.start + run.stop)
             x, mask = rows.read(at, cupy)
@@ -106,7 +135,7 @@ def on_its_gpu(formula: Formula, rows: Rows, others: tuple[np.ndarray, ...], spa
 
 def _block(formula: list[Formula], sparse: bool, x: Any, mask: Any, *others: np.ndarray) -> Any:
     rows = None if x is None else Rows([as_block(x, mask, keep_sparse=sparse)])
-    return Part(formula[0], rows, others)(slice(0, len(others[0])))
+    return Part(formula[0], rows, others)(slice(0, rows.shape[0] if rows else len(others[0])))
 
 
 def lazy_part(formula: Formula, X: Any, mask: Any, others: tuple[Any, ...], sparse: bool) -> Any:
@@ -114,7 +143,8 @@ def lazy_part(formula: Formula, X: Any, mask: Any, others: tuple[Any, ...], spar
     import dask
     import dask.array as da
 
-    operands, meta = [dask.delayed([formula], pure=False, traverse=False), None, sparse, None], formula.empty(0, sparse)
+    operands = [dask.delayed([formula], pure=False, traverse=False), None, sparse, None]
+    meta = formula.empty(0, float if X is None else kernel_type(X.dtype), sparse)
     for letter, array in zip("jjabcd", (X, mask, *others), strict=False):
         operands += [array, None if array is None else "i" + letter]
     width = {"j": meta.shape[1]} if X is None else None

@@ -19,7 +19,8 @@ from ..predictive.field.lattice import ABSENT
 from ..predictive.field.tile import Run
 from ..predictive.field.tiling import Batch
 from ..predictive.sample import Patch
-from ..refit.linear import EMPTY, STATE, LinearModel
+from ..refit.linear import LinearModel
+from ..refit.places import EMPTY, STATE
 from .devices import choose
 from .fitting import Fitted
 from .job import Job

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...refit.linear import STATE, UNUSUAL
+from ...refit.places import STATE, UNUSUAL
 from .fit_contents import FitContents
 
 NAMED = 5  # rows or columns in a finding

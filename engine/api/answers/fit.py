@@ -13,7 +13,8 @@ from ...data.forms import ALL
 from ...kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
 from ...model.principal import PrincipalComponents, moments, principal_axes
 from ...predictive.monitor import Monitor
-from ...refit.linear import EMPTY, NOISE, PARTS, STATE, UNUSUAL
+from ...refit.linear import PARTS
+from ...refit.places import EMPTY, NOISE, STATE, UNUSUAL
 from ...runtimes.fitting import summarised
 from ...runtimes.job import one_of
 from ...runtimes.saving import save_monitor

@@ -12,7 +12,8 @@ from ...formats.stores.attributes import FIT
 from ...formats.stores.shards import Whole
 from ...kernels.rows import Rows
 from ...refit.law import Law
-from ...refit.linear import ORDINARY, SPREAD, LinearModel
+from ...refit.linear import LinearModel
+from ...refit.places import ORDINARY, SPREAD
 from ...runtimes import saving
 from ...runtimes.fitting import Fitted
 from ...runtimes.layout import host_values

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...refit.linear import EMPTY, NOISE, STATE, LinearModel
+from ...refit.linear import LinearModel
+from ...refit.places import EMPTY, NOISE, STATE
 from ..choice import Choice
 from ..density import CUT, LARGEST
 from ..entries import EntryLaws
@@ -53,7 +54,7 @@ class Tile:
 
     @cached_property
     def outlying(self) -> np.ndarray:
-        return self.linear.outlier_probability(*self.patch) > 0.5
+        return self.linear.outlying(*self.patch)
 
     @property
     def distrusted(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from ._array import launches, memory, namespace, ndarray, on_device, transfers, 
 from ._contexts import Device, MemoryHook, contexts
 from ._raw import RawModule as RawModule
 
-_FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
+_FUNCTIONS = """square abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
 multiply ones ones_like sign sort sqrt stack subtract take_along_axis where zeros zeros_like
 ascontiguousarray argmin exp flatnonzero log absolute copysign isfinite moveaxis nan_to_num outer
 divide less greater less_equal greater_equal count_nonzero partition vdot"""

@@ -100,6 +100,9 @@ class ndarray:
     def __len__(self):
         return len(self._a)
 
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
     def __getitem__(self, index):
         if any(isinstance(part, ndarray | list) for part in (index if isinstance(index, tuple) else (index,))):
             launches.append("take")

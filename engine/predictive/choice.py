@@ -150,7 +150,7 @@ def _tried(sample: Sample, kinds: Kinds, samples: int) -> Model | None:
     """The best model on this scale, or None if L is nearly as good."""
     n, each = len(sample.live), samples / len(sample.x)
     if kinds.censored.any():  # neither L nor regimes can follow that, so there is nothing to compare
-        return learning.with_outliers(learning.gaussian(sample, kinds, sample.x, each, plain=False), sample)
+        return learning.with_outliers(learning.gaussian(sample, kinds, sample.x, each, plain=False))
     hidden = _hidden(sample, kinds)
     best = learning.gaussian(sample, kinds, np.where(hidden | sample.screened, np.nan, sample.x), each, plain=False)
     Z = best.model.informative(sample.x, best.model.scaled(sample.x))
@@ -167,7 +167,7 @@ def _tried(sample: Sample, kinds: Kinds, samples: int) -> Model | None:
         of_fit = best.model.scaled(best.model.narrowed(low))[tested] - truth
         if loss(of_fit) < QUIETEST**2 or not clearly_less(errors, of_fit, SIGNIFICANT, NEARLY):
             return None
-    model = learning.with_outliers(learning.again(best, sample, each), sample)
+    model = learning.with_outliers(learning.again(best, sample, each))
     return replace(model, optimism=_optimism(best, tested, truth))
 
 

@@ -31,18 +31,11 @@ class EntryLaws:
     """The law of each entry of x, given the others in its row that are kept. Arrays are samples × live features.
 
     `mean` and `variance` are on the scale of Z. The search for outliers starts from `suspects`. A value beyond `fill`
-    counts as a code for a gap. The probability of a `spared` entry stops at a half, so that it is never flagged.
+    counts as a code for a gap.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        x: np.ndarray,
-        suspects: np.ndarray | None = None,
-        fill: float = np.inf,
-        spared: np.ndarray | bool = False,
-    ) -> None:
-        self.model, self.x, self.Z, self.spared = model, x, model.scaled(x), spared
+    def __init__(self, model: Model, x: np.ndarray, suspects: np.ndarray | None = None, fill: float = np.inf) -> None:
+        self.model, self.x, self.Z = model, x, model.scaled(x)
         if fill < np.inf:
             self.Z[np.abs(x) > np.float64(fill)] = np.nan
         informative = model.informative(x, self.Z)
@@ -176,7 +169,6 @@ class EntryLaws:
         z = np.nan_to_num(self.standardised) / self.scale
         chance = laws.probability(z, self.spread_of_column, list(outliers.tails), outliers.law, self.contamination)
         chance[self.ordinary] *= outliers.law.ordinary
-        np.minimum(chance, 0.5, out=chance, where=self.spared)
         return np.where(np.isnan(self.Z), ~np.isnan(self.x), chance)
 
     @property

@@ -206,7 +206,7 @@ def afresh(model: Model, completed: Completed) -> Model:
     return _stepped(model, completed, model.regimes, 1.0)
 
 
-def with_outliers(learnt: Learnt, sample: Sample) -> Model:
+def with_outliers(learnt: Learnt) -> Model:
     """With the law of the outliers and the columns' natural tails, as the model's own residuals show them."""
     entries, outliers = learnt.entries, learnt.model.outliers
     z, seen = entries.standardised / entries.scale, ~np.isnan(entries.Z)
@@ -222,7 +222,5 @@ def with_outliers(learnt: Learnt, sample: Sample) -> Model:
     # Regimes widen an entry's law, which can hide a column's long tail. One that the linear fit has seen stays.
     longer = np.repeat(outliers.tails[::2] > tails.T[::2], 2, axis=0) & ~learnt.model.kinds.skewed
     outliers = outliers._replace(law=law, tails=np.where(longer, outliers.tails, tails.T))
-    share = ((entries.probability_under(outliers) > 0.5) & ~sample.spared).sum() / max(
-        int((~np.isnan(entries.x)).sum()), 1
-    )
+    share = (entries.probability_under(outliers) > 0.5).sum() / max(int((~np.isnan(entries.x)).sum()), 1)
     return replace(with_reach(learnt), outliers=outliers._replace(share=float(share)))

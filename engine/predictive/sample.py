@@ -30,13 +30,8 @@ class Patch(NamedTuple):
 
 
 def laws_of(model: Model, linear: LinearModel, patch: Patch) -> EntryLaws:
-    """Of a fit's own rows. The search for outliers starts from the linear fit's.
-
-    The model has not learnt from a row that is unusual as a whole, such as one country's in a panel. So there it
-    replaces nothing that L has passed."""
-    flagged = model.narrowed(linear.outlying(*patch))
-    spared = (patch.parameters[:, [STATE]] == UNUSUAL) & ~flagged
-    return EntryLaws(model, model.narrowed(patch.x), flagged, model.fill, spared)
+    """Of a fit's own rows. The search for outliers starts from the linear fit's."""
+    return EntryLaws(model, model.narrowed(patch.x), model.narrowed(linear.outlying(*patch)), model.fill)
 
 
 class Sample:
@@ -86,11 +81,6 @@ class Sample:
     def screened(self) -> np.ndarray:
         """Those flags, where outliers are many. A model that took any of them back would widen, and then take more."""
         return self.flagged & bool(self.linear.widths)
-
-    @property
-    def spared(self) -> np.ndarray:
-        """As in `laws_of`."""
-        return self._unusual[:, None] & ~self._outlying
 
     @cached_property
     def usual_rows(self) -> np.ndarray:

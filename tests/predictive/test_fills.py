@@ -27,7 +27,7 @@ def test_real_matrices_beside_the_best_peer():
 @pytest.mark.parametrize("name", real.NAMES)
 def test_intervals_on_real_matrices(name):
     held = second_stage(name)[1]
-    if name in ("topgear", "stocks") and 0.88 < held < 0.93:
+    if name in ("topgear", "stocks") and 0.9 < held < 0.93:
         pytest.xfail(f"holds {held:.1%}, as docs/performance.md says")
     assert 0.93 <= held <= 0.97
 

@@ -197,9 +197,16 @@ def test_a_few_wild_rows_are_no_order():
         assert fit(X).order() == []
 
 
-def test_one_unlike_country_in_a_panel_is_named_and_kept():
-    rng = np.random.default_rng(2)
-    X = np.exp(0.4 * low_rank(rng, 400, 6))
-    X[100:112] = np.median(X, axis=0) * [10, 1, 10, 1, 0.1, 1] * np.exp(0.05 * rng.normal(size=(12, 6)))
-    f = fit(X)
-    assert f.unusual_rows[100:112].all() and (f.cleaned() == X)[100:112].all()
+def test_two_spikes_in_a_narrow_row_are_replaced():
+    X = np.exp(0.4 * low_rank(np.random.default_rng(0), 600, 8))
+    Y = X.copy()
+    Y[::30, :2] += 30 * X.std(axis=0)[:2]
+    assert np.abs(fit(Y).cleaned() - X)[::30, :2].max() < 5 * X.std(axis=0)[:2].max()
+
+
+@pytest.mark.filterwarnings("ignore::splitspcp.ConvergenceWarning")
+def test_columns_whose_sizes_span_many_decades():
+    rng = np.random.default_rng(0)
+    X = np.exp(rng.normal(10, 10, (500, 1)) + 0.05 * rng.normal(size=(500, 14)).cumsum(axis=1))
+    X[1::2] = rng.normal(2, 1, (250, 14))
+    assert np.isfinite(fit(X.T).interval()).all()

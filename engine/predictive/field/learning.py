@@ -66,7 +66,7 @@ def hidden_entries(tile: Tile, seed: int = 0) -> Hidden:
     runs = (rng.random((m // length + 2, n)) < HIDDEN)[run, np.arange(n)]
     like_gaps = _like_the_gaps(np.isnan(tile.x), rng)
     runs = runs if like_gaps is None else like_gaps
-    usable = ~np.isnan(tile.x) & ~tile.distrusted
+    usable = ~np.isnan(tile.x) & ~tile.outlying
     return Hidden((rng.random((m, n)) < HIDDEN) & usable & ~runs, runs & usable)
 
 

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..moments import QUIETEST, factor_analysis
+from ..moments import factor_analysis
 from . import autoregression
 from .lattice import Stencil
+
+LEAST_NOISE = 0.1  # E's variance, which is about 1 unless the columns' noise is still falling towards nothing
 
 
 class Field(NamedTuple):
@@ -42,5 +44,5 @@ def estimated(field: Field, parts: list[np.ndarray], stencil: Stencil, scale: np
         down[:-1] += autoregression.covariance(T, stencil, weights)
         down[-1:] += autoregression.covariance(Z - T @ V.T, stencil, weights, pooled=True) / (n - V.shape[1])
     # An exact relation, as among a category's indicators, leaves no noise, beside which all else would round away.
-    down[-1] += np.eye(len(down[-1])) * (QUIETEST / noise.max()) ** 2
+    down[-1] += np.eye(len(down[-1])) * max(LEAST_NOISE - down[-1, 0, 0], 0)
     return field._replace(noise=noise, V=V, down=down)

@@ -165,7 +165,7 @@ def calibrated(model: Neighbours, tile: Tile) -> Widths:
     tile = cross_fitted(tile)
     units, hidden = model.units, hidden_entries(tile)
     whole = start(tile, units, model.field)
-    usable = on_field(tile, units, ~np.isnan(tile.x) & ~tile.distrusted)
+    usable = on_field(tile, units, ~np.isnan(tile.x) & ~tile.outlying)
     scattered = on_field(tile, units, hidden.scattered)
     of_rows = Prediction(*left_out(tile, units, hidden.all))
     blind = hiding(whole, on_field(tile, units, hidden.all), of_rows.mean)

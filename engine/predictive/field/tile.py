@@ -57,11 +57,6 @@ class Tile:
         return self.linear.outlying(*self.patch)
 
     @property
-    def distrusted(self) -> np.ndarray:
-        """The entries that predict no neighbour, and on which no prediction is tested."""
-        return self.outlying
-
-    @property
     def row_noise(self) -> np.ndarray:
         return self.patch.parameters[:, NOISE].astype(float)
 
@@ -170,11 +165,6 @@ class ModelTile(Tile):
         return self.model.widened(self.entries.outlier_probability > 0.5, False)
 
     @property
-    def distrusted(self) -> np.ndarray:
-        """Also those that would be outliers had they not been spared."""
-        return self.outlying | self.model.widened(self.entries.outlying & self.entries.spared, False)
-
-    @property
     def row_noise(self) -> np.ndarray:
         return self.entries.scale[:, 0]
 
@@ -268,7 +258,7 @@ def start(tile: Tile, units: Units, field: Field | None) -> State:
     if empty.any():
         L[empty] = _interpolated_down(L, tile.rows.positions, empty)
     if isinstance(tile, ModelTile):
-        free = np.isnan(X) | (tile.on_sites(tile.distrusted, units.columns) == 1)
+        free = np.isnan(X) | (tile.on_sites(tile.outlying, units.columns) == 1)
     else:
         distance = np.abs(X - L)
         distance /= CUT**0.5 * units.noise

@@ -9,7 +9,6 @@ from ..data.datasets import DatasetForm
 from ..data.forms import Form, PandasForm
 from ..data.margins import as_coordinate
 from ..data.sharded import ShardedTable
-from ..predictive.faults.events import KINDS
 from ..predictive.field import lattice
 from ..predictive.field.lattice import Lattice
 from ..predictive.field.order import Order
@@ -97,44 +96,3 @@ def _finding(name: str, order: Order) -> list[str]:
 def order_in_words(found: Orders, turned: bool, cube: bool) -> list[str]:
     names, orders = ("cells", "samples") if cube else ("rows", "columns"), found[:: -1 if turned else 1]
     return [finding for name, order in zip(names, orders, strict=True) for finding in _finding(name, order)]
-
-
-def _with_one_more(labels: Any, times: Lattice) -> Any:
-    """In the order of time, and then what follows the last: a step on for numbers and dates, else nothing."""
-    import pandas
-
-    index = pandas.Index(labels, tupleize_cols=False)[times.lines]
-    index = index.to_flat_index() if index.nlevels > 1 else index
-    try:
-        step = (
-            (index[-1] - index[-2]) // int(times.positions[-1] - times.positions[-2])
-            if index.dtype.kind in "iuMm"
-            else index[-1] - index[-2]
-        )
-        return index.append(pandas.Index([index[-1] + step]))
-    except (TypeError, IndexError, OverflowError, ValueError):
-        return index.astype(object).append(pandas.Index([None], dtype=object))
-
-
-def events_frame(events: np.ndarray, sides: Sides, form: Form) -> Any:
-    import pandas
-
-    times, series, size = sides.lattices[sides.time], events["series"], events["size"]
-    start, end = (np.searchsorted(times.positions, events[name]) for name in ("start", "end"))
-    if sides.labels[sides.time] is not None:
-        labels = _with_one_more(sides.labels[sides.time], times)
-        start, end = labels[start], labels[end]
-    column: Any = series
-    if sides.cube and form.matrix_shape[0] == len(sides.lattices[0].lines):
-        cells, which = np.unique(series, return_inverse=True)
-        column = np.array([form.cell_name(cell) for cell in cells.tolist()], object)[which]
-    elif sides.labels[1 - sides.time] is not None:
-        column = pandas.Index(sides.labels[1 - sides.time]).to_flat_index()[series]
-    if form.several and isinstance(several := form.resolved(), DatasetForm):
-        ends = [span.stop for span in several.spans().values()]
-        size = (
-            size
-            * np.array([member.scale for member in several.members.values()])[np.searchsorted(ends, series, "right")]
-        )
-    kind = np.array(KINDS, object)[events["kind"]]
-    return pandas.DataFrame({"column": column, "start": start, "end": end, "kind": kind, "size": size})

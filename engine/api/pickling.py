@@ -24,8 +24,8 @@ HOMES = {
     "refit.linear": "LinearModel",
     "runtimes.fitting": "Fitted RowSummary",
     "runtimes.parts": "Formula Part Shrinkage Stored",
-    "runtimes.samples": "Local",
     "runtimes.second_stage": "Learnt",
+    "runtimes.shards": "Local",
 }
 
 

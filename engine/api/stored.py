@@ -21,7 +21,7 @@ from ..runtimes.fitting import summarised
 from ..runtimes.job import whole
 from ..runtimes.layout import share
 from ..runtimes.local import communicator
-from ..runtimes.samples import Local
+from ..runtimes.shards import Local
 from .answers import fit_store
 from .answers.applied import Applied, AppliedContents
 from .answers.base import contents_of

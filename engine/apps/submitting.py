@@ -51,9 +51,9 @@ def _solve_and_save(
     """All of a detached job, as its leader runs it."""
     answer = _task(method, held, job, warm_start, given)(Coordinator(client, lambda _: None, job, method))
     if isinstance(answer, Fit):
-        from ..report.saving import events_of, save_with_report
+        from ..report.saving import save_with_report
 
-        save_with_report(answer, output, force, held.form.name or "X", events_of(answer))
+        save_with_report(answer, output, force, held.form.name or "X")
     else:
         answer.save(output, force=force)
     return {"facts": answer.summary(), "lines": [answer.message, f"  saved to     {output}"]}

@@ -17,8 +17,9 @@ from ..data.input import Held
 from ..formats.stores.attributes import FIT, RESULT
 from ..formats.stores.store import Store
 from ..penalties.norms import Groups
-from ..report.saving import MOST_EVENTS, events_of, save_with_report
+from ..report.saving import MOST_EVENTS, save_with_report
 from ..runtimes.local import communicator
+from ..runtimes.saving import Annex
 from .answers import describe
 from .context import is_first, options, remark, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
@@ -45,18 +46,18 @@ def fit(args: Namespace) -> int:
         given["sigma"] = args.sigma and placed(args, where["client"], companion(args.sigma, held))
         answer = fitting.fit(held, kinds=args.kinds, bounds=args.bounds, progress=not args.quiet, **given, **where)
         _note_input(contents_of(answer).facts, held)
-        events = events_of(answer) if args.events and args.data else None
-        order = None if events is None else answer.order()
+        events = None
         if args.data:
-            save_with_report(answer, args.output, args.force, args.input.name, events)
+            events = save_with_report(answer, args.output, args.force, args.input.name, args.events)
         else:
             answer.save(args.output, force=args.force, data=False)
     facts, lines = answer.summary(), describe(answer)
     if events is not None:
-        facts |= {"order": order, "events": events.total}
+        order = answer.order()
+        facts |= {"order": order, "events": events}
         lines.append(f"  order        {'; '.join(order or ['none'])}")
-        listed = f"the worst {MOST_EVENTS} of them " if events.total > MOST_EVENTS else ""
-        lines.append(f"  events       {events.total}, {listed}in {args.output / 'events.csv'}")
+        listed = f"the worst {MOST_EVENTS} of them " if events > MOST_EVENTS else ""
+        lines.append(f"  events       {events}, {listed}in {args.output / 'events.csv'}")
     report(
         args,
         facts,
@@ -111,7 +112,7 @@ def _monitoring_demo(folder: Path) -> str:
     applied = fitted.apply(today)
     facts = applied.summary()
     contents = contents_of(applied)
-    contents.save(folder / "today", False, partial(write_files, "today.csv", facts, contents.events()))
+    contents.save(folder / "today", False, Annex(partial(write_files, "today.csv", facts, contents.events())))
     return facts["message"]
 
 

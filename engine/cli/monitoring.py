@@ -16,7 +16,7 @@ import numpy as np
 from ..api.answers import monitoring
 from ..api.answers.base import contents_of
 from ..api.answers.model import Model, Predictor, monitor_of
-from ..api.ordering import events_frame
+from ..api.event_tables import events_frame
 from ..api.stored import load, load_with_store
 from ..api.streaming import stream
 from ..apps.table.new_rows import by_name
@@ -34,6 +34,7 @@ from ..formats.writers.export import Exported
 from ..predictive.monitor import Monitor
 from ..runtimes.job import describe as job_of
 from ..runtimes.job import share_of
+from ..runtimes.saving import Annex
 from .answers import describe
 from .context import is_first, options, places_in, report, runtime, together
 from .inputs import placed, table_options, tell, what_was_read
@@ -136,7 +137,7 @@ def apply(args: Namespace) -> int:
         contents = contents_of(applied)
         contents.facts["read"] = what_was_read(held)
         facts = {**applied.summary(args.false_alarms), "events": len(contents.events())}
-        contents.save(args.output, args.force, partial(write_files, args.input.name, facts, contents.events()))
+        contents.save(args.output, args.force, Annex(partial(write_files, args.input.name, facts, contents.events())))
     report(
         args,
         facts,

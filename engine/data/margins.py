@@ -67,6 +67,19 @@ def as_arrow(cells: Any) -> Any:
     return pa.array(_spelled(cells), pa.string()) if column is None else column
 
 
+def from_numpy(values: np.ndarray) -> Any:
+    """An Arrow array of integers, floats or short texts. `pyarrow.array` would import pandas, which takes a while."""
+    import pyarrow as pa
+
+    if values.dtype.kind != "U":
+        return pa.Array.from_buffers(
+            pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values.copy())]
+        )
+    texts = [text.encode() for text in values.tolist()]
+    offsets = np.cumsum([0, *map(len, texts)], dtype=np.int32)
+    return pa.StringArray.from_buffers(len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(texts)))
+
+
 def as_coordinate(column: Any) -> np.ndarray:
     """An Arrow column as numbers, dates in UTC, or text. Integers with gaps become text, as floats would merge them."""
     import pyarrow as pa

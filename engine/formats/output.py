@@ -23,11 +23,13 @@ MARKER = ".splitspcp"  # in folders of reports and videos; it lists the files th
 # A file in the folder of each exported Zarr array. An attribute would pass into stores that users derive from ours,
 # and Zarr warns of a strange file at a store's root.
 EXPORTED = ".splitspcp-export"
+EVENTS = "events.parquet"  # the folder in a fit's store that has all its events
 GDAL_SIDECARS = (".ovr", ".aux.xml", ".msk")  # overviews, statistics and a mask, which would show the old values
 LAST_WRITES = 0.5  # seconds for the other ranks to finish the chunks that they were writing
 _IN_A_STORE = (
     "zarr.json", "U", "s", "Vt", "S", "X", "X_values", "X_columns", "X_counts", "S_values", "S_columns", "S_counts",
-    "row_traits", "column_traits", "labels", "neighbours", "monitor", "take", "gain", "abnormality",
+    "row_traits", "column_traits", "labels", "neighbours", "predictive", "monitor",
+    "take", "gain", "abnormality",
 )  # fmt: skip
 _BESIDE_APPLIED = ("alarms.csv", "filled.csv", "cleaned.csv", "blame.csv")
 
@@ -50,7 +52,9 @@ def _exported(path: Place) -> list[str]:
 def ours(path: Place) -> set[str]:
     """The names in a folder that we wrote."""
     if _is_result(path):
-        beside = ["report.html", "events.csv"] * any((path / name).exists() for name in ("row_traits", "monitor"))
+        beside = ["report.html", "events.csv", EVENTS] * any(
+            (path / name).exists() for name in ("row_traits", "monitor")
+        )
         return {*_IN_A_STORE, *beside, *_BESIDE_APPLIED * (path / "abnormality").exists()}
     if names := _exported(path):
         return {"zarr.json", *names}

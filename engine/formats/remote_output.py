@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..data.places import Place, Url, explained, redacted
 from .output import check_output, ours, staged, staged_file
@@ -34,6 +34,18 @@ def _put(file: Path, url: Url) -> None:
     if not url.fs.protocol[0].startswith(("s3", "gs", "gcs", "abfs")):  # object stores have no folders
         url.fs.makedirs(url.key.rpartition("/")[0], exist_ok=True)
     url.fs.put_file(str(file), url.key)
+
+
+def write_table(place: Place, table: Any, **options: Any) -> None:
+    """One Parquet file of a folder that several ranks or workers write."""
+    import pyarrow.parquet as pq
+
+    if isinstance(place, Path):
+        place.parent.mkdir(exist_ok=True)  # but no stage that has been discarded
+        return pq.write_table(table, place, **options)
+    with writing(place), tempfile.TemporaryDirectory() as scratch:
+        pq.write_table(table, Path(scratch) / place.name, **options)
+        _put(Path(scratch) / place.name, place)
 
 
 def _remove(url: Url) -> None:

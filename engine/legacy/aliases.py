@@ -32,6 +32,7 @@ ALIASES: dict[str, dict[str, str]] = {
     "refit.new_rows": {"NewRows": "legacy.new_rows"},
     "refit.parts": {"Judge": "legacy.pickles"},
     "refit.scorer": {"Scorer": "legacy.scorer"},
+    "runtimes.samples": {"Local": "runtimes.shards"},
 }
 
 

@@ -27,8 +27,8 @@ class Judgements:
     model: Model
 
     @property
-    def right(self) -> np.ndarray:
-        return self.linear.right
+    def width(self) -> int:
+        return self.linear.width
 
     def dtype(self, part: str, data: np.dtype) -> np.dtype:
         return self.linear.dtype(part, data)

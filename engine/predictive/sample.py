@@ -10,6 +10,7 @@ from ..refit.places import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, 
 from .curves import Departures
 from .density import LARGEST, PRIOR_ENTRIES, Factored
 from .entries import EntryLaws
+from .field.lattice import unbroken
 from .model import Model, Outliers
 from .regimes import MOST_FEATURES
 
@@ -25,8 +26,8 @@ class Patch(NamedTuple):
     parameters: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Patch":
-        unbroken = len(rows) and (np.diff(rows) == 1).all()
-        return Patch(*(array[slice(rows[0], rows[-1] + 1) if unbroken else rows] for array in self))
+        at = unbroken(rows)
+        return Patch(*(array[at] for array in self))
 
 
 def laws_of(model: Model, linear: LinearModel, patch: Patch) -> EntryLaws:

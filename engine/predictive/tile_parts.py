@@ -5,8 +5,10 @@ A part comes as layers × those rows × columns. `down` says whether a series ru
 
 import numpy as np
 
+from .faults.events import Search
 from .faults.peers import Peers
-from .faults.signs import Residuals, Signs, signs
+from .faults.sifting import Sifted, of_whole_series, sifted
+from .faults.signs import Residuals, signs
 from .field import prediction
 from .field.lattice import ABSENT, Lattice
 from .field.learning import Neighbours
@@ -58,15 +60,16 @@ def long_gaps(columns: Lattice, down: bool, longest: int, ends: tuple[int, int],
     return (blanks.T if down else blanks[:, np.argsort(columns.lines)])[None, own]
 
 
-def fault_signs(
-    peers: Peers | None, columns: Lattice, down: bool, limit: float, ordered: bool, tile: Tile, own: slice
-) -> Signs:
+def fault_signs(peers: Peers | None, columns: Lattice, down: bool, search: Search, tile: Tile, own: slice) -> Sifted:
+    limit, ordered = search.spike_limit, search.ordered
     with np.errstate(over="ignore", invalid="ignore"):
         mean, z = peers.predicted(tile.x) if peers else (tile.left_out()[0], tile.standardised())
         arrays = tile.values, tile.values - tile.in_units(mean), tile.x - mean, z.clip(-1e100, 1e100), tile.outlying
         (x, times), *others = (_series(tile, columns, down, values) for values in arrays)
         found = Residuals(x, *(values for values, _ in others))
         if down:
-            return signs(found, np.arange(len(x)), times, own, limit, ordered)
+            seen = signs(found, np.arange(len(x)), times, own, limit, ordered)
+            return sifted(seen, (times[own][0], times[own][-1]), search)
         names = tile.rows.lines[tile.rows.lines != ABSENT][own]
-        return signs(Residuals(*(values[own] for values in found)), names, times, slice(None), limit, ordered)
+        seen = signs(Residuals(*(values[own] for values in found)), names, times, slice(None), limit, ordered)
+        return of_whole_series(seen, search)

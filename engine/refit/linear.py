@@ -1,12 +1,14 @@
 """Everything that a finished fit says of single entries. It needs only those entries, and a few numbers for
 each row and each column. Saved fits rely on these formulas, so a change needs a new format version."""
 
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..kernels.fitting.problem import QUIETEST
+from ..kernels.rows import on_gpu
 from . import law as laws
 from .judging import Judged, precision
 from .law import Law
@@ -27,6 +29,21 @@ class LinearModel:
     transposed: bool
     known_errors: bool = False  # whether x comes paired with its errors, as x + iσ
     widths: tuple[float, ...] = ()  # of the contamination's law below and above, if there is one
+
+    @property
+    def width(self) -> int:
+        return self.right.shape[1]
+
+    def beside(self, x: Any) -> "LinearModel":
+        """On the device that holds x."""
+        if not on_gpu(x):
+            return self
+        upload = sys.modules["cupy"].asarray
+        return replace(self, right=upload(self.right), parameters=upload(self.parameters))
+
+    def upload(self, array: np.ndarray) -> Any:
+        """To this model's device."""
+        return sys.modules["cupy"].asarray(array) if on_gpu(self.right) else array
 
     def needs_x(self, part: str) -> bool:
         return part in NEEDS_X or (part == "noise" and self.known_errors)

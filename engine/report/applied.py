@@ -42,7 +42,7 @@ def _blamed(applied: AppliedContents, limit: float) -> list[tuple[str, str]]:
     if not len(alarms):
         return []
     alarms = alarms[:: 1 + len(alarms) * len(alignment.take) // EXAMINED]
-    shares = alignment.part("blame", 0.0, applied.samples.rows.take(alarms), slice(0)).mean(axis=0)  # type: ignore[union-attr]
+    shares = alignment.part("blame", 0.0, applied.samples.rows.take(alarms)).mean(axis=0)  # type: ignore[union-attr]
     worst = np.argsort(-shares)[:BLAMED].tolist()
     return list(zip(applied.form.names(not applied.cube, worst), (f"{shares[j]:.1%}" for j in worst), strict=True))
 

@@ -9,6 +9,7 @@ from ..api.answers.base import contents_of
 from ..api.answers.fit import Fit
 from ..kernels.rows import is_sparse
 from ..predictive.faults.events import SPIKE, Worst
+from ..refit.places import NOISE
 from . import html
 from .cube import cube_pictures
 from .series import event_list, fill_error, series_charts
@@ -21,6 +22,7 @@ class Examined(NamedTuple):
     rows: np.ndarray  # their numbers
     flagged: np.ndarray
     z: np.ndarray  # NaN where X is missing
+    row_noise: np.ndarray
 
 
 def examine(fit: Fit) -> Examined:
@@ -31,7 +33,8 @@ def examine(fit: Fit) -> Examined:
     chances = (fit.matrix("outlier_probability", run) for run in runs)
     flagged = np.vstack([(each.toarray() if is_sparse(each) else each) > 0.5 for each in chances])
     z = np.vstack([fit.matrix("standardised", run).clip(-1e30, 1e30).astype(np.float32) for run in runs])
-    return Examined(np.concatenate([np.arange(run.start, run.stop) for run in runs]), flagged, z)
+    noise = np.concatenate([contents_of(fit).fitted.parameters[run][:, NOISE] for run in runs])
+    return Examined(np.concatenate([np.arange(run.start, run.stop) for run in runs]), flagged, z, noise)
 
 
 def _finding(fit: Fit, seen: Examined) -> str:
@@ -39,7 +42,7 @@ def _finding(fit: Fit, seen: Examined) -> str:
     structure = f"{k} pattern{'s' * (k != 1)} (rank {k})" if k else "no pattern that stands above its noise (rank 0)"
     count, whole = int(seen.flagged.sum()), len(seen.rows) == m
     among = "observed entries" if whole else f"observed entries in the {len(seen.rows):,} rows examined here"
-    noise = np.nanmedian(fit.row_noise) * fit.column_noise
+    noise = np.nanmedian(seen.row_noise) * fit.column_noise
     low, middle, high = np.percentile(noise, [5, 50, 95])
     size = f"of about {middle:.2g}" if high < 2 * low else f"from {low:.2g} to {high:.2g}, depending on the column"
     gaps = m * n - fit.observed

@@ -1,6 +1,7 @@
 """A fit saved with its page and its list of events, as `spcp fit` and a detached job leave it."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,53 +9,69 @@ import numpy as np
 
 from ..api.answers.base import contents_of
 from ..api.answers.fit import Fit
-from ..api.ordering import events_frame
-from ..api.stored import load, load_with_store
-from ..data.forms import Form
+from ..api.event_tables import EventLabels
+from ..api.stored import load_with_store
 from ..data.places import Place
 from ..data.sharded import ShardedTable
+from ..formats.output import EVENTS
+from ..formats.remote_output import write_table
 from ..formats.stores.shards import InPlace
-from ..formats.tables.output import write_frame
+from ..formats.tables.output import write_named
+from ..kernels.rows import View
 from ..predictive.faults.events import Worst
+from ..runtimes.events import worst_events
+from ..runtimes.saving import Annex
 
 SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a large and sparser matrix goes without
-MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which the sparse part holds far better
+MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which only Parquet holds well
 
 
-def events_of(answer: Fit) -> Worst | None:
-    """None where the second stage cannot run, or would take far longer than the fit."""
-    entries, contents = math.prod(answer.shape), contents_of(answer)
-    too_sparse = contents.X.sparse and entries > max(SPARSEST * answer.observed, DENSE_ENTRIES)
-    if answer.status == "interrupted" or answer.Vt.dtype.kind == "c" or too_sparse:
-        return None
+def _can_have_events(answer: Fit) -> bool:
+    """False where the second stage cannot run, or would take far longer than the fit."""
+    too_sparse = contents_of(answer).X.sparse and math.prod(answer.shape) > max(
+        SPARSEST * answer.observed, DENSE_ENTRIES
+    )
+    return not (answer.status == "interrupted" or answer.Vt.dtype.kind == "c" or too_sparse)
+
+
+def _write_piece(labels: EventLabels, folder: Place, events: np.ndarray, name: str) -> None:
+    """The first is written even without events, so that the folder can be read."""
+    if len(events) or not name.strip("0-"):
+        options = {"use_dictionary": ["variable", "column", "kind"], "write_statistics": ["cell", "start"]}
+        write_table(folder / f"part-{name}.parquet", labels.table(events), **options)
+
+
+def _for_one_process(answer: Fit, store: Any) -> Fit:
+    """Where the rows are spread, the fit from its new store, of which only the rows that the page shows are read."""
+    contents = contents_of(answer)
+    if contents.comm is None and contents.X.rows is not None and not isinstance(contents.X.rows.blocks[0].x, View):
+        return answer
+    tall = answer.shape[0] >= answer.shape[1]
+    saved: Any = load_with_store(store, (lambda found, _: InPlace(found)) if tall else None)[0]
     if isinstance(contents.form, ShardedTable):
-        return contents.stage.worst_events(answer.observed, MOST_EVENTS)
-    events = contents.events()
-    return Worst(events, len(events))
-
-
-def write_events(folder: Path, fitted: Fit, events: np.ndarray) -> None:
-    contents = contents_of(fitted)
-    write_frame(folder / "events.csv", events_frame(events[:MOST_EVENTS], contents.sides, contents.form))
-
-
-def _saved(store: Any, form: Form) -> Any:
-    """The fit from its new store. Of a sharded table, only the rows and the labels that the page shows are read."""
-    if not isinstance(form, ShardedTable) or form.shape[0] < form.shape[1]:
-        return load(store)
-    saved: Any = load_with_store(store, lambda found, _: InPlace(found))[0]
-    contents_of(saved).form = form
+        contents_of(saved).form = contents.form
     return saved
 
 
-def save_with_report(answer: Fit, output: Place, force: bool, name: str, events: Worst | None) -> None:
-    """`name` is X's, for the page's title."""
+def save_with_report(answer: Fit, output: Place, force: bool, name: str, with_events: bool = True) -> int | None:
+    """`name` is X's, for the page's title. Returns the number of events, if they were looked for."""
     from .fit import fit_page
 
-    def write_page(store: Any, folder: Path) -> None:
-        saved = _saved(store, contents_of(answer).form)
-        if events is not None:
-            write_events(folder, saved, events.events)
-        (folder / "report.html").write_text(fit_page(name, saved, events), encoding="utf-8")
+    contents, found = contents_of(answer), list[Worst]()
+    located = contents.located_events() if with_events and _can_have_events(answer) else None
 
-    contents_of(answer).save(output, force, write_page)  # type: ignore[arg-type]
+    def write_events(place: Place) -> None:
+        write = partial(_write_piece, EventLabels(contents.sides, contents.form), place / EVENTS)
+        found.append(worst_events(located, MOST_EVENTS, write))
+
+    def write_page(store: Any, folder: Path) -> None:
+        saved = _for_one_process(answer, store)
+        sides, form = contents_of(saved).sides, contents_of(saved).form
+        for worst in found:
+            write_named(folder / "events.csv", EventLabels(sides, form).columns(worst.events, form))
+        (folder / "report.html").write_text(fit_page(name, saved, *found), encoding="utf-8")
+
+    if located:
+        answer.order()  # so that it is stored
+    contents.save(output, force, Annex(write_page, write_events if located else None))
+    return found[0].total if found else None

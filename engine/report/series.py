@@ -6,7 +6,7 @@ import numpy as np
 
 from ..api.answers.base import Contents, contents_of
 from ..api.answers.fit import Fit
-from ..api.ordering import events_frame
+from ..api.event_tables import EventLabels
 from ..predictive.faults.events import KINDS, SPIKE
 from . import html
 
@@ -31,8 +31,8 @@ def event_list(answer: Contents, events: np.ndarray, total: int) -> str:
     """`events` are the worst of this `total`."""
     if not total:
         return html.heading("Events") + html.paragraph("No spike, offset, drift or stuck reading was found.")
-    frame = events_frame(events[:LISTED], answer.sides, answer.form)
-    rows = [(*row[:4], f"{row[4]:+.3g}") for row in frame.itertuples(index=False)]
+    columns = EventLabels(answer.sides, answer.form).columns(events[:LISTED], answer.form)
+    rows = [(*row[:4], f"{row[4]:+.3g}") for row in zip(*columns.values(), strict=True)]
     title = f"The worst {len(rows)} of {total:,} events" if total > len(rows) else "Events"
     return html.heading(title) + html.table(("column", "from", "until before", "kind", "size"), rows)
 
@@ -51,7 +51,7 @@ def _affected(fit: Fit, events: np.ndarray, gaps: np.ndarray, rows: np.ndarray) 
     for event in events[np.sort(np.unique(events["series"], return_index=True)[1])[:DRAWN]]:
         start, end = np.searchsorted(times.positions, [event["start"], event["end"]]).tolist()
         found[int(event["series"])] = start, end
-    gaps, step_of = gaps.T if sides.time else gaps, np.argsort(times.lines)
+    gaps, step_of = gaps.T if sides.time else gaps, times.lines if times.in_turn else np.argsort(times.lines)
     counts = gaps.sum(axis=0) * ~gaps.all(axis=0)
     for own in np.argsort(-counts)[: min(DRAWN, np.count_nonzero(counts))].tolist():
         spell = int(np.convolve(gaps[:, own], np.ones(min(LEAST_STEPS // 3, len(gaps))), "same").argmax())
@@ -86,7 +86,7 @@ def series_charts(fit: Fit, events: np.ndarray, gaps: np.ndarray, rows: np.ndarr
     sides, (m, n) = contents_of(fit).sides, fit.shape
     times, labels, solved, charts = sides.lattices[sides.time], sides.labels[sides.time], {}, []
     for series, (start, end) in _affected(fit, events, gaps, rows).items():
-        shown = times.part(_window(len(times.lines), start, end, 1 if sides.time else n))
+        shown = times.part(_window(len(times.lines), start, end, 1 if sides.time else n)).listed()
         first, last = (series, series) if sides.time else (int(shown.lines.min()), int(shown.lines.max()))
         first, last = (0, m - 1) if m * n <= MOST_ENTRIES / DRAWN else (first, last)
         if (last - first) * n > max(MOST_ENTRIES, LEAST_STEPS * n):  # unsorted dates

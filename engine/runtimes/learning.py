@@ -14,7 +14,7 @@ from ..predictive.kinds import Given, Kinds
 from ..predictive.monitor import Monitor
 from ..predictive.sample import Patch, Sample
 from ..predictive.schema import Schema
-from .tiles import Lazy, Resident
+from .tiles import Tiles
 
 T = TypeVar("T")
 # A model is chosen on so many entries, in at most so many rows. With more features it takes some rows for each.
@@ -25,8 +25,9 @@ HISTORY_ENTRIES, MOST_HISTORY_ENTRIES, WANTED_SAMPLES, LEAST_SAMPLES = 1 << 19, 
 HISTORY_STRETCHES = 12  # each long enough to show an order
 
 
-def _on_sample(tiles: Resident | Lazy, sites: Lattice, function: Callable[[Sample], T]) -> T:
+def _on_sample(tiles: Tiles, sites: Lattice, function: Callable[[Sample], T]) -> T:
     """The sample has the lines at these sites, in their order."""
+    sites = sites.listed()
 
     def of_patch(patch: Patch) -> T:
         return function(Sample(tiles.linear, patch.take(np.argsort(np.argsort(sites.lines)))))
@@ -39,27 +40,25 @@ def _model_rows(features: int) -> int:
     return max(min(wanted, MOST_MODEL_ROWS), 1)
 
 
-def _model_sites(tiles: Resident | Lazy) -> Lattice:
-    live = sequence(len(tiles.live)).part(tiles.live)
+def _model_sites(tiles: Tiles) -> Lattice:
+    live = sequence(len(tiles.live)).among(tiles.live)
     return stretches(live, MODEL_STRETCHES, -(-_model_rows(len(tiles.linear.parameters)) // MODEL_STRETCHES))
 
 
-def chosen(tiles: Resident | Lazy, given: Given, derived: Derived) -> Choice:
+def chosen(tiles: Tiles, given: Given, derived: Derived) -> Choice:
     """The tiles' lines are the samples."""
     samples = int(np.count_nonzero(tiles.live))
     return _on_sample(tiles, _model_sites(tiles), partial(choose, samples=samples, given=given, derived=derived))
 
 
-def admitting_sample(tiles: Resident | Lazy, kinds: Kinds) -> Kinds:
+def admitting_sample(tiles: Tiles, kinds: Kinds) -> Kinds:
     """Without the bounds that a sample of the lines passes."""
     return _on_sample(tiles, _model_sites(tiles), lambda sample: kinds.admitting(sample.patch.x.real))
 
 
-def monitor(
-    tiles: Resident | Lazy, times: Lattice, s: np.ndarray, choice: Choice, schema: Schema, fewest: int
-) -> Monitor:
+def monitor(tiles: Tiles, times: Lattice, s: np.ndarray, choice: Choice, schema: Schema, fewest: int) -> Monitor:
     """The tiles' lines are the samples, of which there must be the `fewest`."""
-    linear, live = tiles.linear, times.part(tiles.live[times.lines])
+    linear, live = tiles.linear, times.among(tiles.live)
     if len(live.lines) < fewest:
         raise ValueError("a history needs two samples at the very least, and some hundreds for a limit that holds")
     features = len(linear.parameters)

@@ -34,6 +34,10 @@ class Shrinkage:
     def narrowed(self, columns: np.ndarray) -> "Shrinkage":
         return replace(self, right=self.right[:, columns])
 
+    @property
+    def width(self) -> int:
+        return self.right.shape[1]
+
     def dtype(self, part: str, data: Any) -> np.dtype:
         return np.dtype(float)
 
@@ -49,7 +53,7 @@ class Formula(NamedTuple):
 
     def empty(self, count: int, data: Any, sparse: bool = False) -> Any:
         """Room for so many of its rows, where X has the type `data`."""
-        shape, dtype = (count, self.model.right.shape[1]), self.model.dtype(self.name, data)
+        shape, dtype = (count, self.model.width), self.model.dtype(self.name, data)
         if sparse and self.name in SPARSE_PARTS:
             from scipy.sparse import csr_array
 
@@ -115,21 +119,32 @@ class Part:
         return out
 
 
-def on_its_gpu(formula: Formula, rows: Rows, others: tuple[np.ndarray, ...], span: slice) -> Any:
+def on_its_gpu(
+    work: Callable[..., Any], rows: Rows, others: tuple[Any, ...], first: int, span: Any = None
+) -> list[Any]:
+    """`work` of each run of an X on a GPU, of its place after the `first` row, and of its rows of the `others`."""
+    import cupy
+
+    span, height, found = span or slice(0, rows.shape[0]), 1 + GPU_ENTRIES // rows.shape[1], []
+    with rows.blocks[0].x.device:
+        for lo in range(span.start, span.stop, height):
+            at = slice(lo, min(lo + height, span.stop))
+            x, mask = rows.read(at, cupy)
+            x = x if mask is None else cupy.where(mask, x, np.float32("nan"))
+            found.append(work(x, slice(first + at.start, first + at.stop), *(cupy.asarray(a[at]) for a in others)))
+    return found
+
+
+def part_on_its_gpu(formula: Formula, rows: Rows, others: tuple[np.ndarray, ...], span: slice) -> Any:
     """`Part` for an X on a GPU, where it stays. CuPy answers the NumPy calls in a `LinearModel`'s formulas."""
     import cupy
 
-    linear = formula.model
+    def place(x: Any, at: slice, *rest: Any) -> None:
+        out[at] = Formula(formula.model.beside(x), formula.name)(x, *rest)
+
     with rows.blocks[0].x.device:
-        on_gpu = Formula(
-            replace(linear, right=cupy.asarray(linear.right), parameters=cupy.asarray(linear.parameters)), formula.name
-        )
-        out = cupy.empty((span.stop - span.start, rows.shape[1]), dtype=linear.dtype(formula.name, rows.dtype))
-        for run in cut(len(out), 1 + GPU_ENTRIES // rows.shape[1]):
-            at = slice(span.start + run.start, span.start + run.stop)
-            x, mask = rows.read(at, cupy)
-            x = x if mask is None else cupy.where(mask, x, np.float32("nan"))
-            out[run] = on_gpu(x, *(cupy.asarray(a[at]) for a in others))
+        out = cupy.empty((span.stop - span.start, rows.shape[1]), dtype=formula.model.dtype(formula.name, rows.dtype))
+    on_its_gpu(place, rows, others, -span.start, span)
     return out
 
 

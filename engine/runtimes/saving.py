@@ -28,7 +28,13 @@ from .dask.waiting import computed
 from .local import communicator
 
 CHUNK_ENTRIES = 1 << 20
-Annex = Callable[[Any, Path], None]  # of the store, as `load` takes it, and the folder to write into
+
+
+class Annex(NamedTuple):
+    """Adds files to a store that is written, before that takes its place."""
+
+    last: Callable[[Any, Path], None]  # on one rank: of the store, as `load` takes it, and the folder to write into
+    by_all: Callable[[Place], None] | None = None  # before that, on every rank: of the store's place
 
 
 class ByRows(NamedTuple):
@@ -132,7 +138,6 @@ def save(
 ) -> None:
     """Under MPI every rank calls this. Plain arrays are the same on all of them.
 
-    `annex` may add files to the finished store, before that takes its place.
     `shape` is the matrix's, where there are no factors to give it.
     """
     whole, target = shape or (arrays["U"].shape[0], arrays["Vt"].shape[1]), place_of(path)
@@ -160,7 +165,7 @@ def save(
             stage.send(root=True)
             try:
                 if annex:
-                    annex(folder, stage.folder)
+                    annex.last(folder, stage.folder)
             except (ValueError, TypeError, ArithmeticError, LookupError, MemoryError):
                 stack.close()  # the answer is worth keeping without it
                 raise
@@ -179,6 +184,8 @@ def save(
                     )
                 else:
                     _write_rows(array, rows.read, ranks.gather(rows.held), ranks)
+        if annex and annex.by_all:
+            annex.by_all(folder)
         ranks.together(finish if ranks.rank == 0 else lambda: None)
 
 

@@ -4,16 +4,14 @@ import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial, reduce
-from typing import Any, NamedTuple, TypeVar, cast
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..predictive import tile_parts
 from ..predictive.choice import Choice
 from ..predictive.entries import LEVEL
-from ..predictive.faults import events
-from ..predictive.faults.events import Worst
 from ..predictive.faults.peers import MOST_SENSORS, Peers, learn_peers
 from ..predictive.field import survey, tiling
 from ..predictive.field.lattice import ABSENT, Lattice, bridged, sequence
@@ -21,14 +19,13 @@ from ..predictive.field.learning import Neighbours, learn, without_field
 from ..predictive.field.prediction import Widths, calibrated
 from ..predictive.field.tile import Run, Tile, tile_of
 from ..predictive.sample import Patch
-from .dask.waiting import computed
 from .devices import SMALL_JOB
-from .tiles import Lazy, Resident, Work
+from .pieces import Pieces
+from .tiles import Tiles, Work
 
 T = TypeVar("T")
 KEPT_IN_MEMORY = 1 << 25  # entries of a whole part. A larger one is kept in a temporary file
 WASTE = 4  # times the rows that were asked for may be solved, before the whole part is made once and kept
-GROUP_ENTRIES, MOST_GROUPS = 1 << 22, 128  # whose events one task joins; each batch has a task for each group
 
 
 class Geometry(NamedTuple):
@@ -53,15 +50,21 @@ def _of_run(function: Callable[[Tile, slice], T], choice: Choice, down: bool, ru
     return function(tile_of(run, choice, down), own)
 
 
+def _without_lines(answers: list[tuple[np.ndarray, Any]]) -> list[Any]:
+    return [answer for _, answer in answers]
+
+
 class SecondStage:
-    def __init__(self, tiles: Resident | Lazy, geometry: Geometry, dtype: np.dtype, learnt: Learnt) -> None:
+    def __init__(self, tiles: Tiles, geometry: Geometry, dtype: np.dtype, learnt: Learnt) -> None:
         assert learnt.choice is not None
-        self.tiles, self.geometry, self.dtype, self.learnt, self.choice = tiles, geometry, dtype, learnt, learnt.choice
+        self.tiles, self.dtype, self.learnt, self.choice = tiles, dtype, learnt, learnt.choice
+        self.geometry = geometry = geometry._replace(columns=geometry.columns.listed())
         self.width = len(geometry.columns.lines)
         self.compiled = self.width * len(geometry.rows.lines) >= SMALL_JOB
         self._kept: tuple[Any, Any] = None, None
 
     def _on_sites(self, function: Callable[[Tile], T], sites: Lattice, choice: Choice | None = None) -> T:
+        sites = sites.listed()
         lines = sites.lines[sites.lines != ABSENT]
         rising = np.sort(lines)
 
@@ -91,10 +94,10 @@ class SecondStage:
             self.learnt = self.learnt._replace(orders=orders)
         return orders
 
-    @property
-    def _sample(self) -> Lattice:
+    def on_sample(self, function: Callable[[Tile], T]) -> T:
         lags = self.orders.rows.lags
-        return tiling.for_sample(bridged(self.geometry.rows, self.tiles.live, lags), self.width, lags)
+        sites = tiling.for_sample(bridged(self.geometry.rows, self.tiles.live, lags), self.width, lags)
+        return self._on_sites(function, sites)
 
     @property
     def _has_field(self) -> bool:
@@ -105,7 +108,7 @@ class SecondStage:
     def neighbours(self) -> Neighbours:
         if (found := self.learnt.neighbours) is None:
             learning = partial(learn, orders=self.orders) if self._has_field else without_field
-            found = self._on_sites(partial(learning, columns=self.geometry.columns), self._sample)
+            found = self.on_sample(partial(learning, columns=self.geometry.columns))
             self.learnt = self.learnt._replace(neighbours=found)
         return found
 
@@ -120,17 +123,17 @@ class SecondStage:
 
     @cached_property
     def _widths(self) -> Widths:
-        return self._on_sites(partial(calibrated, self.neighbours), self._sample)
+        return self.on_sample(partial(calibrated, self.neighbours))
 
     @cached_property
-    def _peers(self) -> Peers | None:
+    def peers(self) -> Peers | None:
         if not (self.geometry.time_down and self.geometry.ordered) or self.width > MOST_SENSORS:
             return None
-        return self._on_sites(learn_peers, self._sample)
+        return self.on_sample(learn_peers)
 
     def by_peers(self, span: slice) -> np.ndarray | None:
         """What the other sensors say that these rows should read, where the lines are rows in time."""
-        if self.tiles.turned or (peers := self._peers) is None:
+        if self.tiles.turned or (peers := self.peers) is None:
             return None
         rows = sequence(span.stop).part(span)
         return self._on_sites(lambda tile: tile.in_units(peers.predicted(tile.x)[0]), rows)
@@ -138,12 +141,6 @@ class SecondStage:
     @cached_property
     def _solved(self) -> Lattice:
         return bridged(self.geometry.rows, self.tiles.live, self.orders.rows.lags)
-
-    @cached_property
-    def _unsolved(self) -> np.ndarray:
-        lines = np.ones(len(self.tiles.live), bool)
-        lines[self._solved.lines[self._solved.lines != ABSENT]] = False
-        return np.flatnonzero(lines)
 
     def _tiled(self, halo: int) -> list[tiling.Batch]:
         return tiling.batches(self.geometry.rows, self._solved, self.width, halo, self.compiled)
@@ -154,23 +151,25 @@ class SecondStage:
 
     def _part(self, name: Any, work: Work, span: slice, layers: int = 1, batches: Any = None) -> Any:
         """Layers × these of the user's rows × columns."""
-        tiles, batches = self.tiles, batches or self._batches
-        if isinstance(tiles, Lazy):
-            return tiles.part(work, batches, layers, self.dtype)[:, span]
-        (m, n), count = tiles.rows.shape, span.stop - span.start
-        touched = sum(
-            len(batch.lines) for batch in batches if tiles.turned or batch.touching([(span.start, span.stop)])
-        )
+        shards, batches, solve = self.tiles.shards, batches or self._batches, self.tiles.solver(work)
+        if shards.lazy:
+            return shards.assembled(solve, batches, span, np.empty((layers, 0, 0), self.dtype))
+        m, count = shards.own.stop - shards.own.start, span.stop - span.start
+        n = len(self.geometry.rows.lines) if shards.turned else self.width
+
+        def assembled(span: slice, out: np.ndarray) -> np.ndarray:
+            if not self.tiles.live.all():  # some lines may go unsolved
+                out[...] = np.nan
+            return shards.assembled(solve, batches, span, out)
+
+        touched = (batch for batch in batches if shards.turned or batch.touching([(span.start, span.stop)]))
+        wanted = max(count * n, tiling.BATCH_ENTRIES)
         # Where each run of rows needs most tiles, as in a wide or an unsorted X, reading run by run would be quadratic.
-        if tiles.comm is None and touched * self.width > WASTE * max(count * n, tiling.BATCH_ENTRIES):
+        if shards.comm is None and sum(len(batch.lines) for batch in touched) * self.width > WASTE * wanted:
             if self._kept[0] != name:
-                whole = room((layers, m, n), self.dtype)
-                tiles.fill(whole, slice(0, m), work, batches, self._unsolved)
-                self._kept = name, whole
+                self._kept = name, assembled(slice(0, m), room((layers, m, n), self.dtype))
             return np.array(self._kept[1][:, span])
-        out = np.empty((layers, count, n), self.dtype)
-        tiles.fill(out, span, work, batches, self._unsolved)
-        return out
+        return assembled(span, np.empty((layers, count, n), self.dtype))
 
     def expected(self, span: slice) -> Any:
         return self._part("expected", self._work(tile_parts.expected, self._field), span)[0]
@@ -190,28 +189,10 @@ class SecondStage:
             whole += self._part(("gaps", max_gap), work, span, batches=batches)
         return whole[0]
 
-    def _signs(self, entries: int) -> Work:
-        geometry, limit = self.geometry, events.spike_limit(entries)
-        return self._work(
-            tile_parts.fault_signs, self._peers, geometry.columns, geometry.time_down, limit, geometry.ordered
-        )
-
-    def events(self, entries: int) -> np.ndarray:
-        """Of `events.EVENT`, with positions for times. X has so many observed entries."""
-        return events.joined(self.tiles.collected(self._signs(entries), self._tiled(1)), entries, self.geometry.ordered)
-
-    def worst_events(self, entries: int, most: int) -> Worst:
-        """On Dask, the workers join the signs of some series each, and the client gets only the `most` worst."""
-        import dask
-
-        assert isinstance(self.tiles, Lazy)
-        groups = min(1 + entries // GROUP_ENTRIES, MOST_GROUPS)
-        join = partial(events.worst, entries=entries, ordered=self.geometry.ordered, most=most)
-        found = self.tiles.regrouped(self._signs(entries), self._tiled(1), groups, events.by_series, join)
-        whole = reduce(dask.delayed(partial(events.worst_of_both, most=most)), found)
-        # The graph holds each row's place in time, so it is large by design.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "100 GB"}):
-            return cast(Worst, computed(whole, self.tiles.client))
+    def pieces(self, halo: int, function: Callable[..., Any], *arguments: Any) -> Pieces:
+        """Each has the answers of some tiles. `function` takes these arguments, and then a tile and its own rows."""
+        solve = self.tiles.solver(self._work(function, *arguments))
+        return self.tiles.shards.batched(solve, self._tiled(halo)).map(_without_lines)
 
 
 def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

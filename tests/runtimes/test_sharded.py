@@ -18,6 +18,7 @@ from splitspcp import DataWarning, RobustPCA, decompose, fit, load, submit
 from splitspcp.cli import main, parquet
 from splitspcp.formats.matrix import open_input
 from splitspcp.formats.tables import row_groups
+from splitspcp.runtimes.events import worst_events
 from splitspcp.tsqr import rsvd, tsqr
 
 X = planted(900, 20, 3, noise=0.1, missing=0.05)[0]
@@ -140,12 +141,12 @@ def test_row_groups_read_as_the_whole_table_does(sample, client, tmp_path, monke
 
 
 def test_the_workers_find_the_same_worst_events(client, monkeypatch):
-    monkeypatch.setattr("splitspcp.runtimes.second_stage.GROUP_ENTRIES", 3000)
+    monkeypatch.setattr("splitspcp.runtimes.events.GROUP_ENTRIES", 3000)
     frame = FRAME.copy()
     frame.iloc[300:380, 5] += 3
     frame.iloc[500:560, 7] = 0.25
-    stage = fit(dd.from_pandas(frame, 3))._contents.stage
-    every, worst = stage.events(frame.size), stage.worst_events(frame.size, 50)
+    contents = fit(dd.from_pandas(frame, 3))._contents
+    every, worst = contents.events(), worst_events(contents.located_events(), 50, lambda *_: None)
     assert worst.total == len(every) > 50 and (worst.events == every[:50]).all()
 
 

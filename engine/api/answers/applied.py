@@ -11,11 +11,13 @@ from ...data.calendars import nanoseconds
 from ...data.forms import ALL, Form, PandasForm, XarrayForm
 from ...formats.stores import monitors
 from ...formats.stores.attributes import APPLIED
+from ...kernels.rows import cut
 from ...legacy.monitors import parts_of
 from ...predictive.alarms import remembered
 from ...predictive.entries import LEVEL
 from ...predictive.faults import events
-from ...predictive.faults.signs import Residuals, Signs, signs
+from ...predictive.faults.sifting import Sifted, sifted
+from ...predictive.faults.signs import Residuals, signs
 from ...predictive.field import lattice
 from ...predictive.monitor import Monitor
 from ...predictive.parts import PARTS, Parts
@@ -23,11 +25,12 @@ from ...predictive.tile_parts import blanks_in_long_gaps
 from ...predictive.units import other_units
 from ...runtimes import saving
 from ...runtimes.devices import SMALL_JOB
+from ...runtimes.events import every_event, located
 from ...runtimes.job import one_of, share_of
 from ...runtimes.local import communicator
-from ...runtimes.parts import picked
-from ...runtimes.samples import Local, OnDask
-from ...runtimes.second_stage import room
+from ...runtimes.parts import Formula, picked
+from ...runtimes.second_stage import KEPT_IN_MEMORY, room
+from ...runtimes.shards import Shards
 from .. import pickling
 from ..matching import NAMED
 from ..ordering import Sides, row_labels
@@ -36,19 +39,21 @@ from .base import IN_UNITS, Answer, Contents
 
 FALSE_ALARMS = 0.01
 ZERO_IF_UNKNOWN = ("blame", "outlier_probability", "sparse")  # an unknown column's numbers would read as findings there
+BLOCK_ENTRIES = 1 << 17  # a block's arrays stay in cache
 EVENT_ENTRIES = 1 << 20  # in a block that is searched for events
 GLANCED_SAMPLES, GLANCED_ENTRIES = 200, 20_000  # from which other units show
 
 
 class Alignment(NamedTuple):
     """The monitor, and how new features lie beside its own. A method takes a block of new samples and its place, as
-    `runtimes.samples` gives them."""
+    `runtimes.shards` gives them."""
 
     monitor: Monitor
     take: np.ndarray  # as in `Matched`
     gain: np.ndarray
 
     def aligned(self, x: np.ndarray) -> np.ndarray:
+        x = x.astype(np.result_type(x.dtype, np.float32), copy=False)
         x = x if np.array_equal(self.take, np.arange(len(self.take))) else x[:, self.take]
         x = self.monitor.schema.with_gaps(x)
         return x if (self.gain == 1).all() else x * self.gain
@@ -62,20 +67,41 @@ class Alignment(NamedTuple):
     def scores(self, compiled: bool, x: np.ndarray, _: slice) -> np.ndarray:
         return self.monitor.scores(self.aligned(x), compiled)
 
-    def part(self, name: str, level: float, x: np.ndarray, _: slice) -> np.ndarray:
+    def part(self, name: str, level: float, x: np.ndarray) -> np.ndarray:
         out = np.empty(x.shape)
         out[:, self.take] = getattr(self.parts(x, level), name) / (self.gain if name in IN_UNITS else 1)
         return out
 
-    def fault_signs(self, times: np.ndarray, limit: float, x: np.ndarray, at: slice) -> Signs:
-        order = np.argsort(times[at])
+    def fault_signs(self, times: np.ndarray, search: events.Search, in_turn: bool, x: np.ndarray, at: slice) -> Sifted:
+        """`in_turn` says that the blocks follow one another in time."""
+        times = np.asarray(times[at])
+        order = np.argsort(times)
         parts = self.parts(x[order])
         readings, z = np.where(parts.gaps, np.nan, parts.x), parts.standardised / self.monitor.optimism**0.5
         with np.errstate(over="ignore", invalid="ignore"):
             modelled = parts.model.widened(parts.entries.Z - parts.entries.mean)
             arrays = readings, (readings - parts.expected) / self.gain, modelled, z, parts.outlier_probability > 0.5
             found = Residuals(*(array.T for array in arrays))
-            return signs(found, self.take, times[at][order], slice(None), limit, self.monitor.schema.ordered)
+            seen = signs(found, self.take, times[order], slice(None), search.spike_limit, search.ordered)
+        return sifted(seen, (times.min(), times.max()) if in_turn else None, search)
+
+
+class AlignedPart(NamedTuple):
+    """One part of new samples, as a `Formula` takes it."""
+
+    alignment: Alignment
+    name: str
+    level: float
+
+    @property
+    def width(self) -> int:
+        return len(self.alignment.take)
+
+    def dtype(self, *_: Any) -> np.dtype:
+        return np.dtype(float)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.alignment.part(self.name, self.level, x)
 
 
 class AppliedContents(Contents):
@@ -86,7 +112,7 @@ class AppliedContents(Contents):
         monitor: Monitor,
         take: np.ndarray,
         gain: np.ndarray,
-        samples: Local | OnDask,
+        samples: Shards,
         form: Form,
         state: float,
         stored: bool = False,
@@ -104,7 +130,7 @@ class AppliedContents(Contents):
     def check_units(self) -> None:
         own, features = self.samples.own, len(self.alignment.take)
         count = min(own.stop - own.start, GLANCED_SAMPLES, max(GLANCED_ENTRIES // features, 8)) * (not self.cube)
-        for _, x in self.samples.runs(slice(0, count)) if count > 1 else ():
+        for x in self.samples.runs(slice(0, count), count) if count > 1 else ():
             for j, relation in list(other_units(self.alignment.parts(x)))[:NAMED]:
                 name = repr(names[j]) if (names := self.monitor.schema.names) else j
                 self.facts["findings"].append(f"column {name} seems to be in other units: it is about {relation}")
@@ -127,14 +153,17 @@ class AppliedContents(Contents):
             return Sides((None, labels), (features, times), 1, True)
         return Sides((labels, form.axes()[1].labels), (times, features), 0, False)
 
+    def _of_each_block(self, work: Any) -> list[Any]:
+        return [answer for answers in self.samples.pieces(work, BLOCK_ENTRIES).gathered() for answer in answers]
+
     @cached_property
     def scored(self) -> tuple[np.ndarray, float]:
         """All ranks' abnormality, and the state after the last sample."""
         compiled = self.shape[0] * self.shape[1] >= SMALL_JOB
-        scores = np.concatenate([[], *self.samples.collected(partial(self.alignment.scores, compiled))])
+        scores = np.concatenate([[], *self._of_each_block(partial(self.alignment.scores, compiled))])
         if not self.monitor.memory:
             return np.exp(scores), self.state
-        lines = self.sides.lattices[self.cube].lines
+        lines = np.asarray(self.sides.lattices[self.cube].lines)
         scores[lines], state = remembered(scores[lines], self.monitor.memory, self.state)
         return np.exp(scores), state
 
@@ -151,18 +180,18 @@ class AppliedContents(Contents):
         return values
 
     def matrix(self, part: str, rows: Any, level: float = LEVEL) -> Any:
-        samples, work, features = self.samples, partial(self.alignment.part, part, level), len(self.alignment.take)
+        samples, features = self.samples, len(self.alignment.take)
         count = samples.own.stop - samples.own.start
-
-        def read(span: slice) -> Any:
-            return samples.part(work, span, None if samples.lazy else np.empty((span.stop - span.start, features)))
-
+        read = samples.part(Formula(AlignedPart(self.alignment, part, level), "values"))
         if not self.cube:
             return picked(read, count, rows)
         if samples.lazy or rows == ALL:
             return read(slice(0, count)).T[rows]
         if self._kept[0] != (part, level):  # some cells need all of every sample
-            self._kept = (part, level), samples.part(work, slice(0, count), room((count, features), np.dtype(float)))
+            whole = room((count, features), np.dtype(float))
+            for span in cut(count, 1 + KEPT_IN_MEMORY // 8 // features):
+                whole[span] = read(span)
+            self._kept = (part, level), whole
         return np.array(self._kept[1].T[rows])
 
     def shaped(self, matrix: Any, rows: Any, units: bool = True) -> Any:
@@ -183,18 +212,19 @@ class AppliedContents(Contents):
         values = self.matrix("without_outliers" if outliers else "filled", rows)
         if max_gap is None:
             return values
-        times = self.sides.lattices[self.cube]
-        missing = np.concatenate(self.samples.collected(self.alignment.gaps))[times.lines]
+        times = self.sides.lattices[self.cube].listed()
+        missing = np.concatenate(self._of_each_block(self.alignment.gaps))[times.lines]
         blanks = blanks_in_long_gaps(missing.T, times.positions, (times.positions[0], times.positions[-1]), max_gap)
         blanks = blanks[:, np.argsort(times.lines)][:, self.samples.own]
         return values + (blanks if self.cube else blanks.T)[rows]
 
     @cached_property
     def _events(self) -> np.ndarray:
-        times, entries = self.sides.lattices[self.cube], self.shape[0] * self.shape[1]
+        times, entries = self.sides.lattices[self.cube].listed(), self.shape[0] * self.shape[1]
         positions = times.positions[np.argsort(times.lines)]
-        work = partial(self.alignment.fault_signs, positions, events.spike_limit(entries))
-        return events.joined(self.samples.collected(work, EVENT_ENTRIES), entries, self.monitor.schema.ordered)
+        search = events.Search(entries, self.monitor.schema.ordered, self.monitor.model.outliers.expected_share)
+        work = partial(self.alignment.fault_signs, positions, search, times.in_turn)
+        return every_event(located(self.samples.pieces(work, EVENT_ENTRIES), search))
 
     def events(self) -> np.ndarray:
         return self._events

@@ -9,7 +9,8 @@ from ...data.forms import ALL, Form
 from ...predictive.entries import LEVEL
 from ...runtimes.job import share_of, whole
 from ...runtimes.saving import Annex
-from ..ordering import Sides, events_frame
+from ..event_tables import events_frame
+from ..ordering import Sides
 
 IN_UNITS = (
     "low_rank", "sparse", "cleaned", "residual", "noise", "standard_error", "expected", "filled", "without_outliers",

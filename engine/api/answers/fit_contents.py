@@ -13,17 +13,21 @@ from ...kernels.rows import on_gpu
 from ...predictive.choice import Choice, Derived
 from ...predictive.detection import signs_alone
 from ...predictive.entries import LEVEL
+from ...predictive.faults.events import Search
 from ...predictive.kinds import Given
 from ...predictive.model import Model
 from ...predictive.monitor import Monitor
 from ...predictive.parts import JUDGEMENTS, Judgements
+from ...runtimes import events as fit_events
 from ...runtimes import learning
 from ...runtimes.fitting import Fitted
 from ...runtimes.layout import host_values
-from ...runtimes.parts import Formula, Part, lazy_part, on_its_gpu, picked
+from ...runtimes.parts import Formula, Part, lazy_part, part_on_its_gpu, picked
+from ...runtimes.pieces import Pieces
 from ...runtimes.saving import Annex
 from ...runtimes.second_stage import Learnt, SecondStage
-from ...runtimes.tiles import Lazy, Resident
+from ...runtimes.shards import Local, OnDask, Shards
+from ...runtimes.tiles import Tiles
 from ..matching import schema_of
 from ..ordering import Sides, sides_of
 from . import fit_store
@@ -47,13 +51,16 @@ class FitContents(Contents):
     def sides(self) -> Sides:
         return sides_of(self.form, self.shape, self.comm, self.fitted.ordered)
 
-    def tiles(self, turned: bool) -> Resident | Lazy:
+    def shards(self, turned: bool = False) -> Shards:
+        X, others = self.X, (self.fitted.U, self.fitted.parameters)
+        if X.rows is None:
+            return OnDask(X.lazy, X.mask, X.sparse, self.client, others, turned)
+        return Local(X.rows, self.comm, self.fitted.threads, others, turned)
+
+    def tiles(self, turned: bool) -> Tiles:
         if self.fitted.Vt.dtype.kind == "c":
             raise TypeError("X is complex, and this needs real data; `cleaned()` fills its gaps from L")
-        fitted, X = self.fitted, self.X
-        if X.rows is None:
-            return Lazy(fitted, X.lazy, X.mask, X.sparse, self.client, turned)
-        return Resident(fitted, X.rows, self.comm, turned)
+        return Tiles(self.shards(turned), self.fitted.linear, bool(self.facts["empty_rows"]))
 
     def entries(self, rows: slice) -> np.ndarray:
         """These rows of X, where it is in this process, with NaN for a missing entry."""
@@ -141,7 +148,7 @@ class FitContents(Contents):
         formula = Formula(Judgements(linear, model) if model else linear, part)
         X = self.X if linear.needs_x(part) else Entries()
         if not is_dask(self.fitted.U):
-            return Part(formula, X.rows, others)
+            return Part(formula, X.rows, others, self.fitted.threads or (None if self.comm is None else 1))
         return lazy_part(formula, X.lazy, X.mask, others, X.sparse).__getitem__
 
     def matrix(self, part: str, rows: Any) -> Any:
@@ -154,7 +161,13 @@ class FitContents(Contents):
         return picked(partial(self.stage.filled, outliers, max_gap), self.fitted.U.shape[0], rows)
 
     def events(self) -> np.ndarray:
-        return self.stage.events(self.facts["observed"])
+        return fit_events.every_event(self.located_events())
+
+    def located_events(self) -> Pieces:
+        """Arrays of `EVENT`, each where its rows are."""
+        shards = self.shards() if self._leaves_only_noise else None
+        search = Search(self.facts["observed"], self.fitted.ordered, self.facts["outlier_share"])
+        return fit_events.located_in(self.stage, search, shards, self.fitted.linear)
 
     @property
     def _gpu(self) -> Any:
@@ -177,7 +190,7 @@ class FitContents(Contents):
         if name in JUDGEMENTS and self.judging_model:
             return super().part(name, rows)
         assert self.X.rows is not None
-        read = partial(on_its_gpu, Formula(fitted.linear, name), self.X.rows, (fitted.U, fitted.parameters))
+        read = partial(part_on_its_gpu, Formula(fitted.linear, name), self.X.rows, (fitted.U, fitted.parameters))
         return self.shaped(picked(read, fitted.U.shape[0], rows), rows)
 
     def save(self, path: str | os.PathLike[str], force: bool, annex: Annex | None = None) -> None:

@@ -8,17 +8,18 @@ import numpy as np
 from ...data.arrays import as_block, is_dask
 from ...kernels.devices.cpu import one_blas_thread
 from ...kernels.limits import free_memory
-from ...kernels.rows import Block, Rows
+from ...kernels.rows import Block, Rows, View
 from ...model.comm import Communicator
 from ...predictive import updating
 from ...predictive.monitor import Monitor
 from ...predictive.sample import Patch, Sample
+from ...runtimes.dask.chunks import as_dask
 from ...runtimes.dask.client import current_client, on_cluster
 from ...runtimes.fitting import fit_rows
 from ...runtimes.job import Job, positive
-from ...runtimes.layout import share
+from ...runtimes.layout import host_values, share
 from ...runtimes.learning import LEAST_SAMPLES
-from ...runtimes.samples import Local, OnDask, in_memory_if_small
+from ...runtimes.shards import Local, OnDask, Shards
 from ..matching import Matched, matched
 from .applied import Applied, AppliedContents
 from .base import contents_of
@@ -26,10 +27,27 @@ from .base import contents_of
 UPDATE_ENTRIES = 1 << 22  # that are folded in at once
 
 
-def _samples(found: Matched, sparse: bool, comm: Any, client: Any, threads: int | None, whole: bool) -> Local | OnDask:
+def _in_memory_if_small(rows: Rows, free: float) -> Rows:
+    """So that a file is decoded once, however many steps look at it."""
+    x = rows.blocks[0].x
+    if not isinstance(x, View) or 4 * rows.dtype.itemsize * rows.shape[0] * rows.shape[1] > free or not rows.shape[0]:
+        return rows
+    return Rows([rows.blocks[0]._replace(x=host_values(rows, slice(0, rows.shape[0])), mask=None)])
+
+
+def _on_workers(matrix: Any, mask: Any, cube: bool, sparse: bool, client: Any) -> OnDask:
+    """In chunks of whole samples."""
+    X, mask = as_dask(matrix, client), None if mask is None else as_dask(mask, client, "mask")
+    if cube:
+        X, mask = X.T, None if mask is None else mask.T
+    X = X if X.numblocks[1] == 1 else X.rechunk(("auto", -1))
+    return OnDask(X, None if mask is None else mask.rechunk(X.chunks), sparse, client)
+
+
+def _samples(found: Matched, sparse: bool, comm: Any, client: Any, threads: int | None, whole: bool) -> Shards:
     matrix, form, mask = found.held
     if on_cluster(matrix, comm, client):
-        return OnDask(matrix, mask, form.axis is not None, sparse, current_client(client))
+        return _on_workers(matrix, mask, form.axis is not None, sparse, current_client(client))
     whole = comm is not None and (whole or is_dask(matrix))
     if form.axis is not None:
         matrix, mask = matrix.T, None if mask is None else mask.T
@@ -41,7 +59,7 @@ def _samples(found: Matched, sparse: bool, comm: Any, client: Any, threads: int 
     rows = Rows(
         [Block(0, np.empty(matrix.shape))] if not matrix.shape[0] else [as_block(matrix, mask, keep_sparse=sparse)]
     )
-    return Local(in_memory_if_small(rows, free_memory(1 if comm is None else comm.Get_size(), None)), comm, threads)
+    return Local(_in_memory_if_small(rows, free_memory(1 if comm is None else comm.Get_size(), None)), comm, threads)
 
 
 def apply(
@@ -77,6 +95,6 @@ def updated(monitor: Monitor, X: Any, mask: Any = None, forget: float = 0.0) -> 
         raise ValueError(f"forget is {forget}; it is the share of the old samples' weight that goes, from 0 to below 1")
     new, kept_share = contents_of(apply(monitor, X, mask)), 1 - float(forget)
     with one_blas_thread:
-        for _, x in new.samples.runs(new.samples.own, max(UPDATE_ENTRIES, LEAST_SAMPLES * monitor.model.features)):
+        for x in new.samples.runs(new.samples.own, max(UPDATE_ENTRIES // monitor.model.features, LEAST_SAMPLES)):
             monitor, kept_share = updating.updated(monitor, new.alignment.aligned(x), kept_share, _own_fit), 1.0
     return replace(monitor, samples=monitor.samples + new.samples.count)

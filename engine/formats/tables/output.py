@@ -65,6 +65,21 @@ def write_text(path: Path, like: Table, rows: Iterator[Sequence[Any]], digits: s
         writer.writerows(_texts(row, like, digits) for row in rows)
 
 
+def write_named(path: Path, columns: Mapping[str, Any]) -> None:
+    """As `write_frame`. NumPy's numbers and plain words, which need no quotes, are written without pandas."""
+    kinds = [column.dtype.kind if isinstance(column, np.ndarray) else "" for column in columns.values()]
+    words = (set(column.tolist()) for column, kind in zip(columns.values(), kinds, strict=True) if kind == "O")
+    if not set(kinds) <= set("ifO") or not all(
+        isinstance(word, str) and word.isalpha() for own in words for word in own
+    ):
+        import pandas
+
+        return write_frame(path, pandas.DataFrame(columns))
+    line = ",".join("%.8g" if kind == "f" else "%s" for kind in kinds) + "\n"
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    path.write_text(",".join(columns) + "\n" + "".join(map(line.__mod__, rows)), encoding="utf-8")
+
+
 def write_frame(path: Path, frame: Any) -> None:
     """A pandas data frame as plain CSV, without its index."""
     texts = {

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .signs import LEAST_OFF, LEAST_STILL, Signs, records
+from .signs import LEAST_OFF, LEAST_STILL, Signs, concatenated, records, together
 
 KINDS = ("spike", "offset", "drift", "stuck")
 SPIKE, OFFSET, DRIFT, STUCK = range(4)
@@ -28,14 +28,29 @@ EVENT = np.dtype(
 )
 
 
-def spike_limit(entries: int) -> float:
-    """In spreads, by Bonferroni's bound."""
-    from scipy.special import ndtri
+class Search(NamedTuple):
+    """What says how much is due to chance."""
 
-    return max(LEAST_SPIKE, float(-ndtri(FALSE_EVENTS / 2 / max(entries, 1))))
+    entries: int  # that are observed
+    ordered: bool  # whether a fault can last
+    outlier_share: float
+
+    @property
+    def spike_limit(self) -> float:
+        """In spreads, by Bonferroni's bound."""
+        from scipy.special import ndtri
+
+        return max(LEAST_SPIKE, float(-ndtri(FALSE_EVENTS / 2 / max(self.entries, 1))))
+
+    def by_chance(self, counts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Whether lone outliers would put so many cells into a run of this length somewhere in X."""
+        from scipy.special import betainc
+
+        others, share = np.maximum(counts - 1, 1), min(self.outlier_share, LEAST_DENSITY / 2)
+        return self.entries * share * betainc(others, np.maximum(lengths - others, 1), share) > FALSE_EVENTS
 
 
-def _firsts(differs: np.ndarray) -> np.ndarray:
+def firsts_of(differs: np.ndarray) -> np.ndarray:
     """Where each group starts, given whether each member differs from the one before."""
     return np.flatnonzero(np.append(True, differs))
 
@@ -43,17 +58,17 @@ def _firsts(differs: np.ndarray) -> np.ndarray:
 def _runs(cells: np.ndarray) -> np.ndarray:
     """The first cell of each run. Cells are sorted by series, sign and time."""
     time, key = cells["time"], 2 * cells["series"] + (cells["z"] > 0)
-    firsts = _firsts((np.diff(key) != 0) | (np.diff(time) > HOLE + 1))
+    firsts = firsts_of((np.diff(key) != 0) | (np.diff(time) > HOLE + 1))
     while True:
         start, end = time[firsts], time[np.append(firsts[1:], len(time)) - 1] + 1
         shorter = np.minimum((end - start)[1:], (end - start)[:-1])
         apart = (np.diff(key[firsts]) != 0) | (start[1:] - end[:-1] > HOLE_SHARE * shorter)
         if apart.all():
             return firsts
-        firsts = firsts[_firsts(apart)]
+        firsts = firsts[firsts_of(apart)]
 
 
-def _lasting(cells: np.ndarray) -> np.ndarray:
+def _lasting(cells: np.ndarray, search: Search) -> np.ndarray:
     """Offsets and drifts, by a straight line through each run. A drift starts where its line leaves zero."""
     cells = cells[np.lexsort((cells["time"], cells["z"] > 0, cells["series"]))]
     firsts = _runs(cells)
@@ -73,31 +88,22 @@ def _lasting(cells: np.ndarray) -> np.ndarray:
     lead = np.clip(np.divide(first, slope, out=np.zeros(len(slope)), where=rising), 0, start).round().astype(np.int64)
     kind, size = np.where(drift, DRIFT, OFFSET), np.where(drift, largest, level)
     found = records(EVENT, cells["series"][firsts], start - lead, end, kind, size, counts * mean(cells["z"] ** 2))
-    return found[(counts >= LEAST_CELLS) & (counts >= LEAST_DENSITY * length) & (strength > LEAST_SPIKE)]
-
-
-def _spikes(cells: np.ndarray, ordered: bool) -> np.ndarray:
-    """Those that follow one another are one."""
-    cells = cells[np.lexsort((cells["time"], cells["series"]))]
-    firsts = _firsts((np.diff(cells["series"]) != 0) | (np.diff(cells["time"]) > ordered))
-    high, low = (extreme.reduceat(cells["size"], firsts) for extreme in (np.maximum, np.minimum))
-    end, size = np.maximum.reduceat(cells["time"], firsts) + 1, np.where(high > -low, high, low)
-    severity = np.add.reduceat(cells["z"] ** 2, firsts)
-    return records(EVENT, cells["series"][firsts], cells["time"][firsts], end, np.full(len(end), SPIKE), size, severity)
+    dense = (counts >= LEAST_CELLS) & (counts >= LEAST_DENSITY * length) & ~search.by_chance(counts, length)
+    return found[dense & (strength > LEAST_SPIKE)]
 
 
 def _stuck(still: np.ndarray, tallies: np.ndarray, entries: int) -> np.ndarray:
     """Runs of equal readings that are twice as long as the series' own share of ties would make any."""
     still = still[np.lexsort((still["start"], still["series"]))]
     apart = (np.diff(still["series"]) != 0) | (np.diff(still["value"]) != 0)
-    firsts = _firsts(apart | (still["start"][1:] - still["end"][:-1] > HOLE))
+    firsts = firsts_of(apart | (still["start"][1:] - still["end"][:-1] > HOLE))
     series, value, start = (still[name][firsts] for name in ("series", "value", "start"))
     counts, severity = (np.add.reduceat(still[name], firsts) for name in ("count", "severity"))
     high, low = (extreme.reduceat(still["size"], firsts) for extreme in (np.maximum, np.minimum))
     runs, ties = (np.bincount(tallies["series"], tallies[name])[series] for name in ("runs", "ties"))
     least = np.maximum(LEAST_STILL, 2 * np.log(FALSE_EVENTS / entries) / np.log(ties / (runs + 1)) - 2)
     order = np.lexsort((counts, value, series))
-    groups = _firsts((np.diff(series[order]) != 0) | (np.diff(value[order]) != 0))
+    groups = firsts_of((np.diff(series[order]) != 0) | (np.diff(value[order]) != 0))
     sizes, state = np.diff(groups, append=len(order)), np.empty(len(order), bool)
     usual = np.repeat(np.where(sizes >= RECURRENT, counts[order][groups + sizes - 2], 0), sizes)
     state[order] = counts[order] < LONGER * usual
@@ -106,7 +112,7 @@ def _stuck(still: np.ndarray, tallies: np.ndarray, entries: int) -> np.ndarray:
     return found[(counts >= least) & ~state & (runs > ties)]
 
 
-def _outside(events: np.ndarray, others: np.ndarray) -> np.ndarray:
+def outside(events: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Those whose middle lies in none of the others of their series."""
     if not (len(events) and len(others)):
         return events
@@ -115,42 +121,54 @@ def _outside(events: np.ndarray, others: np.ndarray) -> np.ndarray:
     middle = events["series"] * span + (events["start"] + events["end"] - 1) // 2
     before = np.searchsorted(others["series"] * span + others["start"], middle, side="right") - 1
     reach = np.maximum.accumulate(others["series"] * span + others["end"])
-    return events[(before < 0) | (middle >= reach[before])]
+    return events.compress((before < 0) | (middle >= reach[before]))
 
 
-def joined(found: list[Signs], entries: int, ordered: bool) -> np.ndarray:
-    """Of EVENT, the worst first: by the sum of the squares of their entries' residuals, in spreads."""
-    cells, still, tallies = (np.concatenate(parts) for parts in zip(*found, strict=True))
+def joined(found: list[Signs], search: Search) -> np.ndarray:
+    """Of EVENT, from all the signs of some series."""
+    cells, still, tallies = together(found)
     none = np.empty(0, EVENT)
-    stuck = _stuck(still, tallies, entries) if len(still) else none
-    lasting = _outside(_lasting(cells), stuck) if ordered and len(cells) else none
+    stuck = _stuck(still, tallies, search.entries) if len(still) else none
+    lasting = outside(_lasting(cells, search), stuck) if search.ordered and len(cells) else none
     # A drift's early entries cross the limit now and then, before it stays beyond.
     drifts = lasting[lasting["kind"] == DRIFT]
-    lasting = np.concatenate([stuck, drifts, _outside(lasting[lasting["kind"] == OFFSET], drifts)])
-    far = cells[cells["outlier"] & (np.abs(cells["z"]) > spike_limit(entries))]
-    events = np.concatenate([lasting, _outside(_spikes(far, ordered), lasting) if len(far) else none])
-    return _worst_first(events)
+    lasting = np.concatenate([stuck, drifts, outside(lasting[lasting["kind"] == OFFSET], drifts)])
+    return concatenated([lasting, outside(spikes_among(cells, search), lasting)])
 
 
-def _worst_first(events: np.ndarray) -> np.ndarray:
-    return events[np.argsort(-events["severity"], kind="stable")]
+def spikes_among(cells: np.ndarray, search: Search) -> np.ndarray:
+    """Of cells that are sorted by series and time. Those that follow one another are one."""
+    cells = cells.compress(cells["outlier"] & (np.abs(cells["z"]) > search.spike_limit))
+    series, time, size, z = (np.ascontiguousarray(cells[name]) for name in ("series", "time", "size", "z"))
+    if not len(cells):
+        return np.empty(0, EVENT)
+    firsts = firsts_of((np.diff(series) != 0) | (np.diff(time) > search.ordered))
+    high, low = (extreme.reduceat(size, firsts) for extreme in (np.maximum, np.minimum))
+    end, severity = time[np.append(firsts[1:], len(time)) - 1] + 1, np.add.reduceat(z**2, firsts)
+    return records(EVENT, series[firsts], time[firsts], end, SPIKE, np.where(high > -low, high, low), severity)
+
+
+def most_severe(events: np.ndarray, most: int) -> np.ndarray:
+    """So many of them, and any that tie with the last, in no order."""
+    severity = np.ascontiguousarray(events["severity"])
+    return events if len(events) <= most else events.compress(severity >= np.partition(severity, -most)[-most])
+
+
+def worst_first(events: np.ndarray) -> np.ndarray:
+    """By the sum of the squares of their entries' residuals, in spreads. Ties go by series and time."""
+    severity = np.ascontiguousarray(events["severity"])
+    order = np.argsort(-severity)
+    tied = np.diff(severity[order]) == 0
+    at = np.flatnonzero(np.append(tied, False) | np.append(False, tied)) if tied.any() else order[:0]
+    among = events.take(order[at])
+    order[at] = order[at][np.lexsort((among["start"], among["series"], -among["severity"]))]
+    return events.take(order)
 
 
 class Worst(NamedTuple):
-    events: np.ndarray  # the worst first
+    events: np.ndarray
     total: int  # with those that are left out
 
 
-def by_series(found: list[Signs], groups: int) -> list[Signs]:
-    """Dealt out so that all signs of a series are in one group. No event spans two series."""
-    signs = [np.concatenate(parts) for parts in zip(*found, strict=True)]
-    return [Signs._make(part[part["series"] % groups == group] for part in signs) for group in range(groups)]
-
-
-def worst(found: list[Signs], entries: int, ordered: bool, most: int) -> Worst:
-    events = joined(found, entries, ordered)
-    return Worst(events[:most].copy(), len(events))
-
-
-def worst_of_both(first: Worst, second: Worst, most: int) -> Worst:
-    return Worst(_worst_first(np.concatenate([first.events, second.events]))[:most], first.total + second.total)
+def worst_of(found: list[Worst], most: int) -> Worst:
+    return Worst(most_severe(concatenated([each.events for each in found]), most), sum(each.total for each in found))

@@ -3,7 +3,8 @@
 Arrays here are series × time. A tile gives only these few records, which `events.py` joins across tiles.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,11 +42,24 @@ class Signs(NamedTuple):
     tallies: np.ndarray  # of TALLY: a series' runs of equal readings, and how many of them are longer than one
 
 
-def records(dtype: np.dtype, *fields: np.ndarray) -> np.ndarray:
+def records(dtype: np.dtype, *fields: Any) -> np.ndarray:
     out = np.empty(len(fields[0]), dtype)
     for name, values in zip(dtype.names or (), fields, strict=True):
         out[name] = values
     return out
+
+
+def concatenated(parts: list[np.ndarray]) -> np.ndarray:
+    """Of records. NumPy would copy them field by field."""
+    return np.concatenate([np.ascontiguousarray(part).view(np.uint8) for part in parts]).view(parts[0].dtype)
+
+
+def together(found: list[Signs]) -> Signs:
+    """With the cells sorted by series and time, and one tally for each series."""
+    cells, still, tallies = (concatenated(list(parts)) for parts in zip(*found, strict=True))
+    series, which = np.unique(tallies["series"], return_inverse=True)
+    counts = (np.bincount(which, tallies[name], len(series)) for name in ("runs", "ties"))
+    return Signs(cells.take(np.lexsort((cells["time"], cells["series"]))), still, records(TALLY, series, *counts))
 
 
 def _with_jumps(found: Residuals, limit: float) -> Residuals:
@@ -68,10 +82,11 @@ def _with_jumps(found: Residuals, limit: float) -> Residuals:
     return found._replace(size=size, z=z, outlier=outlier)
 
 
-def _still(
-    x: np.ndarray, residual: np.ndarray, z: np.ndarray, names: np.ndarray, times: np.ndarray
+def still_runs(
+    x: np.ndarray, measure: Callable[..., tuple[np.ndarray, np.ndarray]], names: np.ndarray, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Runs of equal readings, across gaps. One at either end is kept even if short: it may go on in the next tile."""
+    """Runs of equal readings, across gaps, and the tallies. A run at either end is kept even if short, as it may go
+    on in the next tile. `measure` gives the size and the z at some series and times."""
     seen = np.flatnonzero(~np.isnan(x))
     if not len(seen):
         return np.empty(0, STILL), np.empty(0, TALLY)
@@ -84,7 +99,7 @@ def _still(
     starts, counts = starts[wanted], counts[wanted]
     offsets = np.cumsum(counts) - counts
     members = seen[np.repeat(starts - offsets, counts) + np.arange(counts.sum())]
-    departures, sizes = np.nan_to_num(residual.take(members)), np.nan_to_num(z.take(members))
+    departures, sizes = map(np.nan_to_num, measure(*np.divmod(members, x.shape[1])))
     high, low = np.maximum.reduceat(departures, offsets), np.minimum.reduceat(departures, offsets)
     begin, end = (times[seen[at] % x.shape[1]] for at in (starts, starts + counts - 1))
     size, severity = np.where(high > -low, high, low), np.add.reduceat(sizes**2, offsets)
@@ -99,4 +114,4 @@ def signs(found: Residuals, names: np.ndarray, times: np.ndarray, own: slice, li
     x, size, z = (np.ascontiguousarray(array[:, own]) for array in (found.x, found.size, found.z))
     at = series, time = np.nonzero(np.abs(z) > LEAST_OFF)
     cells = records(CELL, names[series], times[own][time], size[at], z[at], found.outlier[:, own][at])
-    return Signs(cells, *_still(x * 1.0 if ordered else x[:, :0], size, z, names, times[own]))
+    return Signs(cells, *still_runs(x * 1.0 if ordered else x[:, :0], lambda *at: (size[at], z[at]), names, times[own]))

@@ -1,9 +1,11 @@
 """Where the rows, or the columns, of a matrix lie: in a sequence, at dates, or on a grid."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+
+from .steps import Steps
 
 ABSENT = -1  # in place of a line at a missing date, and of a neighbour that is not there
 REACH = 2  # steps along an axis of a grid within which cells are neighbours
@@ -24,9 +26,29 @@ class Lattice(NamedTuple):
     def part(self, sites: np.ndarray | slice) -> "Lattice":
         return Lattice(self.positions[sites], self.lines[sites], self.strides)
 
+    @property
+    def in_turn(self) -> bool:
+        """Whether its lines lie in the matrix's own order."""
+        return isinstance(self.lines, Steps) or bool((np.diff(self.lines) == 1).all())
+
+    def among(self, live: np.ndarray) -> "Lattice":
+        """The sites of the lines that are `live`."""
+        return self if live.all() else self.part(live[np.asarray(self.lines)])
+
+    def listed(self) -> "Lattice":
+        """With arrays in place of `Steps`."""
+        return Lattice(np.asarray(self.positions), np.asarray(self.lines), self.strides)
+
 
 def sequence(count: int) -> Lattice:
-    return Lattice(np.arange(count), np.arange(count))
+    """It takes no memory until it is `listed`, so every rank may have that of all rows."""
+    steps = cast(np.ndarray, Steps(0, count))
+    return Lattice(steps, steps)
+
+
+def unbroken(lines: np.ndarray) -> Any:
+    """A slice where one serves, as it copies nothing."""
+    return slice(int(lines[0]), int(lines[-1]) + 1) if len(lines) and (np.diff(lines) == 1).all() else lines
 
 
 def grids(shapes: list[tuple[int, ...]]) -> Lattice:
@@ -74,8 +96,8 @@ def bridged(lattice: Lattice, live: np.ndarray, lags: tuple[int, ...]) -> Lattic
 
     On a grid an empty cell is land, and is left out.
     """
-    kept = lattice.part(live[lattice.lines])
-    if lattice.strides or not lags or len(kept.lines) < 2:
+    kept = lattice.among(live)
+    if lattice.strides or not lags or len(kept.lines) < 2 or isinstance(kept.positions, Steps):
         return kept
     holes = np.diff(kept.positions) - 1
     short = np.flatnonzero((holes > 0) & (holes <= max(SHORT_OUTAGE, *lags)))
@@ -97,7 +119,7 @@ class Stencil(NamedTuple):
 
     @classmethod
     def of(cls, positions: np.ndarray, lags: tuple[int, ...]) -> "Stencil":
-        own = np.arange(len(positions), dtype=np.int32)
+        positions, own = np.asarray(positions), np.arange(len(positions), dtype=np.int32)
         sites, codes = np.empty((len(own), 1 + len(lags)), np.int32), np.zeros(len(own), np.int64)
         unbroken = len(own) and positions[-1] - positions[0] == len(own) - 1
         sites[:, 0] = own

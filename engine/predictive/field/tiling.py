@@ -35,14 +35,14 @@ class Batch(NamedTuple):
     @property
     def read(self) -> np.ndarray:
         """The lines that it needs, rising."""
-        lines = self.rows.lines[self.spans[0].sites.start : self.spans[-1].sites.stop]
+        lines = np.asarray(self.rows.lines[self.spans[0].sites.start : self.spans[-1].sites.stop])
         return np.sort(lines[lines != ABSENT], kind="stable")
 
     def touching(self, runs: list[tuple[int, int]]) -> "Batch | None":
         """With just the tiles that answer for a line in one of these runs."""
         low, high = self.lines.min(), self.lines.max()
         runs = [(lo, hi) for lo, hi in runs if lo <= high and hi > low]
-        owned = ((span, self.rows.lines[span.sites][span.own]) for span in self.spans)
+        owned = ((span, np.asarray(self.rows.lines[span.sites][span.own])) for span in self.spans if runs)
         spans = [span for span, lines in owned if any(((lines >= lo) & (lines < hi)).any() for lo, hi in runs)]
         return self._replace(spans=spans) if spans else None
 

@@ -17,6 +17,7 @@ HERE = Path(__file__).parent
 OUT = HERE / "out"
 MISSED: list[str] = []
 BIN = Path(sys.executable).parent
+os.environ.setdefault("SPLITSPCP_KERNELS", "always")  # a job's time must not depend on which ran before
 sys.path.insert(0, str(HERE.parent / "tests"))
 
 from problems import DATA, REFERENCES, assert_optimal, matrix, planted, relative  # noqa: E402, F401

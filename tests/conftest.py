@@ -10,6 +10,7 @@ import pytest
 # Test processes run side by side, and BLAS threads that spin would starve each other.
 # Our own threads are tested by asking for them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("SPLITSPCP_KERNELS", "always")  # or an answer would depend on the tests before it
 TESTS = Path(__file__).parent
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
 

@@ -339,5 +339,6 @@ def parser() -> ArgumentParser:
         commands, "doctor", "doctor.doctor", "report BLAS, MPI, Dask and GPUs, and check the kernels", None, None
     )
     doctor.add_argument("--srun-plugin", action="store_true", help="print only the value that srun's --mpi needs")
+    doctor.add_argument("--warm", action="store_true", help="first compile all kernels into the cache, as for an image")
     doctor.add_argument("--gpu-check", action="store_true", help="also race each GPU against the CPU")
     return top

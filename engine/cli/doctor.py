@@ -78,6 +78,10 @@ def doctor(args: Namespace) -> int:
     if args.srun_plugin:
         print(srun_plugin(_mpi(None))[2])
         return 0
+    if args.warm:
+        from .warming import warm
+
+        warm()
     about, races = dict[str, str](), dict[str, Any]()
     if args.gpu_check:
         from .gpu_check import gpu_check
@@ -93,7 +97,7 @@ def doctor(args: Namespace) -> int:
         "splitspcp": __version__,
         "blas": ", ".join(sorted(libraries)),
         "threads": cpu.threads,
-        "vectors": f"{8 * VECTOR_BYTES}-bit kernels" if VECTOR_BYTES else "left to BLAS",
+        "vectors": f"{8 * VECTOR_BYTES}-bit kernels",
         "memory": f"{format_bytes(cpu.free_memory())} free",
         "mpi": _mpi(args.comm),
         **({"slurm": _slurm(_mpi(args.comm))} if shutil.which("srun") else {}),

@@ -1,7 +1,8 @@
 """One pass over a tile of X, from which its residuals, its outliers and their probabilities all follow.
 
-L is formed in double precision, and the rest in X's own. Every entry gets a whitened residual and a leverage. Only the
-few that could be outliers get more work, unless all probabilities are asked for. The arrays may be NumPy's or CuPy's.
+L is formed in double precision, and the rest in X's own. Every entry gets a whitened residual and a leverage. A large
+job then has compiled loops. Otherwise only the few entries that could be outliers get more work, unless all
+probabilities are asked for. The arrays may be NumPy's or CuPy's.
 """
 
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.rows import on_gpu
 from . import law as laws
 from .contamination import MOST_SCREENED, density
 from .places import EMPTY, NOISE, ORDINARY, SHARES, SIZES, SPREAD, STATE, TAILS, UNUSUAL
@@ -49,14 +51,24 @@ class Judged:
             1 / np.where(side[:, STATE] == EMPTY, np.nan, side[:, NOISE].astype(float)) for side in self._sides
         ]
         self.leverage = linear.leverage(parameters, self.real)
-        with np.errstate(over="ignore", invalid="ignore"):
-            whitened = self.x - self.low_rank
-            whitened *= self._gains[1]
-            whitened *= self._gains[0][:, None]
-            if self._relative is not None:
-                whitened /= self._relative
-                self.leverage /= self._relative**2
-            self.whitened = whitened.astype(np.result_type(self.x.dtype, self.real), copy=False)  # (X − L)/σ
+        if self._relative is not None:
+            self.leverage /= self._relative**2
+        self._compiled = linear.compiled and x.dtype.kind != "c" and not on_gpu(x)
+        self.whitened = self._whitened()
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _whitened(self) -> np.ndarray:
+        """(X − L)/σ."""
+        if self._compiled:
+            from ..kernels.judging import whiten
+
+            return whiten(self.x, self.low_rank, *self._gains, self.real)
+        whitened = self.x - self.low_rank
+        whitened *= self._gains[1]
+        whitened *= self._gains[0][:, None]
+        if self._relative is not None:
+            whitened /= self._relative
+        return whitened.astype(np.result_type(self.x.dtype, self.real), copy=False)
 
     def standardised(self, at: Entries = ALL) -> np.ndarray:
         """Each residual as the other entries would predict it, in spreads of that prediction."""
@@ -95,13 +107,29 @@ class Judged:
         share, size, width = (np.where(residual > 0, above, below) for below, above in (shares, sizes, widths))
         return density(residual, share, size, width) / (1 - np.minimum(shares[0] + shares[1], MOST_SCREENED))
 
+    def _by_the_law(self, at: Entries, z: np.ndarray | None) -> np.ndarray:
+        widening = laws.widening(at.of(self.leverage))
+        bump = widening * self._contamination(at) if self.linear.widths else 0.0
+        spread, tails = self._product(SPREAD, at, True) / widening, self._of_solved_columns(TAILS, at, self.real)
+        return laws.probability(self.standardised(at) if z is None else z, spread, tails, self.linear.law, bump)
+
+    def _by_the_kernel(self) -> np.ndarray:
+        """The same for all entries."""
+        from ..kernels.judging import probabilities
+
+        linear, law, factors = self.linear, self.linear.law, []
+        for number, (side, gain) in enumerate(zip(self._sides, self._gains, strict=True)):
+            tails = np.ones((4, len(side))) if number == linear.transposed else side[:, TAILS].T
+            many = (side[:, SHARES].T, side[:, SIZES].T * gain) if linear.widths else ()
+            factors.append(np.vstack([side[:, SPREAD] * gain, tails, *many]))
+        numbers = [law.cut, law.share, law.reach, law.broad, law.broad_reach, laws.NEAREST, laws.SHOULDER]
+        return probabilities(self.whitened, self.leverage, *factors, [*numbers, MOST_SCREENED, *linear.widths])
+
     @np.errstate(over="ignore", invalid="ignore")
     def probability(self, at: Entries = ALL, z: np.ndarray | None = None) -> np.ndarray:
         """Of being an outlier. `z` is `standardised`, if that is at hand."""
-        linear, x, widening = self.linear, at.of(self.x), laws.widening(at.of(self.leverage))
-        bump = widening * self._contamination(at) if linear.widths else 0.0
-        spread, tails = self._product(SPREAD, at, True) / widening, self._of_solved_columns(TAILS, at, self.real)
-        chance = laws.probability(self.standardised(at) if z is None else z, spread, tails, linear.law, bump)
+        linear, x = self.linear, at.of(self.x)
+        chance = self._by_the_kernel() if self._compiled and at is ALL else self._by_the_law(at, z)
         if linear.law.whole_lines:
             rows, columns = (side[:, STATE] == UNUSUAL for side in self._sides)
             chance[rows[at.row] | columns[at.column]] = 1
@@ -130,7 +158,8 @@ class Judged:
     def outliers(self) -> np.ndarray:
         """The flat places of the entries that are likelier outliers than not."""
         linear = self.linear
-        if linear.widths or linear.law.whole_lines or self.x.dtype.kind == "c":  # any entry may be one
+        any_entry = linear.widths or linear.law.whole_lines or self.x.dtype.kind == "c"  # may be one
+        if any_entry or self._compiled:
             return np.flatnonzero(self.probability() > 0.5)
         candidates = self._may_exceed(laws.least_outlier(linear.law))
         at = self._entries(candidates | self._is_code(self.x))

@@ -29,6 +29,7 @@ class LinearModel:
     transposed: bool
     known_errors: bool = False  # whether x comes paired with its errors, as x + iσ
     widths: tuple[float, ...] = ()  # of the contamination's law below and above, if there is one
+    compiled: bool = False  # whether entries are judged by compiled loops. It is never stored
 
     @property
     def width(self) -> int:
@@ -129,7 +130,7 @@ class LinearModel:
         return self._values(x) - self.low_rank(x, U, parameters)
 
     def narrowed(self, columns: np.ndarray) -> "LinearModel":
-        return replace(self, right=self.right[:, columns], parameters=self.parameters[columns])
+        return replace(self, right=self.right[:, columns], parameters=self.parameters[columns], compiled=False)
 
     def dtype(self, part: str, data: Any = float) -> np.dtype:
         """Of a part, where X has the type `data`. Those that judge its entries have its precision."""

@@ -24,6 +24,7 @@ CONVEX, HALVES, MEDIANS = "Split-SPCP", "densest halves", "medians"
 CLEARANCES = {CONVEX: 3.0, HALVES: 1.5}
 FARTHEST = 1e4  # spreads. An entry further out is moved here, so that float32 holds its square
 TAILS, LONG_TAILS = (4.5, 10.0), 0.002  # in σ of the convex residual, and the share of the entries there
+FEW_ENTRIES = 300_000  # on which the convex solver's kernels would take far longer to compile than they save
 CODE_DISTANCE = 20.0  # spreads of the other values. No floor of a measurement lies so far below them
 REPEATS = 3  # of a value, for it to be a level of a column of counts
 
@@ -121,7 +122,7 @@ class Starts:
     @cached_property
     def _convex(self) -> tuple[np.ndarray, np.ndarray]:
         """The factors of Z's convex L."""
-        scores, loadings = loose_optimum(self.Z, self.host, self.stopped)
+        scores, loadings = loose_optimum(self.Z, self.host if self.Z.size > FEW_ENTRIES else Cpu(1), self.stopped)
         return np.column_stack([scores, np.ones(len(scores))]), np.column_stack([loadings, np.zeros(len(loadings))])
 
     @cached_property

@@ -9,15 +9,17 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.compiler import ledger
 from ..kernels.devices.cpu import Cpu, default_threads
 from ..kernels.devices.cuda import Cuda, count_gpus, identities, why_unusable
 from ..kernels.limits import cpu_set
 from ..kernels.protocols import Device
-from ..kernels.rows import Block, Rows, View, on_gpu
+from ..kernels.rows import Block, Rows, View, kernel_type, on_gpu
 from ..model.comm import Communicator
 from ..tsqr.links import MpiLink
 from .decoding import PLENTY
@@ -45,8 +47,8 @@ def assigned(neighbours: list[Neighbour]) -> list[int | None]:
     return out
 
 
-def _cpu(entries: float) -> type[Cpu]:
-    if entries < SMALL_JOB:
+def _cpu(compiled: bool) -> type[Cpu]:
+    if not compiled:
         return Cpu
     from ..kernels.devices.compiled import CompiledCpu
 
@@ -64,8 +66,9 @@ def _warn_if_bound(near: list[Neighbour]) -> None:
         )
 
 
-def choose(job: Job, comm: Communicator, entries: float, x: Any = None) -> tuple[Cpu, Device]:
-    """This rank's host and its device, for a job of so many entries. `x` is some of its data."""
+def choose(job: Job, comm: Communicator, entries: float, x: Any = None, method: str = "") -> tuple[Cpu, Device]:
+    """This rank's host and its device, for a job of so many entries. `x` is some of its data. Given the job's `method`,
+    it goes without compiled kernels if it would end before the compiler does."""
     names = (job.device or ("cuda" if on_gpu(x) else "cpu")).split(",")
     kind = names[comm.rank % len(names)]
     count, why = (0, "") if kind == "cpu" else count_gpus()
@@ -77,7 +80,12 @@ def choose(job: Job, comm: Communicator, entries: float, x: Any = None) -> tuple
     threads = job.threads or default_threads(sum(bool(own.cores & other.cores) for other in near))
     if not (job.threads or comm.rank) and kind == "cpu" and "OMPI_COMM_WORLD_SIZE" in os.environ:
         _warn_if_bound(near)
-    host = _cpu(math.inf if job.compiled else entries)(threads, len(near), job.worker and job.worker.memory)
+    compiled = job.compiled or entries >= SMALL_JOB
+    if compiled and method and not job.compiled:
+        first = everyone[comm.rank] is near[0]
+        pays = partial(ledger.pays, method, kernel_type(x.dtype).name, entries / threads / comm.size, first)
+        compiled = any(comm.gather(comm.together(pays)))
+    host = _cpu(compiled)(threads, len(near), job.worker and job.worker.memory)
 
     def device() -> Device:
         index = x.device.id if count and on_gpu(x) else assigned(everyone)[comm.rank]
@@ -109,12 +117,14 @@ def _loaded(rows: Rows, host: Cpu) -> Rows:
 
 
 @contextmanager
-def on_devices(rows: Rows, comm: Communicator, job: Job, layout: Layout) -> Iterator[tuple[Rows, Cpu, Device]]:
+def on_devices(
+    rows: Rows, comm: Communicator, job: Job, layout: Layout, method: str = "decompose"
+) -> Iterator[tuple[Rows, Cpu, Device]]:
     """This rank's rows as they are solved, with its host and its device, both active."""
     if job.sparse and "cuda" in (job.device or ""):
         raise ValueError("unstored='missing' runs on the CPU only")
     entries = comm.allreduce([rows.shape[0] * rows.stored])[0]
-    host, device = choose(replace(job, device="cpu") if job.sparse else job, comm, entries, rows.blocks[0].x)
+    host, device = choose(replace(job, device="cpu") if job.sparse else job, comm, entries, rows.blocks[0].x, method)
     comm.gpu_aware = _gpu_aware(job, comm, device)
     if device is host:
         rows = Rows([Block(b.start, *(on_host(a) if on_gpu(a) else a for a in b[1:])) for b in rows.blocks])

@@ -77,7 +77,7 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
         entry["seconds"] = time.perf_counter() - began
         return listen(entry)
 
-    with on_devices(rows, comm, job, layout) as (solved, host, device):
+    with on_devices(rows, comm, job, layout, "fit") as (solved, host, device):
         seed = comm.decide(lambda: np.random.SeedSequence(job.seed))
         check = partial(comm.together, partial(_refuse_infinite, rows))
         limits = Limits(began + (settings.time_limit or math.inf), settings.max_iter)
@@ -111,6 +111,7 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
         "sample_rows": out.sample_rows,
         "spectrum": out.spectrum,
         "devices": comm.gather(device.name),
+        "compiled": host.compiled,
         "history": out.history,
         "seconds": time.perf_counter() - began,
     }

@@ -197,6 +197,7 @@ def solve(
             **problem.facts(*factors),
             "solver": "+".join(dict.fromkeys(entry["solver"] for entry in run.history)),
             "devices": comm.gather(problem.device.name),
+            "compiled": problem.host.compiled,
             "failure_probability": problem.failure_probability,
             "resumed_from": resumed,
             "shape": layout.shape,

@@ -97,7 +97,7 @@ def matmul(A: Array, B: Array, out: Array | None = None, symmetric: bool = False
     if out is None:
         out = np.empty((len(A), B.shape[1]), B.dtype)
     suits = A.dtype == B.dtype == out.dtype and B.strides[1] == out.strides[1] == B.itemsize
-    if not (VECTOR_BYTES and suits and out.size) or min(*out.shape, len(B)) > LARGE:
+    if not (suits and out.size) or min(*out.shape, len(B)) > LARGE:
         return np.matmul(A, B, out=out)
     if A.shape[1] != len(B) or out.shape != (len(A), B.shape[1]):
         raise ValueError(f"cannot multiply {A.shape} by {B.shape} into {out.shape}")

@@ -22,7 +22,8 @@ _numba: Any = numba
 # No "nnan": NaN marks a missing entry. No runtime: kernels allocate nothing, and compile faster for it.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _OPTIONS |= {"_nrt": False} if hasattr(getattr(_numba.core.cpu, "CPUTargetOptions", None), "_nrt") else {}
-FEATURES = set((_numba.config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()).split(","))
+_ASKED = _numba.config.CPU_FEATURES  # empty for NUMBA_CPU_NAME=generic
+FEATURES = set((llvm.get_host_cpu_features().flatten() if _ASKED is None else _ASKED).split(","))
 PATIENCE = 30.0  # seconds to wait for another process's compiler
 _kept: dict[Any, Any] = {}
 _kernels: list[dict[tuple[str, str], Any]] = []
@@ -33,7 +34,7 @@ helper = _numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 @cache
 def _edition() -> str:
     """Names this processor and this source. Numba alone would miss a change in a helper's file."""
-    digest = hashlib.sha1(repr((llvm.get_host_cpu_name(), sorted(FEATURES))).encode())
+    digest = hashlib.sha1(repr((_numba.config.CPU_NAME or llvm.get_host_cpu_name(), sorted(FEATURES))).encode())
     for name in ("compiler/jit", "compiler/simd", "compiler/gemm", "compiler/lanes", "convex/huber", "fitting/problem"):
         digest.update((Path(__file__).parents[1] / f"{name}.py").read_bytes())
     return digest.hexdigest()[:8]
@@ -81,6 +82,16 @@ def _cached(function: Any, label: str, wrap: Callable[[Any], Any]) -> Any:
                 compiled.enable_caching()
         _numba.config.CACHE_DIR = before
     return _quick_to_load(compiled)
+
+
+def _nothing() -> None:
+    pass
+
+
+def cache_file(name: str) -> Path | None:
+    """Beside the kernels of this processor and this source, or None if they cannot be kept."""
+    folder = getattr(getattr(_cached(_nothing, "", _numba.njit), "_cache", None), "cache_path", None)
+    return Path(folder, f"{_edition()}-{name}") if folder else None
 
 
 @cache

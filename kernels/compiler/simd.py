@@ -10,7 +10,8 @@ from numba.core import cgutils
 
 from .jit import FEATURES
 
-VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if {"+avx2", "+fma"} <= FEATURES else 0
+# Every 64-bit processor has vectors of 16 bytes: SSE2, NEON or VSX. No instruction here is any one processor's.
+VECTOR_BYTES = 64 if "+avx512f" in FEATURES else 32 if {"+avx2", "+fma"} <= FEATURES else 16
 # (vectors, rows) of a block: its sums and one row of B must fit in the registers.
 BLOCKS = ((1, 8), (2, 10), (3, 8), (4, 6), (4, 5), (5, 5)) if VECTOR_BYTES == 64 else ((1, 8), (2, 6))
 DOT_BLOCK = (4, 5) if VECTOR_BYTES == 64 else (2, 5)
@@ -34,7 +35,7 @@ class _Vectors:
     def __init__(self, builder: Any, real: Any, count: int, columns: Any) -> None:
         self.builder, self.real, self.count = builder, real, count
         self.bytes = 4 if isinstance(real, ir.FloatType) else 8
-        self.lanes = max(VECTOR_BYTES, 16) // self.bytes
+        self.lanes = VECTOR_BYTES // self.bytes
         self.type = ir.VectorType(real, self.lanes)
         self.zero = ir.Constant(self.type, None)
         lanes = ir.Constant(ir.VectorType(_I32, self.lanes), list(range(self.lanes)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compiler.gemm import LARGE, NOTHING, gemm, load
 from ..compiler.jit import helper, kernel
-from ..compiler.simd import VECTOR_BYTES, address, widest_vectors
+from ..compiler.simd import address, widest_vectors
 from ..protocols import Array, Device, Slot, Sums
 from .history import History
 
@@ -90,7 +90,7 @@ class CpuHistory(History):
         self.steps, self.changes = self.S.reshape(memory, x.size), self.Y.reshape(memory, x.size)
 
     def _precondition(self, rows: slice, alpha: Array, P: Array, newest: int) -> Sums:
-        if not VECTOR_BYTES or self.k > LARGE:
+        if self.k > LARGE:
             return super()._precondition(rows, alpha, P, newest)
         load()
         buffer = self.device.scratch(Slot.TILE, (24 * (1 + RUN // (24 * self.k)), self.k), P.dtype).ravel()

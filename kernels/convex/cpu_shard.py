@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..compiler.gemm import DOTS, LARGE, load, prefers_dots
-from ..compiler.simd import VECTOR_BYTES
 from ..protocols import Array, Host, Loss, Slot, Sums, Tile, admm_scalars
 from ..threads import tapered, worth_threads
 from . import passes
@@ -37,7 +36,7 @@ class CpuShard(Shard):
     device: Host
 
     def _compiled(self, k: int, loss: Loss | None = None) -> bool:
-        return bool(VECTOR_BYTES) and (loss or self.loss) is self.device.huber and 0 < k <= LARGE
+        return (loss or self.loss) is self.device.huber and 0 < k <= LARGE
 
     def padded(self, slot: Slot, A: np.ndarray, dtype: Any) -> Array:
         """A copy that lasts until the next one in this slot, with zeros up to a whole cache line."""

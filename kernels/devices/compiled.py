@@ -1,7 +1,6 @@
 """The CPU with its compiled kernels. Only this path imports Numba."""
 
 from ..compiler.gemm import matmul
-from ..compiler.simd import VECTOR_BYTES
 from ..convex.cpu_history import CpuHistory
 from ..convex.cpu_shard import CpuShard
 from ..convex.history import History
@@ -17,13 +16,14 @@ from .cpu import Cpu
 
 
 class CompiledCpu(Cpu):
+    compiled = True
     huber: Loss = CpuHuber()
 
     def dense_shard(self, rows: Rows, loss: Loss | None) -> Shard:
         return CpuShard(rows, self, loss)
 
     def row_update(self, model: RowModel) -> RowUpdate:
-        return (CpuRowUpdate if VECTOR_BYTES and model.dtype.kind == "f" else RowUpdate)(self, model)
+        return (CpuRowUpdate if model.dtype.kind == "f" else RowUpdate)(self, model)
 
     def sampled(self, A: Array, B: Array, starts: Array, columns: Array) -> Array:
         return (super().sampled if A.dtype.kind == "c" else sampled)(A, B, starts, columns)

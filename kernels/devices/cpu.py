@@ -96,6 +96,7 @@ class Cpu:
     """In NumPy alone. compiled.py has the one that large jobs use."""
 
     name = "cpu"
+    compiled = False
     xp: Any = np
     huber: Loss = PlainHuber()
     true_float32 = True

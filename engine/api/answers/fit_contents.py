@@ -1,7 +1,9 @@
 """What a `Fit` holds: the linear fit with its X, and the predictive model, which is learnt when it is first needed."""
 
+import math
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,8 +20,10 @@ from ...predictive.kinds import Given
 from ...predictive.model import Model
 from ...predictive.monitor import Monitor
 from ...predictive.parts import JUDGEMENTS, Judgements
+from ...refit.linear import LinearModel
 from ...runtimes import events as fit_events
 from ...runtimes import learning
+from ...runtimes.devices import SMALL_JOB
 from ...runtimes.fitting import Fitted
 from ...runtimes.layout import host_values
 from ...runtimes.parts import Formula, Part, lazy_part, part_on_its_gpu, picked
@@ -51,6 +55,13 @@ class FitContents(Contents):
     def sides(self) -> Sides:
         return sides_of(self.form, self.shape, self.comm, self.fitted.ordered)
 
+    @cached_property
+    def linear(self) -> LinearModel:
+        """As it judges all of X."""
+        return replace(
+            self.fitted.linear, compiled=math.prod(self.shape) >= SMALL_JOB and self.facts.get("compiled", True)
+        )
+
     def shards(self, turned: bool = False) -> Shards:
         X, others = self.X, (self.fitted.U, self.fitted.parameters)
         if X.rows is None:
@@ -60,7 +71,7 @@ class FitContents(Contents):
     def tiles(self, turned: bool) -> Tiles:
         if self.fitted.Vt.dtype.kind == "c":
             raise TypeError("X is complex, and this needs real data; `cleaned()` fills its gaps from L")
-        return Tiles(self.shards(turned), self.fitted.linear, bool(self.facts["empty_rows"]))
+        return Tiles(self.shards(turned), self.linear, bool(self.facts["empty_rows"]))
 
     def entries(self, rows: slice) -> np.ndarray:
         """These rows of X, where it is in this process, with NaN for a missing entry."""
@@ -143,7 +154,7 @@ class FitContents(Contents):
             return lambda span: self.stage.band(span, LEVEL, 2)[int(part == "above")]
         if part in PREDICTIONS:
             return self.stage.expected if part == "expected" else partial(self.stage.filled, False, None)
-        linear, others = self.fitted.linear, (self.fitted.U, self.fitted.parameters)
+        linear, others = self.linear, (self.fitted.U, self.fitted.parameters)
         model = self.judging_model if part in JUDGEMENTS else None
         formula = Formula(Judgements(linear, model) if model else linear, part)
         X = self.X if linear.needs_x(part) else Entries()
@@ -167,7 +178,7 @@ class FitContents(Contents):
         """Arrays of `EVENT`, each where its rows are."""
         shards = self.shards() if self._leaves_only_noise else None
         search = Search(self.facts["observed"], self.fitted.ordered, self.facts["outlier_share"])
-        return fit_events.located_in(self.stage, search, shards, self.fitted.linear)
+        return fit_events.located_in(self.stage, search, shards, self.linear)
 
     @property
     def _gpu(self) -> Any:

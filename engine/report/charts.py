@@ -11,7 +11,7 @@ LEFT, RIGHT, TOP, BOTTOM = 70, 880, 10, 220
 MAP_BOTTOM, MARK, TICKS = 380, 4, 40  # of a map: its lower edge, the least side of a mark, and the names that it shows
 
 
-def _axis(values: np.ndarray, start: float, end: float) -> tuple[Any, np.ndarray]:
+def linear_axis(values: np.ndarray, start: float, end: float) -> tuple[Any, np.ndarray]:
     """A map from values to the page, and round values to mark."""
     low, high = float(values.min(initial=0)), float(values.max(initial=0))
     high = high if high > low else low + 1
@@ -24,8 +24,8 @@ def _axis(values: np.ndarray, start: float, end: float) -> tuple[Any, np.ndarray
 def line_chart(curves: dict[str, tuple[Any, Any]], x_label: str, y_label: str) -> str:
     """Each curve is (times, shares); shares are drawn as percentages. Hovering over one names it."""
     points = {name: (np.asarray(x, float), 100 * np.asarray(y, float)) for name, (x, y) in curves.items()}
-    across, x_ticks = _axis(np.concatenate([[], *(x for x, _ in points.values())]), LEFT, RIGHT)
-    up, y_ticks = _axis(np.concatenate([[], *(y for _, y in points.values())]), BOTTOM, TOP)
+    across, x_ticks = linear_axis(np.concatenate([[], *(x for x, _ in points.values())]), LEFT, RIGHT)
+    up, y_ticks = linear_axis(np.concatenate([[], *(y for _, y in points.values())]), BOTTOM, TOP)
     parts = [f'<path d="M{LEFT} {up(t):.1f}H{RIGHT}" stroke="#dde2e8"/>' for t in y_ticks]
     parts += [f'<text x="{LEFT - 8}" y="{up(t) + 4:.1f}" text-anchor="end">{t:g}</text>' for t in y_ticks]
     parts += [f'<text x="{across(t):.1f}" y="{BOTTOM + 18}">{t:g}</text>' for t in x_ticks]

@@ -1,6 +1,5 @@
 """The page of `spcp fit`."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +11,11 @@ from ..predictive.faults.events import SPIKE, Worst
 from ..refit.places import NOISE
 from . import html
 from .cube import cube_pictures
+from .fit_charts import outlier_map, spectrum_and_residuals
 from .series import event_list, fill_error, series_charts
 
 EXAMINED, RUNS = 6_000_000, 12  # of a larger matrix, so many entries are examined, in so many runs of rows
-MAP_CELLS, WORST, SHOWN_SPREADS = 300, 10, 8
+WORST = 10  # rows and columns that are listed
 
 
 class Examined(NamedTuple):
@@ -53,44 +53,9 @@ def _finding(fit: Fit, seen: Examined) -> str:
     )
 
 
-def _spectrum(axes: Any, fit: Fit) -> None:
-    values, k = np.maximum(fit.spectrum, 1e-2), fit.rank
-    numbers = np.arange(1, len(values) + 1)
-    axes.semilogy(numbers[:k], values[:k], "o", label="kept")
-    axes.semilogy(numbers[k:], values[k:], "o", color="0.6", label="the next, left out")
-    axes.axhline(1, color="C3", label="the edge of pure noise")
-    axes.set(title="Components against the noise edge", xlabel="component", ylabel="singular value over the edge")
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.legend()
-
-
-def _residuals(axes: Any, seen: Examined) -> None:
-    live, edges = np.isfinite(seen.z), np.linspace(-SHOWN_SPREADS, SHOWN_SPREADS, 65)
-    width, total = edges[1] - edges[0], max(int(live.sum()), 1)
-    for which, colour, label in ((live, "C3", "flagged"), (live & ~seen.flagged, "C0", "kept")):
-        counts = np.histogram(seen.z[which].clip(edges[0], edges[-1]), edges)[0]
-        axes.stairs(counts / total / width, edges, fill=True, color=colour, label=label)
-    axes.plot(edges, np.exp(-0.5 * edges**2) / math.sqrt(2 * math.pi), "k", label="the normal law")
-    axes.set(title="Residuals against the assumed law", yscale="log", ylim=(0.5 / total / width, 30), ylabel="density")
-    axes.set_xlabel("residual, in its own σ (the end bars hold all beyond)")
-    axes.legend(ncols=3, loc="upper center", fontsize=9)
-
-
-def outlier_map(axes: Any, flagged: np.ndarray, observed: np.ndarray, numbers: np.ndarray) -> None:
-    """Each dot is the share flagged in a patch of the matrix. `numbers` are the rows'."""
-    cuts = [np.arange(0, size, -(-size // MAP_CELLS)) for size in flagged.shape]
-    hits, counts = (np.add.reduceat(np.add.reduceat(a, cuts[0], 0, float), cuts[1], 1) for a in (flagged, observed))
-    share = 100 * hits / np.where(counts, counts, np.nan)
-    extent = (-0.5, flagged.shape[1] - 0.5, numbers[-1] + 0.5, numbers[0] - 0.5)
-    top = max(float(np.nanmax(share, initial=0)), 1)
-    drawn = axes.imshow(share, cmap="Reds", vmin=0, vmax=top, aspect="auto", interpolation="nearest", extent=extent)
-    axes.set(xlabel="column", ylabel="row", facecolor="0.8")
-    axes.figure.colorbar(drawn, ax=axes, label="flagged, % (grey is missing)")
-
-
 def _worst(fit: Fit, seen: Examined, side: int) -> str:
     counts, observed = seen.flagged.sum(axis=1 - side), np.isfinite(seen.z).sum(axis=1 - side)
-    largest = np.where(seen.flagged, np.abs(np.nan_to_num(seen.z)), 0).max(axis=1 - side)
+    largest = np.fmax.reduce(np.abs(seen.z) * seen.flagged, axis=1 - side, initial=0)
     order = np.lexsort((-largest, -counts))[: min(WORST, np.count_nonzero(counts))]
     names, what = contents_of(fit).form.names(side, order if side else seen.rows[order]), ("row", "column")[side]
     rows = [
@@ -130,18 +95,14 @@ def _second_stage(fit: Fit, seen: Examined, worst: Worst) -> list[str]:
     ]
     if sides.cube:
         parts.append(cube_pictures(fit, seen.flagged.sum(axis=0)))
-    elif contents_of(fit).stage.in_time_order or np.any(events["kind"] != SPIKE):
+    elif np.any(events["kind"] != SPIKE) or contents_of(fit).stage.in_time_order:
         parts.append(series_charts(fit, events, np.isnan(seen.z), seen.rows))
     return [*parts, event_list(contents_of(fit), events, worst.total)]
 
 
 def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
     """`events` are the second stage's. Without them, the page leaves that stage out."""
-    seen, charts, patches = examine(fit), html.figure(10, 3.8), html.figure(10, 4.5)
-    left, right = charts.subplots(1, 2)
-    _spectrum(left, fit)
-    _residuals(right, seen)
-    outlier_map(patches.add_subplot(), seen.flagged, np.isfinite(seen.z), seen.rows)
+    seen = examine(fit)
     layout = " Each row is one cell of the input, and each column one sample." * (
         contents_of(fit).form.axis is not None
     )
@@ -151,13 +112,13 @@ def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
         html.bullets(_remarks(fit) + [fit.message] * (fit.status != "settled")),
         *([] if events is None else _second_stage(fit, seen, events)),
         html.heading("The components and the noise"),
-        html.image(charts, "The spectrum and the residuals"),
+        spectrum_and_residuals(fit.spectrum, fit.rank, seen.z, seen.flagged),
         html.paragraph(
             "A component counts if it stands clear of the red line. If the blue bars follow the black curve, "
             "the noise is as assumed; wider shoulders are long tails, which are allowed for and not flagged."
         ),
         html.heading("Where the outliers are"),
-        html.image(patches, "A map of the outliers"),
+        outlier_map(seen.flagged, np.isfinite(seen.z), seen.rows),
         html.paragraph("Rows and columns count from 0." + layout),
         _worst(fit, seen, 0),
         _worst(fit, seen, 1),

@@ -60,17 +60,19 @@ def figure(width: float, height: float) -> Any:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def image(picture: Any, description: str) -> str:
-    """Embeds a Matplotlib figure or a PIL image."""
+def source(picture: Any) -> str:
+    """A Matplotlib figure or a PIL image as a data URL."""
     buffer = io.BytesIO()
     if hasattr(picture, "savefig"):
         with ignoring("Glyph .* missing|Matplotlib currently does not support|constrained_layout not applied"):
             picture.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
     else:
         picture.save(buffer, format="png", compress_level=3)
-    return (
-        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
-    )
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def image(picture: Any, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="{source(picture)}">'
 
 
 def document(title: str, *parts: str) -> str:

@@ -12,6 +12,7 @@ from ...api.answers.base import contents_of
 from ...api.answers.findings import scale_in_words
 from ...api.answers.model import monitor_of
 from ...api.kinds import resolved
+from ...data.arrays import require_memory
 from ...formats.tables.cells import blank
 from ...formats.tables.copies import formula_cells, write_copy
 from ...formats.tables.labels import gap_marks
@@ -29,6 +30,7 @@ from .modelled import Modelled, modelled
 from .review import Mark, carried_over, located
 
 SUSPICIOUS = 0.3  # of a column's cells listed: the model does not suit it
+WORK_BYTES = 260  # for each number, beyond the table as it was read: some thirty arrays of its size
 NAMED = 8  # columns in a warning, and rules in a finding
 
 
@@ -146,6 +148,8 @@ def _cautions(by_column: list[tuple[Any, ...]], low_gaps: bool, unfilled: int) -
 
 
 def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: Wishes) -> dict[str, Any]:
+    cell_count, advice = table.values.size, "; `spcp fit` needs far less, and runs on a cluster too"
+    require_memory(WORK_BYTES * cell_count, f"cleaning a table of {cell_count:,} numbers", advice=advice)
     model = modelled(table, wishes.period, engine.convex)
     shape, values, X = model.shape, model.values, model.X
     marks = located(list(wishes.marks), table.lines, model.titles, model.shown)

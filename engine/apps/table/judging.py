@@ -58,7 +58,7 @@ def _at_their_limits(X: np.ndarray, below: np.ndarray, above: np.ndarray, given:
     model knows only the loosest."""
     low, high = np.fmax.reduce(below), np.fmin.reduce(above)
     censored = ~np.isnan(np.fmin(low, high))
-    X = np.where(np.isnan(below), np.where(np.isnan(above), X, high), low)
+    X = np.where(np.isnan(below), np.where(np.isnan(above), X, high), low) if censored.any() else X
     kind = np.where(censored, CENSORED, given.kind)
     return X, given._replace(
         kind=kind, low=np.where(censored, low, given.low), high=np.where(censored, high, given.high)
@@ -75,17 +75,16 @@ def by_fit(X: np.ndarray, dates: Any, kinds: Kinds, given: Given, engine: Engine
     kinds = kinds.with_columns(np.flatnonzero(fitted), own)
     bands, chance = np.tile(column_medians(X), (4, len(X), 1)), np.zeros(X.shape)  # L, below, above and expected
     found = contents.stage.band(slice(0, len(X)))
-    found = np.concatenate([found[2:] if model else fit.low_rank()[None], found])
-    bands[..., fitted], chance[:, fitted] = (
-        np.where(np.isnan(found), bands[..., fitted], found),
-        fit.outlier_probability(),
-    )
+    for band, values in zip(bands, (found[2] if model else fit.low_rank(), *found), strict=True):
+        band[:, fitted] = np.where(np.isnan(values), band[:, fitted], values)
+    chance[:, fitted] = fit.outlier_probability()
+    del found, values
     low_rank, low, high, expected = bands[0], bands[1], bands[2], kinds.possible(bands[3])
     size = departures(kinds, X, expected)
     listed = (chance > LISTED) & (size > SLIGHT) & (expected != X) & ~((low <= X) & (high >= X))
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
     whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
-    sparse, low_rank = np.where(listed, X - expected, 0), np.where(listed, expected, low_rank)
+    sparse, low_rank[listed] = np.where(listed, X - expected, 0), expected[listed]
     return Verdict(low_rank, expected, low, high, chance, listed, sparse, size, whole, kinds, fit, fitted)
 
 
@@ -101,6 +100,8 @@ def judge(model: Modelled, undetected: np.ndarray | None, given: Given, engine: 
     verdict = by_convex(model.X, kinds, engine) if engine.convex else by_fit(X, model.shape.dates, kinds, given, engine)
     if undetected is not None:  # such a gap lies below its limit however odd that is, since the user says so
         verdict = verdict._replace(listed=verdict.listed & np.isnan(undetected))
+    if np.isnan(below).all() and np.isnan(above).all():
+        return verdict
     low_rank, expected, low, high = (
         np.where(verdict.listed, part, np.where(np.isnan(part), part, np.fmax(np.fmin(part, below), above)))
         for part in verdict[:4]

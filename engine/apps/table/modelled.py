@@ -63,7 +63,11 @@ def modelled(table: Table, period: int | None, convex: bool) -> Modelled:
     places = {j: at for at, j in enumerate(table.numeric)}
     own, extra = [places[j] for j in shape.columns if j not in answers], [codes for codes, _ in answers.values()]
     values = np.column_stack([table.values[:, own], *extra])
-    below, above = (np.column_stack([bound[:, own], *(codes * np.nan for codes in extra)]) for bound in _limits(table))
+    below = above = np.broadcast_to(np.nan, values.shape)
+    if table.censored:
+        below, above = (
+            np.column_stack([bound[:, own], *(codes * np.nan for codes in extra)]) for bound in _limits(table)
+        )
     series, words = (
         shape.series or [table.names[j] for j in shape.columns],
         {j: pair for j, (_, pair) in answers.items()},

@@ -28,13 +28,20 @@ class Shape(NamedTuple):
     period: int | None = None
     dates: np.ndarray | None = None  # of the matrix's rows
 
+    @property
+    def as_it_stands(self) -> bool:
+        """Whether the matrix is the table itself. Arrays of floats then pass either way without a copy."""
+        return self.series is None and self.period is None
+
     def spread(self, cells: np.ndarray) -> np.ndarray:
+        if self.as_it_stands:
+            return cells.astype(float, copy=False)
         matrix = np.full((self.row.max() + 1, self.column.max() + 1), np.nan)
         matrix[self.row, self.column] = cells
         return matrix
 
     def gathered(self, matrix: np.ndarray) -> np.ndarray:
-        return matrix[self.row, self.column]
+        return matrix if self.as_it_stands and matrix.dtype == float else matrix[self.row, self.column]
 
 
 def _numbered(cells: Any) -> tuple[list[str], np.ndarray]:
@@ -116,7 +123,7 @@ def _dates(cells: Any) -> np.ndarray | None:
 
 def as_it_stands(table: Table, columns: list[int]) -> Shape:
     found = (_dates(cells) for j, cells in enumerate(table.columns) if j not in columns)
-    row, column = np.indices((len(table.lines), len(columns)))
+    row, column = np.broadcast_arrays(*np.indices((len(table.lines), len(columns)), sparse=True))
     return Shape(columns, row, column, dates=next((dates for dates in found if dates is not None), None))
 
 

@@ -20,7 +20,8 @@ def _whiten(x: Array, Z: Array, origin: Array, scale: Array, largest: float) -> 
 
 @kernel
 def _finish(x: Array, Z: Array, image: Array, precision: Array, out: Array, places: Array, room: Array) -> None:
-    """Takes from each zᵀPz what its gaps explain, by an LDLᵀ factor of their block. `room` is (n + 2) × n."""
+    """Takes from each zᵀPz what its gaps explain, by an LDLᵀ factor of their block. `room` is (n + 3) × n."""
+    widest_vectors()
     n = Z.shape[1]
     inverse, pull = room[n], room[n + 1]
     for i in range(len(x)):
@@ -31,13 +32,13 @@ def _finish(x: Array, Z: Array, image: Array, precision: Array, out: Array, plac
             places[count] = j
             count += x[i, j] != x[i, j]
         for a in range(count):
-            row, own = room[a], precision[places[a]]
+            row, scaled, own = room[n + 2], room[a], precision[places[a]]
             pivot, left = own[places[a]], image[i, places[a]]
             for b in range(a):
                 value = own[places[b]]
                 for c in range(b):
-                    value -= row[c] * room[b, c] * inverse[c]
-                row[b] = value
+                    value -= row[c] * room[b, c]
+                row[b], scaled[b] = value, value * inverse[b]
                 pivot -= value * value * inverse[b]
                 left -= value * inverse[b] * pull[b]
             inverse[a], pull[a] = 1 / pivot, left
@@ -52,5 +53,5 @@ def distances(x: Array, origin: Array, unit: Array, precision: Array, largest: f
     (m, n), Z = x.shape, np.empty(x.shape)
     out = np.empty((2, m))
     _whiten(x, Z, origin, 1 / unit, largest)
-    _finish(x, Z, Z @ precision, precision, out, np.empty(n + 1, np.int64), np.empty((n + 2, n)))
+    _finish(x, Z, Z @ precision, precision, out, np.empty(n + 1, np.int64), np.empty((n + 3, n)))
     return out

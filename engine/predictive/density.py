@@ -82,7 +82,17 @@ class Factored(Density):
         W, gappy = self.W, np.flatnonzero(free.any(axis=1))
         for run in cut(len(gappy), 1 + 4 * RUN_ENTRIES // (W.size + 1)) if len(gappy) else ():
             rows = gappy[run]
-            yield rows, np.linalg.inv(np.eye(W.shape[1]) + (~free[rows, None, :] * W.T) @ W)
+            yield rows, np.linalg.inv(np.eye(W.shape[1]) + self._grams(~free[rows]))
+
+    @cached_property
+    def _outer(self) -> np.ndarray:
+        return np.einsum("jk,jl->jkl", self.W, self.W).reshape(len(self.W), -1)
+
+    def _grams(self, kept: np.ndarray) -> np.ndarray:
+        """Each row's WᵀW over its kept entries: in one product, where W is small enough."""
+        if self.W.size * self.W.shape[1] > 16 * RUN_ENTRIES:
+            return (kept[:, None, :] * self.W.T) @ self.W
+        return (kept @ self._outer).reshape(len(kept), *2 * self.W.shape[1:])
 
     @cached_property
     def _gain(self) -> np.ndarray:
@@ -113,10 +123,12 @@ class Factored(Density):
 def _inverted(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverses and the log determinants of positive definite blocks, given as h × h × rows × components.
 
-    The inverses come as rows × components × h × h."""
+    The inverses come as rows × components × h × h. A lone component needs no determinant."""
     if len(blocks) > SWEPT:
         blocks = blocks.transpose(2, 3, 0, 1)
-        return np.linalg.inv(blocks), np.linalg.slogdet(blocks)[1]
+        return np.linalg.inv(blocks), np.linalg.slogdet(blocks)[1] if blocks.shape[1] > 1 else np.zeros(
+            blocks.shape[:2]
+        )
     determinant = np.ones(blocks.shape[2:])
     least = EPSILON * np.einsum("aark->ark", blocks)
     for a in range(len(blocks)):  # the sweep operator
@@ -149,6 +161,7 @@ class Mixture(Density):
     means: np.ndarray  # components × features
     precisions: np.ndarray  # components × features × features
     offset: float = 0.0  # for each entry, added to `distances` so that their mean is what one Gaussian's would be
+    factored: Factored | None = None  # the same law, if it has that form
 
     @cached_property
     def _log_determinants(self) -> np.ndarray:
@@ -167,10 +180,15 @@ class Mixture(Density):
     def _pulls(self) -> np.ndarray:
         return np.einsum("kij,kj->ki", self.precisions, self.means)
 
+    def by_scores(self, free: np.ndarray) -> np.ndarray:
+        """The rows with so many free entries that the `factored` form conditions them sooner."""
+        most = max(self.factored.W.shape[1], SWEPT) if self.factored else free.shape[1]
+        return np.count_nonzero(free, axis=1) > most
+
     def _groups(self, free: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Runs of rows with equally many free entries, and those entries' places."""
+        """Runs of rows with equally many free entries, and those entries' places. None goes `by_scores`."""
         counts = np.count_nonzero(free, axis=1)
-        for count in sorted(set(counts.tolist())):
+        for count in sorted(set(counts[~self.by_scores(free)].tolist())):
             alike = np.flatnonzero(counts == count)
             for run in cut(len(alike), 8 + RUN_ENTRIES // (max(count, 1) * self.means.size)):
                 rows = alike[run]
@@ -232,12 +250,16 @@ class Mixture(Density):
         mean, variance = np.empty((2, *Z.shape))
         for rows, places in self._groups(free):
             mean[rows], variance[rows] = self._of_group(Z[rows], places)
+        if self.factored and (many := self.by_scores(free)).any():
+            mean[many], variance[many], _ = self.factored.conditioned(Z[many], free[many])
         return Laws(mean, variance, free)
 
     def distances(self, Z: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The constant is that of the first component. Of several it has no other part, since it is so broad that no
         sample would ever be far from it."""
         out = np.empty(len(Z))
+        if self.factored and (many := self.by_scores(free)).any():
+            out[many] = self.factored.distances(Z[many], free[many])
         for rows, places in self._groups(free):
             found = self._marginals(Z[rows], places)
             if len(self.weights) == 1:

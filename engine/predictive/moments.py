@@ -16,6 +16,9 @@ EDGE_MARGIN = 1.1  # the largest eigenvalue of finite noise strays this far beyo
 UNEXPLAINED = 0.02  # the least share of a column that counts as lying outside the components
 STEEPEST_FALL = 1e-3  # of the noise at its start: the floor under a column that others predict exactly
 QUIETEST = 1e-4  # of a feature's spread: the least noise, for one that the others give exactly
+BY_CHANCE = (
+    0.9  # of the covariance's difference from the factor model: if chance explains more, that model stands alone
+)
 LEAST_SHRINKAGE = 1e-3  # towards the factor model, which keeps the covariance invertible
 
 
@@ -97,10 +100,10 @@ def factor_analysis(
     YᵀY + diag(diagonal) is the covariance of m rows. `noise` is the start.
     """
     n, variances = Y.shape[1], np.einsum("ij,ij->j", Y, Y) + diagonal
-    floor = STEEPEST_FALL * noise
+    floor, most = STEEPEST_FALL * noise, MOST_COMPONENTS
     for _ in range(3):
         used = noise
-        values, vectors = leading(Y / used)
+        values, vectors = leading(Y / used, most)
         values = values + diagonal / used**2 @ vectors**2
         whitened = variances / used**2
         counts = np.arange(len(values))
@@ -109,6 +112,7 @@ def factor_analysis(
         above = values > EDGE_MARGIN * level * edge(rows_left, n - counts) ** 2 / rows_left
         k = int(np.argmin(np.append(above & (counts < min(n - 1, m // 2)), False)))
         V, rest = vectors[:, :k], level[min(k, len(level) - 1)]
+        most = most if n <= DENSE_FEATURES else min(k + SPARE, MOST_COMPONENTS)
         left = np.maximum(whitened - V**2 @ values[:k], 0)
         share = 1 - (V**2).sum(axis=1)
         noise = np.maximum(used * np.sqrt((left + UNEXPLAINED * rest) / (share + UNEXPLAINED)), floor)
@@ -156,17 +160,19 @@ def gaussian_of(moments: Moments, factors: Factors, widening: Widening) -> Densi
     """The covariance is shrunk to the factor model by as much as chance explains their difference (Ledoit and Wolf's
     rule)."""
     p = len(factors.noise)
+    noise = np.sqrt(factors.noise**2 + widening.own)
+    loadings = np.hstack([factors.W * factors.noise[:, None], widening.common.T])
+    factored = Factored(moments.mean, noise, loadings / noise[:, None])
     if not moments.dense:
-        noise = np.sqrt(factors.noise**2 + widening.own)
-        loadings = np.hstack([factors.W * factors.noise[:, None], widening.common.T])
-        return Factored(moments.mean, noise, loadings / noise[:, None])
+        return factored
     units = np.outer(factors.noise, factors.noise)
     seen = moments.with_floor().covariance() / units
     modelled = factors.W @ factors.W.T + np.eye(p)
     whitener = np.eye(p) - (factors.V * (1 - (1 + factors.strengths) ** -0.5)) @ factors.V.T
     difference = float(((whitener @ seen @ whitener - np.eye(p)) ** 2).sum())
     share = np.clip(p * (p + 1) / moments.evidence / max(difference, 1e-300), LEAST_SHRINKAGE, 1)
+    share = 1.0 if share > BY_CHANCE else share
     covariance = share * modelled + (1 - share) * seen + widening.covariance() / units
     values, vectors = np.linalg.eigh(covariance)
     precision = vectors / np.maximum(values, share) @ vectors.T / units
-    return Mixture(np.ones(1), moments.mean[None], precision[None])
+    return Mixture(np.ones(1), moments.mean[None], precision[None], factored=factored if share == 1 else None)

@@ -13,7 +13,7 @@ from ..data.places import place_of
 from ..formats.output import folder_identity, is_being_replaced
 from ..formats.stores import monitors
 from ..formats.stores.attributes import APPLIED, FIT, MODEL, interpreting
-from ..formats.stores.shards import Chunked, OwnRows, Whole
+from ..formats.stores.shards import Chunked, InPlace, OwnRows, Whole
 from ..formats.stores.store import Store
 from ..formats.stores.stored_form import read_form
 from ..kernels.rows import Block, Rows, View
@@ -88,6 +88,17 @@ def load_with_store(path: Any, sharding: Sharding | None = None, comm: Any = Non
                 raise
             time.sleep(PAUSE)
     raise OSError(f"{place} was replaced each of the {ATTEMPTS} times that it was read")
+
+
+def load_in_place(path: Any) -> tuple[Loaded, Store]:
+    """For a process that reads only some rows. The factors of a tall fit or result stay in the store."""
+
+    def sharding(store: Store, shape: tuple[int, int]) -> Whole:
+        return InPlace(store) if shape[0] >= shape[1] else Whole(store)
+
+    found = Store(place_of(path))
+    whole = found.kind == APPLIED or found.attributes.get("result", {}).get("measurements")
+    return load_with_store(path, None if whole else sharding)
 
 
 def _chunked(chunks: Any, store: Store, shape: tuple[int, int]) -> Chunked:

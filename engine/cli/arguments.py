@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..data.places import place_of, redacted
 
-_ALONE = ("info", "export", "jobs")  # these have no work to share
+_ALONE = ("info", "export", "jobs")  # launched processes share these only if they are told to
 _FILES = "NetCDF, Zarr, HDF5, .npy, .npz, .mat, .mtx, TIFF, GeoTIFF, ENVI, FITS, AnnData, NIfTI, a table or a video"
 _FILES += "; a path or a URL. Several NetCDF or Zarr files, or a pattern, are joined along time"
 _ANYWHERE = ("fit", "decompose", "update", "export")  # their output may be a URL
@@ -111,9 +111,13 @@ def _cluster_flags(group: Any, **how: Any) -> None:
     cluster.add_argument("--cluster", type=_local, metavar="CONFIG.yaml", help="a Dask cluster to start or join", **how)
 
 
-def _runtime_flags(command: ArgumentParser, solves: bool = True, detaches: bool = False) -> None:
-    group = command.add_argument_group("where it runs (mpirun and srun are noticed)")
-    group.add_argument("--device", help="cpu (default), cuda, auto, or a list for the ranks in turn: cuda,cpu")
+def _runtime_flags(command: ArgumentParser, solves: bool = True, detaches: bool = False, devices: bool = True) -> None:
+    noticed = (
+        "under mpirun or srun, give --mpi" if command.get_default("mpi") is False else "mpirun and srun are noticed"
+    )
+    group = command.add_argument_group(f"where it runs ({noticed})")
+    if devices:
+        group.add_argument("--device", help="cpu (default), cuda, auto, or a list for the ranks in turn: cuda,cpu")
     group.add_argument("--threads", type=int, help="for each rank (default: the allowed cores)")
     _cluster_flags(group)
     group.add_argument("--workers", type=int, metavar="N", help="start N local Dask workers, or wait for N")
@@ -215,6 +219,7 @@ def _monitoring(commands: Any) -> None:
     _runtime_flags(apply, solves=False)
     forget = "of the old samples' weight that goes (default: 0)"
     update.add_argument("--forget", type=float, default=0.0, metavar="SHARE", help=forget)
+    _runtime_flags(update, solves=False, devices=False)
 
 
 def _export(commands: Any) -> None:
@@ -232,6 +237,7 @@ def _export(commands: Any) -> None:
     command.add_argument("--outliers", action="store_true", help="for filled: replace the outliers too")
     command.add_argument("--variable", metavar="NAME", help="one of several that were fitted together")
     command.add_argument("--data", nargs=1, metavar="FILE", help="X, for a result's residual (default: where it was)")
+    _runtime_flags(command, solves=False, devices=False)
 
 
 def _decompose(commands: Any) -> None:

@@ -32,7 +32,7 @@ def is_first(args: Namespace) -> bool:
     return args.comm is None or args.comm.Get_rank() == 0
 
 
-def _check_agreement(args: Namespace) -> None:
+def check_agreement(args: Namespace) -> None:
     """Files to read count by their contents, as each machine may hold its own copy."""
     if args.comm is None:
         return
@@ -63,7 +63,7 @@ def options(args: Namespace) -> dict[str, Any]:
     """The solver options that were given, checked along with the output before any slow step."""
     names = {field.name for kind in (Job, Settings) for field in fields(kind)}
     given = {name: value for name, value in vars(args).items() if name in names and value is not None}
-    _check_agreement(args)
+    check_agreement(args)
     describe(**given)
     local = isinstance(args.output, Path)
     if local and getattr(args, "checkpoint", None) and args.checkpoint.resolve().is_relative_to(args.output.resolve()):

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,25 +13,27 @@ from ..api.answers.fit import Fit
 from ..api.answers.fit_contents import PREDICTIONS
 from ..api.answers.model import Model
 from ..api.result import Result, contents_of_result, matrix_of
-from ..api.stored import load
+from ..api.stored import load_in_place, load_with_store
 from ..data.arrays import as_block
 from ..data.forms import Form
 from ..data.places import input_of
 from ..data.unwrapping import origins_of
 from ..formats.matrix import Input, open_input
 from ..formats.output import check_origins
-from ..formats.writers import write_part
+from ..formats.writers import SHARED, write_part
 from ..formats.writers.export import Exported
 from ..kernels.rows import Rows
 from ..refit.linear import PARTS
 from ..runtimes.decoding import decoded_once
 from ..runtimes.job import share_of
 from ..runtimes.layout import host_values
+from ..runtimes.sharing import Deal, Share, shared_out
 from .answers import describe
-from .context import places_in, report
+from .context import check_agreement, cluster_config, places_in, report, runtime
 from .inputs import companion, observed, read_line
 
 OF_A_RESULT = ("low_rank", "sparse", "residual")
+_OF_THE_PART = "part", "level", "max_gap", "outliers", "variable", "data", "threads"  # the flags that each share needs
 SAME_DATA = 1e-6  # relative: how far X − L − S may exceed λ_S by rounding, if X is the one that was solved
 
 
@@ -108,8 +111,28 @@ def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
     return part.members()[args.variable]
 
 
+def _write_share(args: Namespace, edition: str, learnt: Any, write: Callable[[Exported], None], share: Share) -> None:
+    """On a rank or a worker, which reads just its own rows from the store."""
+    answer, store = load_in_place(args.input)
+    if store.attributes["id"] != edition:
+        raise OSError(f"{args.input} was replaced while it was being exported")
+    if isinstance(answer, Fit):
+        contents_of(answer).take_over(learnt, args.threads or 1)
+    write(_part(args, cast(Fit, answer))._replace(share=share))
+
+
 def export(args: Namespace) -> None:
-    answer = load(args.input)
+    """A format that only one process can write is left to the first."""
+    check_agreement(args)
+    if args.output.suffix.lower() not in SHARED or not (args.comm is not None or cluster_config(args)):
+        report(args, *shared_out(lambda _: _export(args, None), args.comm, None))
+        return
+    with runtime(args) as where:
+        report(args, *shared_out(partial(_export, args), **where))
+
+
+def _export(args: Namespace, deal: Deal | None) -> tuple[dict[str, Any], list[str]]:
+    answer, store = load_in_place(args.input) if deal else load_with_store(args.input)
     if isinstance(answer, Model):
         raise ValueError(f"{args.input} holds the model alone, and no samples; export from the output of `spcp apply`")
     form = contents_of_result(answer).form if isinstance(answer, Result) else contents_of(cast(Fit, answer)).form
@@ -119,10 +142,17 @@ def export(args: Namespace) -> None:
         *check_origins(args.output, form.origins),
     ]
     part = _part(args, answer)
-    kind = write_part(args.output, args.force, sources, part)
+
+    def spread(write: Callable[[Exported], None]) -> None:
+        flags = Namespace(**{name: getattr(args, name) for name in _OF_THE_PART}, input=store.path)
+        flags.data = flags.data and flags.data.resolve()
+        learnt = contents_of(answer).learnt if isinstance(answer, Fit) else None
+        cast(Deal, deal)(partial(_write_share, flags, store.attributes["id"], learnt, write))
+
+    kind = write_part(args.output, args.force, sources, part, spread if deal else None)
     facts = {"part": part.name, "shape": list(part.form.shape), "type": kind.name, "file": str(args.output)}
     named = {f"{part.name} of {name}": each for name, each in part.members().items()} or {part.name: part}
     written = "; ".join(
         read_line({**facts, "variable": name, "shape": each.form.shape}) for name, each in named.items()
     )
-    report(args, facts, [*describe(answer)[:2], f"wrote {written} to {args.output}"])
+    return facts, [*describe(answer)[:2], f"wrote {written} to {args.output}"]

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -35,8 +36,9 @@ from ..predictive.monitor import Monitor
 from ..runtimes.job import describe as job_of
 from ..runtimes.job import share_of
 from ..runtimes.saving import Annex
+from ..runtimes.sharing import shared_out
 from .answers import describe
-from .context import is_first, options, places_in, report, runtime, together
+from .context import check_agreement, is_first, options, places_in, report, runtime, together
 from .inputs import placed, table_options, tell, what_was_read
 
 ALARM = 1  # the exit status with --fail-on-alarm
@@ -146,25 +148,39 @@ def apply(args: Namespace) -> int:
     return ALARM * bool(facts["alarms"] and args.fail_on_alarm)
 
 
+def _saved_update(args: Namespace, model: Model, store: Store, in_place: bool) -> bool:
+    """False if another update came first."""
+    if not in_place:
+        model.save(args.output, force=args.force)
+        return True
+    with suppress(Superseded):
+        with staged(args.output, True, expected=store.is_at) as folder:
+            model.save(folder)
+        return True
+    return False
+
+
+def _by_the_first(args: Namespace, action: Callable[[], Any]) -> Any:
+    return shared_out(lambda _: action(), args.comm, None)
+
+
 def update(args: Namespace) -> None:
-    if args.comm is not None:
-        raise ValueError("an update runs in one process; start it without mpirun")
-    monitor, store = _model(args)
+    check_agreement(args)
+    monitor, store = _by_the_first(args, partial(_model, args))
     # At a URL the earlier output is removed first, so an update that failed there would lose the model.
     in_place = isinstance(store.path, Path) and store.kind != FIT and args.output.resolve() == store.path
     if not (in_place and args.force):  # else it is ours, and keeps the files that were added to it
-        check_target(args.output, args.force, [*places_in(args.input), *[args.fit] * (not in_place)])
-    batch = _new(args, monitor, None)
-    while True:
-        grown = monitoring.updated(_for_this_input(monitor, args), batch, forget=args.forget)
-        schema = grown.schema._replace(codes=monitor.schema.codes, words=monitor.schema.words)
-        model = Model(replace(grown, schema=schema))
-        if not in_place:
-            model.save(args.output, force=args.force)
-            break
-        with suppress(Superseded):
-            with staged(args.output, True, expected=store.is_at) as folder:
-                model.save(folder)
-            break
-        monitor, store = _model(args)  # another update came first, so this batch goes into its model
+        sources = [*places_in(args.input), *[args.fit] * (not in_place)]
+        _by_the_first(args, partial(check_target, args.output, args.force, sources))
+    with runtime(args) as where:
+        batch = _new(args, monitor, where["client"])
+        while True:
+            grown = monitoring.updated(
+                _for_this_input(monitor, args), batch, forget=args.forget, threads=args.threads, whole=True, **where
+            )
+            schema = grown.schema._replace(codes=monitor.schema.codes, words=monitor.schema.words)
+            model = Model(replace(grown, schema=schema))
+            if _by_the_first(args, partial(_saved_update, args, model, store, in_place)):
+                break
+            monitor, store = _by_the_first(args, partial(_model, args))  # this batch goes into the other's model
     report(args, model.summary(), [*describe(model), f"  saved to     {args.output}"])

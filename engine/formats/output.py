@@ -58,7 +58,7 @@ def ours(path: Place) -> set[str]:
         return {*_IN_A_STORE, *beside, *_BESIDE_APPLIED * (path / "abnormality").exists()}
     if names := _exported(path):
         return {"zarr.json", *names}
-    marker = MARKER if isinstance(path, Path) else UNFINISHED
+    marker = MARKER if isinstance(path, Path) or (path / MARKER).is_file() else UNFINISHED
     return {marker, *(path / marker).read_text().splitlines()} if (path / marker).is_file() else set()
 
 

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..data.places import Place, Url, explained, redacted
 from .output import check_output, ours, staged, staged_file
@@ -36,16 +36,17 @@ def _put(file: Path, url: Url) -> None:
     url.fs.put_file(str(file), url.key)
 
 
-def write_table(place: Place, table: Any, **options: Any) -> None:
-    """One Parquet file of a folder that several ranks or workers write."""
-    import pyarrow.parquet as pq
-
+@contextmanager
+def written(place: Place) -> Iterator[Path]:
+    """A local path for one file of a staged folder, which several ranks or workers write."""
     if isinstance(place, Path):
-        place.parent.mkdir(exist_ok=True)  # but no stage that has been discarded
-        return pq.write_table(table, place, **options)
-    with writing(place), tempfile.TemporaryDirectory() as scratch:
-        pq.write_table(table, Path(scratch) / place.name, **options)
-        _put(Path(scratch) / place.name, place)
+        yield place
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        yield (path := Path(scratch) / place.name)
+        with writing(place):
+            if path.exists():
+                _put(path, place)
 
 
 def _remove(url: Url) -> None:
@@ -123,7 +124,5 @@ def staged_anywhere(place: Place, force: bool, sources: Sequence[Place]) -> Iter
             yield path
         return
     check_target(place, force, sources)
-    with tempfile.TemporaryDirectory() as scratch:
-        yield Path(scratch) / place.name
-        with writing(place):
-            _put(Path(scratch) / place.name, place)
+    with written(place) as path:
+        yield path

@@ -13,6 +13,7 @@ import numpy as np
 from ..tsqr import links
 
 T = TypeVar("T")
+SHARED_ERRORS = ValueError, TypeError, OSError, MemoryError, ImportError  # that input may cause on one rank alone
 
 
 class Meter:
@@ -165,7 +166,7 @@ class Communicator:
         failure: Exception | None = None
         try:
             value = action()
-        except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+        except SHARED_ERRORS as error:
             failure = error
         first = self.merged(failure, first_given)
         if error_to_raise := first_given(failure, first):

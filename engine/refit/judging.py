@@ -62,7 +62,7 @@ class Judged:
         if self._compiled:
             from ..kernels.judging import whiten
 
-            return whiten(self.x, self.low_rank, *self._gains, self.real)
+            return whiten(self.x, self.low_rank, self._gains[0], self._gains[1], self.real)
         whitened = self.x - self.low_rank
         whitened *= self._gains[1]
         whitened *= self._gains[0][:, None]
@@ -123,7 +123,8 @@ class Judged:
             many = (side[:, SHARES].T, side[:, SIZES].T * gain) if linear.widths else ()
             factors.append(np.vstack([side[:, SPREAD] * gain, tails, *many]))
         numbers = [law.cut, law.share, law.reach, law.broad, law.broad_reach, laws.NEAREST, laws.SHOULDER]
-        return probabilities(self.whitened, self.leverage, *factors, [*numbers, MOST_SCREENED, *linear.widths])
+        numbers += [MOST_SCREENED, *linear.widths]
+        return probabilities(self.whitened, self.leverage, factors[0], factors[1], numbers)
 
     @np.errstate(over="ignore", invalid="ignore")
     def probability(self, at: Entries = ALL, z: np.ndarray | None = None) -> np.ndarray:

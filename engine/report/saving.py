@@ -10,12 +10,11 @@ import numpy as np
 from ..api.answers.base import contents_of
 from ..api.answers.fit import Fit
 from ..api.event_tables import EventLabels
-from ..api.stored import load_with_store
+from ..api.stored import load_in_place
 from ..data.places import Place
 from ..data.sharded import ShardedTable
 from ..formats.output import EVENTS
-from ..formats.remote_output import write_table
-from ..formats.stores.shards import InPlace
+from ..formats.remote_output import written
 from ..formats.tables.output import write_named
 from ..kernels.rows import View
 from ..predictive.faults.events import Worst
@@ -36,9 +35,13 @@ def _can_have_events(answer: Fit) -> bool:
 
 def _write_piece(labels: EventLabels, folder: Place, events: np.ndarray, name: str) -> None:
     """The first is written even without events, so that the folder can be read."""
+    import pyarrow.parquet as pq
+
     if len(events) or not name.strip("0-"):
         options = {"use_dictionary": ["variable", "column", "kind"], "write_statistics": ["cell", "start"]}
-        write_table(folder / f"part-{name}.parquet", labels.table(events), **options)
+        with written(folder / f"part-{name}.parquet") as path:
+            path.parent.mkdir(exist_ok=True)  # but never a stage that has been discarded
+            pq.write_table(labels.table(events), path, **options)
 
 
 def _for_one_process(answer: Fit, store: Any) -> Fit:
@@ -46,8 +49,7 @@ def _for_one_process(answer: Fit, store: Any) -> Fit:
     contents = contents_of(answer)
     if contents.comm is None and contents.X.rows is not None and not isinstance(contents.X.rows.blocks[0].x, View):
         return answer
-    tall = answer.shape[0] >= answer.shape[1]
-    saved: Any = load_with_store(store, (lambda found, _: InPlace(found)) if tall else None)[0]
+    saved: Any = load_in_place(store)[0]
     if isinstance(contents.form, ShardedTable):
         contents_of(saved).form = contents.form
     return saved
@@ -73,5 +75,5 @@ def save_with_report(answer: Fit, output: Place, force: bool, name: str, with_ev
 
     if located:
         answer.order()  # so that it is stored
-    contents.save(output, force, Annex(write_page, write_events if located else None))
+    contents.save(output, force, Annex(write_page, write_events if located else None))  # type: ignore[arg-type]
     return found[0].total if found else None

@@ -9,7 +9,8 @@ from ..kernels.rows import cut
 from .dask.waiting import computed
 from .local import communicator
 
-T, S = TypeVar("T"), TypeVar("S")
+T = TypeVar("T")
+S = TypeVar("S")
 FAN_IN = 8  # values that one task merges
 
 

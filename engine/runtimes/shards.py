@@ -8,7 +8,7 @@ The lines of a tile are rows. If the shards are `turned` they are columns, and g
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import zip_longest
 from typing import Any, TypeVar, cast
 
@@ -17,7 +17,7 @@ import numpy as np
 from ..data.arrays import as_block
 from ..kernels.devices.cpu import Cpu, one_blas_thread
 from ..kernels.rows import Block, Rows, cut, kernel_type, on_gpu
-from ..model.comm import Communicator
+from ..model.comm import Communicator, first_given
 from ..predictive.field.lattice import unbroken
 from ..predictive.field.tiling import BATCH_ENTRIES, Batch
 from .devices import choose
@@ -64,6 +64,15 @@ class Local:
     def part(self, formula: Formula) -> Callable[[slice], Any]:
         """Reads some of this rank's rows of the formula's values."""
         return Part(formula, self.rows, self.others, self.threads)
+
+    def folded(self, step: Callable[[T, np.ndarray], T], state: T, height: int) -> T:
+        """After a step with each run of rows in turn. It is the state that travels."""
+        with communicator(self.comm) as ranks:
+            for rank in range(ranks.size):
+                runs = self.runs(slice(0, self.rows.shape[0] * (rank == ranks.rank)), height)
+                after = ranks.together(partial(reduce, step, runs, state))
+                state = cast(T, ranks.merged(after if rank == ranks.rank else None, first_given))
+        return state
 
     def whole(self, array: np.ndarray) -> np.ndarray:
         """Of an array of which each rank has a run."""
@@ -194,6 +203,12 @@ class OnDask:
 
     def part(self, formula: Formula) -> Callable[[slice], Any]:
         return lazy_part(formula, self.X, self.mask, self.others, self.sparse).__getitem__
+
+    def folded(self, step: Callable[[T, np.ndarray], T], state: T, height: int) -> T:
+        once, later = shared(step), task(shared(lambda: state))
+        for run in cut(self.count, height):
+            later = task(once, later, self.x[run])
+        return cast(T, self.whole(later))
 
     def whole(self, array: Any) -> np.ndarray:
         return array.compute(scheduler=self.client)

@@ -34,5 +34,5 @@ def pays(method: str, dtype: str, entries_a_core: float, note: bool) -> bool:
     total = COMPILING[method] if policy() == "always" else before + lost
     if note and before < COMPILING[method]:
         with suppress(OSError):
-            file.write_text(repr(total))
+            file.write_text(f"{total:.6f}")
     return total >= COMPILING[method]

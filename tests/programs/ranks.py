@@ -354,4 +354,28 @@ def one_gpu_each():
     assert decompose(uneven(planted(90, 14, 2, noise=0.1)[0]), device="auto", comm=comm).devices == ["cuda"] * SIZE
 
 
+def lopsided(folder):
+    """Rank 0 keeps its rows while the other's grow eightfold. The sample that it is sent has a fixed size."""
+    import tracemalloc
+
+    from splitspcp.report.saving import save_with_report
+
+    receive, received, costs = Communicator.receive, [], []
+    Communicator.receive = lambda *a: received.append((found := receive(*a)).nbytes) or found
+    for rows in (50_000, 250_000, 2_000_000):  # the first loads what is needed
+        m, rng = rows if RANK else 50_000, np.random.default_rng(RANK)
+        X = rng.standard_normal((m, 2), "f4") @ np.random.default_rng(9).standard_normal((2, 30), "f4")
+        X += 0.1 * rng.standard_normal(X.shape, "f4") + rng.choice(
+            np.float32([-5, 0, 5]), X.shape, p=[0.01, 0.98, 0.01]
+        )
+        received.clear()
+        tracemalloc.start()
+        count = save_with_report(splitspcp.fit(X, comm=comm), f"{folder}/out", True, "x")
+        costs.append((sum(received), tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+    print(costs)
+    assert count > 1_000_000
+    assert RANK or (np.divide(costs[2], costs[1]) < 1.15).all(), costs
+
+
 globals()[sys.argv[1]](*sys.argv[2:])

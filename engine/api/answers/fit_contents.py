@@ -134,6 +134,10 @@ class FitContents(Contents):
             return self.stage.learnt
         return self._learnt._replace(choice=vars(self).get("choice", self._learnt.choice))
 
+    def take_over(self, learnt: Learnt, threads: int) -> None:
+        """What another process has learnt of the same fit, before this one has used any."""
+        self._learnt, self.fitted = learnt, self.fitted._replace(threads=threads)
+
     def to_keep(self) -> Learnt:
         """With the model that judges the outliers, so that they stay the same in any later release."""
         return (

@@ -1,6 +1,7 @@
 """The work behind `Fit.apply` and `Fit.updated`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ...runtimes.layout import host_values, share
 from ...runtimes.learning import LEAST_SAMPLES
 from ...runtimes.shards import Local, OnDask, Shards
 from ..matching import Matched, matched
-from .applied import Applied, AppliedContents
+from .applied import Alignment, Applied, AppliedContents
 from .base import contents_of
 
 UPDATE_ENTRIES = 1 << 22  # that are folded in at once
@@ -90,11 +91,17 @@ def _own_fit(x: np.ndarray) -> Sample:
     return Sample(fitted.linear, Patch(x, fitted.U, fitted.parameters))
 
 
-def updated(monitor: Monitor, X: Any, mask: Any = None, forget: float = 0.0) -> Monitor:
+def _folded_in(alignment: Alignment, state: tuple[Monitor, float], x: np.ndarray) -> tuple[Monitor, float]:
+    """The state has the share of the old samples' weight that is still to be kept."""
+    with one_blas_thread:
+        return updating.updated(state[0], alignment.aligned(x), state[1], _own_fit), 1.0
+
+
+def updated(monitor: Monitor, X: Any, mask: Any = None, forget: float = 0.0, **where: Any) -> Monitor:
+    """`where` is as in `apply`."""
     if positive("forget", forget, zero=True) >= 1:
         raise ValueError(f"forget is {forget}; it is the share of the old samples' weight that goes, from 0 to below 1")
-    new, kept_share = contents_of(apply(monitor, X, mask)), 1 - float(forget)
-    with one_blas_thread:
-        for x in new.samples.runs(new.samples.own, max(UPDATE_ENTRIES // monitor.model.features, LEAST_SAMPLES)):
-            monitor, kept_share = updating.updated(monitor, new.alignment.aligned(x), kept_share, _own_fit), 1.0
-    return replace(monitor, samples=monitor.samples + new.samples.count)
+    new = contents_of(apply(monitor, X, mask, **where))
+    height = max(UPDATE_ENTRIES // monitor.model.features, LEAST_SAMPLES)
+    grown, _ = new.samples.folded(partial(_folded_in, new.alignment), (monitor, 1 - float(forget)), height)
+    return replace(grown, samples=grown.samples + new.samples.count)

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ...data.places import Place
 from ..limits import check_disk
-from ..remote_output import staged_anywhere
+from ..output import MARKER
+from ..remote_output import staged_anywhere, staged_store
 from . import arrays, fits, netcdf, tables, tiff, zarr
-from .export import Exported
+from .export import Exported, Spread
 
 Writer = Callable[[Path, Exported], None]
 WRITERS: dict[str, Writer] = {
@@ -25,6 +27,7 @@ WRITERS: dict[str, Writer] = {
     ".csv": tables.text,
     ".tsv": tables.text,
 }
+SHARED = ".zarr", ".parquet"  # that several processes can write at once
 _COMPLEX, _PICTURES = (arrays.npy, arrays.mat, tiff.write), (tiff.write, fits.write)
 
 
@@ -56,12 +59,23 @@ def writer(path: Place, part: Exported) -> Writer:
     return write
 
 
-def write_part(place: Place, force: bool, sources: Sequence[Place], part: Exported) -> np.dtype:
-    """Whole or not at all. Returns the type in which it is stored."""
+def _parquet_folder(place: Place, force: bool, sources: Sequence[Place], spread: Spread) -> None:
+    with staged_store(place, force, sources) as stage:
+        spread(partial(tables.parquet_share, stage.place))
+        (stage.folder / MARKER).write_text("\n".join(sorted(each.name for each in stage.place.iterdir())))
+
+
+def write_part(
+    place: Place, force: bool, sources: Sequence[Place], part: Exported, spread: Spread | None = None
+) -> np.dtype:
+    """Whole or not at all. Returns the type in which it is stored. `spread` goes with the formats in SHARED."""
     if place.suffix.lower() == ".zarr":
-        zarr.write(place, force, sources, part)
+        zarr.write(place, force, sources, part, spread)
         return part.picture_type
     write = writer(place, part)
-    with staged_anywhere(place, force, sources) as path:
-        write(path, part)
+    if spread:
+        _parquet_folder(place, force, sources, spread)
+    else:
+        with staged_anywhere(place, force, sources) as path:
+            write(path, part)
     return stored_type(write, part)

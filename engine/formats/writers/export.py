@@ -21,6 +21,7 @@ class Exported(NamedTuple):
     form: Form  # its labels are read only for a format that holds them
     units: bool  # whether its values are in the input's units
     single: bool = False  # whether float32 holds every value of the input's type
+    share: tuple[int, int] = (0, 1)  # of its blocks that this process writes: which one, and of how many
 
     @property
     def dtype(self) -> np.dtype:
@@ -56,9 +57,13 @@ class Exported(NamedTuple):
             found[name] = self._replace(read=read, form=form)
         return found
 
+    def own(self, blocks: list[Any]) -> list[Any]:
+        number, count = self.share
+        return blocks[len(blocks) * number // count : len(blocks) * (number + 1) // count]
+
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         m, *rest = self.form.matrix_shape
-        for span in cut(m, 1 + BLOCK_ENTRIES // int(np.prod(rest))):
+        for span in self.own(cut(m, 1 + BLOCK_ENTRIES // int(np.prod(rest)))):
             block = self.read(span)
             yield span, block.toarray() if is_sparse(block) else block
 
@@ -77,6 +82,9 @@ class Exported(NamedTuple):
     def fill(self, target: Any) -> None:
         for box, values in self.boxes():
             target[box] = values
+
+
+Spread = Callable[[Callable[[Exported], None]], None]  # has each process write its own share of the part
 
 
 def labels_of(form: Form) -> Any:

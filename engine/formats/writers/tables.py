@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.margins import Margins, as_arrow, as_cells
+from ...data.places import Place
 from ...data.times import dated, spelled, time_units
+from ..remote_output import written
 from ..tables.output import as_rows, write_text
 from ..tables.table import Table
 from .export import Exported, labels_of
@@ -103,10 +105,17 @@ def parquet(path: Path, part: Exported) -> None:
     layout = _layout(part)
     names = _unique(layout.fields)
     tables = (pa.table(columns, names=names, metadata=layout.metadata) for columns in layout.blocks)
-    first = next(tables)
+    if (first := next(tables, None)) is None:  # a share may have no block
+        return
     with pq.ParquetWriter(path, first.schema) as writer:
         for table in chain([first], tables):
             writer.write_table(table)
+
+
+def parquet_share(folder: Place, part: Exported) -> None:
+    """As one file of a folder. The files' names sort as their rows do."""
+    with written(folder / f"part-{part.share[0]:05}.parquet") as path:
+        parquet(path, part)
 
 
 def text(path: Path, part: Exported) -> None:

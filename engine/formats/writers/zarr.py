@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..remote import zarr_store
 from ..remote_output import staged_store, writing
 from ..signals import held_back
 from ..stores.labels import plain
-from .export import BLOCK_ENTRIES, Exported
+from .export import BLOCK_ENTRIES, Exported, Spread
 from .netcdf import laid_out
 
 CHUNK_ENTRIES = 1 << 20
@@ -43,7 +44,7 @@ def _chunks(part: Exported) -> list[int]:
 
 def _boxes(part: Exported) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
     (cells, sides), axis = _box(part), _sample_axis(part)
-    for box in product(*map(cut, cells, sides)):
+    for box in part.own(list(product(*map(cut, cells, sides)))):
         shape = [run.stop - run.start for run in box]
         first = sum(run.start * math.prod(cells[i + 1 :]) for i, run in enumerate(box))
         block = part.read(slice(first, first + math.prod(shape)))
@@ -51,7 +52,17 @@ def _boxes(part: Exported) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
         yield (*box[:axis], slice(None), *box[axis:]), np.moveaxis(block.reshape(*shape, -1), -1, axis)
 
 
-def write(place: Place, force: bool, sources: Sequence[Place], part: Exported) -> None:
+def _fill(place: Place, names: list[str], part: Exported) -> None:
+    import zarr
+
+    for name, each in zip(names, part.members().values() or [part], strict=True):
+        target = zarr.open_array(zarr_store(place / name, writable=True), mode="r+", zarr_format=3)
+        for box, values in _boxes(each):
+            with held_back(), writing(place):
+                target[box] = values
+
+
+def write(place: Place, force: bool, sources: Sequence[Place], part: Exported, spread: Spread | None) -> None:
     import zarr
 
     around, variables = laid_out(part)
@@ -69,8 +80,5 @@ def write(place: Place, force: bool, sources: Sequence[Place], part: Exported) -
         for name in (*around.variables, *variables):
             (stage.folder / str(name) / EXPORTED).touch()
         stage.send()
-        for name, (each, _, _) in variables.items():
-            target = zarr.open_array(zarr_store(stage.place / name, writable=True), mode="r+", zarr_format=3)
-            for box, values in _boxes(each):
-                with held_back(), writing(place):
-                    target[box] = values
+        fill = partial(_fill, stage.place, list(variables))
+        spread(fill) if spread else fill(part)

@@ -117,6 +117,10 @@ class SecondStage:
         return self.neighbours if self._has_field else None
 
     @property
+    def fills_from_low_rank(self) -> bool:
+        return not (self.choice.model or len(self.choice.kinds.codes) or self._has_field)
+
+    @property
     def in_time_order(self) -> bool:
         """Whether one sample was found to resemble those before it."""
         return bool(self.orders[not self.geometry.time_down].lags)

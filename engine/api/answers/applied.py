@@ -11,7 +11,7 @@ from ...data.calendars import nanoseconds
 from ...data.forms import ALL, Form, PandasForm, XarrayForm
 from ...formats.stores import monitors
 from ...formats.stores.attributes import APPLIED
-from ...kernels.rows import cut
+from ...kernels.rows import cut, on_gpu
 from ...legacy.monitors import parts_of
 from ...predictive.alarms import remembered
 from ...predictive.entries import LEVEL
@@ -20,6 +20,8 @@ from ...predictive.faults.sifting import Sifted, sifted
 from ...predictive.faults.signs import Residuals, signs
 from ...predictive.field import lattice
 from ...predictive.monitor import Monitor
+from ...predictive.on_gpu import can_score
+from ...predictive.on_gpu import scores as gpu_scores
 from ...predictive.parts import PARTS, Parts
 from ...predictive.tile_parts import blanks_in_long_gaps
 from ...predictive.units import other_units
@@ -61,11 +63,16 @@ class Alignment(NamedTuple):
     def parts(self, x: np.ndarray, level: float = LEVEL) -> Parts:
         return parts_of(self.monitor, self.aligned(x), level)
 
+    @property
+    def scores_on_a_gpu(self) -> bool:
+        as_it_is = np.array_equal(self.take, np.arange(len(self.take))) and (self.gain == 1).all()
+        return bool(as_it_is and not self.monitor.schema.codes and can_score(self.monitor))
+
     def gaps(self, x: np.ndarray, _: slice) -> np.ndarray:
         return self.parts(x).gaps[:, np.argsort(self.take)]
 
     def scores(self, compiled: bool, x: np.ndarray, _: slice) -> np.ndarray:
-        return self.monitor.scores(self.aligned(x), compiled)
+        return gpu_scores(self.monitor, x) if on_gpu(x) else self.monitor.scores(self.aligned(x), compiled)
 
     def part(self, name: str, level: float, x: np.ndarray) -> np.ndarray:
         out = np.empty(x.shape)
@@ -153,14 +160,16 @@ class AppliedContents(Contents):
             return Sides((None, labels), (features, times), 1, True)
         return Sides((labels, form.axes()[1].labels), (times, features), 0, False)
 
-    def _of_each_block(self, work: Any) -> list[Any]:
-        return [answer for answers in self.samples.pieces(work, BLOCK_ENTRIES).gathered() for answer in answers]
+    def _of_each_block(self, work: Any, on_device: bool = False) -> list[Any]:
+        pieces = self.samples.pieces(work, BLOCK_ENTRIES, on_device)
+        return [answer for answers in pieces.gathered() for answer in answers]
 
     @cached_property
     def scored(self) -> tuple[np.ndarray, float]:
         """All ranks' abnormality, and the state after the last sample."""
         compiled = self.shape[0] * self.shape[1] >= SMALL_JOB
-        scores = np.concatenate([[], *self._of_each_block(partial(self.alignment.scores, compiled))])
+        work = partial(self.alignment.scores, compiled)
+        scores = np.concatenate([[], *self._of_each_block(work, self.alignment.scores_on_a_gpu)])
         if not self.monitor.memory:
             return np.exp(scores), self.state
         lines = np.asarray(self.sides.lattices[self.cube].lines)

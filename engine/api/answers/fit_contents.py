@@ -19,6 +19,7 @@ from ...predictive.faults.events import Search
 from ...predictive.kinds import Given
 from ...predictive.model import Model
 from ...predictive.monitor import Monitor
+from ...predictive.on_gpu import Fills
 from ...predictive.parts import JUDGEMENTS, Judgements
 from ...refit.linear import LinearModel
 from ...runtimes import events as fit_events
@@ -173,6 +174,9 @@ class FitContents(Contents):
         return picked(lambda span: np.moveaxis(self.stage.band(span, level, 2), 0, -1), self.fitted.U.shape[0], rows)
 
     def filled(self, outliers: bool, max_gap: int | None, rows: Any) -> Any:
+        plainly = self._gpu is not None and self.is_table and not outliers and max_gap is None
+        if plainly and self.stage.fills_from_low_rank:
+            return self._on_its_gpu(Formula(Fills(self.fitted.linear, self.choice.kinds), "filled"), rows)
         return picked(partial(self.stage.filled, outliers, max_gap), self.fitted.U.shape[0], rows)
 
     def events(self) -> np.ndarray:
@@ -204,9 +208,12 @@ class FitContents(Contents):
             return super().part(name, rows)
         if name in JUDGEMENTS and self.judging_model:
             return super().part(name, rows)
+        return self.shaped(self._on_its_gpu(Formula(fitted.linear, name), rows), rows)
+
+    def _on_its_gpu(self, formula: Formula, rows: Any) -> Any:
         assert self.X.rows is not None
-        read = partial(part_on_its_gpu, Formula(fitted.linear, name), self.X.rows, (fitted.U, fitted.parameters))
-        return self.shaped(picked(read, fitted.U.shape[0], rows), rows)
+        read = partial(part_on_its_gpu, formula, self.X.rows, (self.fitted.U, self.fitted.parameters))
+        return picked(read, self.fitted.U.shape[0], rows)
 
     def save(self, path: str | os.PathLike[str], force: bool, annex: Annex | None = None) -> None:
         fit_store.save(path, force, self.fitted, self.to_keep(), self.X, self.form, self.comm, self.client, annex)

@@ -15,7 +15,7 @@ from ._raw import RawModule as RawModule
 _FUNCTIONS = """abs add arange argsort bincount broadcast_to clip concatenate cumsum full isnan matmul maximum minimum
 multiply ones ones_like sign sort sqrt stack subtract take_along_axis where zeros zeros_like
 ascontiguousarray argmin exp flatnonzero log absolute copysign isfinite moveaxis nan_to_num outer
-divide less greater less_equal greater_equal count_nonzero partition vdot square"""
+divide less greater less_equal greater_equal count_nonzero partition vdot square ndim"""
 namespace.update({name: on_device(getattr(np, name)) for name in _FUNCTIONS.split()})
 globals().update(namespace)
 __version__ = "stand-in"

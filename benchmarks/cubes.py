@@ -1,14 +1,13 @@
 """Compressed cubes that are chunked by time: in a file, and in an object store."""
 
 import os
-import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from common import BIN, timed, verdict
+from common import BIN, timed, verdict, watched
 
 RANK, NOISE, OUTLIER_SHARE, OUTLIER = 5, 0.1, 0.01, 10
 DIMENSIONS = "time", "y", "x"
@@ -30,8 +29,9 @@ class Planted:
         return values
 
 
-def spcp(*words: Any) -> None:
-    subprocess.run([BIN / "spcp", *map(str, words), "--force", "-q"], check=True, stdout=subprocess.DEVNULL)
+def spcp(*words: Any) -> int:
+    """Returns the peak of the command's own memory."""
+    return watched(BIN / "spcp", *words, "--force", "-q")[1]
 
 
 def in_a_file() -> None:
@@ -66,17 +66,21 @@ def in_an_object_store() -> None:
             cube[step] = source.observed(step)
         size, pids = server.fs.du(place), client.run(os.getpid)
 
-        def measured(what: str, action: Any) -> float:
-            """Returns all that the server sent over the cube's size, so what is read back from the fit counts too."""
-            before, seconds, after = server.control(), timed(action)[0], server.control()
+        def measured(what: str, action: Any) -> tuple[float, float, Any]:
+            """The time, all that the server sent over the cube's size, and the value. What is read back counts too."""
+            before, (seconds, value), after = server.control(), timed(action), server.control()
             reads, own = ((after[key] - before.get(key, 0)) / size for key in ("sent", "sent cube.zarr"))
             print(f"  {what}: {seconds:.0f} s; it read {reads:.2f} cubes, {own:.2f} from the cube itself", flush=True)
-            return reads
+            return seconds, reads, value
 
-        measured('mean("time")', lambda: xr.open_zarr(place, consolidated=False).v.mean("time").compute())
-        out, cleaned = "s3://data/fit", "s3://data/cleaned.zarr"
-        reads = measured("fit", lambda: spcp("fit", place, "-o", out, "--scheduler", client.scheduler.address))
-        reads += measured("export", lambda: spcp("export", out, "--part", "cleaned", "-o", cleaned))
+        mean = measured('mean("time")', lambda: xr.open_zarr(place, consolidated=False).v.mean("time").compute())[0]
+        out, cleaned, where = "s3://data/fit", "s3://data/cleaned.zarr", ("--scheduler", client.scheduler.address)
+        reads = 0.0
+        for words in (("fit", place, "-o", out), ("export", out, "--part", "cleaned", "-o", cleaned)):
+            seconds, read, peak = measured(words[0], lambda words=words: spcp(*words, *where))
+            reads += read
+            verdict(f"{words[0]}'s time over the mean's", seconds / mean, most=2)
+            verdict("the client's memory, MB", peak / 1e6, most=500)
         assert client.run(os.getpid) == pids, "a worker was killed"
         error = xr.open_zarr(cleaned).v[steps // 2].to_numpy() - source.truth(steps // 2)
     verdict("a cleaned step's error over the noise", float(np.sqrt(np.mean(error**2))) / NOISE, most=1.05)

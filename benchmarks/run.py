@@ -20,10 +20,15 @@ import soak
 import solvers
 import studies
 import video
+import whole_job
 
 ALL = {
     "accuracy": fitting.accuracy,
     "fit": fitting.against_a_randomized_svd,
+    "job": whole_job.one_process,
+    "job-spread": whole_job.two_cores,
+    "cliffs": whole_job.cliffs,
+    "generic": whole_job.generic_processor,
     "fit-random": fitting.random_problems,
     "fit-real": fitting.real_matrices,
     "breakdown": scorecard.breakdown,

@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import BIN, timed, verdict
+from common import BIN, OUT, timed, verdict
+
+import splitspcp
 
 RANK, NOISE, OUTLIER_SHARE = 10, 0.1, 0.05
 SHAPES = (200_000, 200), (2_000_000, 100)
+BYTECODE = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(OUT / "bytecode")}  # as after an install
 YARDSTICK = f"""
 import sys
 import numpy as np
@@ -44,7 +47,11 @@ def launched(folder: Path, *command: Any, repeats: int = 3, **variables: Any) ->
     for _ in range(repeats):
         shutil.rmtree(folder / "out", ignore_errors=True)
         (folder / "L.npy").unlink(missing_ok=True)
-        env = {**os.environ, **{name: str(value() if callable(value) else value) for name, value in variables.items()}}
+        env = {
+            **os.environ,
+            **BYTECODE,
+            **{name: str(value() if callable(value) else value) for name, value in variables.items()},
+        }
         words = list(map(str, command))
         times.append(timed(lambda: subprocess.run(words, cwd=folder, env=env, check=True, capture_output=True))[0])  # noqa: B023
     return float(np.median(times))
@@ -66,6 +73,36 @@ def one_process() -> None:
             verdict(f"{m}×{n}: {warm:.1f} s, in yardsticks of {yardstick:.1f} s", warm / yardstick, most=2)
             cold = launched(folder, *FIT, SPLITSPCP_KERNELS="auto", NUMBA_CACHE_DIR=lambda: tempfile.mkdtemp(dir=name))  # noqa: B023
             verdict(f"with an empty kernel cache: {cold:.1f} s, over that", cold / warm, most=2)
+
+
+def cliffs() -> None:
+    """Hard cases beside easy ones, in time for each entry: many columns, and half of the new entries missing."""
+
+    def with_gaps(m: int, n: int, share: float, seed: int = 0) -> np.ndarray:
+        return np.where(np.random.default_rng(seed).random((m, n)) < share, np.nan, planted_rows(m, n, seed))
+
+    def filling(X: np.ndarray) -> float:
+        return float(np.median([timed(splitspcp.fit(X).filled)[0] for _ in range(3)]))
+
+    easy, hard = filling(with_gaps(50_000, 100, 0.1)), filling(with_gaps(2000, 2500, 0.1))
+    verdict(f"filled() of 2000×2500, {hard:.2f} s, over that of 50000×100", hard / easy, most=3)
+    fitted, new = splitspcp.fit(planted_rows(20_000, 100)), [with_gaps(50_000, 100, share, 1) for share in (0.05, 0.5)]
+    for part in ("abnormality", "cleaned"):
+        easy, hard = (timed(lambda X=X, part=part: getattr(fitted.apply(X), part)(), 3)[0] for X in new)
+        verdict(f"apply's {part} with half missing, {hard:.2f} s, over that with 5%", hard / easy, most=3)
+
+
+def generic_processor() -> None:
+    """`fit` with its kernels compiled for a processor that has only 16-byte vectors, beside this one's."""
+    script = "import numpy, splitspcp; X = numpy.load('x.npy'); print(min(splitspcp.fit(X).seconds for _ in 'abc'))"
+    for m, n in SHAPES:
+        with tempfile.TemporaryDirectory() as name:
+            write_planted(Path(name, "x.npy"), m, n)
+            tuned, generic = (
+                float(subprocess.check_output([sys.executable, "-c", script], cwd=name, env=os.environ | variables))
+                for variables in ({}, {"NUMBA_CPU_NAME": "generic"})
+            )
+        verdict(f"{m}×{n}: {generic:.1f} s, over {tuned:.1f} s", generic / tuned, most=2)
 
 
 def two_cores() -> None:

@@ -24,6 +24,8 @@ CONVEX, HALVES, MEDIANS = "Split-SPCP", "densest halves", "medians"
 CLEARANCES = {CONVEX: 3.0, HALVES: 1.5}
 FARTHEST = 1e4  # spreads. An entry further out is moved here, so that float32 holds its square
 TAILS, LONG_TAILS = (4.5, 10.0), 0.002  # in σ of the convex residual, and the share of the entries there
+APART = 0.5  # of the entries beyond that range, that it may hold instead. Even Cauchy's tail has more there than beyond
+FEW_OUTLIERS = 0.07  # of the entries, at most, may be beyond it then. More need a law of their own
 FEW_ENTRIES = 300_000  # on which the convex solver's kernels would take far longer to compile than they save
 CODE_DISTANCE = 20.0  # spreads of the other values. No floor of a measurement lies so far below them
 REPEATS = 3  # of a value, for it to be a level of a column of counts
@@ -138,7 +140,8 @@ class Starts:
         residual, noise = self._convex_residual
         sizes = np.abs(residual) / noise
         in_tails = np.count_nonzero((sizes > TAILS[0]) & (sizes < TAILS[1]))
-        return bool(in_tails <= LONG_TAILS * np.count_nonzero(sizes == sizes))
+        beyond, entries = np.count_nonzero(sizes >= TAILS[1]), np.count_nonzero(sizes == sizes)
+        return bool(in_tails <= LONG_TAILS * entries or in_tails <= APART * beyond <= APART * FEW_OUTLIERS * entries)
 
     def is_discrete(self) -> bool:
         """Whether most entries are levels, as counts are, whose residuals are skewed by nature."""

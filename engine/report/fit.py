@@ -14,7 +14,8 @@ from .cube import cube_pictures
 from .fit_charts import outlier_map, spectrum_and_residuals
 from .series import event_list, fill_error, series_charts
 
-EXAMINED, RUNS = 6_000_000, 12  # of a larger matrix, so many entries are examined, in so many runs of rows
+WHOLE = 6_000_000  # entries, up to which all are examined
+EXAMINED, RUNS = 1_500_000, 6  # of a larger matrix, so many are, in so many runs of rows
 WORST = 10  # rows and columns that are listed
 
 
@@ -28,7 +29,11 @@ class Examined(NamedTuple):
 def examine(fit: Fit) -> Examined:
     m, n = fit.shape
     height = max(1, EXAMINED // n // RUNS)
-    starts = range(0, m, height) if height * RUNS >= m else np.linspace(0, m - height, RUNS).astype(int).tolist()
+    starts = (
+        range(0, m, height)
+        if m * n <= WHOLE or height * RUNS >= m
+        else np.linspace(0, m - height, RUNS).astype(int).tolist()
+    )
     runs = [slice(lo, min(m, lo + height)) for lo in starts]
     chances = (fit.matrix("outlier_probability", run) for run in runs)
     flagged = np.vstack([(each.toarray() if is_sparse(each) else each) > 0.5 for each in chances])

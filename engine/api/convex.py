@@ -54,7 +54,7 @@ def _for_form(job: Job, form: Form) -> Job:
 def solve_on_cluster(held: Held, job: Job, warm_start: Any, coordinator: Coordinator) -> Result:
     X, job = coordinator.adopt(held.matrix), _for_form(job, held.form)
     warm, warm_rows = _spread_warm(warm_start, X.shape)
-    coordinator.stays_small = isinstance(held.form, ShardedTable)
+    coordinator.stays_small = isinstance(held.form, ShardedTable) or held.form.reading is not None
     done = coordinator.run(
         lambda state: partial(_on_worker, job, warm, state), X, held.mask, *warm_rows, sparse=job.sparse
     )

@@ -46,7 +46,7 @@ def with_model(fit: Fit, given: Given | None) -> Fit:
 
 def fit_on_cluster(held: Held, job: Job, coordinator: Coordinator) -> Fit:
     """After a worker's death it starts again: that costs only a few passes."""
-    coordinator.stays_small = isinstance(held.form, ShardedTable)
+    coordinator.stays_small = isinstance(held.form, ShardedTable) or held.form.reading is not None
     done = coordinator.run(lambda _: partial(_on_worker, job), held.matrix, held.mask, sparse=job.sparse)
     fitted = Fitted(done.arrays["U"], done.arrays["parameters"], *done.summary)
     X = Entries(None, done.X, done.mask, job.sparse)

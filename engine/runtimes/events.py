@@ -15,11 +15,15 @@ from .pieces import Pieces
 from .second_stage import SecondStage
 from .shards import Shards
 
-GROUP_ENTRIES, MOST_GROUPS = 1 << 24, 32  # whose open signs one of Dask's tasks joins
+GROUP_SIGNS, MOST_GROUPS = 1 << 20, 64  # that are still open, and that one of Dask's tasks joins
 
 
 def _outside(lasting: np.ndarray | None, found: sifting.Sifted) -> np.ndarray:
     return found.events if lasting is None else events.outside(found.events, lasting)
+
+
+def _open_signs(found: sifting.Sifted) -> int:
+    return len(found.open.cells) + len(found.open.still)
 
 
 def located(tiles: Any, search: Search, whole_series: bool = False) -> Pieces:
@@ -28,7 +32,8 @@ def located(tiles: Any, search: Search, whole_series: bool = False) -> Pieces:
     if whole_series:
         return found.map(partial(_outside, None))
     found = found.kept()
-    groups = found.regrouped(sifting.by_series, min(1 + search.entries // GROUP_ENTRIES, MOST_GROUPS))
+    count = found.map(_open_signs).reduced(sum)
+    groups = found.regrouped(sifting.by_series, min(1 + count // GROUP_SIGNS, MOST_GROUPS))
     joined = groups.map(partial(events.joined, search=search)).kept()
     return found.map(partial(_outside, joined.map(sifting.lasting).reduced(concatenated))).beside(joined)
 

@@ -10,6 +10,7 @@ import numpy as np
 from ..data.arrays import as_block
 from ..kernels.devices.cpu import Cpu
 from ..kernels.rows import Rows, cut, kernel_type, with_gaps
+from .dask.allocator import freed_memory_kept
 from .layout import host_values
 
 RUN_ENTRIES = 1 << 16  # a formula's temporaries stay in cache
@@ -150,7 +151,8 @@ def part_on_its_gpu(formula: Formula, rows: Rows, others: tuple[np.ndarray, ...]
 
 def _block(formula: list[Formula], sparse: bool, x: Any, mask: Any, *others: np.ndarray) -> Any:
     rows = None if x is None else Rows([as_block(x, mask, keep_sparse=sparse)])
-    return Part(formula[0], rows, others)(slice(0, rows.shape[0] if rows else len(others[0])))
+    with freed_memory_kept():
+        return Part(formula[0], rows, others)(slice(0, rows.shape[0] if rows else len(others[0])))
 
 
 def lazy_part(formula: Formula, X: Any, mask: Any, others: tuple[Any, ...], sparse: bool) -> Any:

@@ -1,11 +1,12 @@
 """One value for each piece of X's rows. It stays on the rank or the worker that made it, until it is reduced."""
 
 from collections.abc import Callable, Iterable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, Generic, TypeVar
 
 from ..kernels.devices.cpu import Cpu
 from ..kernels.rows import cut
+from .dask.allocator import freed_memory_kept
 from .dask.waiting import computed
 from .local import communicator
 
@@ -77,14 +78,20 @@ def _itself(value: T) -> T:
 
 
 def _called(function: Callable[[], Callable[..., T]], *arguments: Any) -> T:
-    return function()(*arguments)
+    with freed_memory_kept():
+        return function()(*arguments)
+
+
+@cache
+def _delayed_call(outputs: int | None) -> Any:
+    import dask
+
+    return dask.delayed(_called, name="splitspcp-piece", nout=outputs)
 
 
 def task(function: Any, *arguments: Any, outputs: int | None = None) -> Any:
     """A delayed call of a `shared` function."""
-    import dask
-
-    return dask.delayed(_called, nout=outputs)(function, *arguments)
+    return _delayed_call(outputs)(function, *arguments)
 
 
 class OnWorkers(Generic[T]):

@@ -5,6 +5,7 @@ import shutil
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,8 +25,8 @@ from ..formats.stores.labels import Spooled, packed
 from ..formats.stores.store import checked_array
 from ..kernels.rows import cut
 from ..predictive.monitor import Monitor
-from .dask.waiting import computed
 from .local import communicator
+from .pieces import OnWorkers, shared, task
 
 CHUNK_ENTRIES = 1 << 20
 
@@ -124,6 +125,19 @@ def _write_rows(array: Any, read: Callable[[slice], Any], counts: list[int], ran
         ranks.together(lambda mine=turn == turns[ranks.rank]: write(first, boundary if mine else first))
 
 
+def _writing_tasks(array: Any, lazy: Any) -> list[Any]:
+    """A block's whole chunks are written where it is, and only a chunk that two blocks share is put together first."""
+    size, ends = array.chunks[0], np.cumsum(lazy.chunks[0])
+    cuts = np.unique([0, *(ends - ends % size), *np.minimum(ends + -ends % size, ends[-1])])
+    write, blocks = shared(partial(_write_block, array)), lazy.rechunk((tuple(np.diff(cuts).tolist()), *lazy.shape[1:]))
+    return [task(write, *each) for each in zip(cuts[:-1].tolist(), blocks.to_delayed().ravel(), strict=True)]
+
+
+def _write_block(array: Any, first: int, values: np.ndarray) -> None:
+    for run in cut(len(values), array.chunks[0]):
+        array[first + run.start : first + run.stop] = values[run]
+
+
 def save(
     path: str | os.PathLike[str],
     force: bool,
@@ -175,15 +189,16 @@ def save(
         folder = stage.place
         if ranks.size > 1 and isinstance(folder, Path):
             stack.enter_context(shared_stage(folder))
+        tasks: list[Any] = []
         for name, rows in arrays.items():
             if isinstance(rows, ByRows) and all(rows.shape):
                 array = ranks.together(lambda name=name: _Writer(folder, name))  # type: ignore[misc]
                 if is_dask(rows.read(slice(0, 0))):
-                    computed(
-                        rows.read(slice(None)).rechunk(array.chunks).store(array, lock=False, compute=False), client
-                    )
+                    tasks += _writing_tasks(array, rows.read(slice(None)))
                 else:
                     _write_rows(array, rows.read, ranks.gather(rows.held), ranks)
+        if tasks:
+            OnWorkers[None](tasks, client).reduced(lambda _: None)
         if annex and annex.by_all:
             annex.by_all(folder)
         ranks.together(finish if ranks.rank == 0 else lambda: None)

@@ -141,7 +141,7 @@ def test_row_groups_read_as_the_whole_table_does(sample, client, tmp_path, monke
 
 
 def test_the_workers_find_the_same_worst_events(client, monkeypatch):
-    monkeypatch.setattr("splitspcp.runtimes.events.GROUP_ENTRIES", 3000)
+    monkeypatch.setattr("splitspcp.runtimes.events.GROUP_SIGNS", 30)
     frame = FRAME.copy()
     frame.iloc[300:380, 5] += 3
     frame.iloc[500:560, 7] = 0.25

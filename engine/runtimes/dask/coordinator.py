@@ -49,7 +49,7 @@ class Coordinator(Session):
         super().__init__(client, listen, job.on_workers)
         self.device, self.name = job.device, name
         self.state: State | None = None
-        self.stays_small = False  # whether the client is to hold no large answer, even for a moment
+        self.stays_small = False  # whether the client is to hold no large answer, as when a command saves it at once
 
     def adopt(self, X: Any, name: str = "X") -> Any:
         return as_dask(X, self.client, name)

@@ -1,8 +1,6 @@
 """What runs on a Dask worker: a mailbox a job, filled through the worker's own server and connections."""
 
 import asyncio
-import ctypes
-import os
 import queue
 import time
 import traceback
@@ -25,6 +23,7 @@ from ...tsqr.links import RankFailure
 from ..checkpoint import State
 from ..job import Job, Worker
 from . import internals
+from .allocator import keep_freed_memory
 from .stashes import remove, scratch_folder
 
 HANDLER = "splitspcp_deliver"
@@ -74,15 +73,9 @@ def _boxes(worker: Any) -> dict[str, Mailbox]:
 
 def _focus(worker: Any, on: bool) -> None:
     """While a job runs, lift two things that slow it: the worker's profiler, which takes
-    the GIL a hundred times a second, and the nanny's malloc setting, under which each temporary faults anew."""
+    the GIL a hundred times a second, and the nanny's malloc setting."""
     internals.run_profiler(worker, not on)
-    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if trim.isdigit() and not os.environ.get("MALLOC_MMAP_THRESHOLD_"):
-        with suppress(OSError, AttributeError, TypeError):  # not glibc
-            libc = ctypes.CDLL(None)
-            libc.mallopt(-1, 1 << 28 if on else int(trim))  # M_TRIM_THRESHOLD
-            libc.mallopt(-3, 1 << 25 if on else 1 << 17)  # M_MMAP_THRESHOLD
-            libc.malloc_trim(0)
+    keep_freed_memory(on)
 
 
 def open_mailbox(job: str, size: int, dask_worker: Any) -> None:

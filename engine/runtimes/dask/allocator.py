@@ -1,0 +1,31 @@
+"""A nanny has its worker's malloc give memory back at once, so that each temporary array faults anew."""
+
+import ctypes
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+_lock, _users = threading.Lock(), [0]
+
+
+def keep_freed_memory(on: bool) -> None:
+    """Lifts that setting, until each call that did so has been undone."""
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    with _lock, suppress(OSError, AttributeError, TypeError):  # not glibc
+        _users[0] += 1 if on else -1
+        if _users[0] == on and trim.isdigit() and not os.environ.get("MALLOC_MMAP_THRESHOLD_"):
+            libc = ctypes.CDLL(None)
+            libc.mallopt(M_TRIM_THRESHOLD, 1 << 28 if on else int(trim))
+            libc.mallopt(M_MMAP_THRESHOLD, 1 << 25 if on else 1 << 17)
+            libc.malloc_trim(0)
+
+
+@contextmanager
+def freed_memory_kept() -> Iterator[None]:
+    keep_freed_memory(True)
+    try:
+        yield
+    finally:
+        keep_freed_memory(False)

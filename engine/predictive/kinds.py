@@ -75,7 +75,8 @@ class Kinds:
         )
 
     def take(self, columns: np.ndarray) -> "Kinds":
-        """Of these columns alone, of which none counts as a copy."""
+        """Of these columns alone, of which none counts as a copy. One column may stand for all."""
+        columns = columns * (len(self.kind) > 1)
         taken = type(self)(*(getattr(self, field.name)[..., columns] for field in fields(self)))
         return replace(taken, original=np.arange(len(columns)))
 

@@ -115,13 +115,16 @@ class LinearModel:
 
     def sparse(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         judged = self.judged(x, U, parameters)
-        out, at = np.zeros_like(judged.whitened, order="C"), judged.outliers
+        out, at = np.zeros_like(judged.whitened, self.dtype("sparse", x.dtype), order="C"), judged.outliers
         out.reshape(-1)[at] = judged.x.reshape(-1)[at] - judged.low_rank.reshape(-1)[at]
         return out
 
     def cleaned(self, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         judged = self.judged(x, U, parameters)
-        out, low_rank = judged.x.astype(judged.whitened.dtype, order="C"), self._blanked(judged.low_rank, parameters)
+        out, low_rank = (
+            judged.x.astype(self.dtype("cleaned", x.dtype), order="C"),
+            self._blanked(judged.low_rank, parameters),
+        )
         for at in (judged.outliers, np.flatnonzero(np.isnan(x))):
             out.reshape(-1)[at] = low_rank.reshape(-1)[at]
         return out
@@ -134,7 +137,7 @@ class LinearModel:
 
     def dtype(self, part: str, data: Any = float) -> np.dtype:
         """Of a part, where X has the type `data`. Those that judge its entries have its precision."""
-        if part in ("sparse", "cleaned"):
+        if part in ("sparse", "cleaned") and np.dtype(data).kind in "fc":  # integers may be packed values
             return np.result_type(precision(data), np.complex64 if self.right.dtype.kind == "c" else np.float32)
         if part in ("outlier_probability", "standardised"):
             return precision(data)

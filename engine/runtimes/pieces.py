@@ -128,10 +128,8 @@ class OnWorkers(Generic[T]):
             return computed(tasks[0], self.client)
 
     def gathered(self) -> list[T]:
-        import dask
-
         with _large_graphs():
-            return list(dask.compute(*self.tasks, scheduler=self.client))
+            return computed(task(shared(list), self.tasks), self.client)
 
 
 def _large_graphs() -> Any:

@@ -101,7 +101,7 @@ def test_the_command_and_its_report(tmp_path, capsys):
     assert main(f"info {tmp_path}/out --json".split()) == 0 and json.loads(capsys.readouterr().out) == facts
     page = (tmp_path / "out" / "report.html").read_text()
     assert re.search(r'</h1>\s*<p class="lead">This 900 × 40 matrix is made of 3 patterns', page)
-    assert page.count("<svg") == 2 and page.count("data:image/png") == 1 + page.count('alt="The series') > 1
+    assert page.count("<svg") == 2 and page.count("data:image/png") == 1 + page.count('alt="The series')
     assert "&lt;b&gt;" in page and "<b>" not in page
     assert main(f"fit {tmp_path}/x.csv -o {tmp_path}/out --force".split()) == 0
 

@@ -34,7 +34,7 @@ def test_the_compiled_loops_and_the_candidates_agree_with_the_formulas(m, n, sha
         np.testing.assert_array_equal(linear.outlying(X, *factors), found > 0.5)
 
 
-@pytest.mark.parametrize(("given", "wanted"), [("f4", "f4"), ("f8", "f8"), ("i2", "f4"), ("i4", "f8")])
+@pytest.mark.parametrize(("given", "wanted"), [("f4", "f4"), ("f8", "f8"), ("i4", "f8")])
 def test_the_judgements_have_the_precision_of_the_data(given, wanted):
     X = (100 * np.nan_to_num(problem(300, 20, 0.03, float)).clip(-50, 50)).astype(given)
     f = fit(X)

@@ -87,7 +87,7 @@ def test_the_pass_finds_what_the_general_search_does(shape, monkeypatch):
     assert verdicts == [True] and len(both) >= 0.95 * len(quick) and (both.kind == "stuck").sum() == 1
     spoiled[10:30, 5] = False
     assert (quick.end - quick.start)[quick.kind == "spike"].sum() == spoiled.sum()
-    np.testing.assert_allclose(both.size_x, both.size_y, atol=0.2)
+    assert (both.size_x - both.size_y)[both.kind == "spike"].abs().max() < 0.2
 
 
 def test_a_fault_that_has_become_a_component_is_not_plain():

@@ -94,7 +94,8 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
     @property
     def kinds(self) -> list[str]:
         """What each column is modelled as, such as "count" or "positive, skewed"."""
-        return self._contents.choice.kinds.names()
+        names = self._contents.choice.kinds.names()
+        return names * (self.shape[self._contents.form.axis is None] // len(names))
 
     @property
     def rank(self) -> int:

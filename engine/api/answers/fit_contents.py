@@ -99,10 +99,12 @@ class FitContents(Contents):
         if self._learnt.choice:
             return self._learnt.choice
         cube, transposed = self.form.axis is not None, self.fitted.linear.transposed
-        given = (self.fitted.given or Given.nothing(1)).of_each(self.shape[not cube])
+        given = self.fitted.given or Given.nothing(1)
+        if not self.is_table and cube != transposed:  # the lines are cells, for all of which one kind may stand
+            return Choice(signs_alone(given if len(given.kind) == 1 else given.of_each(self.shape[not cube])))
+        given = given.of_each(self.shape[not cube])
         if not self.is_table:
-            kinds = signs_alone(given)
-            return Choice(learning.admitting_sample(self.tiles(turned=cube), kinds) if cube == transposed else kinds)
+            return Choice(learning.admitting_sample(self.tiles(turned=cube), signs_alone(given)))
         given = given._replace(codes=given.codes and not isinstance(self.form, TableForm))
         derived = Derived(self.facts.get("copied_columns", []), self.facts.get("total_columns", []))
         choice = learning.chosen(self.tiles(turned=False), given, derived)

@@ -86,7 +86,8 @@ def for_survey(lattice: Lattice, width: int) -> tuple[Lattice, int]:
     length = max(
         SURVEY_ENTRIES // SURVEY_STRETCHES // width, SHORTEST_STRETCH, min(across, MOST_SAMPLE_ENTRIES // width)
     )
-    part = stretches(lattice, SURVEY_STRETCHES, length)
+    one_is_plenty = across > SHORTEST_STRETCH and SURVEY_STRETCHES * length * width > MOST_SAMPLE_ENTRIES
+    part = stretches(lattice, 1 if one_is_plenty else SURVEY_STRETCHES, length)
     return part, len(lattice.lines) if part is lattice else length
 
 

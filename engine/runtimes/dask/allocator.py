@@ -17,7 +17,7 @@ def keep_freed_memory(on: bool) -> None:
         _users[0] += 1 if on else -1
         if _users[0] == on and trim.isdigit() and not os.environ.get("MALLOC_MMAP_THRESHOLD_"):
             libc = ctypes.CDLL(None)
-            libc.mallopt(M_TRIM_THRESHOLD, 1 << 28 if on else int(trim))
+            libc.mallopt(M_TRIM_THRESHOLD, 1 << 26 if on else int(trim))
             libc.mallopt(M_MMAP_THRESHOLD, 1 << 25 if on else 1 << 17)
             libc.malloc_trim(0)
 

@@ -26,6 +26,10 @@ def on_gpu(array: Any) -> bool:
     return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
+def on_host(array: Any) -> np.ndarray:
+    return array.get() if on_gpu(array) else np.asarray(array)
+
+
 def is_sparse(array: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(array)
 

@@ -13,7 +13,7 @@ from ..api.convex import decompose
 from ..api.fit import fit
 from ..apps.synthetic import Synthetic
 from ..kernels.devices.cuda import Cuda, count_gpus, why_unusable
-from ..runtimes.layout import on_host
+from ..kernels.rows import on_host
 
 COLUMNS, RANK = 200, 8
 # The planted matrix takes a small share of the GPU's free memory. With fewer rows, `fit` would need only its sample,

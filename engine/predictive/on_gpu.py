@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.rows import on_host
 from ..refit.linear import LinearModel
 from ..refit.places import EMPTY, STATE
 from .alarms import log_scores
@@ -30,9 +31,9 @@ class Fills(NamedTuple):
         ignored = gaps | judged.outlying()
         ends = np.where(ignored, np.inf, x).min(axis=0).get(), np.where(ignored, -np.inf, x).max(axis=0).get()
         out, at = x.astype(self.dtype("filled", x.dtype), order="C"), np.flatnonzero(gaps)
-        kinds = self.kinds.admitting(np.where(np.isfinite(ends), ends, np.nan)).take((at % x.shape[1]).get())
+        kinds = self.kinds.admitting(np.where(np.isfinite(ends), ends, np.nan)).take(on_host(at % x.shape[1]))
         empty = (parameters[:, STATE] == EMPTY)[:, None] | (self.linear.parameters[:, STATE] == EMPTY)
-        low_rank = np.where(empty, np.nan, judged.low_rank).reshape(-1)[at].get()
+        low_rank = on_host(np.where(empty, np.nan, judged.low_rank).reshape(-1)[at])
         out.reshape(-1)[at] = self.linear.upload(kinds.possible(np.clip(low_rank, kinds.low, kinds.high)))
         return out
 
@@ -53,5 +54,5 @@ def scores(monitor: Monitor, x: Any) -> np.ndarray:
         ((Z @ upload(model.density.precisions[0])) * Z).sum(axis=1).get(), np.full(len(x), x.shape[1]), x.shape[1]
     )
     if len(gappy := np.flatnonzero(np.isnan(x).any(axis=1))):
-        found[gappy.get()] = monitor.scores(x[gappy].get(), compiled=True)
+        found[on_host(gappy)] = monitor.scores(x[gappy].get(), compiled=True)
     return found

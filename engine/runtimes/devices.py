@@ -19,12 +19,12 @@ from ..kernels.devices.cpu import Cpu, default_threads
 from ..kernels.devices.cuda import Cuda, count_gpus, identities, why_unusable
 from ..kernels.limits import cpu_set
 from ..kernels.protocols import Device
-from ..kernels.rows import Block, Rows, View, kernel_type, on_gpu
+from ..kernels.rows import Block, Rows, View, kernel_type, on_gpu, on_host
 from ..model.comm import Communicator
 from ..tsqr.links import MpiLink
 from .decoding import PLENTY
 from .job import Job
-from .layout import Layout, on_host
+from .layout import Layout
 from .mpi import launchers_cores
 
 SMALL_JOB = 500_000  # entries. Below it NumPy is done before Numba has loaded, let alone compiled

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.stash import Beside, Stash
-from ..kernels.rows import Block, Rows, View, on_gpu
+from ..kernels.rows import Block, Rows, View
 from ..model.comm import Communicator
 
 EXCHANGED_ENTRIES = 1 << 22  # of a rank's rows at once, when wide input is transposed
@@ -17,10 +17,6 @@ EXCHANGED_ENTRIES = 1 << 22  # of a rank's rows at once, when wide input is tran
 
 def share(count: int, rank: int, size: int) -> slice:
     return slice(count * rank // size, count * (rank + 1) // size)
-
-
-def on_host(array: Any) -> np.ndarray:
-    return array.get() if on_gpu(array) else np.asarray(array)
 
 
 def host_values(rows: Rows, span: slice) -> np.ndarray:

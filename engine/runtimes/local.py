@@ -11,7 +11,7 @@ from ..data.arrays import as_array, as_block, check_matrix, is_dask
 from ..data.datasets import DatasetForm
 from ..data.input import Held
 from ..data.stacking import check_names, column_names, in_order
-from ..kernels.rows import Block, Rows
+from ..kernels.rows import Block, Rows, on_host
 from ..model.comm import Communicator
 from ..model.measurements import MeasuredLoss
 from ..penalties.norms import OWL
@@ -20,7 +20,7 @@ from .agreement import agree, job_facts
 from .decoding import cuts_across, decoded_once, exchanged
 from .heartbeat import beating
 from .job import Job, whole
-from .layout import host_values, on_host, share
+from .layout import host_values, share
 from .mpi import check_launcher
 from .program import Warm
 

@@ -16,13 +16,13 @@ import numpy as np
 
 from ..data.arrays import as_block
 from ..kernels.devices.cpu import Cpu, one_blas_thread
-from ..kernels.rows import Block, Rows, cut, kernel_type, on_gpu
+from ..kernels.rows import Block, Rows, cut, kernel_type, on_gpu, on_host
 from ..model.comm import Communicator, first_given
 from ..predictive.field.lattice import unbroken
 from ..predictive.field.tiling import BATCH_ENTRIES, Batch
 from .devices import choose
 from .job import Job
-from .layout import host_values, on_host
+from .layout import host_values
 from .local import communicator
 from .parts import Formula, Part, in_runs, lazy_part, on_its_gpu
 from .pieces import OnRanks, OnWorkers, shared, task

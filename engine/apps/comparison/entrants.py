@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.protocols import Array
-from ...kernels.rows import Rows
+from ...kernels.rows import Rows, on_host
 from ...model.comm import Communicator
 from ...model.factors import Factors, exact, from_any
 from ...model.problem import Problem
 from ...runtimes.fitting import fit_rows
 from ...runtimes.job import Job
-from ...runtimes.layout import host_values, on_host
+from ...runtimes.layout import host_values
 from ...solvers.course import SOLVERS, course
 from ...solvers.start import orthonormal
 from .reference import Reference

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.rows import on_gpu
+from ...kernels.rows import on_host
 from ...refit.judging import Entries, Judged
 from ...refit.linear import LinearModel
 from ..field.tile import Tile
@@ -42,17 +42,13 @@ def is_plain(down: bool, count: int, tile: Tile) -> bool:
     return not down or _everywhere(tile.patch.U[tile.live_rows], count)
 
 
-def _on_host(array: Any) -> np.ndarray:
-    return array.get() if on_gpu(array) else array
-
-
 def _tied(x: Any) -> tuple[np.ndarray, np.ndarray]:
     """Of series × time: whether each repeats a reading, across any gap, and how many readings it has."""
     seen = x == x
     if seen.all():
-        return _on_host((x[:, 1:] == x[:, :-1]).any(axis=1)), np.full(len(x), x.shape[1])
-    values, counts = x[seen], _on_host(seen.sum(axis=1))
-    repeats = _on_host(np.flatnonzero(values[1:] == values[:-1]))
+        return on_host((x[:, 1:] == x[:, :-1]).any(axis=1)), np.full(len(x), x.shape[1])
+    values, counts = x[seen], on_host(seen.sum(axis=1))
+    repeats = on_host(np.flatnonzero(values[1:] == values[:-1]))
     return np.isin(np.arange(len(x)), np.searchsorted(np.cumsum(counts), repeats, "right")), counts
 
 
@@ -68,9 +64,9 @@ def _still(judged: Judged, down: bool, names: np.ndarray, times: np.ndarray) -> 
     def measure(series: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row, column = (time, chosen[series]) if down else (chosen[series], time)
         at = Entries(judged.linear.upload(row * judged.x.shape[1] + column))
-        return _on_host(judged.unexplained(at)), _on_host(judged.standardised(at)).astype(float)
+        return on_host(judged.unexplained(at)), on_host(judged.standardised(at)).astype(float)
 
-    still, more = still_runs(_on_host(x[judged.linear.upload(chosen)]).astype(float), measure, names[chosen], times)
+    still, more = still_runs(on_host(x[judged.linear.upload(chosen)]).astype(float), measure, names[chosen], times)
     return still, concatenated([tallies, more])
 
 
@@ -83,7 +79,7 @@ def of_block(
     at = judged.beyond(LEAST_OFF)
     z = judged.standardised(at)
     found = at.row, at.column, judged.unexplained(at), z, judged.probability(at, z) > 0.5
-    row, column, size, z, outlier = map(_on_host, found)
+    row, column, size, z, outlier = map(on_host, found)
     order = np.flatnonzero(np.abs(z) > LEAST_OFF)
     if down:  # a stable sort of 16-bit numbers takes one pass
         order = order[np.argsort(column[order].astype(np.min_scalar_type(x.shape[1])), kind="stable")]

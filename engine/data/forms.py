@@ -150,7 +150,7 @@ class TableForm(Form):
     kept: Margins | None = None  # None if it has neither a header nor labels
 
     def axes(self) -> list[Axis]:
-        return super().axes() if self.kept is None else table_axes(self.kept)
+        return super().axes() if self.kept is None else table_axes(self.kept.typed())
 
     def margins(self) -> Margins | None:
         return self.kept

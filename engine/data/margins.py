@@ -21,6 +21,19 @@ class Margins(NamedTuple):
         """The names of the columns that hold a pandas index."""
         return [name for name in self.pandas.get("index_columns", []) if isinstance(name, str)]
 
+    def typed(self) -> "Margins":
+        """With pandas' periods and intervals as such. Arrow reads them as bare numbers until pandas has written one."""
+        names = ((field.metadata or {}).get(b"ARROW:extension:name", b"") for field in self.beside.schema)
+        if not any(name.startswith(b"pandas.") for name in names):
+            return self
+        import pandas
+        import pyarrow as pa
+
+        pa.array(pandas.period_range("2000", periods=1))
+        with pa.ipc.new_stream(sink := pa.BufferOutputStream(), self.beside.schema) as writer:
+            writer.write_table(self.beside)
+        return self._replace(beside=pa.ipc.open_stream(sink.getvalue()).read_all())
+
     def title(self, i: int) -> str:
         """The i-th label column's name for a reader. Arrow gives an unnamed index level an internal one."""
         name = self.beside.column_names[i]

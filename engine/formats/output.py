@@ -221,7 +221,8 @@ def staged(
 @contextmanager
 def staged_file(path: Path, force: bool, sources: Sequence[Path]) -> Iterator[Path]:
     """Likewise for one file, and any that its library writes beside it."""
-    if path.is_dir():
+    of_parts = path.is_dir() and (path / MARKER).is_file() and path.suffix.lower() == ".parquet"  # as a cluster writes
+    if path.is_dir() and not (of_parts and set(os.listdir(path)) <= ours(path)):
         raise FileExistsError(f"{path} is a folder; name the file to write")
     check_output(path, force, sources)
     with _stage(path) as stage:
@@ -229,4 +230,6 @@ def staged_file(path: Path, force: bool, sources: Sequence[Path]) -> Iterator[Pa
         with held_back():
             for suffix in GDAL_SIDECARS if path.exists() else ():
                 Path(f"{path}{suffix}").unlink(missing_ok=True)
+            if of_parts:
+                shutil.rmtree(path)
             _move_into(path.parent, stage)

@@ -9,7 +9,7 @@ The lines of a tile are rows. If the shards are `turned` they are columns, and g
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial, reduce
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -219,7 +219,8 @@ class OnDask:
     def pieces(self, work: Work, entries: int, on_device: bool = False) -> OnWorkers[list[Any]]:
         once, firsts = shared(partial(_on_chunk, work, entries)), np.cumsum([0, *self.x.chunks[0][:-1]]).tolist()
         chunks = (array.to_delayed(optimize_graph=False).ravel() for array in cast(Any, (self.x, *self.others)))
-        return OnWorkers((task(once, *each) for each in zip(firsts, *chunks, strict=True)), self.client)
+        filled = compress(zip(firsts, *chunks, strict=True), self.x.chunks[0])
+        return OnWorkers((task(once, *each) for each in filled), self.client)
 
     def _lines(self, lines: np.ndarray) -> tuple[Any, ...]:
         at = unbroken(lines)

@@ -1,5 +1,6 @@
 """Events, exports and updates are made where the rows are, and come out alike on every runtime."""
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,6 +122,19 @@ def test_a_job_without_events_has_a_readable_folder(tmp_path):
     assert not (tmp_path / "out" / "events.parquet").exists()
 
 
+def test_events_keep_a_period_index(tmp_path):
+    FRAME.set_axis(pd.period_range("1800", periods=3000, freq="M")).to_parquet(tmp_path / "x.parquet")
+    spcp("fit", "x.parquet", "-o", "out", cwd=tmp_path)
+    for found in (pd.read_csv(tmp_path / "out" / "events.csv"), pd.read_parquet(tmp_path / "out" / "events.parquet")):
+        assert found.start[found.kind == "offset"].tolist() == ["1922-07"]
+
+
+def test_an_empty_chunk_of_new_samples(client):
+    fitted, X = fit(faulty()), faulty()[:600]
+    lazy = fitted.apply(da.from_array(X, chunks=((100, 0, 500), -1))).events()
+    assert lasting(lazy) == lasting(fitted.apply(X).events()) == [("9", "drift")]
+
+
 def test_each_rank_or_worker_writes_its_own_events(folder, launch):
     launch("fit", "x.parquet", "-o", "spread", "--force")
     alone, spread = (in_order(pd.read_parquet(folder / name / "events.parquet")) for name in ("alone", "spread"))
@@ -136,6 +150,8 @@ def test_exports_on_a_cluster(folder, launch):
     assert table.index.equals(FRAME.index) and list(table) == list(FRAME)
     for found in (table, xr.open_zarr(folder / "a.zarr").to_dataarray()[0], np.load(folder / "a.npy")):
         np.testing.assert_allclose(np.asarray(found), expected)
+    spcp("export", "alone", "--part", "filled", "-o", "a.parquet", "--force", cwd=folder)
+    assert (folder / "a.parquet").is_file()
     assert "has no part" in launch("export", "alone", "--part", "nothing", "-o", "b.zarr", status=None)[1]
 
 

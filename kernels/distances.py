@@ -46,12 +46,41 @@ def _finish(x: Array, Z: Array, image: Array, precision: Array, out: Array, plac
         out[0, i], out[1, i] = total, n - count
 
 
-def distances(x: Array, origin: Array, unit: Array, precision: Array, largest: float) -> Array:
-    """Each row's squared distance, and its number of entries."""
+def _whitened(x: Array, origin: Array, unit: Array, largest: float) -> tuple[Array, Array]:
+    """Also x as the kernels take it."""
     x = np.ascontiguousarray(x, np.result_type(x.dtype, np.float32)).view(np.ndarray)
     x.flags.writeable = False  # so that one compiled kernel serves for memory maps too
-    (m, n), Z = x.shape, np.empty(x.shape)
-    out = np.empty((2, m))
-    _whiten(x, Z, origin, 1 / unit, largest)
+    _whiten(x, Z := np.empty(x.shape), origin, 1 / unit, largest)
+    return x, Z
+
+
+def distances(x: Array, origin: Array, unit: Array, precision: Array, largest: float) -> Array:
+    """Each row's squared distance, and its number of entries."""
+    (x, Z), n, out = _whitened(x, origin, unit, largest), x.shape[1], np.empty((2, len(x)))
     _finish(x, Z, Z @ precision, precision, out, np.empty(n + 1, np.int64), np.empty((n + 3, n)))
+    return out
+
+
+@kernel
+def _explained(grams: Array, projections: Array, out: Array) -> None:
+    """Takes pᵀ(I + G)⁻¹p from each row's `out`, by an LDLᵀ factor that overwrites G and p."""
+    k = projections.shape[1]
+    for i in range(len(out)):
+        G, p = grams[i], projections[i]
+        for a in range(k):
+            inverse = 1 / (1 + G[a * k + a])
+            out[i] -= p[a] * p[a] * inverse
+            for b in range(a + 1, k):
+                factor = G[a * k + b] * inverse
+                p[b] -= factor * p[a]
+                for c in range(b, k):
+                    G[b * k + c] -= factor * G[a * k + c]
+
+
+def factored_distances(x: Array, origin: Array, noise: Array, W: Array, largest: float) -> Array:
+    """The same where (x − origin)/noise has the covariance W·Wᵀ + I. Its cost does not grow with the gaps."""
+    x, Z = _whitened(x, origin, noise, largest)
+    seen, outer = (x == x).astype(float), np.einsum("jk,jl->jkl", W, W).reshape(len(W), -1)
+    out = np.stack([np.einsum("ij,ij->i", Z, Z), seen.sum(axis=1)])
+    _explained(seen @ outer, Z @ W, out[0])
     return out

@@ -21,6 +21,7 @@ from .schema import Schema
 from .wandering import widening
 
 FOLDS, FOLDS_IN_ORDER = 10, 3  # in order, a short fold would be too like the samples on either side of it
+GLANCED = 32  # rows of a block, which show whether it has many gaps
 
 
 @dataclass
@@ -50,10 +51,13 @@ class Monitor:
             and model.regimes is None
             and not (kinds.censored.any() or len(kinds.copies))
         ):
-            from ..kernels.distances import distances
+            from ..kernels.distances import distances, factored_distances
 
             origin, y = model.centre + model.spread * density.means[0], kinds.forward(kinds.without_codes(x))
-            squares, counts = distances(y, origin, model.spread, density.precisions[0], LARGEST)
+            if (factored := density.factored) and density.by_scores(np.isnan(y[:GLANCED])).mean() > 0.5:
+                squares, counts = factored_distances(y, origin, model.spread * factored.noise, factored.W, LARGEST)
+            else:
+                squares, counts = distances(y, origin, model.spread, density.precisions[0], LARGEST)
         else:
             free = np.isnan(Z := model.informative(x, model.scaled(x)))
             squares, counts = density.distances(Z, free), np.count_nonzero(~free, axis=1)

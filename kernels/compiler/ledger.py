@@ -8,8 +8,8 @@ import os
 from contextlib import suppress
 
 CHOICES = "auto", "always", "never"
-COMPILING = {"fit": 10.0, "decompose": 4.5}  # seconds for each method's kernels, for one type of data
-LOST = 1.7e-7  # seconds of one core for each entry, that either method takes longer without them
+COMPILING = {"fit": 10.0, "decompose": 4.5, "judge": 1.0}  # seconds for each method's kernels, for one type of data
+LOST = {"fit": 1.7e-7, "decompose": 1.7e-7, "judge": 4e-9}  # seconds of one core for each entry, without them
 
 
 def policy() -> str:
@@ -25,7 +25,7 @@ def pays(method: str, dtype: str, entries_a_core: float, note: bool) -> bool:
         return False
     from .jit import cache_file
 
-    lost, file = LOST * entries_a_core, cache_file(f"{method}-{dtype}.lost")
+    lost, file = LOST[method] * entries_a_core, cache_file(f"{method}-{dtype}.lost")
     if file is None:  # nothing is kept, so each job must pay for its own
         return policy() == "always" or lost >= COMPILING[method]
     before = 0.0

@@ -1,5 +1,7 @@
 """Events, exports and updates are made where the rows are, and come out alike on every runtime."""
 
+from dataclasses import replace
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -180,6 +182,20 @@ def test_rank_0_does_not_pay_for_the_rows_of_others(tmp_path):
     program("lopsided", tmp_path, ranks=2)
 
 
+@pytest.mark.parametrize("share", [0.05, 0.6])
+def test_every_route_gives_a_gappy_row_the_same_score(share):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 3)) @ rng.normal(size=(3, 60)) + 0.1 * rng.normal(size=(3000, 60))
+    monitor, new = fit(X)._monitor, np.where(rng.random((200, 60)) < share, np.nan, X[:200])
+    density, Z = monitor.model.density, monitor.model.scaled(new)
+    assert density.factored is not None
+    np.testing.assert_allclose(monitor.scores(new, compiled=True), monitor.scores(new), atol=1e-7)
+    for ours, by_blocks in zip(
+        *(d.conditioned(Z, np.isnan(Z))[:2] for d in (density, replace(density, factored=None))), strict=True
+    ):
+        np.testing.assert_allclose(ours, by_blocks, atol=1e-8)
+
+
 def test_steps_stand_for_a_range():
     steps, array = Steps(5, 25), np.arange(5, 25)
     for index in (3, -1, slice(4, 9), slice(30, 40), slice(None, None, -2), [0, -3, 7], array % 3 == 0, []):
@@ -194,7 +210,7 @@ def test_jobs_go_without_the_compiler_until_it_would_have_paid(tmp_path, monkeyp
     monkeypatch.setattr("splitspcp.kernels.compiler.jit.cache_file", tmp_path.joinpath)
     monkeypatch.setenv("SPLITSPCP_KERNELS", "auto")
     X = np.random.default_rng(0).normal(size=(25_000, 20))
-    monkeypatch.setitem(ledger.COMPILING, "fit", 2.5 * ledger.LOST * X.size)
+    monkeypatch.setitem(ledger.COMPILING, "fit", 2.5 * ledger.LOST["fit"] * X.size)
     with pytest.warns(UserWarning, match="nothing stands above"):
         assert [fit(X, threads=1).summary()["compiled"] for _ in range(4)] == [False, False, True, True]
     monkeypatch.setenv("SPLITSPCP_KERNELS", "sometimes")

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...data.arrays import is_dask
 from ...data.forms import Form, TableForm
+from ...kernels.compiler import ledger
 from ...kernels.rows import on_gpu
 from ...predictive.choice import Choice, Derived
 from ...predictive.detection import signs_alone
@@ -21,6 +22,7 @@ from ...predictive.model import Model
 from ...predictive.monitor import Monitor
 from ...predictive.on_gpu import Fills
 from ...predictive.parts import JUDGEMENTS, Judgements
+from ...refit.judging import precision
 from ...refit.linear import LinearModel
 from ...runtimes import events as fit_events
 from ...runtimes import learning
@@ -59,8 +61,10 @@ class FitContents(Contents):
     @cached_property
     def linear(self) -> LinearModel:
         """As it judges all of X."""
+        entries, X = math.prod(self.shape), self.X.lazy if self.X.rows is None else self.X.rows
+        large = entries >= SMALL_JOB and self.facts.get("compiled", True)
         return replace(
-            self.fitted.linear, compiled=math.prod(self.shape) >= SMALL_JOB and self.facts.get("compiled", True)
+            self.fitted.linear, compiled=large and ledger.pays("judge", precision(X.dtype).name, entries, True)
         )
 
     def shards(self, turned: bool = False) -> Shards:

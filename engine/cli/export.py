@@ -1,5 +1,6 @@
 """`spcp export`."""
 
+import gc
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -124,6 +125,8 @@ def _write_share(args: Namespace, edition: str, learnt: Any, write: Callable[[Ex
     if isinstance(answer, Fit):
         contents_of(answer).take_over(learnt, args.threads or 1)
     write(_part(args, cast(Fit, answer))._replace(share=share))
+    del answer, store
+    gc.collect()  # a small worker would pause under the chunks that the answer has kept
 
 
 def export(args: Namespace) -> None:

@@ -10,7 +10,7 @@ from . import worker as remote
 from .session import Session
 
 COPIED_BYTES = 1 << 30  # a larger answer stays on the workers alone, as does one above a tenth of our free memory
-FEW_BYTES = 1 << 23  # the same limit for a client that is to stay small
+FEW_BYTES = 1 << 25  # the same limit for a client that is to stay small
 
 
 def _copied(session: Session, job: str, addresses: list[str]) -> dict[str, Any]:

@@ -124,7 +124,7 @@ def _write_share(args: Namespace, edition: str, learnt: Any, write: Callable[[Ex
         raise OSError(f"{args.input} was replaced while it was being exported")
     if isinstance(answer, Fit):
         contents_of(answer).take_over(learnt, args.threads or 1)
-    write(_part(args, cast(Fit, answer))._replace(share=share))
+    write(_part(args, cast(Fit, answer))._replace(share=share, small_blocks=True))
     del answer, store
     gc.collect()  # a small worker would pause under the chunks that the answer has kept
 
@@ -149,7 +149,7 @@ def _export(args: Namespace, deal: Deal | None) -> tuple[dict[str, Any], list[st
         *(places_in(args.data) if args.data else ()),
         *check_origins(args.output, form.origins),
     ]
-    part = _part(args, answer)
+    part = _part(args, answer)._replace(small_blocks=bool(deal))
 
     def spread(write: Callable[[Exported], None]) -> None:
         flags = Namespace(**{name: getattr(args, name) for name in _OF_THE_PART}, input=store.path)

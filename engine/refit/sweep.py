@@ -144,12 +144,8 @@ class Source:
             return sums
 
         width = k * k if row_model.exact else 2 * k  # a tile outweighs the sums that it adds to
-        spans = device.spans(
-            m,
-            self.rows.stored + width,
-            8 * k * update.threaded,
-            max(TILE_ENTRIES if update.threaded or device.name != "cpu" else NUMPY_ENTRIES, 2 * (width + 8) * n),
-        )
+        entries = TILE_ENTRIES if update.threaded or device.name != "cpu" else NUMPY_ENTRIES
+        spans = device.spans(m, self.rows.stored + width, 8 * k * update.threaded, max(entries, 2 * (width + 8) * n))
         *own, parameters, scores = downloaded(device, *device.sweep(work, spans), *self._watched(rows))
         of_screen = own.pop() if screen else np.zeros(2)  # its cost, and then its count in each column
         (of_screen, *sums), found = self._added(model, parameters, scores, of_screen, *chain(*update.arranged(own)))

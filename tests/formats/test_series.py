@@ -14,7 +14,6 @@ from splitspcp.data import chunking
 from splitspcp.data.places import input_of
 from splitspcp.formats.errors import OnDisk
 from splitspcp.formats.matrix import open_input
-from splitspcp.formats.writers import zarr as zarr_writer
 from splitspcp.runtimes import decoding
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -175,7 +174,7 @@ def test_each_chunk_is_decoded_once_in_memory_and_beyond(chunks, plenty, tmp_pat
 @pytest.mark.parametrize("shape", [(30, 20), (7, 5, 9), (4, 6, 11, 5)])
 @pytest.mark.parametrize("block", [1, 50, 400, 10**6])
 def test_export_to_zarr_in_any_blocks(shape, block, tmp_path, monkeypatch):
-    monkeypatch.setattr(zarr_writer, "BLOCK_ENTRIES", max(block, np.prod(shape) // 40))
+    monkeypatch.setattr("splitspcp.formats.writers.export.BLOCK_ENTRIES", max(block, np.prod(shape) // 40))
     fitted = fit(np.random.default_rng(0).normal(5, 1, shape), axis=1 if len(shape) > 2 else None)
     fitted.save(tmp_path / "out")
     for _ in range(1 + (block == 50)):

@@ -159,12 +159,11 @@ def test_exports_on_a_cluster(folder, launch):
 
 @pytest.mark.parametrize("name", ["x.zarr", "x.parquet"])
 def test_the_shares_of_an_export_cover_it(folder, tmp_path, monkeypatch, name):
-    from splitspcp.formats.writers import export, write_part, zarr
+    from splitspcp.formats.writers import export, write_part
 
-    for module in (export, zarr):
-        monkeypatch.setattr(module, "BLOCK_ENTRIES", 20_000)
     saved = load(folder / "alone")
     part = export.Exported("cleaned", lambda rows: saved.matrix("cleaned", rows), saved._contents.form, True)
+    monkeypatch.setattr(export, "BLOCK_ENTRIES", 20_000)
     write_part(tmp_path / name, False, [], part, lambda fill: [fill(part._replace(share=(i, 7))) for i in range(7)])
     found = xr.open_zarr(tmp_path / name).to_dataarray()[0] if name == "x.zarr" else pd.read_parquet(tmp_path / name)
     np.testing.assert_allclose(np.asarray(found), saved.cleaned())

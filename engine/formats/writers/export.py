@@ -22,6 +22,11 @@ class Exported(NamedTuple):
     units: bool  # whether its values are in the input's units
     single: bool = False  # whether float32 holds every value of the input's type
     share: tuple[int, int] = (0, 1)  # of its blocks that this process writes: which one, and of how many
+    small_blocks: bool = False  # for a rank or a worker, which may have little memory to spare
+
+    @property
+    def block_entries(self) -> int:
+        return BLOCK_ENTRIES // 4 if self.small_blocks else BLOCK_ENTRIES
 
     @property
     def dtype(self) -> np.dtype:
@@ -63,7 +68,7 @@ class Exported(NamedTuple):
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         m, *rest = self.form.matrix_shape
-        for span in self.own(cut(m, 1 + BLOCK_ENTRIES // int(np.prod(rest)))):
+        for span in self.own(cut(m, 1 + self.block_entries // int(np.prod(rest)))):
             block = self.read(span)
             yield span, block.toarray() if is_sparse(block) else block
 

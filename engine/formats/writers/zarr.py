@@ -16,7 +16,7 @@ from ..remote import zarr_store
 from ..remote_output import staged_store, writing
 from ..signals import held_back
 from ..stores.labels import plain
-from .export import BLOCK_ENTRIES, Exported, Spread
+from .export import Exported, Spread
 from .netcdf import laid_out
 
 CHUNK_ENTRIES = 1 << 20
@@ -26,7 +26,7 @@ def _box(part: Exported) -> tuple[tuple[int, ...], list[int]]:
     """The sizes of the dimensions that make the matrix's rows, and those of a box that is a run of rows."""
     form = part.form
     cells = form.shape[:1] if form.axis is None else form.cells
-    room, sides = max(1, BLOCK_ENTRIES * math.prod(cells) // math.prod(form.shape)), list[int]()
+    room, sides = max(1, part.block_entries * math.prod(cells) // math.prod(form.shape)), list[int]()
     for size in reversed(cells):
         sides.insert(0, min(size, max(1, room)))
         room //= size

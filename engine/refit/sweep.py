@@ -23,7 +23,6 @@ from .model import Model
 from .objective import cut_cost, objective
 
 TILE_ENTRIES = 400_000  # enough to outweigh the calls that a tile costs
-NUMPY_ENTRIES = 200_000  # the same without the compiled loop, whose temporaries would leave the cache
 PACKED_NUMBERS, PACKED_RANK = 1 << 22, 8  # the scores' whole covariances are kept up to so many numbers, or this rank
 
 
@@ -144,8 +143,9 @@ class Source:
             return sums
 
         width = k * k if row_model.exact else 2 * k  # a tile outweighs the sums that it adds to
-        entries = TILE_ENTRIES if update.threaded or device.name != "cpu" else NUMPY_ENTRIES
-        spans = device.spans(m, self.rows.stored + width, 8 * k * update.threaded, max(entries, 2 * (width + 8) * n))
+        spans = device.spans(
+            m, self.rows.stored + width, 8 * k * update.threaded, max(TILE_ENTRIES, 2 * (width + 8) * n)
+        )
         *own, parameters, scores = downloaded(device, *device.sweep(work, spans), *self._watched(rows))
         of_screen = own.pop() if screen else np.zeros(2)  # its cost, and then its count in each column
         (of_screen, *sums), found = self._added(model, parameters, scores, of_screen, *chain(*update.arranged(own)))

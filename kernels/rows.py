@@ -171,6 +171,11 @@ class View:
         return values.T if self.flipped else values
 
 
+def unbroken(lines: np.ndarray) -> Any:
+    """A slice where one serves, as it copies nothing."""
+    return slice(int(lines[0]), int(lines[-1]) + 1) if len(lines) and (np.diff(lines) == 1).all() else lines
+
+
 def cut(m: int, size: int) -> list[slice]:
     """m rows in runs of `size`. No rows make one empty run, so that every rank does every step."""
     return [slice(lo, min(m, lo + size)) for lo in range(0, max(m, 1), max(size, 1))]

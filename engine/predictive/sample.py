@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.rows import unbroken
 from ..refit.linear import LinearModel
 from ..refit.places import EMPTY, NOISE, ORDINARY, SHARES, SIZES, STATE, TAILS, UNUSUAL
 from .curves import Departures
 from .density import LARGEST, PRIOR_ENTRIES, Factored
 from .entries import EntryLaws
-from .field.lattice import unbroken
 from .model import Model, Outliers
 from .regimes import MOST_FEATURES
 

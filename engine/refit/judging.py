@@ -6,7 +6,7 @@ probabilities are asked for. The arrays may be NumPy's or CuPy's.
 """
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from ..kernels.rows import on_gpu
 from . import law as laws
 from .contamination import MOST_SCREENED, density
 from .places import EMPTY, NOISE, ORDINARY, SHARES, SIZES, SPREAD, STATE, TAILS, UNUSUAL
-
-if TYPE_CHECKING:
-    from .linear import LinearModel
 
 
 def precision(dtype: Any) -> np.dtype:
@@ -39,9 +36,9 @@ ALL = Entries()
 
 
 class Judged:
-    """Of the entries x, whose rows have this part of U and these parameters."""
+    """Of the entries x, whose rows have this part of U and these parameters. `LinearModel.judged` makes it."""
 
-    def __init__(self, linear: "LinearModel", x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> None:
+    def __init__(self, linear: Any, x: np.ndarray, U: np.ndarray, parameters: np.ndarray) -> None:
         self.linear, self.x, self.parameters = linear, x.real if linear.known_errors else x, parameters
         self.real = precision(x.dtype)
         self.low_rank = U @ linear.right

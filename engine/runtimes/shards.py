@@ -16,9 +16,8 @@ import numpy as np
 
 from ..data.arrays import as_block
 from ..kernels.devices.cpu import Cpu, one_blas_thread
-from ..kernels.rows import Block, Rows, cut, kernel_type, on_gpu, on_host
+from ..kernels.rows import Block, Rows, cut, kernel_type, on_gpu, on_host, unbroken
 from ..model.comm import Communicator, first_given
-from ..predictive.field.lattice import unbroken
 from ..predictive.field.tiling import BATCH_ENTRIES, Batch
 from .devices import choose
 from .job import Job

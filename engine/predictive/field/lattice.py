@@ -1,7 +1,7 @@
 """Where the rows, or the columns, of a matrix lie: in a sequence, at dates, or on a grid."""
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -44,11 +44,6 @@ def sequence(count: int) -> Lattice:
     """It takes no memory until it is `listed`, so every rank may have that of all rows."""
     steps = cast(np.ndarray, Steps(0, count))
     return Lattice(steps, steps)
-
-
-def unbroken(lines: np.ndarray) -> Any:
-    """A slice where one serves, as it copies nothing."""
-    return slice(int(lines[0]), int(lines[-1]) + 1) if len(lines) and (np.diff(lines) == 1).all() else lines
 
 
 def grids(shapes: list[tuple[int, ...]]) -> Lattice:

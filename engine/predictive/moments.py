@@ -100,10 +100,10 @@ def factor_analysis(
     YᵀY + diag(diagonal) is the covariance of m rows. `noise` is the start.
     """
     n, variances = Y.shape[1], np.einsum("ij,ij->j", Y, Y) + diagonal
-    floor, most = STEEPEST_FALL * noise, MOST_COMPONENTS
+    floor = STEEPEST_FALL * noise
     for _ in range(3):
         used = noise
-        values, vectors = leading(Y / used, most)
+        values, vectors = leading(Y / used)
         values = values + diagonal / used**2 @ vectors**2
         whitened = variances / used**2
         counts = np.arange(len(values))
@@ -112,7 +112,6 @@ def factor_analysis(
         above = values > EDGE_MARGIN * level * edge(rows_left, n - counts) ** 2 / rows_left
         k = int(np.argmin(np.append(above & (counts < min(n - 1, m // 2)), False)))
         V, rest = vectors[:, :k], level[min(k, len(level) - 1)]
-        most = most if n <= DENSE_FEATURES else min(k + SPARE, MOST_COMPONENTS)
         left = np.maximum(whitened - V**2 @ values[:k], 0)
         share = 1 - (V**2).sum(axis=1)
         noise = np.maximum(used * np.sqrt((left + UNEXPLAINED * rest) / (share + UNEXPLAINED)), floor)

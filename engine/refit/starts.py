@@ -141,7 +141,9 @@ class Starts:
         sizes = np.abs(residual) / noise
         in_tails = np.count_nonzero((sizes > TAILS[0]) & (sizes < TAILS[1]))
         beyond, entries = np.count_nonzero(sizes >= TAILS[1]), np.count_nonzero(sizes == sizes)
-        return bool(in_tails <= LONG_TAILS * entries or in_tails <= APART * beyond <= APART * FEW_OUTLIERS * entries)
+        apart = in_tails <= APART * beyond <= APART * FEW_OUTLIERS * entries
+        # On a wide X, the end that this leads to can fill the gaps worse.
+        return bool(in_tails <= LONG_TAILS * entries or apart and not self.transposed)
 
     def is_discrete(self) -> bool:
         """Whether most entries are levels, as counts are, whose residuals are skewed by nature."""

@@ -297,5 +297,9 @@ def test_a_dataarray_that_was_never_decoded(tmp_path):
     fitted = fit(packed)
     assert np.isnan(fitted.residual()[0, 0, 0])
     fitted.save(tmp_path / "out")
-    assert_same(xr.load_dataarray(exported(tmp_path / "out", ".nc")), 273.15 + 0.01 * fitted.cleaned(), 1e-12)
-    assert_same(xr.load_dataarray(exported(tmp_path / "out", ".nc", "sparse")), 0.01 * fitted.sparse(), 1e-12)
+    assert_same(
+        xr.load_dataarray(exported(tmp_path / "out", ".nc")), 273.15 + 0.01 * fitted.cleaned().astype(float), 1e-12
+    )
+    assert_same(
+        xr.load_dataarray(exported(tmp_path / "out", ".nc", "sparse")), 0.01 * fitted.sparse().astype(float), 1e-12
+    )

@@ -77,11 +77,6 @@ def _residual(args: Namespace, result: Result) -> Callable[[slice], np.ndarray]:
     return read
 
 
-def _in_double(values: Any) -> Any:
-    """A file's type does not depend on the precision in which its part was computed."""
-    return values.astype(np.result_type(values.dtype, float), copy=False)
-
-
 def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
     contents: Any = contents_of_result(answer) if isinstance(answer, Result) else contents_of(cast(Fit, answer))
     name, form = args.part.replace("-", "_"), contents.form
@@ -109,7 +104,7 @@ def _part(args: Namespace, answer: Fit | Result | Applied) -> Exported:
     reader = _residual(args, answer) if name == "residual" and isinstance(answer, Result) else read
     kind = contents.facts.get("read", {}).get("type", "float64")
     single = np.can_cast(kind, np.complex64)
-    part = Exported(name, lambda rows: _in_double(reader(rows)), form, name in IN_UNITS, single)
+    part = Exported(name, reader, form, name in IN_UNITS, single)
     if args.variable is None or args.variable == form.name:
         return part
     if args.variable not in part.members():

@@ -30,7 +30,8 @@ class Exported(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.read(slice(0, 1)).dtype
+        """A file's type does not depend on the precision in which its part was computed."""
+        return np.result_type(self.read(slice(0, 1)).dtype, float)
 
     @property
     def picture_type(self) -> np.dtype:
@@ -70,7 +71,8 @@ class Exported(NamedTuple):
         m, *rest = self.form.matrix_shape
         for span in self.own(cut(m, 1 + self.block_entries // int(np.prod(rest)))):
             block = self.read(span)
-            yield span, block.toarray() if is_sparse(block) else block
+            block = block.toarray() if is_sparse(block) else block
+            yield span, block.astype(np.result_type(block.dtype, float), copy=False)
 
     def boxes(self) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
         """The same, as boxes of the input's shape."""

@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+# Arrays below the first size are reused. Each thread may keep the second for good, as malloc_trim passes over the tops
+# of the threads' arenas, and Zarr has many threads.
+REUSED_BYTES, KEPT_BYTES = 1 << 22, 1 << 23
 _lock, _users = threading.Lock(), [0]
 
 
@@ -17,8 +20,8 @@ def keep_freed_memory(on: bool) -> None:
         _users[0] += 1 if on else -1
         if _users[0] == on and trim.isdigit() and not os.environ.get("MALLOC_MMAP_THRESHOLD_"):
             libc = ctypes.CDLL(None)
-            libc.mallopt(M_TRIM_THRESHOLD, 1 << 26 if on else int(trim))
-            libc.mallopt(M_MMAP_THRESHOLD, 1 << 25 if on else 1 << 17)
+            libc.mallopt(M_TRIM_THRESHOLD, KEPT_BYTES if on else int(trim))
+            libc.mallopt(M_MMAP_THRESHOLD, REUSED_BYTES if on else 1 << 17)
             libc.malloc_trim(0)
 
 

@@ -19,6 +19,7 @@ from .session import Session, WorkerLost
 SPILL = 0.6  # of its memory limit, a Dask worker begins to spill
 RESIDENT = 0.6  # of the room below that, X may take; the solver needs the rest
 STASHED_BYTES = 1 << 25  # in a block whose chunks must first be joined
+LIBRARY_BYTES = 300 << 20  # that a worker holds by the end of a job, with the readers, Arrow and the compiler loaded
 
 
 class Placed(NamedTuple):
@@ -39,7 +40,7 @@ def _room(dask_worker: Any) -> Room:
     import psutil
 
     limit = internals.memory_limit(dask_worker) or psutil.virtual_memory().total
-    unmanaged = max(psutil.Process().memory_info().rss - internals.held_bytes(dask_worker), 0)
+    unmanaged = max(psutil.Process().memory_info().rss - internals.held_bytes(dask_worker), LIBRARY_BYTES)
     folder = dask_worker.local_directory
     volume = socket.gethostname(), os.stat(folder).st_dev
     return Room(SPILL * limit - unmanaged, limit, shutil.disk_usage(folder).free, volume)

@@ -56,7 +56,8 @@ class Store:
         if isinstance(self.path, Path) and not self.path.exists():
             raise FileNotFoundError(f"{self.path} does not exist")
         try:
-            found: dict[str, Any] = dict(zarr.open_group(zarr_store(self.path), mode="r", use_consolidated=False).attrs)
+            group = zarr.open_group(zarr_store(self.path), mode="r", use_consolidated=False, zarr_format=3)
+            found: dict[str, Any] = dict(group.attrs)
         except Exception as error:  # each remote file system has errors of its own
             if isinstance(self.path, Url):
                 kind_in_place(self.path)  # it names the cause, if the store is absent, unfinished or out of reach
@@ -107,16 +108,22 @@ class Lazy:
         self.shape, self.dtype = array.shape, array.dtype
         self._kept = 0, np.empty((0, *self.shape[1:]), self.dtype)  # the first row of the last chunks, and their values
 
+    def _fetched(self, index: Any) -> np.ndarray:
+        """The check follows the read, so that it covers all of it. It costs a request in an object store."""
+        try:
+            return _values(self.store.path, self.name, self.array, index)
+        finally:
+            self.store.check_unchanged()
+
     def __getitem__(self, index: Any) -> np.ndarray:
-        self.store.check_unchanged()
         (rows, *rest), height = index if isinstance(index, tuple) else (index,), self.array.chunks[0]
         lo, hi, step = rows.indices(self.shape[0]) if isinstance(rows, slice) else (0, 0, 1)
         if hi <= lo or step != 1 or hi - lo == self.shape[0]:
-            return _values(self.store.path, self.name, self.array, index)
+            return self._fetched(index)
         first, end, (start, kept) = lo - lo % height, min(hi + -hi % height, self.shape[0]), self._kept
         values = kept[first - start : end - start] if first >= start else kept[:0]
         if first + len(values) < end:
-            more = _values(self.store.path, self.name, self.array, slice(first + len(values), end))
+            more = self._fetched(slice(first + len(values), end))
             values = np.concatenate([values, more]) if len(values) else more
             dropped = max(0, -(-len(values) // height) - KEPT_CHUNKS) * height
             self._kept = first + dropped, values[dropped:].copy() if dropped else values

@@ -66,6 +66,7 @@ def write(place: Place, force: bool, sources: Sequence[Place], part: Exported, s
     import zarr
 
     around, variables = laid_out(part)
+    codec = zarr.codecs.ZstdCodec(level=1)  # measured values shrink nearly as far as by default, in half of the time
     for described in (around, *around.variables.values()):
         described.attrs = plain(described.attrs)
     with staged_store(place, force, sources) as stage:
@@ -75,7 +76,8 @@ def write(place: Place, force: bool, sources: Sequence[Place], part: Exported, s
             for name, (each, dims, attributes) in variables.items():
                 layout: Any = {"shape": each.form.shape, "chunks": _chunks(each), "dimension_names": dims}
                 dtype = each.picture_type
-                group.create_array(name, dtype=dtype, fill_value=np.nan, attributes=plain(attributes), **layout)
+                layout |= {"compressors": codec, "fill_value": np.nan}
+                group.create_array(name, dtype=dtype, attributes=plain(attributes), **layout)
             zarr.consolidate_metadata(stage.folder)
         for name in (*around.variables, *variables):
             (stage.folder / str(name) / EXPORTED).touch()

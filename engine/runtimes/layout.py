@@ -13,6 +13,12 @@ from ..kernels.rows import Block, Rows, View
 from ..model.comm import Communicator
 
 EXCHANGED_ENTRIES = 1 << 22  # of a rank's rows at once, when wide input is transposed
+CHUNK_ENTRIES = 1 << 20  # in a chunk of a store
+
+
+def chunk_height(m: int, n: int) -> int:
+    """The rows in one chunk of a stored array."""
+    return max(1, min(m, CHUNK_ENTRIES // n))
 
 
 def share(count: int, rank: int, size: int) -> slice:

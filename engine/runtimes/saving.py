@@ -25,10 +25,9 @@ from ..formats.stores.labels import Spooled, packed
 from ..formats.stores.store import checked_array
 from ..kernels.rows import cut
 from ..predictive.monitor import Monitor
+from .layout import chunk_height
 from .local import communicator
 from .pieces import OnWorkers, shared, task
-
-CHUNK_ENTRIES = 1 << 20
 
 
 class Annex(NamedTuple):
@@ -75,7 +74,7 @@ def _create(folder: Path, attributes: dict[str, Any], arrays: dict[str, Any]) ->
     for name, array in arrays.items():
         shape, spread = array.shape, isinstance(array, ByRows)
         row = max(1, shape[1]) if len(shape) == 2 else 1
-        chunks = (max(1, min(shape[0], CHUNK_ENTRIES // row)), row)[: len(shape)]
+        chunks = (chunk_height(shape[0], row), row)[: len(shape)]
         codecs: Any = [BloscCodec(cname="lz4", shuffle="noshuffle")] if spread and array.compress else []
         group.create_array(name, shape=shape, chunks=chunks, dtype=array.dtype, compressors=[*codecs, Crc32cCodec()])
         if isinstance(array, Spooled):

@@ -11,9 +11,10 @@ from ...data.chunking import chunks_of, pieces
 from ...data.input import Held
 from ...kernels.rows import View, in_memory, is_sparse
 from ..decoding import read_piece
-from ..layout import share
+from ..layout import chunk_height, share
 
 TASK_ENTRIES = {True: 1 << 24, False: 1 << 22}  # by whether each task must read the whole file to get its rows
+CHUNKS_A_BLOCK = 3  # with fewer, blocks of whole chunks would be too uneven
 IDLE = 5.0  # seconds for which a worker keeps a file open for its next task
 
 Source = Callable[..., Held]
@@ -60,5 +61,11 @@ def read_by_workers(source: Source, matrix: Any, workers: int) -> Any:
         return da.map_blocks(_read_chunks, shared, token, chunks=sizes, dtype=matrix.dtype, meta=meta)
     entries = matrix.nnz if is_sparse(matrix) else m * n
     count = min(m, workers * (1 + entries // (workers * TASK_ENTRIES[in_memory(matrix) or is_sparse(matrix)])))
-    runs, read = [share(m, i, count) for i in range(count)], dask.delayed(_read_rows)
+    stored = chunk_height(m, n)  # a block of the store's whole chunks is written where it lies
+    unit = stored if m >= CHUNKS_A_BLOCK * stored * count else 1
+    runs = [
+        slice(run.start * unit, min(run.stop * unit, m))
+        for run in (share(-(-m // unit), i, count) for i in range(count))
+    ]
+    read = dask.delayed(_read_rows)
     return da.concatenate([da.from_delayed(read(source, r), (r.stop - r.start, n), matrix.dtype) for r in runs])

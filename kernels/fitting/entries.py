@@ -18,21 +18,34 @@ class Whitened(NamedTuple):
     beyond: Array  # how many entries are infinite, or too large for the working type
 
 
-def whitened(tile: Dense, model: RowModel) -> Whitened:
-    xp, upload, real = tile.xp, tile.device.upload, real_type(model.dtype)
-    x = tile.y if model.typical_error is None else tile.y.real
+def _scaled(tile: Dense, x: Array, model: RowModel) -> tuple[Array, Array, Array]:
+    """`y`, which entries are observed, and `beyond`."""
+    xp, upload, largest = tile.xp, tile.device.upload, LARGEST[real_type(model.dtype).itemsize]
+    y = x * tile.by_column(upload(1 / model.noise))
+    if xp is np and x.dtype.kind == "f" and x.size:
+        # On a CPU two reductions cost less than the masks below, which a tile without gaps or wild values does not need.
+        size = float(max(x.max(), -x.min()))
+        if size <= model.fill.min() and size <= largest * model.noise.min():
+            return y.astype(model.dtype), np.ones(x.shape, bool), np.zeros((), int)
     size = abs(x.astype(np.result_type(x.dtype, np.float64), copy=False))
     seen = size <= tile.by_column(upload(model.fill))
-    y, largest = xp.where(seen, x * tile.by_column(upload(1 / model.noise)), 0.0), LARGEST[real.itemsize]
+    y = xp.where(seen, y, 0.0)
     magnitude = abs(y)
     beyond = ((magnitude > largest) | (size == float("inf"))).sum()
     y = y * (largest / xp.maximum(magnitude, largest)) if y.dtype.kind == "c" else xp.clip(y, -largest, largest)
-    y, precision = y.astype(model.dtype), seen.astype(real)
+    return y.astype(model.dtype), seen, beyond
+
+
+def whitened(tile: Dense, model: RowModel) -> Whitened:
+    xp, upload, real = tile.xp, tile.device.upload, real_type(model.dtype)
+    x = tile.y if model.typical_error is None else tile.y.real
+    y, seen, beyond = _scaled(tile, x, model)
+    precision = seen.astype(real)
     if model.typical_error is not None:
         relative = tile.by_column(upload(model.typical_error)) / xp.where(seen, tile.y.imag, 1.0)
         precision = (xp.minimum(relative * relative, 1 / QUIETEST) * precision).astype(real)
     if not model.zeros_count:
-        precision = precision * tile.by_row((tile.row_sums(magnitude) > 0).astype(real))
+        precision = precision * tile.by_row((tile.row_sums(abs(y)) > 0).astype(real))
     if model.ordinary is None:
         return Whitened(y, precision, precision, beyond)
     low, high = (tile.by_column(upload(end)) for end in model.ordinary)

@@ -23,7 +23,7 @@ def _scaled(tile: Dense, x: Array, model: RowModel) -> tuple[Array, Array, Array
     xp, upload, largest = tile.xp, tile.device.upload, LARGEST[real_type(model.dtype).itemsize]
     y = x * tile.by_column(upload(1 / model.noise))
     if xp is np and x.dtype.kind == "f" and x.size:
-        # On a CPU two reductions cost less than the masks below, which a tile without gaps or wild values does not need.
+        # On a CPU two reductions cost less than the masks below, which only gaps and wild values call for.
         size = float(max(x.max(), -x.min()))
         if size <= model.fill.min() and size <= largest * model.noise.min():
             return y.astype(model.dtype), np.ones(x.shape, bool), np.zeros((), int)

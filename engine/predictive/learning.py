@@ -12,6 +12,7 @@ from . import regimes
 from .alarms import log_scores
 from .censoring import completed_beyond_limits
 from .density import CUT, Density, Mixture
+from .detection import ENOUGH
 from .entries import MARGINAL, EntryLaws, off_as_a_whole
 from .kinds import Kinds
 from .model import Model
@@ -23,6 +24,8 @@ SETTLED = 0.05  # the change in the mean logarithm of the entries' variance at w
 FAULTY = 5.0  # robust spreads of the scores, beyond which a sample of the history is itself a fault
 TICK = 2.5  # standard deviations, at most, that one step of a coarse sensor counts for
 TAIL_OF_SKEWED = 2.0  # standard errors by which a tail must show on a skewed column's long side, where one is expected
+RESTING = 0.1  # of a column's entries have the value at which it rests
+ADJOINING = 0.3  # of their median distance from it: so near lies that same share of the other values
 ROUNDING = 1e-12  # of its level: a feature that varies by less is constant
 
 
@@ -206,6 +209,23 @@ def afresh(model: Model, completed: Completed) -> Model:
     return _stepped(model, completed, model.regimes, 1.0)
 
 
+def _rests(x: np.ndarray) -> np.ndarray:
+    """The value at which each column often rests, as a machine's power does at zero, or NaN. Its other values run up
+    to that one, which they would not do to a dropout's."""
+    values, counts = sorted_columns(x)
+    found = np.full(x.shape[1], np.nan)
+    for j in np.flatnonzero(counts >= ENOUGH).tolist() if x.shape[1] <= DENSE_FEATURES else ():
+        levels, repeats = np.unique(values[: counts[j], j], return_counts=True)
+        if repeats.max() >= RESTING * counts[j] and len(levels) >= ENOUGH:
+            distances = np.abs(np.delete(levels, repeats.argmax()) - levels[repeats.argmax()])
+            found[j] = (
+                levels[repeats.argmax()]
+                if np.quantile(distances, RESTING) < ADJOINING * np.median(distances)
+                else np.nan
+            )
+    return found
+
+
 def with_outliers(learnt: Learnt) -> Model:
     """With the law of the outliers and the columns' natural tails, as the model's own residuals show them."""
     entries, outliers = learnt.entries, learnt.model.outliers
@@ -222,5 +242,6 @@ def with_outliers(learnt: Learnt) -> Model:
     # Regimes widen an entry's law, which can hide a column's long tail. One that the linear fit has seen stays.
     longer = np.repeat(outliers.tails[::2] > tails.T[::2], 2, axis=0) & ~learnt.model.kinds.skewed
     outliers = outliers._replace(law=law, tails=np.where(longer, outliers.tails, tails.T))
+    outliers = outliers._replace(ordinary=np.where(np.isnan(outliers.ordinary), _rests(entries.x), outliers.ordinary))
     share = (entries.probability_under(outliers) > 0.5).sum() / max(int((~np.isnan(entries.x)).sum()), 1)
     return replace(with_reach(learnt), outliers=outliers._replace(share=float(share)))

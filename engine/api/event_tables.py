@@ -9,6 +9,7 @@ from ..data.datasets import DatasetForm
 from ..data.forms import Form
 from ..data.margins import as_arrow, from_numpy
 from ..predictive.faults.events import KINDS
+from ..predictive.faults.incidents import Incident
 from ..predictive.field.lattice import Lattice
 from .ordering import Sides
 
@@ -60,13 +61,15 @@ class EventLabels:
     def _variable(self, events: np.ndarray) -> Any:
         return np.searchsorted(self.edges, events["series"], "right") - 1 if self.variables else 0
 
+    def named(self, series: np.ndarray, form: Form) -> Any:
+        if not self.cells:
+            return series if self.names is None else self.names[series]
+        cells, which = np.unique(series, return_inverse=True)
+        return np.array(form.names(0, cells.tolist()), object)[which]
+
     def columns(self, events: np.ndarray, form: Form) -> dict[str, Any]:
         """Those of `events()`. Each is an array or a pandas index."""
-        series, (start, end) = events["series"], self._steps(events)
-        column = series if self.names is None else self.names[series]
-        if self.cells:
-            cells, which = np.unique(series, return_inverse=True)
-            column = np.array(form.names(0, cells.tolist()), object)[which]
+        column, (start, end) = self.named(events["series"], form), self._steps(events)
         if self.times is not None:
             start, end = self.times[start], self.times[end]
         kind, size = np.array(KINDS, object)[events["kind"]], events["size"] * self.scales[self._variable(events)]
@@ -94,6 +97,28 @@ class EventLabels:
         columns["size"] = from_numpy(events["size"] * self.scales[variable])
         columns["severity"] = from_numpy(events["severity"])
         return pa.Table.from_arrays(list(columns.values()), list(columns))
+
+
+def incidents_frame(incidents: list[Incident], severity: np.ndarray, sides: Sides, form: Form) -> Any:
+    """`severity` is each sample's abnormality over the limit."""
+    import pandas
+
+    times, labels = sides.lattices[sides.time].listed(), EventLabels(sides, form)
+    start, end = (np.array([getattr(each, name) for each in incidents], int) for name in ("start", "end"))
+    spans = [severity[times.lines[each.start : each.end]] for each in incidents]
+    found = {
+        "start": start if labels.times is None else labels.times[start],
+        "end": end if labels.times is None else labels.times[end],
+        "ongoing": np.array([each.goes_on(len(severity)) for each in incidents], bool),
+        "kind": np.array([each.kind for each in incidents], object),
+        "samples": end - start,
+        "alarms": np.array([np.count_nonzero(span > 1) for span in spans], int),
+        "severity": np.array([span.max() for span in spans], float),
+        "columns": pandas.Series(
+            [labels.named(np.array(each.series, int), form).tolist() for each in incidents], dtype=object
+        ),
+    }
+    return pandas.DataFrame(found)
 
 
 def events_frame(events: np.ndarray, sides: Sides, form: Form) -> Any:

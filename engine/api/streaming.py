@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -12,9 +13,12 @@ from ..formats.tables.cells import bare, censoring, is_missing, number
 from ..legacy.monitors import parts_of
 from ..predictive.alarms import remembered
 from ..predictive.entries import LEVEL
+from ..predictive.faults.habits import Runs
+from ..predictive.faults.incidents import Ongoing
 from ..predictive.monitor import Monitor
 from ..runtimes.job import share_of
 from .matching import listed, matched, warn_of_missing
+from .result import DataWarning
 
 BLAMED, LEAST_BLAME = 3, 0.05  # columns that are named in an alarm, and the least share for that
 SEPARATORS = ",;\t|"
@@ -157,15 +161,17 @@ def stream(
     separator: str | None = None,
     decimal: str | None = None,
 ) -> Iterator[dict[str, Any]]:
-    limit = monitor.limit(share_of("false_alarms", false_alarms))
+    if caution := monitor.usual.caution(share_of("false_alarms", false_alarms)):
+        warnings.warn(caution, DataWarning, stacklevel=3)
     if len(monitor.schema.grids or ()) > 1:
         raise ValueError("a stream cannot hold several variables; give each new Dataset to `apply`, with after=")
     items = (row for _, row in items.iterrows()) if hasattr(items, "iterrows") else items
-    return _answers(monitor, items, limit, _Reader(monitor, missing, separator, decimal))
+    return _answers(monitor, items, false_alarms, _Reader(monitor, missing, separator, decimal))
 
 
-def _answers(monitor: Monitor, items: Iterable[Any], limit: float, read: _Reader) -> Iterator[dict[str, Any]]:
-    state = monitor.usual.typical
+def _answers(monitor: Monitor, items: Iterable[Any], false_alarms: float, read: _Reader) -> Iterator[dict[str, Any]]:
+    state, limit = monitor.usual.typical, monitor.limit(false_alarms)
+    ongoing, runs = Ongoing(monitor.level(false_alarms)), monitor.usual_habits and Runs(monitor.usual_habits)
     for line, item in enumerate(items, 1):
         try:
             found = read(item)
@@ -180,6 +186,12 @@ def _answers(monitor: Monitor, items: Iterable[Any], limit: float, read: _Reader
         answer: dict[str, Any] = {"line": line, "abnormality": abnormality, "alarm": abnormality > limit}
         parts = parts_of(monitor, x, LEVEL)
         gaps = np.flatnonzero(parts.gaps[0]).tolist() if not monitor.schema.grids else []
+        faulty = runs.add(np.where(parts.gaps[0], np.nan, x[0])) if runs else ()
+        for kind, features in zip(("dead", "stuck"), faulty, strict=False):
+            if len(features):
+                answer[kind] = [read.names[j] for j in features]
+        if ongoing.add(abnormality) or any(map(len, faulty)):
+            answer["incident"] = True
         if answer["alarm"]:
             blame = parts.blame[0]
             worst = [j for j in np.argsort(-blame)[:BLAMED].tolist() if blame[j] >= min(LEAST_BLAME, blame.max())]

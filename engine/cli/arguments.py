@@ -216,6 +216,7 @@ def _monitoring(commands: Any) -> None:
     apply.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     apply.add_argument("--false-alarms", type=float, default=0.01, metavar="SHARE", help="of ordinary samples (0.01)")
     apply.add_argument("--fail-on-alarm", action="store_true", help="exit with 1 if any sample raises an alarm")
+    apply.add_argument("--fail-on-incident", action="store_true", help="exit with 1 if there is any incident")
     _runtime_flags(apply, solves=False)
     forget = "of the old samples' weight that goes (default: 0)"
     update.add_argument("--forget", type=float, default=0.0, metavar="SHARE", help=forget)

@@ -19,7 +19,6 @@ from ..formats.stores.store import Store
 from ..penalties.norms import Groups
 from ..report.saving import MOST_EVENTS, save_with_report
 from ..runtimes.local import communicator
-from ..runtimes.saving import Annex
 from .answers import describe
 from .context import is_first, options, remark, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
@@ -102,18 +101,15 @@ def decompose(args: Namespace) -> int:
 
 def _monitoring_demo(folder: Path) -> str:
     """From a history file to alarms, with the files that the commands would take and give."""
-    from .monitoring import write_files
+    from ..api.answers.applied import FALSE_ALARMS
+    from .monitoring import save_with_files
 
     history, today = sensor_logs()
     history.to_csv(folder / "history.csv")
     today.to_csv(folder / "today.csv")
     fitted = fitting.fit(history)
     fitted.save(folder / "model", data=False)
-    applied = fitted.apply(today)
-    facts = applied.summary()
-    contents = contents_of(applied)
-    contents.save(folder / "today", False, Annex(partial(write_files, "today.csv", facts, contents.events())))
-    return facts["message"]
+    return str(save_with_files(fitted.apply(today), folder / "today", False, "today.csv", FALSE_ALARMS)["verdict"])
 
 
 def demo(args: Namespace) -> None:

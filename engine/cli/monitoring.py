@@ -15,13 +15,16 @@ from typing import Any
 import numpy as np
 
 from ..api.answers import monitoring
+from ..api.answers.applied import Applied
 from ..api.answers.base import contents_of
 from ..api.answers.model import Model, Predictor, monitor_of
-from ..api.event_tables import events_frame
+from ..api.event_tables import events_frame, incidents_frame
+from ..api.result import DataWarning
 from ..api.stored import load, load_with_store
 from ..api.streaming import stream
 from ..apps.table.new_rows import by_name
 from ..data.input import Held
+from ..data.places import Place
 from ..data.unwrapping import origins_of
 from ..formats.matrix import open_input, table_file
 from ..formats.output import Superseded, is_being_replaced, staged
@@ -32,6 +35,7 @@ from ..formats.tables.output import write_frame
 from ..formats.tables.table import read_table
 from ..formats.writers import writer
 from ..formats.writers.export import Exported
+from ..predictive.faults.incidents import Incident
 from ..predictive.monitor import Monitor
 from ..runtimes.job import describe as job_of
 from ..runtimes.job import share_of
@@ -41,7 +45,7 @@ from .answers import describe
 from .context import check_agreement, is_first, options, places_in, report, runtime, together
 from .inputs import placed, table_options, tell, what_was_read
 
-ALARM = 1  # the exit status with --fail-on-alarm
+ALARM = 1  # the exit status with --fail-on-alarm and --fail-on-incident
 TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts that a table up to this size gets as CSV
 
 
@@ -90,22 +94,26 @@ def _stream(args: Namespace) -> int:
         raise ValueError("a stream is answered on stdout by one process; leave out -o and mpirun")
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.sep, args.sep)
     lines = (line.decode(args.encoding or "utf-8", "replace") for line in sys.stdin.buffer)
-    missing, alarmed = filter(None, (args.missing or "").split(",")), False
+    missing, failed = filter(None, (args.missing or "").split(",")), False
     kinds = set()
     monitor = _for_this_input(_model(args)[0], args)
     try:
         for answer in stream(monitor, lines, args.false_alarms, missing, separator, args.decimal):
             kinds.add("error" in answer)
-            alarmed |= answer.get("alarm", False)
+            failed |= (args.fail_on_alarm and answer.get("alarm", False)) or (
+                args.fail_on_incident and "incident" in answer
+            )
             print(json.dumps(answer), flush=True)
     except BrokenPipeError:  # the reader has had enough, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if kinds == {True}:
         raise ValueError("no line of the stream could be read")
-    return ALARM * (alarmed and args.fail_on_alarm)
+    return ALARM * failed
 
 
-def write_files(name: str, facts: dict[str, Any], events: np.ndarray, store: Any, folder: Path) -> None:
+def _write_files(
+    name: str, facts: dict[str, Any], events: np.ndarray, incidents: list[Incident], store: Any, folder: Path
+) -> None:
     import pandas
 
     from ..report.applied import applied_page
@@ -117,10 +125,27 @@ def write_files(name: str, facts: dict[str, Any], events: np.ndarray, store: Any
     alarms = {"sample": labels, "abnormality": abnormality, "alarm": abnormality > facts["limit"]}
     write_frame(folder / "alarms.csv", pandas.DataFrame(alarms))
     write_frame(folder / "events.csv", events_frame(events, sides, saved.form))
+    listed = incidents_frame(incidents, abnormality / facts["limit"], sides, saved.form)
+    write_frame(
+        folder / "incidents.csv", listed.assign(columns=["; ".join(map(str, own)) for own in listed["columns"]])
+    )
     for part in TABLES if not sides.cube and saved.shape[0] * saved.shape[1] <= TABLE_ENTRIES else ():
         exported = Exported(part, partial(saved.matrix, part), saved.form, part != "blame")
         writer(folder / f"{part}.csv", exported)(folder / f"{part}.csv", exported)
-    (folder / "report.html").write_text(applied_page(name, saved, facts, events), encoding="utf-8")
+    (folder / "report.html").write_text(applied_page(name, saved, facts, events, incidents), encoding="utf-8")
+
+
+def save_with_files(applied: Applied, output: Place, force: bool, name: str, false_alarms: float) -> dict[str, Any]:
+    """The store, with its page and its lists. Returns what `--json` prints."""
+    from ..report.applied import verdict
+
+    contents, facts = contents_of(applied), applied.summary(false_alarms)
+    events, incidents = contents.events(), contents.incidents(false_alarms)
+    listed = incidents_frame(incidents, contents.scored[0] / facts["limit"], contents.sides, contents.form)
+    facts |= {"events": len(events), "incidents": len(incidents), "ongoing": int(listed.ongoing.sum())}
+    facts["verdict"] = verdict(listed)
+    contents.save(output, force, Annex(partial(_write_files, name, facts, events, incidents)))
+    return facts
 
 
 def apply(args: Namespace) -> int:
@@ -136,16 +161,13 @@ def apply(args: Namespace) -> int:
     with runtime(args) as where:
         held = _new(args, monitor, where["client"])
         applied = monitoring.apply(monitor, held, threads=args.threads, whole=True, **where)
-        contents = contents_of(applied)
-        contents.facts["read"] = what_was_read(held)
-        facts = {**applied.summary(args.false_alarms), "events": len(contents.events())}
-        contents.save(args.output, args.force, Annex(partial(write_files, args.input.name, facts, contents.events())))
-    report(
-        args,
-        facts,
-        [facts["message"], f"  events       {facts['events']}", f"  report       {args.output / 'report.html'}"],
-    )
-    return ALARM * bool(facts["alarms"] and args.fail_on_alarm)
+        contents_of(applied).facts["read"] = what_was_read(held)
+        facts = save_with_files(applied, args.output, args.force, args.input.name, args.false_alarms)
+    for caution in facts["warnings"] if is_first(args) else ():
+        warnings.warn(caution, DataWarning, stacklevel=1)
+    lines = [facts["verdict"], f"  alarms       {facts['message']}", f"  events       {facts['events']}"]
+    report(args, facts, [*lines, f"  report       {args.output / 'report.html'}"])
+    return ALARM * bool((facts["alarms"] and args.fail_on_alarm) or (facts["incidents"] and args.fail_on_incident))
 
 
 def _saved_update(args: Namespace, model: Model, store: Store, in_place: bool) -> bool:

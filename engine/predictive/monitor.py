@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from . import components, learning, regimes
-from .alarms import MEMORY, Usual, log_scores, remembered
+from .alarms import MEMORY, Usual, correlation_time, log_scores, remembered
 from .choice import Choice
 from .components import Subspace
 from .density import LARGEST, Mixture
+from .faults.habits import Habits, habits_of
+from .faults.incidents import MOST_FALSE_ALARMS, Level
 from .field.lattice import sequence
 from .field.order import find_order
 from .field.survey import SERIES
@@ -20,7 +22,8 @@ from .sample import Sample
 from .schema import Schema
 from .wandering import widening
 
-FOLDS, FOLDS_IN_ORDER = 10, 3  # in order, a short fold would be too like the samples on either side of it
+FOLDS, FEWEST_FOLDS = 10, 3
+FOLD_ROWS = 200  # where samples are in order. A shorter fold would be too like the samples on either side of it
 GLANCED = 32  # rows of a block, which show whether it has many gaps
 
 
@@ -33,6 +36,7 @@ class Monitor:
     schema: Schema
     samples: int  # that it has seen
     transformed_subspace: bool = False  # whether L is that of the transformed columns, as `spcp table` 0.2 had it
+    habits: Habits | None = None  # of a table's columns. A model of release 0.2 has none
 
     @cached_property
     def optimism(self) -> float:
@@ -63,6 +67,17 @@ class Monitor:
             squares, counts = density.distances(Z, free), np.count_nonzero(~free, axis=1)
         return log_scores(squares, counts, len(model.live))
 
+    @cached_property
+    def usual_habits(self) -> Habits | None:
+        """None where a feature is no sensor, or where the samples are in no order."""
+        if self.schema.grids or self.schema.sparse or not self.schema.ordered:
+            return None
+        return self.habits or habits_of(np.zeros((0, len(self.model.live))), self.model)
+
+    def level(self, false_alarms: float) -> Level:
+        """By which incidents are found. A limit that is often crossed by chance would make many."""
+        return Level(float(np.exp(self.usual.typical)), self.limit(min(false_alarms, MOST_FALSE_ALARMS)))
+
     def limit(self, false_alarms: float) -> float:
         return self.usual.limit(false_alarms, len(self.model.live))
 
@@ -91,7 +106,8 @@ def held_out(
     Without one, the widening too is found from those stretches. `scored` are the same samples with their natural tails.
     """
     count, floor, rank = len(samples.F), model.moments.floor, len(model.factors.strengths)
-    folds = np.array_split(np.arange(count), min(count, FOLDS_IN_ORDER if memory else FOLDS))
+    wanted = int(np.clip(count // FOLD_ROWS, FEWEST_FOLDS, FOLDS)) if memory else FOLDS
+    folds = np.array_split(np.arange(count), min(count, wanted))
     parts = [merged([samples.take(fold).moments(floor)], model.factors.noise, rank) for fold in folds]
     before: list[Moments] = [earlier.moments] if earlier else []
     if model.regimes is not None:
@@ -143,4 +159,6 @@ def learn(sample: Sample, samples: int, choice: Choice, basis: np.ndarray, s: np
     subspace = components.of_the_fit(sample, usable, model, basis, s)
     model = _centred(replace(model, widening=widening(completed.F, memory > 0)), completed)
     scores = held_out(model, completed, scored, memory)
-    return Monitor(model, subspace, memory, Usual.of(scores, np.ones(len(scores)), len(scores)), schema, samples)
+    usual = Usual.of(scores, np.ones(len(scores)), len(scores), correlation_time(scores) if memory else 1.0)
+    habits = None if schema.grids or schema.sparse else habits_of(model.kinds.without_codes(sample.x), model)
+    return Monitor(model, subspace, memory, usual, schema, samples, habits=habits)

@@ -112,6 +112,10 @@ class Parts:
         return np.isnan(self.x) | self.model.widened(np.isnan(self.model.scaled(self.model.narrowed(self.x))), False)
 
     @property
+    def readings(self) -> np.ndarray:
+        return np.where(self.gaps, np.nan, self.x)
+
+    @property
     def filled(self) -> np.ndarray:
         return np.where(self.gaps, self._fills, self.x)
 

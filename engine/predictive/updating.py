@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from . import components, regimes
-from .alarms import Usual
+from .alarms import Usual, correlation_time
 from .components import Subspace
 from .density import Mixture
 from .detection import codes_in
@@ -108,6 +108,9 @@ def updated(monitor: Monitor, x: np.ndarray, kept_share: float, fit: Callable[[n
     scores, before = held_out(model, new, scored, monitor.memory, old), monitor.usual
     weight = old.moments.weight
     weights = np.append(np.full(len(before.quantiles), weight / len(before.quantiles)), np.ones(len(scores)))
-    law = Usual.of(np.append(before.quantiles, scores), weights, before.samples * kept_share + len(scores))
+    total, lasting = before.samples * kept_share + len(scores), before.lasting
+    if monitor.memory:
+        lasting += len(scores) / total * (correlation_time(scores) - lasting)
+    law = Usual.of(np.append(before.quantiles, scores), weights, total, lasting)
     model = replace(model, kinds=model.kinds.admitting(np.where(new.free, np.nan, x)))
     return replace(monitor, model=model, usual=law, subspace=_subspace(monitor, old, model, new))

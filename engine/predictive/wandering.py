@@ -9,6 +9,9 @@ SHORTEST = 12  # samples in one
 STEADY = 0.3  # of its variance may lie between the seasons by chance
 WANDERING = 10.0  # times its movement so far, over what stays within a season, is added to its variance
 LEAST_WITHIN = 0.02  # of its variance; a straight ramp has a sixteenth
+SPELLS = 6  # in a season
+SIGNIFICANT = 3.0  # the F statistic of the seasons beside their spells, at the 5% level
+WALKED = 20.0  # times the variance between its seasons, a random walk moves in a few more histories
 ON_ITS_OWN = 0.1  # of that addition must be left once the other features have explained what they can
 
 
@@ -18,10 +21,18 @@ def _levels(F: np.ndarray) -> np.ndarray:
     return levels - levels.mean(axis=0)
 
 
+def _by_chance(F: np.ndarray) -> np.ndarray:
+    """The variance between the seasons' levels that the spells within them would give."""
+    spells = np.array([spell.mean(axis=0) for spell in np.array_split(F, SEASONS * SPELLS)])
+    return spells.reshape(SEASONS, SPELLS, -1).var(axis=1, ddof=1).mean(axis=0) / SPELLS
+
+
 def _added_variance(F: np.ndarray) -> np.ndarray:
+    """For a movement that is most of a feature's variance, or for a smaller one that is beyond chance."""
     variance = np.maximum(F.var(axis=0), QUIETEST**2)
     between = _levels(F).var(axis=0) / variance
-    return variance * WANDERING * np.maximum(between - STEADY, 0) / np.maximum(1 - between, LEAST_WITHIN)
+    plainly = variance * WANDERING * np.maximum(between - STEADY, 0) / np.maximum(1 - between, LEAST_WITHIN)
+    return np.maximum(plainly, WALKED * np.maximum(_levels(F).var(axis=0, ddof=1) - SIGNIFICANT * _by_chance(F), 0))
 
 
 def _unexplained(F: np.ndarray) -> np.ndarray:

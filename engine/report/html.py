@@ -13,23 +13,29 @@ STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.6em } img { max-width: 100% } video { width: 100% } .scroll { overflow-x: auto }
 .lead { font-size: 1.2em; background: #f2f4f7; padding: .8em 1em; border-left: 4px solid #1f77b4 }
+.good { background: #edf7ee; border-color: #2e7d32 } .bad { background: #fdeeee; border-color: #c62828 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #dde2e8 }
 th:first-child, td:first-child { text-align: left } th { background: #f2f4f7 }
 """
 
 
-def heading(text: str) -> str:
-    return f"<h2>{escape(text)}</h2>"
+def heading(text: str, level: int = 2) -> str:
+    return f"<h{level}>{escape(text)}</h{level}>"
 
 
 def paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
-def lead(text: str) -> str:
-    """The finding, with which a page opens."""
-    return f'<p class="lead">{escape(text)}</p>'
+def lead(text: str, news: str = "") -> str:
+    """The finding, with which a page opens. It may be "good" or "bad" news."""
+    return f'<p class="{f"lead {news}".strip()}">{escape(text)}</p>'
+
+
+def folded(summary: str, markup: str) -> str:
+    """A part of a page that shows when its summary is clicked."""
+    return f"<details><summary>{escape(summary)}</summary>{markup}</details>"
 
 
 def links(files: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ from . import html
 DRAWN, LISTED = 6, 20  # series, and events
 LEAST_STEPS, WHOLE_STEPS = 300, 1500  # in a chart. A longer series is shown around its worst event or its longest gap
 MOST_ENTRIES = 2_000_000  # that are solved for one chart
-COLOURS = {"spike": "C3", "offset": "C1", "drift": "C4", "stuck": "C5"}
+COLOURS = {"spike": "C3", "offset": "C1", "drift": "C4", "stuck": "C5", "dead": "C7"}
 
 
 def fill_error(fit: Fit) -> str:
@@ -32,7 +32,7 @@ def event_list(answer: Contents, events: np.ndarray, total: int) -> str:
     if not total:
         return html.heading("Events") + html.paragraph("No spike, offset, drift or stuck reading was found.")
     columns = EventLabels(answer.sides, answer.form).columns(events[:LISTED], answer.form)
-    rows = [(*row[:4], f"{row[4]:+.3g}") for row in zip(*columns.values(), strict=True)]
+    rows = [(*row[:4], "" if np.isnan(row[4]) else f"{row[4]:+.3g}") for row in zip(*columns.values(), strict=True)]
     title = f"The worst {len(rows)} of {total:,} events" if total > len(rows) else "Events"
     return html.heading(title) + html.table(("column", "from", "until before", "kind", "size"), rows)
 

@@ -16,8 +16,10 @@ from ...legacy.monitors import parts_of
 from ...predictive.alarms import remembered
 from ...predictive.entries import LEVEL
 from ...predictive.faults import events
+from ...predictive.faults.habits import Habits
+from ...predictive.faults.incidents import Incident, incidents_of
 from ...predictive.faults.sifting import Sifted, sifted
-from ...predictive.faults.signs import Residuals, signs
+from ...predictive.faults.signs import Residuals, concatenated, signs
 from ...predictive.field import lattice
 from ...predictive.monitor import Monitor
 from ...predictive.on_gpu import can_score
@@ -34,6 +36,7 @@ from ...runtimes.parts import Formula, picked
 from ...runtimes.second_stage import KEPT_IN_MEMORY, room
 from ...runtimes.shards import Shards
 from .. import pickling
+from ..event_tables import incidents_frame
 from ..matching import NAMED
 from ..ordering import Sides, row_labels
 from ..result import DataWarning
@@ -43,6 +46,7 @@ FALSE_ALARMS = 0.01
 ZERO_IF_UNKNOWN = ("blame", "outlier_probability", "sparse")  # an unknown column's numbers would read as findings there
 BLOCK_ENTRIES = 1 << 17  # a block's arrays stay in cache
 EVENT_ENTRIES = 1 << 20  # in a block that is searched for events
+BLAMED_SAMPLES, BLAMED_ENTRIES = 100, 1 << 22  # of one incident and of all, from which the features to blame are found
 GLANCED_SAMPLES, GLANCED_ENTRIES = 200, 20_000  # from which other units show
 
 
@@ -71,6 +75,13 @@ class Alignment(NamedTuple):
     def gaps(self, x: np.ndarray, _: slice) -> np.ndarray:
         return self.parts(x).gaps[:, np.argsort(self.take)]
 
+    def gap_runs(self, steps: np.ndarray, habits: Habits, in_turn: bool, x: np.ndarray, at: slice) -> np.ndarray:
+        order = np.argsort(steps[at])
+        return events.gap_runs(self.gaps(x[order], at).T, steps[at][order], habits, in_turn)
+
+    def part_of_lines(self, name: str, arrays: tuple[np.ndarray, ...]) -> np.ndarray:
+        return self.part(name, LEVEL, arrays[0])
+
     def scores(self, compiled: bool, x: np.ndarray, _: slice) -> np.ndarray:
         return gpu_scores(self.monitor, x) if on_gpu(x) else self.monitor.scores(self.aligned(x), compiled)
 
@@ -84,7 +95,7 @@ class Alignment(NamedTuple):
         times = np.asarray(times[at])
         order = np.argsort(times)
         parts = self.parts(x[order])
-        readings, z = np.where(parts.gaps, np.nan, parts.x), parts.standardised / self.monitor.optimism**0.5
+        readings, z = parts.readings, parts.standardised / self.monitor.optimism**0.5
         with np.errstate(over="ignore", invalid="ignore"):
             modelled = parts.model.widened(parts.entries.Z - parts.entries.mean)
             arrays = readings, (readings - parts.expected) / self.gain, modelled, z, parts.outlier_probability > 0.5
@@ -131,6 +142,7 @@ class AppliedContents(Contents):
         self.shape = (samples.count, len(take))[:: -1 if self.cube else 1]
         self.facts = facts or {"findings": []}
         self._kept: tuple[Any, Any] = None, None
+        self._incidents: dict[float, list[Incident]] = {}
         if scored:
             self.scored = scored
 
@@ -231,12 +243,45 @@ class AppliedContents(Contents):
     def _events(self) -> np.ndarray:
         times, entries = self.sides.lattices[self.cube].listed(), self.shape[0] * self.shape[1]
         positions = times.positions[np.argsort(times.lines)]
-        search = events.Search(entries, self.monitor.schema.ordered, self.monitor.model.outliers.expected_share)
+        monitor, habits = self.monitor, self.monitor.usual_habits
+        habits = habits and habits.take(np.argsort(self.alignment.take))
+        search = events.Search(entries, monitor.schema.ordered, monitor.model.outliers.expected_share, habits)
         work = partial(self.alignment.fault_signs, positions, search, times.in_turn)
-        return every_event(located(self.samples.pieces(work, EVENT_ENTRIES), search))
+        found = every_event(located(self.samples.pieces(work, EVENT_ENTRIES), search))
+        if habits is None:
+            return found
+        runs = self._of_each_block(partial(self.alignment.gap_runs, np.argsort(times.lines), habits, times.in_turn))
+        return events.worst_first(concatenated([found, events.dead(concatenated(runs), times.positions, habits)]))
 
     def events(self) -> np.ndarray:
         return self._events
+
+    def of_samples(self, part: str, samples: np.ndarray) -> np.ndarray:
+        """A part of these rising samples, wherever they lie: samples × features."""
+        return self.samples.on_lines(partial(self.alignment.part_of_lines, part), samples)
+
+    def incidents(self, false_alarms: float) -> list[Incident]:
+        """With the features to blame for their alarms, before those that have only events."""
+        if false_alarms not in self._incidents:
+            times, level = self.sides.lattices[self.cube].listed(), self.monitor.level(false_alarms)
+            excess = level.excess(self.scored[0][times.lines])
+            found = incidents_of(excess, self.events(), times.positions)
+            self._blame([each for each in found if each.kind == "departure"], excess > 0, times.lines)
+            self._incidents[false_alarms] = found
+        return self._incidents[false_alarms]
+
+    def _blame(self, incidents: list[Incident], alarms: np.ndarray, lines: np.ndarray) -> None:
+        """In place. `alarms` and `lines` are in the order of time."""
+        room = BLAMED_ENTRIES // len(self.alignment.take) // max(len(incidents), 1)
+        spans = [slice(each.start, each.end) for each in incidents]
+        chosen = [lines[span][alarms[span]] for span in spans]
+        chosen = [own[:: 1 + len(own) // int(np.clip(room, 1, BLAMED_SAMPLES))] for own in chosen]
+        if not len(every := np.unique(np.concatenate([lines[:0], *chosen]))):
+            return
+        blame = self.of_samples("blame", every)
+        for incident, own in zip(incidents, chosen, strict=True):
+            if len(own):
+                incident.blame(blame[np.searchsorted(every, own)].mean(axis=0))
 
     def save(self, path: str | os.PathLike[str], force: bool, annex: saving.Annex | None = None) -> None:
         samples, (_, take, gain), (abnormality, last) = self.samples, self.alignment, self.scored
@@ -275,11 +320,27 @@ class Applied(Answer[AppliedContents]):
 
     def limit(self, false_alarms: float = FALSE_ALARMS) -> float:
         """The abnormality that this share of ordinary samples exceed, as held-out stretches of the history show."""
-        return self._contents.monitor.limit(share_of("false_alarms", false_alarms))
+        monitor = self._contents.monitor
+        if caution := monitor.usual.caution(share_of("false_alarms", false_alarms)):
+            warnings.warn(caution, DataWarning, stacklevel=2)
+        return monitor.limit(false_alarms)
 
     def alarm(self, false_alarms: float = FALSE_ALARMS) -> Any:
         """Whether each sample's abnormality exceeds the `limit`."""
         return self._contents.by_sample(self._contents.scored[0] > self.limit(false_alarms), "alarm")
+
+    def incidents(self, false_alarms: float = FALSE_ALARMS) -> Any:
+        """A pandas data frame of what an operator should look at, in the order of time. An incident is a spell of
+        alarms that chance does not explain, or a lasting event, with all others that belong to it.
+
+        Its columns are `start`, `end` (exclusive), `ongoing`, `kind` ("departure", "stuck" or "dead"), `samples`,
+        `alarms`, `severity` (the highest abnormality over the limit) and `columns`, a list of those to blame.
+        Under MPI every rank must call this.
+        """
+        contents, limit = self._contents, self.limit(false_alarms)
+        return incidents_frame(
+            contents.incidents(false_alarms), contents.scored[0] / limit, contents.sides, contents.form
+        )
 
     def blame(self, rows: slice | int = ALL) -> Any:
         """Each entry's share in its sample's abnormality. A sample's shares add up to 1."""
@@ -291,11 +352,13 @@ class Applied(Answer[AppliedContents]):
         return self._contents.matrix(part, rows)
 
     def summary(self, false_alarms: float = FALSE_ALARMS) -> dict[str, Any]:
-        """The scalar fields, as `--json` prints them."""
-        limit, count = self.limit(false_alarms), self._contents.samples.count
+        """The scalar fields, as `--json` prints them beside the counts of events and of incidents."""
+        monitor, count = self._contents.monitor, self._contents.samples.count
+        limit = monitor.limit(share_of("false_alarms", false_alarms))
         alarms = int(np.count_nonzero(self._contents.scored[0] > limit))
         message = f"{alarms:,} of {count:,} samples raise an alarm; chance alone would give {false_alarms * count:,.3g}"
         facts = {"shape": self.shape, "rank": self.rank, "samples": count, "alarms": alarms, "limit": limit}
+        facts["warnings"] = list(filter(None, [monitor.usual.caution(false_alarms)]))
         return {**self._contents.facts, **facts, "false_alarms": false_alarms, "message": message}
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:

@@ -14,7 +14,7 @@ from ..ordering import Sides
 
 IN_UNITS = (
     "low_rank", "sparse", "cleaned", "residual", "noise", "standard_error", "expected", "filled", "without_outliers",
-    "below", "above",
+    "below", "above", "readings",
 )  # fmt: skip
 
 
@@ -125,8 +125,9 @@ class Answer(Generic[C]):
     def events(self) -> Any:
         """A pandas data frame of faults, the worst first: `column`, `start`, `end` (exclusive), `kind` and `size`.
 
-        The kind is "spike", "offset", "drift" or "stuck". The size is the reading less what was expected: its mean
-        for an offset, and else its largest. The column of a cube's event is a cell.
+        The kind is "spike", "offset", "drift" or "stuck", and among new samples also "dead". The size is the
+        reading less what was expected: its mean for an offset, and else its largest.
+        The column of a cube's event is a cell.
         """
         return events_frame(self._contents.events(), self._contents.sides, self._contents.form)
 

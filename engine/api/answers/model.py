@@ -45,8 +45,8 @@ class Predictor:
 
     def stream(self, samples: Iterable[Any], false_alarms: float = FALSE_ALARMS) -> Iterator[dict[str, Any]]:
         """Judge samples one by one: mappings, sequences, or lines of CSV or JSON. Each is answered at once, by a dict
-        with `line`, `abnormality` and `alarm`, and where they apply `blame`, `expected`, `filled` and `labels`. A bad
-        one gets `line` and `error`, and the stream goes on."""
+        with `line`, `abnormality` and `alarm`, and where they apply `incident`, `dead`, `stuck`, `blame`,
+        `expected`, `filled` and `labels`. A bad one gets `line` and `error`, and the stream goes on."""
         return stream(self._monitor, samples, false_alarms)
 
     def updated(self, X: Any, forget: float = 0.0, *, mask: Any = None) -> "Model":

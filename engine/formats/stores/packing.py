@@ -15,6 +15,7 @@ MODEL_HOMES = {
     "predictive.alarms": "Usual",
     "predictive.choice": "Choice",
     "predictive.components": "Subspace",
+    "predictive.faults.habits": "Habits",
     "predictive.field.blending": "Blend",
     "predictive.field.learning": "Neighbours",
     "predictive.field.order": "Order",
@@ -113,7 +114,8 @@ def array_in(vector: np.ndarray, dtype: str, shape: list[int], first: int) -> An
 
 
 def unpacked(about: Any, vector: np.ndarray) -> Any:
-    """The way back. A tree that lacks a part raises KeyError or TypeError."""
+    """The way back. A part that a later version added gets its default. A lack of any other raises KeyError or
+    TypeError."""
 
     def value(tree: Any) -> Any:
         if not isinstance(tree, dict):
@@ -121,6 +123,6 @@ def unpacked(about: Any, vector: np.ndarray) -> Any:
         if ARRAY in tree or TUPLE in tree:
             return array_in(vector, *tree[ARRAY]) if ARRAY in tree else tuple(map(value, tree[TUPLE]))
         names = getattr(kind := _class(*_places({})[tree[CLASS]]), "_fields", None) or [f.name for f in fields(kind)]
-        return kind(**{name: value(tree["fields"][name]) for name in names})
+        return kind(**{name: value(tree["fields"][name]) for name in names if name in tree["fields"]})
 
     return value(about)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .habits import Habits
 from .signs import LEAST_OFF, LEAST_STILL, Signs, concatenated, records, together
 
-KINDS = ("spike", "offset", "drift", "stuck")
-SPIKE, OFFSET, DRIFT, STUCK = range(4)
+KINDS = ("spike", "offset", "drift", "stuck", "dead")
+SPIKE, OFFSET, DRIFT, STUCK, DEAD = range(5)
 FALSE_EVENTS = 0.01  # expected in a whole matrix of normal noise
 LEAST_SPIKE = 5.0  # spreads, however small the matrix
 HOLE, HOLE_SHARE = 3, 0.5  # two runs are one if so many steps lie between them, or this share of the shorter
@@ -34,6 +35,7 @@ class Search(NamedTuple):
     entries: int  # that are observed
     ordered: bool  # whether a fault can last
     outlier_share: float
+    habits: Habits | None = None  # of each series, if a history has shown them
 
     @property
     def spike_limit(self) -> float:
@@ -92,8 +94,9 @@ def _lasting(cells: np.ndarray, search: Search) -> np.ndarray:
     return found[dense & (strength > LEAST_SPIKE)]
 
 
-def _stuck(still: np.ndarray, tallies: np.ndarray, entries: int) -> np.ndarray:
-    """Runs of equal readings that are twice as long as the series' own share of ties would make any."""
+def _stuck(still: np.ndarray, tallies: np.ndarray, search: Search) -> np.ndarray:
+    """Runs of equal readings that are twice as long as the series' own share of ties would make any, or else longer
+    than its history allows."""
     still = still[np.lexsort((still["start"], still["series"]))]
     apart = (np.diff(still["series"]) != 0) | (np.diff(still["value"]) != 0)
     firsts = firsts_of(apart | (still["start"][1:] - still["end"][:-1] > HOLE))
@@ -101,7 +104,7 @@ def _stuck(still: np.ndarray, tallies: np.ndarray, entries: int) -> np.ndarray:
     counts, severity = (np.add.reduceat(still[name], firsts) for name in ("count", "severity"))
     high, low = (extreme.reduceat(still["size"], firsts) for extreme in (np.maximum, np.minimum))
     runs, ties = (np.bincount(tallies["series"], tallies[name])[series] for name in ("runs", "ties"))
-    least = np.maximum(LEAST_STILL, 2 * np.log(FALSE_EVENTS / entries) / np.log(ties / (runs + 1)) - 2)
+    least = np.maximum(LEAST_STILL, 2 * np.log(FALSE_EVENTS / search.entries) / np.log(ties / (runs + 1)) - 2)
     order = np.lexsort((counts, value, series))
     groups = firsts_of((np.diff(series[order]) != 0) | (np.diff(value[order]) != 0))
     sizes, state = np.diff(groups, append=len(order)), np.empty(len(order), bool)
@@ -109,7 +112,36 @@ def _stuck(still: np.ndarray, tallies: np.ndarray, entries: int) -> np.ndarray:
     state[order] = counts[order] < LONGER * usual
     end, size = np.maximum.reduceat(still["end"], firsts), np.where(high > -low, high, low)
     found = records(EVENT, series, start, end, np.full(len(end), STUCK), size, np.maximum(severity, counts))
-    return found[(counts >= least) & ~state & (runs > ties)]
+    by_itself = (counts >= least) & ~state & (runs > ties)
+    if search.habits is None:
+        return found[by_itself]
+    habits = search.habits.take(series)
+    return found[np.where(np.isnan(habits.still), by_itself, habits.stuck(counts, value))]
+
+
+def gap_runs(missing: np.ndarray, steps: np.ndarray, habits: Habits, in_turn: bool) -> np.ndarray:
+    """Of EVENT, in steps and not yet in times: the runs of gaps that are long, or that may go on in another block.
+
+    `missing` is series × time, and `steps` are the times' ranks among all."""
+    series, at = np.nonzero(missing)
+    if not len(at):
+        return np.empty(0, EVENT)
+    firsts = firsts_of((np.diff(series) != 0) | (np.diff(steps[at]) != 1))
+    series, start, counts = series[firsts], steps[at[firsts]], np.diff(firsts, append=len(at))
+    wanted = (counts >= habits.silent[series]) | (start == steps[0]) | (start + counts > steps[-1]) | (not in_turn)
+    return records(EVENT, series, start, start + counts, DEAD, np.nan, counts)[wanted]
+
+
+def dead(runs: np.ndarray, positions: np.ndarray, habits: Habits) -> np.ndarray:
+    """Of EVENT, from the `gap_runs` of all blocks. A missing reading weighs as much as the least spike."""
+    if not len(runs):
+        return runs
+    runs = runs[np.lexsort((runs["start"], runs["series"]))]
+    firsts = firsts_of((np.diff(runs["series"]) != 0) | (runs["start"][1:] != runs["end"][:-1]))
+    series, start, counts = runs["series"][firsts], runs["start"][firsts], np.add.reduceat(runs["severity"], firsts)
+    end = positions[start + counts.astype(int) - 1] + 1
+    found = records(EVENT, series, positions[start], end, DEAD, np.nan, counts * LEAST_SPIKE**2)
+    return found[counts >= habits.silent[series]]
 
 
 def outside(events: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -128,7 +160,7 @@ def joined(found: list[Signs], search: Search) -> np.ndarray:
     """Of EVENT, from all the signs of some series."""
     cells, still, tallies = together(found)
     none = np.empty(0, EVENT)
-    stuck = _stuck(still, tallies, search.entries) if len(still) else none
+    stuck = _stuck(still, tallies, search) if len(still) else none
     lasting = outside(_lasting(cells, search), stuck) if search.ordered and len(cells) else none
     # A drift's early entries cross the limit now and then, before it stays beyond.
     drifts = lasting[lasting["kind"] == DRIFT]

@@ -31,7 +31,7 @@ _IN_A_STORE = (
     "row_traits", "column_traits", "labels", "neighbours", "predictive", "monitor",
     "take", "gain", "abnormality",
 )  # fmt: skip
-_BESIDE_APPLIED = ("alarms.csv", "filled.csv", "cleaned.csv", "blame.csv")
+_BESIDE_APPLIED = ("alarms.csv", "incidents.csv", "filled.csv", "cleaned.csv", "blame.csv")
 
 
 def _is_result(path: Place) -> bool:

@@ -45,7 +45,7 @@ class Incident:
     @property
     def over_at(self) -> int:
         """The step from which a sign belongs to another incident."""
-        return self.end + (self.kind == "departure") * max(QUIET, int(QUIET_SHARE * (self.end - self.start)))
+        return self.end + max(QUIET, int(QUIET_SHARE * (self.end - self.start)))
 
     def blame(self, shares: np.ndarray) -> None:
         """Names the features with the largest shares in its alarms, and then the worst of those that have events."""
@@ -58,8 +58,12 @@ class Incident:
         return self.end + QUIET * (self.kind == "departure") >= count
 
     def join(self, later: "Incident") -> None:
-        self.end, self.kind = max(self.end, later.end), self.kind if self.kind == later.kind else "departure"
-        self.series += [series for series in later.series if series not in self.series]
+        """A sensor that sticks first is the cause of the alarms that follow, unless those outlast it."""
+        if later.kind == "departure" and later.end > self.end + WINDOW:
+            self.kind = later.kind
+        self.end = max(self.end, later.end)
+        if later.kind == self.kind or self.kind == "departure":
+            self.series += [series for series in later.series if series not in self.series]
 
 
 def _spells(excess: np.ndarray) -> list[Incident]:
@@ -87,6 +91,10 @@ def _of_events(events: np.ndarray, positions: np.ndarray, spells: list[Incident]
     return found
 
 
+def _stuck_first(sign: Incident) -> tuple[int, bool]:
+    return sign.start, sign.kind != "stuck"
+
+
 def incidents_of(excess: np.ndarray, events: np.ndarray, positions: np.ndarray) -> list[Incident]:
     """By their start. `excess` is in the order of time, and `positions` has each step's time as `events` count it.
 
@@ -94,12 +102,15 @@ def incidents_of(excess: np.ndarray, events: np.ndarray, positions: np.ndarray) 
     spells = _spells(excess)
     silent: list[Incident] = []
     others: list[Incident] = []
-    for sign in sorted(spells + _of_events(events, positions, spells), key=lambda sign: sign.start):
+    for sign in sorted(spells + _of_events(events, positions, spells), key=_stuck_first):
         if sign.kind == "dead":
             own, belongs = silent, bool(silent) and sign.start <= silent[-1].start + TOGETHER
         else:
             own, belongs = others, bool(others) and sign.start < others[-1].over_at
-        own[-1].join(sign) if belongs else own.append(sign)
+        if belongs:
+            own[-1].join(sign)
+        else:
+            own.append(sign)
     return sorted(silent + others, key=lambda incident: incident.start)
 
 

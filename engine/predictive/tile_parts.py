@@ -16,15 +16,21 @@ from .field.prediction import Widths
 from .field.tile import Tile
 
 
+def _in_units(model: Neighbours | None, tile: Tile, mean: np.ndarray) -> np.ndarray:
+    """A skewed column's expectation grows with its variance, which is less than its own row says where rows are in
+    order."""
+    return tile.expected(mean, model.errors[0] if model and model.row_lags else np.inf)
+
+
 def expected(model: Neighbours | None, tile: Tile, own: slice) -> np.ndarray:
-    return tile.expected(prediction.means(model, tile))[None, own]
+    return _in_units(model, tile, prediction.means(model, tile))[None, own]
 
 
 def band(model: Neighbours, widths: Widths, level: float, layers: int, tile: Tile, own: slice) -> np.ndarray:
     """Below, above and, with a third layer, the expected value."""
     mean, half_width = prediction.interval(model, tile, widths, level)
     ends = tile.interval(mean, half_width)
-    return (ends if layers == 2 else np.concatenate([ends, tile.expected(mean)[None]]))[:, own]
+    return (ends if layers == 2 else np.concatenate([ends, _in_units(model, tile, mean)[None]]))[:, own]
 
 
 def filled(model: Neighbours | None, outliers: bool, tile: Tile, own: slice) -> np.ndarray:
@@ -33,7 +39,7 @@ def filled(model: Neighbours | None, outliers: bool, tile: Tile, own: slice) -> 
     if not replaced.any():
         return x[None]
     mean = prediction.means(model, tile, clean=True) if outliers else prediction.at_gaps(model, tile)
-    return np.where(replaced, tile.possible(tile.expected(mean))[own], x)[None]
+    return np.where(replaced, tile.possible(_in_units(model, tile, mean))[own], x)[None]
 
 
 def _series(tile: Tile, columns: Lattice, down: bool, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .lattice import Stencil
+from .uneven import first_innovation
 
 JITTER = 1e-7  # of the variance: keeps the regression of an exactly predictable series solvable
 
@@ -28,8 +29,7 @@ def whitening(covariances: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     variance = np.maximum(covariances[:, :1, :1], JITTER)
     steadied = covariances + JITTER * variance * np.eye(size)
     joint = np.where((used[:, :, None] & used[:, None, :])[:, None], steadied, np.eye(size))
-    first = np.linalg.solve(joint, np.broadcast_to(np.eye(size, 1), (*joint.shape[:-1], 1)))[..., 0]
-    return np.ascontiguousarray((first / np.sqrt(first[..., :1])).transpose(0, 2, 1))
+    return np.ascontiguousarray(first_innovation(joint).transpose(0, 2, 1))
 
 
 def as_matrix(weights: np.ndarray, stencil: Stencil, scale: np.ndarray) -> Any:

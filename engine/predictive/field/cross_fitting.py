@@ -4,15 +4,21 @@ A model fits the rows that it has learnt from too well, and regimes most of all.
 from the other rows.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..density import Density, row_level
+from .. import regimes
+from ..density import Density, Mixture, row_level
 from ..learning import Completed, afresh
 from .tile import ModelTile, Tile
 
 FOLDS = 5  # four fifths of the rows predict nearly as well as all, and the difference errs on the wide side
+STRETCH, STRETCH_FOLDS = (
+    48,
+    4,
+)  # rows that are left out together, which hold most of a hidden run, and the folds of those
 
 
 class CrossFittedTile(ModelTile):
@@ -54,6 +60,25 @@ class CrossFittedTile(ModelTile):
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         return self._left_out
+
+
+def from_other_stretches(tile: Tile, hidden: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """Each entry's mean without the hidden ones, by regimes that have not learnt from its own stretch of rows.
+
+    In a series that wanders a regime is one such stretch, and would give a hidden run away."""
+    if not isinstance(tile, ModelTile) or (model := tile.model).regimes is None:
+        return otherwise
+    assert isinstance(model.pooled, Mixture)
+    entries, completed = tile.entries, Completed.of(tile.entries)
+    rows, fold = regimes.statistics(completed.F[completed.usable]), np.arange(len(hidden)) // STRETCH % STRETCH_FOLDS
+    shares = regimes.responsibilities(model.regimes, model.pooled, model.moments.floor, rows) * completed.weights
+    mean, free = model.narrowed(otherwise).copy(), entries.free | model.narrowed(hidden)
+    for number in range(STRETCH_FOLDS):
+        others, own = fold[completed.usable] != number, (fold == number) & hidden.any(axis=1)
+        if own.any() and others.any():
+            density = replace(model, regimes=model.regimes._replace(sums=shares[:, others] @ rows[others])).density
+            mean[own] = density.conditioned(entries.Z[own], free[own]).mean
+    return model.widened(mean)
 
 
 def cross_fitted(tile: Tile) -> Tile:

@@ -10,7 +10,8 @@ from .steps import Steps
 ABSENT = -1  # in place of a line at a missing date, and of a neighbour that is not there
 REACH = 2  # steps along an axis of a grid within which cells are neighbours
 SHORT_OUTAGE = 48  # steps. A longer run of empty lines is bridged only if a period reaches across it
-SPARSEST_DATES = 0.4  # of the rows must be followed at the next step, or the dates give only the order
+SPARSEST_DATES = 0.4  # of the rows must be followed at the next step, or the dates count as uneven
+LONGEST_STRIDE = 2.0  # steps from one row to the next on average, outages aside. With more, most sites would be absent
 OFF_STEP = 0.25  # of a step: how far a date may lie from a regular grid. Months are within a tenth
 IRREGULAR = 0.05  # of the dates may be off that grid, or repeat
 DAY = 86_400 * 10**9  # nanoseconds
@@ -22,9 +23,16 @@ class Lattice(NamedTuple):
     positions: np.ndarray
     lines: np.ndarray  # the matrix's row or column at each site
     strides: tuple[int, ...] = ()  # of the axes of a grid. A sequence has none
+    clock: np.ndarray | None = None  # each site's time in usual steps, where those are uneven. Positions are then ranks
+    solid: bool = False  # whether every line gets a site, even an empty one at an end
 
     def part(self, sites: np.ndarray | slice) -> "Lattice":
-        return Lattice(self.positions[sites], self.lines[sites], self.strides)
+        clock = None if self.clock is None else self.clock[sites]
+        return self._replace(positions=self.positions[sites], lines=self.lines[sites], clock=clock)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.positions if self.clock is None else self.clock
 
     @property
     def in_turn(self) -> bool:
@@ -37,13 +45,19 @@ class Lattice(NamedTuple):
 
     def listed(self) -> "Lattice":
         """With arrays in place of `Steps`."""
-        return Lattice(np.asarray(self.positions), np.asarray(self.lines), self.strides)
+        return self._replace(positions=np.asarray(self.positions), lines=np.asarray(self.lines))
 
 
 def sequence(count: int) -> Lattice:
     """It takes no memory until it is `listed`, so every rank may have that of all rows."""
     steps = cast(np.ndarray, Steps(0, count))
     return Lattice(steps, steps)
+
+
+def short_series(count: int, steps: int) -> Lattice:
+    """So many series one after the other, too far apart for a lag or an outage to reach from one to the next."""
+    lines = np.arange(count * steps)
+    return Lattice(lines + lines // steps * (steps + SHORT_OUTAGE), lines, solid=True)
 
 
 def grids(shapes: list[tuple[int, ...]]) -> Lattice:
@@ -74,16 +88,19 @@ def dates(nanoseconds: np.ndarray) -> Lattice:
     """Rows in the order of their dates, with room for those that are missing."""
     lines = np.argsort(nanoseconds, kind="stable")
     intervals = np.diff(nanoseconds[lines]).astype(float)
-    ranked = Lattice(np.arange(len(lines)), lines)
     if not len(intervals) or np.mean(intervals == 0) > IRREGULAR:  # several series in one table
         return sequence(len(lines))
+    clock = (nanoseconds[lines] - nanoseconds[lines[0]]) / np.median(intervals)
+    ranked = Lattice(np.arange(len(lines)), lines, clock=clock)
     shortest = np.quantile(intervals[intervals > 0], 0.25, method="lower")
     step = float(np.median(intervals[np.abs(intervals / shortest - 1) < OFF_STEP]))
     counts = np.rint(intervals / step)
     if np.mean((np.abs(intervals / step - counts) > OFF_STEP) | (counts == 0)) > IRREGULAR:
         return ranked
     steps = _without_closed_hours(np.append(0, np.cumsum(np.maximum(counts, 1).astype(np.int64))), step)
-    return Lattice(steps, lines) if np.mean(np.diff(steps) == 1) >= SPARSEST_DATES else ranked
+    strides = np.diff(steps)
+    dense = np.mean(strides == 1) >= SPARSEST_DATES and strides[strides <= SHORT_OUTAGE].mean() <= LONGEST_STRIDE
+    return Lattice(steps, lines) if dense else ranked
 
 
 def bridged(lattice: Lattice, live: np.ndarray, lags: tuple[int, ...]) -> Lattice:
@@ -91,7 +108,7 @@ def bridged(lattice: Lattice, live: np.ndarray, lags: tuple[int, ...]) -> Lattic
 
     On a grid an empty cell is land, and is left out.
     """
-    kept = lattice.among(live)
+    kept = lattice if lattice.solid and lags else lattice.among(live)
     if lattice.strides or not lags or len(kept.lines) < 2 or isinstance(kept.positions, Steps):
         return kept
     holes = np.diff(kept.positions) - 1
@@ -101,7 +118,8 @@ def bridged(lattice: Lattice, live: np.ndarray, lags: tuple[int, ...]) -> Lattic
     steps = np.repeat(kept.positions[short] + 1 - np.cumsum(holes[short]) + holes[short], holes[short])
     positions = np.union1d(kept.positions, steps + np.arange(len(steps)))
     sites = np.searchsorted(lattice.positions, positions)
-    return Lattice(positions, np.where(lattice.positions[sites] == positions, lattice.lines[sites], ABSENT))
+    found = lattice.part(sites)
+    return found._replace(positions=positions, lines=np.where(found.positions == positions, found.lines, ABSENT))
 
 
 class Stencil(NamedTuple):
@@ -111,6 +129,7 @@ class Stencil(NamedTuple):
     pattern: np.ndarray  # each site's
     patterns: np.ndarray  # patterns × lags: whether that neighbour is there
     compiled: bool = False  # whether filters on it use the compiled kernel
+    times: np.ndarray | None = None  # patterns × (1 + lags): how long ago each was, if the patterns go by that too
 
     @classmethod
     def of(cls, positions: np.ndarray, lags: tuple[int, ...]) -> "Stencil":
@@ -125,6 +144,13 @@ class Stencil(NamedTuple):
             codes += there.astype(np.int64) << number
         kinds, pattern = np.unique(codes, return_inverse=True)
         return cls(sites, pattern.astype(np.int32), (kinds[:, None] >> np.arange(len(lags))) & 1 == 1)
+
+    def timed(self, clock: np.ndarray) -> "Stencil":
+        """With a pattern for each set of distances."""
+        keys = np.column_stack([self.pattern, (clock[:, None] - clock[self.sites]).astype(np.float32)])
+        kinds, pattern = np.unique(keys, axis=0, return_inverse=True)
+        patterns = self.patterns[kinds[:, 0].astype(int)]
+        return self._replace(pattern=pattern.ravel().astype(np.int32), patterns=patterns, times=kinds[:, 1:])
 
     @property
     def complete(self) -> np.ndarray:

@@ -7,13 +7,17 @@ import numpy as np
 
 from ..choice import loss
 from ..density import CUT
+from ..moments import DENSE_FEATURES
 from . import survey
 from .blending import Blend, best_by_variance, best_constant, remoteness
+from .cross_fitting import from_other_stretches
 from .lattice import Lattice, Stencil
+from .order import NEAREST
 from .parameters import Field, estimated
 from .posterior import ROUGH, State, completed, drawn_error, inferred, reweighted
 from .precision import Precision
 from .tile import ModelTile, Tile, Units, across_thin_columns, start
+from .uneven import Likelihood
 
 HIDDEN = 0.04  # of the entries are hidden one by one, and as many again in runs
 PATCHES = 2.0  # times as many are hidden in patches, since part of each falls on real gaps
@@ -21,6 +25,8 @@ RUN = 24  # rows in a hidden run, or a tenth of them all if that is less
 START_NOISE = 0.2  # spreads. EM lowers a noise that is too high in a few steps, but hardly raises one that is too low
 LEAST_STEPS, MOST_STEPS = 3, 8  # of EM
 GAIN = 0.02  # the fall in the hidden entries' squared error that is worth another step; the same for the sweeps
+SMALL_STEP, PERSISTING = 0.15, 0.25  # spreads, below which most steps of this share of the columns lie in random walks
+FEWEST_KEPT = 8  # entries, from which a column's steps show their size
 SWEEPS = 2  # in which a tile's outliers and row scales are revised
 
 
@@ -100,6 +106,8 @@ class Trial(NamedTuple):
     state: State  # its last
     error: np.ndarray  # a draw of that state's
     loss: float
+    stencil: Stencil
+    likelihood: Likelihood | None
 
 
 def _first_error(units: Units, field: Field, state: State, rng: np.random.Generator) -> np.ndarray:
@@ -111,14 +119,37 @@ def _first_error(units: Units, field: Field, state: State, rng: np.random.Genera
     return error * state.free
 
 
-def _trial(tile: Tile, units: Units, field: Field, stencil: Stencil, hidden: np.ndarray, low: np.ndarray) -> Trial:
+def _from_neighbours(state: State, error: np.ndarray, times: np.ndarray) -> tuple[State, np.ndarray]:
+    """A start in which the free entries are drawn towards their columns' interpolation, as far as that is the surer.
+
+    EM would take many steps to find that a series is far smoother than its start."""
+    F, error = state.F.copy(), error.copy()
+    for j in np.flatnonzero((~state.free).sum(axis=0) > FEWEST_KEPT).tolist():
+        free = state.free[:, j]
+        known, values = times[~free], F[~free, j]
+        rate = np.mean(np.diff(values) ** 2) / np.median(np.diff(known))
+        after = np.clip(np.searchsorted(known, times[free]), 1, len(known) - 1)
+        apart = np.minimum(np.abs(known[after] - times[free]), np.abs(times[free] - known[after - 1]))
+        variance = max(np.mean(error[free, j] ** 2), 1e-300) if free.any() else 1.0
+        weight = variance / (variance + rate * apart)
+        F[free, j] += weight * (np.interp(times[free], known, values) - F[free, j])
+        error[free, j] *= min(rate * np.median(np.diff(known)) / variance, 1) ** 0.5
+    return state._replace(F=F), error
+
+
+def _trial(tile: Tile, units: Units, field: Field, hidden: np.ndarray, low: np.ndarray) -> Trial:
+    stencil, likelihood = tile.stencil(field), None
+    if stencil.times is not None:
+        likelihood = Likelihood(stencil.sites[stencil.complete], stencil.times[stencil.pattern[stencil.complete]])
     rng, hidden, whole = np.random.default_rng(0), on_field(tile, units, hidden), start(tile, units, field)
     state = hiding(whole, hidden, units.scaled(tile.on_sites(low, units.columns)))
     error = _first_error(units, field, state, rng)
     field = field._replace(noise=np.maximum(field.noise, START_NOISE))
+    if field.by_steps or field.uneven:
+        state, error = _from_neighbours(state, error, np.asarray(tile.rows.times, float))
     losses: list[float] = []
     while len(losses) < MOST_STEPS:
-        field = estimated(field, [state.F, error], stencil, state.scale)
+        field = estimated(field, [state.F, error], stencil, state.scale, likelihood)
         Q = Precision(field, stencil, state.scale)
         state = completed(Q, state, ROUGH)
         losses.append(loss(state.F[hidden] - whole.X[hidden]))
@@ -126,7 +157,36 @@ def _trial(tile: Tile, units: Units, field: Field, stencil: Stencil, hidden: np.
         error = drawn_error(Q, state.free, rng)[0]
         if len(losses) >= LEAST_STEPS and losses[-1] >= (1 - GAIN) * losses[-2]:
             break
-    return Trial(units, field, state, error, losses[-1])
+    return Trial(units, field, state, error, losses[-1], stencil, likelihood)
+
+
+def _persists(tile: Tile, units: Units) -> bool:
+    """Whether some column's steps are small beside its spread, as a random walk's are."""
+    X = units.scaled(tile.on_sites(np.where(tile.outlying, np.nan, tile.x), units.columns))
+    steps = np.abs(np.diff(X, axis=0))
+    return bool(
+        np.mean(np.count_nonzero(steps < SMALL_STEP, axis=0) > np.count_nonzero(steps >= SMALL_STEP, axis=0))
+        >= PERSISTING
+    )
+
+
+def _starts(tile: Tile, columns: Lattice, orders: survey.Orders) -> list[tuple[Units, Field]]:
+    """The fields that are worth a trial."""
+    row_lags, column_lags = orders.rows.lags, orders.columns.lags
+    # With many rows the components hold all that the columns' order says, and a filter along them may only blur it.
+    starts = [survey.with_column_order(tile, columns, row_lags, column_lags)] if column_lags else []
+    if starts and starts[0][0].thin.any():
+        return starts
+    units, field = survey.without_column_order(tile, columns, row_lags)
+    starts.append((units, field))
+    if not row_lags or tile.rows.strides:
+        return starts
+    if tile.rows.clock is not None:
+        field = field._replace(row_lags=NEAREST, uneven=True)
+        starts.append((units, field))
+    if len(units.columns) <= DENSE_FEATURES and _persists(tile, units):
+        starts.append((units, field._replace(by_steps=True)))
+    return starts
 
 
 def _errors(errors: np.ndarray, in_runs: np.ndarray) -> tuple[float, float]:
@@ -144,16 +204,13 @@ def without_field(tile: Tile, columns: Lattice) -> Neighbours:
 
 def learn(tile: Tile, columns: Lattice, orders: survey.Orders) -> Neighbours:
     """`tile` is the sample."""
-    row_lags, column_lags = orders.rows.lags, orders.columns.lags
-    stencil, hidden = tile.stencil(row_lags), hidden_entries(tile)
+    hidden = hidden_entries(tile)
     low = tile.without(hidden.all)
-    # With many rows the components hold all that the columns' order says, and a filter along them may only blur it.
-    starts = [survey.with_column_order(tile, columns, row_lags, column_lags)] if column_lags else []
-    if not (starts and starts[0][0].thin.any()):
-        starts.append(survey.without_column_order(tile, columns, row_lags))
-    trials = [_trial(tile, units, field, stencil, hidden.all, low) for units, field in starts]
-    units, tested, state, error, _ = min(trials, key=lambda trial: trial.loss)
+    trials = [_trial(tile, units, field, hidden.all, low) for units, field in _starts(tile, columns, orders)]
+    units, tested, state, error, _, stencil, likelihood = min(trials, key=lambda trial: trial.loss)
 
+    if tested.row_lags:
+        low = np.where(hidden.runs, from_other_stretches(tile, hidden.all, low), low)
     whole, low = start(tile, units, tested), units.scaled(tile.on_sites(low, units.columns))
     chosen, in_runs = on_field(tile, units, hidden.all), on_field(tile, units, hidden.runs)
     truth, blind = whole.X[chosen], hiding(whole, chosen, low)
@@ -167,9 +224,9 @@ def learn(tile: Tile, columns: Lattice, orders: survey.Orders) -> Neighbours:
         blend = best_by_variance(of_field, of_rows, np.nan_to_num(ratio), depth)
         blended = of_field + blend.of_rows(np.nan_to_num(ratio), depth) * (of_rows - of_field)
     else:
-        blend = best_constant(of_field, of_rows, bool(row_lags or tested.column_lags))
+        blend = best_constant(of_field, of_rows, bool(tested.row_lags or tested.column_lags))
         blended = of_rows + blend.weight * (of_field - of_rows)
 
     shown = chosen & (CUT * np.quantile(of_field**2, 0.95) > (state.F - whole.X) ** 2 if chosen.any() else False)
-    field = estimated(tested, [np.where(shown, whole.X, state.F), error * ~shown], stencil, state.scale)
+    field = estimated(tested, [np.where(shown, whole.X, state.F), error * ~shown], stencil, state.scale, likelihood)
     return Neighbours(units, field, tested, blend, sweeps, _errors(blended, in_runs[chosen]))

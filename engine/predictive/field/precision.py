@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import autoregression
 from .autoregression import Filter
 from .lattice import Stencil
 from .parameters import Field
@@ -20,7 +19,7 @@ class Precision:
     """
 
     def __init__(self, field: Field, stencil: Stencil, scale: np.ndarray) -> None:
-        weights = autoregression.whitening(field.down, stencil.patterns)
+        weights = field.row_filters(stencil)
         self.components, self.noise = (Filter(own, stencil, scale) for own in (weights[:, :, :-1], weights[:, :, -1:]))
         self.V, self.C = field.V, field.column_filter()
         self.gain = None if field.column_lags else self.C.diagonal()

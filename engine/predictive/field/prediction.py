@@ -72,7 +72,7 @@ def at_gaps(model: Neighbours | None, tile: Tile) -> np.ndarray:
     if not (model and model.field and (model.blend.weight or model.row_lags or model.field.column_lags)):
         return tile.smooth()
     units, first = model.units, start(tile, model.units, model.field)
-    Q, (X, mean, free, _) = inferred(model.field, tile.stencil(model.row_lags), first, model.sweeps)
+    Q, (X, mean, free, _) = inferred(model.field, tile.stencil(model.field), first, model.sweeps)
     if model.blend.weight < 1:  # at a gap, the start is what its row predicts
         mean += _weight_of_rows(model, tile, first, Q) * (first.F - mean)
     if model.row_lags:
@@ -88,7 +88,7 @@ def _predicted(
     mean, variance = of_rows or left_out(tile, model.units)
     if model.field is None:
         return Prediction(mean, variance)
-    stencil = tile.stencil(model.row_lags)
+    stencil = tile.stencil(model.field)
     Q, done = inferred(model.field, stencil, state, model.sweeps)
     found, weight = (
         predicted(Q, done, stencil, DRAWS, np.random.default_rng(tile.number)),

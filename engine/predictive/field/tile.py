@@ -103,8 +103,8 @@ class Tile:
         """The value in X's units that has this place on the modelled scale."""
         return mean
 
-    def expected(self, mean: np.ndarray) -> np.ndarray:
-        """In X's units, of entries with these means."""
+    def expected(self, mean: np.ndarray, error: float = np.inf) -> np.ndarray:
+        """In X's units, of entries with these means. Neighbours may have cut those means' errors to this size."""
         return self._turned(np.clip(self._turned(mean), self.bounded.low, self.bounded.high))
 
     def possible(self, expected: np.ndarray) -> np.ndarray:
@@ -114,8 +114,9 @@ class Tile:
         """Its two ends in X's units, stacked."""
         return self._turned(self.bounded.interval(self._turned(mean), self._turned(half_width)))
 
-    def stencil(self, lags: tuple[int, ...]) -> Stencil:
-        return Stencil.of(self.rows.positions, lags)._replace(compiled=self.compiled)
+    def stencil(self, field: Field) -> Stencil:
+        stencil = Stencil.of(self.rows.positions, field.row_lags)._replace(compiled=self.compiled)
+        return stencil.timed(np.asarray(self.rows.times)) if field.uneven else stencil
 
     def on_sites(self, values: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
         """An array like the patch's, at the sites of the rows and at these of the columns. NaN at a missing date."""
@@ -198,8 +199,8 @@ class ModelTile(Tile):
             self.model.widened(self.model.centre + self.model.spread * self.model.narrowed(mean))
         )
 
-    def expected(self, mean: np.ndarray) -> np.ndarray:
-        variance = self.model.widened(self.entries.truncated[1] * self.model.spread**2)
+    def expected(self, mean: np.ndarray, error: float = np.inf) -> np.ndarray:
+        variance = self.model.widened(np.fmin(self.entries.truncated[1], error**2) * self.model.spread**2)
         return self.bounded.expectation(self._unscaled(mean), variance)
 
     def interval(self, mean: np.ndarray, half_width: np.ndarray) -> np.ndarray:
@@ -256,7 +257,7 @@ def start(tile: Tile, units: Units, field: Field | None) -> State:
     empty = np.isnan(L[:, np.argmin(units.thin)])
     scale = np.where(empty, 1, tile.on_sites(tile.row_noise) / units.row_noise)
     if empty.any():
-        L[empty] = _interpolated_down(L, tile.rows.positions, empty)
+        L[empty] = _interpolated_down(L, tile.rows.times, empty)
     if isinstance(tile, ModelTile):
         free = np.isnan(X) | (tile.on_sites(tile.outlying, units.columns) == 1)
     else:

@@ -98,9 +98,9 @@ def fit(
     sigma: each entry's known error, given like X, or one for each column. The noise is then sigma times a factor for
         each row and column, which is still estimated. An entry whose sigma is NaN counts as missing.
     kinds: what the columns are, where that is not to be detected: "real", "positive", "skewed", "count", "yes/no",
-        "mostly zero" or "censored". Give one for all, a dict by column name or number, or a list.
+        "mostly zero", "censored", "angle" or "meter". Give one for all, a dict by column name or number, or a list.
     bounds: a pair such as (0, 100) or (0, None) that no prediction leaves, given like `kinds`. An entry of a censored
-        column that equals a bound is known only to lie at or beyond it.
+        column that equals a bound is known only to lie at or beyond it. An angle's bounds are one turn.
     axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
         time, if X names that, and else the first.
     unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.input import Held
 from ..data.stacking import column_names
-from ..predictive.kinds import CENSORED, KINDS, MOSTLY_ZERO, SKEWED, Given
+from ..predictive.kinds import ANGLE, CENSORED, KINDS, METER, MOSTLY_ZERO, NAMES, SKEWED, Given
 from ..runtimes.job import Job, one_of
 from .answers.fit_contents import MOST_COLUMNS
 from .matching import listed
@@ -59,10 +59,12 @@ def resolved(kinds: Any, bounds: Any, names: list[str] | None, count: int) -> Gi
     for place, kind in _by_column("kinds", kinds, isinstance(kinds, str), names, count) if kinds is not None else ():
         if kind is not None:
             one_of("kind", kind, KINDS)
-            given.kind[place] = KINDS.index(kind)
+            given.kind[place] = NAMES.index(kind)
     for place, pair in _by_column("bounds", bounds, _is_pair(bounds), names, count) if bounds is not None else ():
         if pair is not None:
             given.low[place], given.high[place] = _ends(pair)
+    if ((given.kind == ANGLE) & (given.low == given.high)).any():
+        raise ValueError("an angle's bounds are the two ends of one turn, such as (0, 360)")
     return given
 
 
@@ -79,9 +81,10 @@ def given_of(kinds: Any, bounds: Any, held: Held, job: Job) -> Given | None:
         raise ValueError("a cube has no columns; give one kind, or one pair of bounds, for all its cells")
     given = resolved(kinds, bounds, *((column_names(form), matrix.shape[1]) if form.axis is None else (None, 1)))
     if form.axis is not None or job.sparse or job.known_errors or matrix.shape[1] > MOST_COLUMNS:
-        for kind in sorted({SKEWED, CENSORED, MOSTLY_ZERO} & set(given.kind.tolist())):
+        for kind in sorted({SKEWED, CENSORED, MOSTLY_ZERO, ANGLE, METER} & set(given.kind.tolist())):
+            advice = {ANGLE: "its cosine and its sine", METER: "its steps"}.get(kind, "its logarithm")
             raise ValueError(
-                f"the kind {KINDS[kind]!r} needs a dense table of up to {MOST_COLUMNS} columns, without sigma; "
-                "for skewed data of another shape, fit its logarithm"
+                f"the kind {NAMES[kind]!r} needs a dense table of up to {MOST_COLUMNS} columns, without sigma; "
+                f"for such data of another shape, fit {advice}"
             )
     return given

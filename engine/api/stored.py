@@ -122,7 +122,7 @@ def _own_rows(path: Any, comm: Any) -> Loaded:
         if len(set(ranks.gather(store.attributes["id"]))) > 1:
             raise ValueError(f"the ranks have found different answers at {store.path}")
         if isinstance(answer, Fit) and not isinstance(answer, Model):
-            fitted = contents_of(answer).fitted
+            fitted, _ = contents_of(answer).fitted, contents_of(answer).recoded  # gathered while all take part
             contents_of(answer).fitted = fitted._replace(
                 of_rows=summarised(fitted.U, fitted.parameters, ranks.allreduce)
             )

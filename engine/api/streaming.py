@@ -10,17 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..formats.tables.cells import bare, censoring, is_missing, number
-from ..legacy.monitors import parts_of
-from ..predictive.alarms import remembered
-from ..predictive.entries import LEVEL
-from ..predictive.faults.habits import Runs
-from ..predictive.faults.incidents import Ongoing
 from ..predictive.monitor import Monitor
 from ..runtimes.job import share_of
 from .matching import listed, matched, warn_of_missing
 from .result import DataWarning
+from .sequential import Sequential
 
-BLAMED, LEAST_BLAME = 3, 0.05  # columns that are named in an alarm, and the least share for that
 SEPARATORS = ",;\t|"
 ANSWERS = {
     "no": 0.0,
@@ -60,7 +55,7 @@ class _Reader:
     """Takes each item to a sample, and to what it has beside that."""
 
     def __init__(self, monitor: Monitor, missing: Iterable[str], separator: str | None, decimal: str | None) -> None:
-        self.named, count = monitor.schema.names is not None, monitor.model.features
+        self.named, count = monitor.schema.names is not None, monitor.features
         self.names = monitor.schema.names or list(map(str, range(count)))
         self.places = {name: j for j, name in enumerate(self.names)}
         self.words = {*map(str.strip, missing), *(monitor.schema.words or ())}
@@ -170,8 +165,7 @@ def stream(
 
 
 def _answers(monitor: Monitor, items: Iterable[Any], false_alarms: float, read: _Reader) -> Iterator[dict[str, Any]]:
-    state, limit = monitor.usual.typical, monitor.limit(false_alarms)
-    ongoing, runs = Ongoing(monitor.level(false_alarms)), monitor.usual_habits and Runs(monitor.usual_habits)
+    judge = Sequential(monitor, false_alarms)
     for line, item in enumerate(items, 1):
         try:
             found = read(item)
@@ -180,25 +174,10 @@ def _answers(monitor: Monitor, items: Iterable[Any], false_alarms: float, read: 
             continue
         if found is None:
             continue
-        x, labels = found[0][None] / (monitor.schema.grids[0].scale if monitor.schema.grids else 1), found[1]
-        scores, state = remembered(monitor.scores(x), monitor.memory, state)
-        abnormality = math.exp(scores[0])
-        answer: dict[str, Any] = {"line": line, "abnormality": abnormality, "alarm": abnormality > limit}
-        parts = parts_of(monitor, x, LEVEL)
-        gaps = np.flatnonzero(parts.gaps[0]).tolist() if not monitor.schema.grids else []
-        faulty = runs.add(np.where(parts.gaps[0], np.nan, x[0])) if runs else ()
-        for kind, features in zip(("dead", "stuck"), faulty, strict=False):
-            if len(features):
-                answer[kind] = [read.names[j] for j in features]
-        if ongoing.add(abnormality) or any(map(len, faulty)):
-            answer["incident"] = True
-        if answer["alarm"]:
-            blame = parts.blame[0]
-            worst = [j for j in np.argsort(-blame)[:BLAMED].tolist() if blame[j] >= min(LEAST_BLAME, blame.max())]
-            answer["blame"] = {read.names[j]: round(float(blame[j]), 3) for j in worst}
-            answer["expected"] = {read.names[j]: _plain(float(parts.expected[0, j])) for j in worst}
-        if gaps:
-            answer["filled"] = {
-                read.names[j]: _plain(float(value)) for j, value in zip(gaps, parts.filled[0, gaps], strict=True)
-            }
+        x, labels = found[0] / (monitor.schema.grids[0].scale if monitor.schema.grids else 1), found[1]
+        answer: dict[str, Any] = {"line": line}
+        for key, value in judge(x).items():
+            if isinstance(value, dict):
+                value = {read.names[j]: _plain(float(number)) for j, number in value.items()}
+            answer[key] = [read.names[j] for j in value] if isinstance(value, list) else value
         yield {**answer, "labels": labels} if labels else answer

@@ -172,7 +172,7 @@ def _range(text: str) -> tuple[float | None, float | None]:
 
 
 def _kind_flags(command: ArgumentParser) -> None:
-    kinds = "real, positive, skewed, count, yes/no, mostly zero or censored (default: detected)"
+    kinds = "real, positive, skewed, count, yes/no, mostly zero, censored, angle or meter (default: detected)"
     command.add_argument("--kinds", type=partial(_by_column, value=str), metavar="COLUMN=KIND,...", help=kinds)
     bounds = "that no prediction leaves; either end may be empty"
     command.add_argument("--bounds", type=partial(_by_column, value=_range), metavar="COLUMN=LOW:HIGH,...", help=bounds)

@@ -24,7 +24,6 @@ from ..api.stored import load, load_with_store
 from ..api.streaming import stream
 from ..apps.table.new_rows import by_name
 from ..data.input import Held
-from ..data.places import Place
 from ..data.unwrapping import origins_of
 from ..formats.matrix import open_input, table_file
 from ..formats.output import Superseded, is_being_replaced, staged
@@ -135,7 +134,7 @@ def _write_files(
     (folder / "report.html").write_text(applied_page(name, saved, facts, events, incidents), encoding="utf-8")
 
 
-def save_with_files(applied: Applied, output: Place, force: bool, name: str, false_alarms: float) -> dict[str, Any]:
+def save_with_files(applied: Applied, output: Any, force: bool, name: str, false_alarms: float) -> dict[str, Any]:
     """The store, with its page and its lists. Returns what `--json` prints."""
     from ..report.applied import verdict
 

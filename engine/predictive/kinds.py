@@ -5,16 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-KINDS = ("real", "positive", "skewed", "count", "yes/no", "mostly zero", "censored")  # that a user may give
-NAMES = (*KINDS, "mostly censored", "constant", "empty")
-REAL, POSITIVE, SKEWED, COUNT, BINARY, MOSTLY_ZERO, CENSORED, MOSTLY_CENSORED, CONSTANT, EMPTY = range(len(NAMES))
+# Stores hold a kind by its number, so a new one goes last.
+NAMES = (
+    "real", "positive", "skewed", "count", "yes/no", "mostly zero", "censored", "mostly censored", "constant", "empty",
+    "angle", "meter",
+)  # fmt: skip
+REAL, POSITIVE, SKEWED, COUNT, BINARY, MOSTLY_ZERO, CENSORED, MOSTLY_CENSORED, CONSTANT, EMPTY, ANGLE, METER = range(12)
+KINDS = (*NAMES[:MOSTLY_CENSORED], *NAMES[ANGLE:])  # that a user may give
 DETECT = -1
 
 
 class Given(NamedTuple):
     """What the user has said of each column."""
 
-    kind: np.ndarray  # its number in KINDS, or DETECT
+    kind: np.ndarray  # its number in NAMES, or DETECT
     low: np.ndarray  # NaN where nothing was said
     high: np.ndarray
     codes: bool = True  # whether codes for a gap are looked for. A table's reader has done that already

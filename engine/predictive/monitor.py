@@ -18,6 +18,7 @@ from .field.survey import SERIES
 from .learning import Completed
 from .model import Model
 from .moments import Moments, leading, merged
+from .recoding.columns import Recoding
 from .sample import Sample
 from .schema import Schema
 from .wandering import widening
@@ -37,6 +38,17 @@ class Monitor:
     samples: int  # that it has seen
     transformed_subspace: bool = False  # whether L is that of the transformed columns, as `spcp table` 0.2 had it
     habits: Habits | None = None  # of a table's columns. A model of release 0.2 has none
+    recoding: Recoding | None = None  # if the model's features are not the columns that the schema has
+
+    @property
+    def features(self) -> int:
+        """That a new sample has."""
+        return self.recoding.width if self.recoding else self.model.features
+
+    @cached_property
+    def of_features(self) -> "Monitor":
+        """For samples that have been recoded."""
+        return replace(self, recoding=None, schema=Schema(ordered=self.schema.ordered)) if self.recoding else self
 
     @cached_property
     def optimism(self) -> float:

@@ -100,7 +100,7 @@ def _second_stage(fit: Fit, seen: Examined, worst: Worst) -> list[str]:
     ]
     if sides.cube:
         parts.append(cube_pictures(fit, seen.flagged.sum(axis=0)))
-    elif np.any(events["kind"] != SPIKE) or contents_of(fit).stage.in_time_order:
+    elif np.any(events["kind"] != SPIKE) or contents_of(fit).modelled.stage.in_time_order:
         parts.append(series_charts(fit, events, np.isnan(seen.z), seen.rows))
     return [*parts, event_list(contents_of(fit), events, worst.total)]
 

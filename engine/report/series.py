@@ -93,9 +93,10 @@ def series_charts(fit: Fit, events: np.ndarray, gaps: np.ndarray, rows: np.ndarr
             continue
         if (first, last) not in solved:
             span = slice(first, last + 1)
-            x, of_peers = contents_of(fit).entries(span), contents_of(fit).stage.by_peers(span)
+            x = contents_of(fit).entries(span)
+            of_peers = None if contents_of(fit).recoding else contents_of(fit).stage.by_peers(span)
             of_peers = np.full(x.shape, np.nan) if of_peers is None else of_peers
-            solved = {(first, last): np.stack([x, *contents_of(fit).stage.band(span), of_peers])}
+            solved = {(first, last): np.stack([x, *contents_of(fit).band(span), of_peers])}
         whole = solved[first, last]
         curves = whole[:, series - first, shown.lines] if sides.time else whole[:, shown.lines - first, series]
         chart = html.figure(10, 2.2)

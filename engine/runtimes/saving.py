@@ -204,5 +204,5 @@ def save(
 
 
 def save_monitor(path: str | os.PathLike[str], force: bool, monitor: Monitor, comm: Any = None) -> None:
-    shape = 0, monitor.model.features
+    shape = 0, monitor.features
     save(path, force, MODEL, *monitors.packed(monitor), Form(shape), comm, shape=shape)

@@ -18,6 +18,7 @@ from ..predictive.field.lattice import ABSENT, Lattice, bridged, sequence
 from ..predictive.field.learning import Neighbours, learn, without_field
 from ..predictive.field.prediction import Widths, calibrated
 from ..predictive.field.tile import Run, Tile, tile_of
+from ..predictive.recoding.columns import Recoding
 from ..predictive.sample import Patch
 from .devices import SMALL_JOB
 from .pieces import Pieces
@@ -44,6 +45,7 @@ class Learnt(NamedTuple):
     choice: Choice | None = None
     orders: survey.Orders | None = None
     neighbours: Neighbours | None = None
+    recoding: Recoding | None = None  # if it has columns, the others are the features', and are not kept
 
 
 def _of_run(function: Callable[[Tile, slice], T], choice: Choice, down: bool, run: Run, own: slice) -> T:

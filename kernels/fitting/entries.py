@@ -24,8 +24,8 @@ def _scaled(tile: Dense, x: Array, model: RowModel) -> tuple[Array, Array, Array
     y = x * tile.by_column(upload(1 / model.noise))
     if xp is np and x.dtype.kind == "f" and x.size:
         # On a CPU two reductions cost less than the masks below, which only gaps and wild values call for.
-        size = float(max(x.max(), -x.min()))
-        if size <= model.fill.min() and size <= largest * model.noise.min():
+        most = float(max(x.max(), -x.min()))
+        if most <= model.fill.min() and most <= largest * model.noise.min():
             return y.astype(model.dtype), np.ones(x.shape, bool), np.zeros((), int)
     size = abs(x.astype(np.result_type(x.dtype, np.float64), copy=False))
     seen = size <= tile.by_column(upload(model.fill))

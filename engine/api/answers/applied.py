@@ -3,7 +3,7 @@
 import os
 import warnings
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,20 +11,16 @@ from ...data.calendars import nanoseconds
 from ...data.forms import ALL, Form, PandasForm, XarrayForm
 from ...formats.stores import monitors
 from ...formats.stores.attributes import APPLIED
-from ...kernels.rows import cut, on_gpu
-from ...legacy.monitors import parts_of
+from ...kernels.rows import Block, Rows, cut
 from ...predictive.alarms import remembered
 from ...predictive.entries import LEVEL
 from ...predictive.faults import events
-from ...predictive.faults.habits import Habits
 from ...predictive.faults.incidents import Incident, incidents_of
-from ...predictive.faults.sifting import Sifted, sifted
-from ...predictive.faults.signs import Residuals, concatenated, signs
+from ...predictive.faults.signs import concatenated
 from ...predictive.field import lattice
 from ...predictive.monitor import Monitor
-from ...predictive.on_gpu import can_score
-from ...predictive.on_gpu import scores as gpu_scores
-from ...predictive.parts import PARTS, Parts
+from ...predictive.parts import PARTS
+from ...predictive.recoding.decoding import Decoded
 from ...predictive.tile_parts import blanks_in_long_gaps
 from ...predictive.units import other_units
 from ...runtimes import saving
@@ -34,13 +30,15 @@ from ...runtimes.job import one_of, share_of
 from ...runtimes.local import communicator
 from ...runtimes.parts import Formula, picked
 from ...runtimes.second_stage import KEPT_IN_MEMORY, room
-from ...runtimes.shards import Shards
+from ...runtimes.shards import Local, Shards
 from .. import pickling
 from ..event_tables import incidents_frame
 from ..matching import NAMED
 from ..ordering import Sides, row_labels
 from ..result import DataWarning
-from .base import IN_UNITS, Answer, Contents
+from .alignment import AlignedPart, Alignment
+from .base import Answer, Contents
+from .recoded import Recoded, gathered
 
 FALSE_ALARMS = 0.01
 ZERO_IF_UNKNOWN = ("blame", "outlier_probability", "sparse")  # an unknown column's numbers would read as findings there
@@ -48,78 +46,6 @@ BLOCK_ENTRIES = 1 << 17  # a block's arrays stay in cache
 EVENT_ENTRIES = 1 << 20  # in a block that is searched for events
 BLAMED_SAMPLES, BLAMED_ENTRIES = 100, 1 << 22  # of one incident and of all, from which the features to blame are found
 GLANCED_SAMPLES, GLANCED_ENTRIES = 200, 20_000  # from which other units show
-
-
-class Alignment(NamedTuple):
-    """The monitor, and how new features lie beside its own. A method takes a block of new samples and its place, as
-    `runtimes.shards` gives them."""
-
-    monitor: Monitor
-    take: np.ndarray  # as in `Matched`
-    gain: np.ndarray
-
-    def aligned(self, x: np.ndarray) -> np.ndarray:
-        x = x.astype(np.result_type(x.dtype, np.float32), copy=False)
-        x = x if np.array_equal(self.take, np.arange(len(self.take))) else x[:, self.take]
-        x = self.monitor.schema.with_gaps(x)
-        return x if (self.gain == 1).all() else x * self.gain
-
-    def parts(self, x: np.ndarray, level: float = LEVEL) -> Parts:
-        return parts_of(self.monitor, self.aligned(x), level)
-
-    @property
-    def scores_on_a_gpu(self) -> bool:
-        as_it_is = np.array_equal(self.take, np.arange(len(self.take))) and (self.gain == 1).all()
-        return bool(as_it_is and not self.monitor.schema.codes and can_score(self.monitor))
-
-    def gaps(self, x: np.ndarray, _: slice) -> np.ndarray:
-        return self.parts(x).gaps[:, np.argsort(self.take)]
-
-    def gap_runs(self, steps: np.ndarray, habits: Habits, in_turn: bool, x: np.ndarray, at: slice) -> np.ndarray:
-        order = np.argsort(steps[at])
-        return events.gap_runs(self.gaps(x[order], at).T, steps[at][order], habits, in_turn)
-
-    def part_of_lines(self, name: str, arrays: tuple[np.ndarray, ...]) -> np.ndarray:
-        return self.part(name, LEVEL, arrays[0])
-
-    def scores(self, compiled: bool, x: np.ndarray, _: slice) -> np.ndarray:
-        return gpu_scores(self.monitor, x) if on_gpu(x) else self.monitor.scores(self.aligned(x), compiled)
-
-    def part(self, name: str, level: float, x: np.ndarray) -> np.ndarray:
-        out = np.empty(x.shape)
-        out[:, self.take] = getattr(self.parts(x, level), name) / (self.gain if name in IN_UNITS else 1)
-        return out
-
-    def fault_signs(self, times: np.ndarray, search: events.Search, in_turn: bool, x: np.ndarray, at: slice) -> Sifted:
-        """`in_turn` says that the blocks follow one another in time."""
-        times = np.asarray(times[at])
-        order = np.argsort(times)
-        parts = self.parts(x[order])
-        readings, z = parts.readings, parts.standardised / self.monitor.optimism**0.5
-        with np.errstate(over="ignore", invalid="ignore"):
-            modelled = parts.model.widened(parts.entries.Z - parts.entries.mean)
-            arrays = readings, (readings - parts.expected) / self.gain, modelled, z, parts.outlier_probability > 0.5
-            found = Residuals(*(array.T for array in arrays))
-            seen = signs(found, self.take, times[order], slice(None), search.spike_limit, search.ordered)
-        return sifted(seen, (times.min(), times.max()) if in_turn else None, search)
-
-
-class AlignedPart(NamedTuple):
-    """One part of new samples, as a `Formula` takes it."""
-
-    alignment: Alignment
-    name: str
-    level: float
-
-    @property
-    def width(self) -> int:
-        return len(self.alignment.take)
-
-    def dtype(self, *_: Any) -> np.dtype:
-        return np.dtype(float)
-
-    def values(self, x: np.ndarray) -> np.ndarray:
-        return self.alignment.part(self.name, self.level, x)
 
 
 class AppliedContents(Contents):
@@ -145,12 +71,36 @@ class AppliedContents(Contents):
         self._incidents: dict[float, list[Incident]] = {}
         if scored:
             self.scored = scored
+        self.recoded: Recoded | None = None
+        if monitor.recoding:  # now, while all ranks take part
+            x = self.alignment.aligned(gathered(samples, np.asarray(self.sides.lattices[0].lines)))
+            self.recoded = Recoded(monitor.recoding, x, samples, self.sides, self._of_features, np.argsort(take))
+
+    def _of_features(self, decoded: Decoded, sides: Sides) -> "AppliedContents":
+        """Impossible readings stay, so that they raise alarms."""
+        features = decoded.recoding.encoded(decoded.x, decoded.times)
+        samples, places = Local(Rows([Block(0, features)])), np.arange(features.shape[1])
+        inner = AppliedContents(
+            self.monitor.of_features, places, np.ones(len(places)), samples, Form(features.shape), self.state
+        )
+        inner.sides = sides
+        return inner
+
+    @property
+    def modelled(self) -> "AppliedContents":
+        """Those whose samples the model sees."""
+        return self.recoded.inner if self.recoded else self
 
     def check_units(self) -> None:
-        own, features = self.samples.own, len(self.alignment.take)
+        modelled = self.modelled
+        own, features = modelled.samples.own, len(self.alignment.take)
         count = min(own.stop - own.start, GLANCED_SAMPLES, max(GLANCED_ENTRIES // features, 8)) * (not self.cube)
-        for x in self.samples.runs(slice(0, count), count) if count > 1 else ():
-            for j, relation in list(other_units(self.alignment.parts(x)))[:NAMED]:
+        recoding = self.monitor.recoding
+        unchecked = set(np.flatnonzero(np.isin(recoding.owners, recoding.columns)).tolist()) if recoding else set()
+        for x in modelled.samples.runs(slice(0, count), count) if count > 1 else ():
+            for j, relation in [each for each in other_units(modelled.alignment.parts(x)) if each[0] not in unchecked][
+                :NAMED
+            ]:
                 name = repr(names[j]) if (names := self.monitor.schema.names) else j
                 self.facts["findings"].append(f"column {name} seems to be in other units: it is about {relation}")
                 warnings.warn(self.facts["findings"][-1], DataWarning, stacklevel=5)
@@ -179,6 +129,8 @@ class AppliedContents(Contents):
     @cached_property
     def scored(self) -> tuple[np.ndarray, float]:
         """All ranks' abnormality, and the state after the last sample."""
+        if self.recoded:
+            return self.recoded.whole(self.modelled.scored[0]), self.modelled.scored[1]
         compiled = self.shape[0] * self.shape[1] >= SMALL_JOB
         work = partial(self.alignment.scores, compiled)
         scores = np.concatenate([[], *self._of_each_block(work, self.alignment.scores_on_a_gpu)])
@@ -201,6 +153,8 @@ class AppliedContents(Contents):
         return values
 
     def matrix(self, part: str, rows: Any, level: float = LEVEL) -> Any:
+        if self.recoded:
+            return self.recoded.matrix(part, rows)
         samples, features = self.samples, len(self.alignment.take)
         count = samples.own.stop - samples.own.start
         read = samples.part(Formula(AlignedPart(self.alignment, part, level), "values"))
@@ -227,9 +181,13 @@ class AppliedContents(Contents):
         return shaped
 
     def interval(self, level: float, rows: Any) -> Any:
+        if self.recoded:
+            return self.recoded.interval(level, rows)
         return np.stack([self.matrix(side, rows, level) for side in ("below", "above")], axis=-1)
 
     def filled(self, outliers: bool, max_gap: int | None, rows: Any) -> Any:
+        if self.recoded:
+            return self.recoded.filled(outliers, max_gap, rows)
         values = self.matrix("without_outliers" if outliers else "filled", rows)
         if max_gap is None:
             return values
@@ -241,6 +199,8 @@ class AppliedContents(Contents):
 
     @cached_property
     def _events(self) -> np.ndarray:
+        if self.recoded:
+            return self.recoded.events()
         times, entries = self.sides.lattices[self.cube].listed(), self.shape[0] * self.shape[1]
         positions = times.positions[np.argsort(times.lines)]
         monitor, habits = self.monitor, self.monitor.usual_habits
@@ -258,6 +218,8 @@ class AppliedContents(Contents):
 
     def of_samples(self, part: str, samples: np.ndarray) -> np.ndarray:
         """A part of these rising samples, wherever they lie: samples × features."""
+        if self.recoded:
+            return self.recoded.whole(self.recoded.part(part))[samples]
         return self.samples.on_lines(partial(self.alignment.part_of_lines, part), samples)
 
     def incidents(self, false_alarms: float) -> list[Incident]:

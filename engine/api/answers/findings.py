@@ -67,7 +67,7 @@ def _totals(fit: FitContents) -> list[str]:
 
 
 def _codes(fit: FitContents) -> list[str]:
-    codes = fit.choice.kinds.codes if fit.is_table and fit.fitted.judged_by_model else np.zeros(0)
+    codes = fit.kinds.codes if fit.is_table and fit.fitted.judged_by_model else np.zeros(0)
     values = [f"{code:g}" for code in np.unique(codes[~np.isnan(codes)])]
     return [f"taken for gaps: the value {' and '.join(values)}; kinds='real' takes it as it stands"] * bool(values)
 
@@ -80,9 +80,17 @@ def scale_in_words(fit: FitContents) -> list[str]:
     return [f"modelled on a logarithmic scale: {_counted(column=skewed)}; X then has {components} about its mean"]
 
 
+def recoding_in_words(fit: FitContents) -> list[str]:
+    recoding, found = fit.recoding, []
+    for what, columns in (("angles, which wrap", recoding.angles), ("meters, by their steps", recoding.meters)):
+        names = [fit.names[j] if fit.names else str(j) for j in columns[:NAMED].tolist()]
+        found += [f"modelled as {what}: {_listed(names, len(columns))}"] * bool(names)
+    return found
+
+
 def findings(fit: FitContents) -> list[str]:
     on_either_side = [found for find in (_unusual, _copies) for side in (1, 0) for found in find(fit, side)]
-    return on_either_side + _totals(fit) + _codes(fit) + scale_in_words(fit)
+    return on_either_side + _totals(fit) + _codes(fit) + scale_in_words(fit) + recoding_in_words(fit)
 
 
 def cautions(fit: FitContents) -> list[str]:

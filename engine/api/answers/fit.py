@@ -94,7 +94,7 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
     @property
     def kinds(self) -> list[str]:
         """What each column is modelled as, such as "count" or "positive, skewed"."""
-        names = self._contents.choice.kinds.names()
+        names = self._contents.kinds.names()
         return names * (self.shape[self._contents.form.axis is None] // len(names))
 
     @property
@@ -137,7 +137,7 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
 
     def order(self) -> list[str]:
         """The order that was found, such as "rows follow a period of 24". Empty if there is none."""
-        contents = self._contents
+        contents = self._contents.modelled
         orders = contents.learnt.orders or contents.stage.orders
         turned = contents.fitted.linear.transposed and contents.choice.model is None
         return order_in_words(orders, turned, contents.form.axis is not None)
@@ -145,7 +145,8 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
     def fill_error(self) -> dict[str, float]:
         """The root mean square error of fills, in their columns' standard deviations, on entries that were hidden
         on purpose: "scattered" ones, and those in "runs". NaN if X is too small to hide any."""
-        neighbours = self._contents.learnt.neighbours or self._contents.stage.neighbours
+        contents = self._contents.modelled
+        neighbours = contents.learnt.neighbours or contents.stage.neighbours
         return dict(zip(("scattered", "runs"), neighbours.errors, strict=True))
 
     def pca(self) -> PrincipalComponents:

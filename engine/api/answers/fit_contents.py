@@ -10,39 +10,48 @@ from typing import Any
 import numpy as np
 
 from ...data.arrays import is_dask
+from ...data.calendars import nanoseconds
 from ...data.forms import Form, TableForm
+from ...data.stacking import column_names
 from ...kernels.compiler import ledger
-from ...kernels.rows import on_gpu
+from ...kernels.rows import Block, Rows, on_gpu
+from ...model.comm import Communicator
 from ...predictive.choice import Choice, Derived
 from ...predictive.detection import signs_alone
 from ...predictive.entries import LEVEL
 from ...predictive.faults.events import Search
-from ...predictive.kinds import Given
+from ...predictive.field.tiling import stretches
+from ...predictive.kinds import ANGLE, METER, Given, Kinds
 from ...predictive.model import Model
+from ...predictive.moments import DENSE_FEATURES
 from ...predictive.monitor import Monitor
 from ...predictive.on_gpu import Fills
 from ...predictive.parts import JUDGEMENTS, Judgements
+from ...predictive.recoding.columns import Recoding, found_in
+from ...predictive.recoding.decoding import Decoded
 from ...refit.judging import precision
 from ...refit.linear import LinearModel
 from ...runtimes import events as fit_events
 from ...runtimes import learning
 from ...runtimes.devices import SMALL_JOB
-from ...runtimes.fitting import Fitted
+from ...runtimes.fitting import Fitted, fit_rows
+from ...runtimes.job import Job
 from ...runtimes.layout import host_values
 from ...runtimes.parts import Formula, Part, lazy_part, part_on_its_gpu, picked
-from ...runtimes.pieces import Pieces
+from ...runtimes.pieces import OnRanks, Pieces
 from ...runtimes.saving import Annex
 from ...runtimes.second_stage import Learnt, SecondStage
 from ...runtimes.shards import Local, OnDask, Shards
 from ...runtimes.tiles import Tiles
 from ..matching import schema_of
 from ..ordering import Sides, sides_of
-from . import fit_store
+from . import fit_store, recoded
 from .base import Contents
 from .fit_store import Entries
 
 PREDICTIONS = ("expected", "filled", "below", "above")  # the parts that may use an order
 CLEAR, AT_THE_EDGE = 3.0, 1.02  # singular values over the noise edge: of the last component, and of the next direction
+SEARCHED_ENTRIES = 1 << 18  # in one stretch of time, for angles and meters
 MOST_COLUMNS = 4096  # whose kinds are detected. More are cells or pixels
 
 
@@ -98,6 +107,67 @@ class FitContents(Contents):
         return SecondStage(self.tiles(turned), geometry, dtype, learnt._replace(choice=choice))
 
     @cached_property
+    def names(self) -> list[str] | None:
+        """Of a table's columns."""
+        return column_names(self.form.resolved())
+
+    @cached_property
+    def _given(self) -> Given:
+        """Of a table's columns. Its reader has looked for codes already."""
+        given = (self.fitted.given or Given.nothing(1)).of_each(self.shape[1])
+        return given._replace(codes=given.codes and not isinstance(self.form, TableForm))
+
+    @cached_property
+    def recoding(self) -> Recoding:
+        """Under MPI every rank must ask for it. A fit that came with its model, and without a recoding, has none."""
+        if self._learnt.recoding is not None:
+            return self._learnt.recoding
+        if self._learnt.choice or not (self.is_table and self.fitted.judged_by_model):
+            return Recoding.none()
+        small = math.prod(self.shape) <= recoded.MOST_ENTRIES and self.shape[1] <= DENSE_FEATURES and not self._gpu
+        detect = small and self.fitted.ordered
+        if self.sides.time or not (detect or np.isin(self._given.kind, (ANGLE, METER)).any()):
+            return Recoding.none()
+        lines = np.asarray(stretches(self.sides.lattices[0], 1, 1 + SEARCHED_ENTRIES // self.shape[1]).lines)
+        dated = nanoseconds(self.sides.labels[0]) is not None
+        return found_in(recoded.gathered(self.shards(), lines), self.names, self._given, dated, detect)
+
+    def _of_features(self, decoded: Decoded, sides: Sides) -> "FitContents":
+        features = self.recoding.encoded(np.where(decoded.impossible, np.nan, decoded.x), decoded.times)
+        rows = Rows([Block(0, features)])
+        fitted = fit_rows(rows, Communicator(), Job(order=self.fitted.ordered), lambda _: None)
+        fitted = fitted._replace(given=self.recoding.given(self._given), judged_by_model=True)
+        inner = FitContents(fitted, Entries(rows), Form(features.shape), learnt=Learnt(recoding=Recoding.none()))
+        inner.sides = sides
+        return inner
+
+    @cached_property
+    def recoded(self) -> recoded.Recoded | None:
+        """What gives the predictions and the judgements, if there are angles or meters. L stays that of X."""
+        if not self.recoding:
+            return None
+        shards = self.shards()
+        x = recoded.gathered(shards, np.asarray(self.sides.lattices[0].lines))
+        x[np.abs(x) > self.fitted.linear.fill] = np.nan
+        return recoded.Recoded(self.recoding, x, shards, self.sides, self._of_features)
+
+    @property
+    def modelled(self) -> "FitContents":
+        """Those whose `choice` and `stage` count."""
+        return self.recoded.inner if self.recoded else self
+
+    @property
+    def kinds(self) -> Kinds:
+        kinds = self.modelled.choice.kinds
+        return self.recoding.kinds(kinds) if self.recoding else kinds
+
+    def band(self, span: slice) -> np.ndarray:
+        """Below, above and the expected value of these rows, where X is in this process."""
+        if self.recoded:
+            return np.stack([self.recoded.matrix(part, span) for part in ("below", "above", "expected")])
+        return self.stage.band(span)
+
+    @cached_property
     def choice(self) -> Choice:
         """Under MPI every rank must ask for it."""
         if self._learnt.choice:
@@ -109,7 +179,7 @@ class FitContents(Contents):
         given = given.of_each(self.shape[not cube])
         if not self.is_table:
             return Choice(learning.admitting_sample(self.tiles(turned=cube), signs_alone(given)))
-        given = given._replace(codes=given.codes and not isinstance(self.form, TableForm))
+        given = self._given
         derived = Derived(self.facts.get("copied_columns", []), self.facts.get("total_columns", []))
         choice = learning.chosen(self.tiles(turned=False), given, derived)
         choice = choice._replace(tried=choice.tried or self._leaves_only_noise)
@@ -128,7 +198,7 @@ class FitContents(Contents):
     @property
     def judging_model(self) -> Model | None:
         """That which judges the outliers, or None if L does."""
-        return self.choice.model if self.is_table and self.fitted.judged_by_model else None
+        return self.modelled.choice.model if self.is_table and self.fitted.judged_by_model else None
 
     @cached_property
     def stage(self) -> SecondStage:
@@ -137,9 +207,8 @@ class FitContents(Contents):
     @property
     def learnt(self) -> Learnt:
         """So far."""
-        if "stage" in vars(self):
-            return self.stage.learnt
-        return self._learnt._replace(choice=vars(self).get("choice", self._learnt.choice))
+        found = self.stage.learnt if "stage" in vars(self) else self._learnt
+        return found._replace(**{name: vars(self)[name] for name in ("choice", "recoding") if name in vars(self)})
 
     def take_over(self, learnt: Learnt, threads: int) -> None:
         """What another process has learnt of the same fit, before this one has used any."""
@@ -147,9 +216,9 @@ class FitContents(Contents):
 
     def to_keep(self) -> Learnt:
         """With the model that judges the outliers, so that they stay the same in any later release."""
-        return (
-            self.learnt._replace(choice=self.choice) if self.is_table and self.fitted.judged_by_model else self.learnt
-        )
+        if self.recoded or not (self.is_table and self.fitted.judged_by_model):
+            return self.learnt
+        return self.learnt._replace(choice=self.choice)
 
     @cached_property
     def monitor(self) -> Monitor:
@@ -157,6 +226,8 @@ class FitContents(Contents):
 
     def new_monitor(self, fewest: int) -> Monitor:
         cube, schema = self.sides.cube, schema_of(self.form, self.X.sparse, self.fitted.ordered)
+        if self.recoded:
+            return replace(self.modelled.new_monitor(fewest), schema=schema, recoding=self.recoding)
         tiles = self.tiles(turned=cube)
         return learning.monitor(tiles, self.sides.lattices[cube], self.fitted.s, self.choice, schema, fewest)
 
@@ -174,12 +245,18 @@ class FitContents(Contents):
         return lazy_part(formula, X.lazy, X.mask, others, X.sparse).__getitem__
 
     def matrix(self, part: str, rows: Any) -> Any:
+        if part in (*JUDGEMENTS, *PREDICTIONS) and self.recoded:
+            return self.recoded.matrix(part, rows)
         return picked(self._reader(part), self.fitted.U.shape[0], rows)
 
     def interval(self, level: float, rows: Any) -> Any:
+        if self.recoded:
+            return self.recoded.interval(level, rows)
         return picked(lambda span: np.moveaxis(self.stage.band(span, level, 2), 0, -1), self.fitted.U.shape[0], rows)
 
     def filled(self, outliers: bool, max_gap: int | None, rows: Any) -> Any:
+        if self.recoded:
+            return self.recoded.filled(outliers, max_gap, rows)
         plainly = self._gpu is not None and self.is_table and not outliers and max_gap is None
         if plainly and self.stage.fills_from_low_rank:
             return self._on_its_gpu(Formula(Fills(self.fitted.linear, self.choice.kinds), "filled"), rows)
@@ -190,6 +267,9 @@ class FitContents(Contents):
 
     def located_events(self) -> Pieces:
         """Arrays of `EVENT`, each where its rows are."""
+        if self.recoded:
+            first = self.comm is None or self.comm.Get_rank() == 0
+            return OnRanks([self.recoded.events()] if first else [], self.comm, self.fitted.threads)
         shards = self.shards() if self._leaves_only_noise else None
         search = Search(self.facts["observed"], self.fitted.ordered, self.facts["outlier_share"])
         return fit_events.located_in(self.stage, search, shards, self.linear)
@@ -212,7 +292,7 @@ class FitContents(Contents):
         fitted = self.fitted
         if self._gpu is None or name in PREDICTIONS or fitted.Vt.dtype.kind == "c":
             return super().part(name, rows)
-        if name in JUDGEMENTS and self.judging_model:
+        if name in JUDGEMENTS and (self.recoded or self.judging_model):
             return super().part(name, rows)
         return self.shaped(self._on_its_gpu(Formula(fitted.linear, name), rows), rows)
 

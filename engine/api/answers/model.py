@@ -29,7 +29,9 @@ class Predictor:
         """What each column is modelled as, such as "count" or "positive, skewed"."""
         model = self._monitor.model
         names = dict(zip(model.live.tolist(), model.kinds.names(), strict=True))
-        return [names.get(j, "empty") for j in range(model.features)]
+        if recoding := self._monitor.recoding:
+            names |= dict.fromkeys(recoding.angles.tolist(), "angle") | dict.fromkeys(recoding.meters.tolist(), "meter")
+        return [names.get(j, "empty") for j in range(self._monitor.features)]
 
     def apply(
         self, X: Any, *, mask: Any = None, after: Applied | None = None, comm: Any = None, client: Any = None
@@ -86,7 +88,8 @@ _OF_SAMPLES = {
 class Model(Predictor):
     """A fit without its data, from `updated` or saved with data=False. It counts as a `Fit` for `isinstance`.
 
-    It has the features' factor of L, a table's `Vt` or a cube's `U`, and None for the other.
+    It has the features' factor of L, a table's `Vt` or a cube's `U`, and None for the other. With angles or
+    meters, that factor is of the recoded columns.
     """
 
     U: Any
@@ -97,7 +100,7 @@ class Model(Predictor):
         self._held, cube = monitor, monitor.schema.grids is not None
         self.s, basis = monitor.subspace.s, monitor.subspace.basis
         self.U, self.Vt = (basis.T, None) if cube else (None, basis)
-        self.shape = (monitor.samples, monitor.model.features)[:: -1 if cube else 1]
+        self.shape = (monitor.samples, monitor.features)[:: -1 if cube else 1]
 
     @property
     def _monitor(self) -> Monitor:

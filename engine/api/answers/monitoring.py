@@ -76,7 +76,7 @@ def apply(
     """`whole` says that every rank was given all of X."""
     if after is not None and not isinstance(after, Applied):
         raise TypeError(f"after must be what `apply` gave for the samples before, not {type(after).__name__}")
-    found = matched(X, mask, monitor.schema, monitor.model.features)
+    found = matched(X, mask, monitor.schema, monitor.features)
     samples = _samples(found, monitor.schema.sparse, comm, client, threads, whole)
     if not samples.count:
         raise ValueError("the new data has no samples")
@@ -101,7 +101,7 @@ def updated(monitor: Monitor, X: Any, mask: Any = None, forget: float = 0.0, **w
     """`where` is as in `apply`."""
     if positive("forget", forget, zero=True) >= 1:
         raise ValueError(f"forget is {forget}; it is the share of the old samples' weight that goes, from 0 to below 1")
-    new = contents_of(apply(monitor, X, mask, **where))
+    new = contents_of(apply(monitor, X, mask, **where)).modelled
     height = max(UPDATE_ENTRIES // monitor.model.features, LEAST_SAMPLES)
-    grown, _ = new.samples.folded(partial(_folded_in, new.alignment), (monitor, 1 - float(forget)), height)
-    return replace(grown, samples=grown.samples + new.samples.count)
+    grown, _ = new.samples.folded(partial(_folded_in, new.alignment), (new.monitor, 1 - float(forget)), height)
+    return replace(grown, samples=grown.samples + new.samples.count, schema=monitor.schema, recoding=monitor.recoding)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...api.answers.base import contents_of
-from ...api.answers.findings import scale_in_words
+from ...api.answers.findings import recoding_in_words, scale_in_words
 from ...api.answers.model import monitor_of
 from ...api.kinds import resolved
 from ...data.arrays import require_memory
@@ -208,6 +208,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
         *filter(None, [shape.finding]),
         *[f"rules that are kept: {_some(rules)}"] * bool(rules),
         *(scale_in_words(contents_of(verdict.answer)) if verdict.fitted is not None else ()),
+        *(recoding_in_words(contents_of(verdict.answer)) if verdict.fitted is not None else ()),
     ]
     found = TableFindings(
         findings,

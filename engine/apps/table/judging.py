@@ -11,7 +11,7 @@ from ...data.forms import LabelledForm
 from ...model.summary import column_medians
 from ...predictive.departures import departures
 from ...predictive.detection import detected
-from ...predictive.kinds import CENSORED, Given, Kinds
+from ...predictive.kinds import ANGLE, CENSORED, METER, Given, Kinds
 from ...refit.columns import centres_and_spreads
 from ..running import OUTLYING, Engine
 from .modelled import Modelled
@@ -65,22 +65,24 @@ def _at_their_limits(X: np.ndarray, below: np.ndarray, above: np.ndarray, given:
     )
 
 
-def by_fit(X: np.ndarray, dates: Any, kinds: Kinds, given: Given, engine: Engine) -> Verdict:
+def by_fit(X: np.ndarray, dates: Any, names: list[str], kinds: Kinds, given: Given, engine: Engine) -> Verdict:
     """`kinds` serve for the columns that are constant or empty, which are not fitted."""
     fitted = _varies(X)
     linear = contents_of(engine.fit(X[:, fitted]))
     with_kinds = linear.fitted._replace(given=given.take(np.flatnonzero(fitted)), judged_by_model=True)
     contents = FitContents(with_kinds, linear.X, LabelledForm(linear.shape, rows=dates))
-    fit, (own, model, _) = Fit(contents), contents.choice
-    kinds = kinds.with_columns(np.flatnonzero(fitted), own)
+    contents.names = [names[j % len(names)] for j in np.flatnonzero(fitted)]
+    fit, model = Fit(contents), contents.recoding or contents.choice.model
+    kinds = kinds.with_columns(np.flatnonzero(fitted), contents.kinds)
     bands, chance = np.tile(column_medians(X), (4, len(X), 1)), np.zeros(X.shape)  # L, below, above and expected
-    found = contents.stage.band(slice(0, len(X)))
+    found = contents.band(slice(0, len(X)))
     for band, values in zip(bands, (found[2] if model else fit.low_rank(), *found), strict=True):
         band[:, fitted] = np.where(np.isnan(values), band[:, fitted], values)
     chance[:, fitted] = fit.outlier_probability()
     del found, values
     low_rank, low, high, expected = bands[0], bands[1], bands[2], kinds.possible(bands[3])
-    size = departures(kinds, X, expected)
+    # The outliers of an angle and of a meter are gross by their definition, whatever the column's spread.
+    size = np.where(np.isin(kinds.kind, (ANGLE, METER)), 1.0, departures(kinds, X, expected))
     listed = (chance > LISTED) & (size > SLIGHT) & (expected != X) & ~((low <= X) & (high >= X))
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
     whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
@@ -97,7 +99,11 @@ def judge(model: Modelled, undetected: np.ndarray | None, given: Given, engine: 
         raise ValueError("every numeric column is constant, so there is nothing to separate")
     some = slice(None, None, 1 if engine.convex else 1 + len(X) // 1000)
     kinds = detected(X[some], np.zeros(X[some].shape, bool), given).untransformed()
-    verdict = by_convex(model.X, kinds, engine) if engine.convex else by_fit(X, model.shape.dates, kinds, given, engine)
+    verdict = (
+        by_convex(model.X, kinds, engine)
+        if engine.convex
+        else by_fit(X, model.shape.dates, model.series, kinds, given, engine)
+    )
     if undetected is not None:  # such a gap lies below its limit however odd that is, since the user says so
         verdict = verdict._replace(listed=verdict.listed & np.isnan(undetected))
     if np.isnan(below).all() and np.isnan(above).all():

@@ -26,6 +26,7 @@ MODEL_HOMES = {
     "predictive.model": "Model Outliers",
     "predictive.moments": "Factors Moments Widening",
     "predictive.monitor": "Monitor",
+    "predictive.recoding.columns": "Recoding",
     "predictive.regimes": "Regimes",
     "predictive.schema": "Grid Schema",
     "refit.law": "Law",

@@ -64,9 +64,10 @@ def _fill(place: Place, names: list[str], part: Exported) -> None:
 
 def write(place: Place, force: bool, sources: Sequence[Place], part: Exported, spread: Spread | None) -> None:
     import zarr
+    from zarr.codecs import ZstdCodec
 
     around, variables = laid_out(part)
-    codec = zarr.codecs.ZstdCodec(level=1)  # measured values shrink nearly as far as by default, in half of the time
+    codec = ZstdCodec(level=1)  # measured values shrink nearly as far as by default, in half of the time
     for described in (around, *around.variables.values()):
         described.attrs = plain(described.attrs)
     with staged_store(place, force, sources) as stage:

@@ -52,7 +52,7 @@ class Likelihood:
         lagged, roots = series[self.sites], np.sqrt(weights[self.sites[:, 0]] / len(self.sites))
         lagged = lagged * roots[:, None, None]
         if pooled:  # a square root of each site's moments stands for all the series
-            lagged = np.linalg.qr(lagged.transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+            lagged = np.asarray(np.linalg.qr(lagged.transpose(0, 2, 1), mode="r")).transpose(0, 2, 1)
         innovations = self._weights @ lagged
         squares = np.einsum("ics,ics->sc", innovations, innovations)
         return squares.sum(axis=0, keepdims=True) if pooled else squares

@@ -35,6 +35,11 @@ def spcp(*args, ranks=None, status=0, **options):
     return finish(start(BIN / "spcp", *args, ranks=ranks, **options), status)
 
 
+def run(*args, input=""):
+    """`spcp` in one process, whatever its exit status."""
+    return subprocess.run([BIN / "spcp", *map(str, args)], input=input, capture_output=True, text=True, timeout=300)
+
+
 def spcp_json(*args, **options):
     return json.loads(spcp(*args, "--json", **options)[0])
 

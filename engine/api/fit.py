@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any
 
 from ..data.input import Held, admit, with_errors
+from ..data.regular import with_grid
 from ..data.sharded import ShardedTable
+from ..data.short_series import LAYOUTS, as_series
 from ..predictive.kinds import Given
 from ..runtimes.dask.client import current_client, on_cluster
 from ..runtimes.dask.coordinator import Coordinator
 from ..runtimes.fitting import Fitted, fit_rows
-from ..runtimes.job import Job, describe
+from ..runtimes.job import Job, describe, one_of
 from ..runtimes.listening import Callback, listening
 from ..runtimes.local import aligned, communicator, own_rows
 from .answers.base import contents_of
@@ -74,6 +76,8 @@ def fit(
     kinds: Any = None,
     bounds: Any = None,
     axis: int | str | None = None,
+    layout: str | None = None,
+    every: Any = None,
     unstored: str | None = None,
     order: bool = True,
     seed: int | None = 0,
@@ -103,6 +107,10 @@ def fit(
         column that equals a bound is known only to lie at or beyond it. An angle's bounds are one turn.
     axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
         time, if X names that, and else the first.
+    layout: "series" reads an array of samples × steps × features as many short series of the same features, and not
+        as a "cube". The matrix then has a row for each step of each sample.
+    every: for a pandas frame with dates, a length of time such as "15min". The parts then come on that regular grid.
+        The matrix has a row for each time of the grid, and one for each reading between those.
     unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.
     order: whether `expected`, `interval`, `filled` and `events` look for an order in the rows and the columns.
     seed: picks the sample of rows on which the fit starts.
@@ -115,6 +123,13 @@ def fit(
     limits = {"rank": rank, "max_rank": max_rank, "max_iter": max_iter, "time_limit": time_limit}
     where = {"device": device, "threads": threads, "on_workers": on_workers}
     job = describe(**limits, **where, seed=seed, unstored=unstored, order=order)
-    held, job = known(admit(X, mask, axis, unstored, comm, client), job, sigma)
+    if every is not None and not (mask is None and sigma is None and comm is None):
+        raise ValueError("every adds rows to X, so it does not go with mask, sigma or comm")
+    held, job = known(
+        admit(X if every is None else with_grid(X, every), mask, axis, unstored, comm, client), job, sigma
+    )
+    one_of("layout", layout or "cube", LAYOUTS)
+    if layout == "series":
+        held = as_series(held)
     given = given_of(kinds, bounds, held, job)
     return warn_of_fit(with_model(run_fit(held, job, callback, progress, comm, client), given), stacklevel=3)

@@ -12,6 +12,7 @@ from ..data.datasets import DatasetForm
 from ..data.forms import Form, FrameForm, PandasForm
 from ..data.input import Held, admit
 from ..data.margins import plain_names
+from ..data.short_series import as_series
 from ..data.stacking import column_names
 from ..predictive.schema import Grid, Schema
 from .result import DataWarning
@@ -67,7 +68,7 @@ def schema_of(form: Form, sparse: bool, ordered: bool) -> Schema:
         return Schema(None, _grids(form), form.axis, form.axes()[form.axis].name, sparse, ordered)
     names = column_names(form)
     distinct, marks = names and len(set(names)) == len(names), (form.header or {}).get("gaps", {})
-    return Schema(names if distinct else None, sparse=sparse, ordered=ordered, **marks)
+    return Schema(names if distinct else None, sparse=sparse, ordered=ordered, short_series=bool(form.steps), **marks)
 
 
 def _check_grid(old: Grid, new: Grid) -> None:
@@ -163,6 +164,8 @@ def _table(X: Any, mask: Any, schema: Schema, features: int) -> Matched:
 
         X = pandas.DataFrame([X]) if hasattr(X, "keys") else np.asarray(X)[None]
     held = admit(X, mask, None, "missing" if schema.sparse and hasattr(X, "nnz") else None)
+    if schema.short_series and len(held.form.shape) == 3:
+        held = as_series(held)
     if held.form.axis is not None:
         raise ValueError(f"the history was a table, but the new data has {len(held.form.shape)} dimensions")
     have, names = column_names(held.form), schema.names

@@ -81,6 +81,8 @@ def sides_of(form: Form, shape: tuple[int, int], comm: Any, ordered: bool) -> Si
     )
     with communicator(comm) as ranks:
         whole = all(ranks.gather(form.matrix_shape == shape))
+    if ordered and form.steps:
+        rows = lattice.short_series(shape[0] // form.steps, form.steps)
     if ordered and cube and whole:
         rows = lattice.grids(grid_shapes(form))
     return Sides(labels, (rows, columns), int(cube or (stamps[0] is None and stamps[1] is not None)), cube)

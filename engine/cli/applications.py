@@ -85,6 +85,9 @@ def table(args: Namespace) -> None:
 
     period = None if args.period is None else whole("--period", args.period, 2)
     wishes = Wishes(period, low_gaps=args.gaps == "low", kinds=args.kinds, bounds=args.bounds)
+    wishes = wishes._replace(
+        every=args.every, max_gap=None if args.max_gap is None else whole("--max-gap", args.max_gap, 0)
+    )
     if args.replace is not None:
         if positive("--replace", args.replace) > 1:
             raise ValueError(f"--replace is {args.replace:g}; it is a probability, such as 0.99")

@@ -198,6 +198,9 @@ def _fit(commands: Any) -> None:
     _limit_flags(command)
     _order_flag(command)
     _kind_flags(command)
+    layout = "series: an array of samples × steps × features is many short series (default: a cube)"
+    command.add_argument("--layout", choices=("cube", "series"), help=layout)
+    command.add_argument("--every", metavar="TIME", help="add a table's absent times on this grid, such as 15min")
     command.add_argument("--no-data", dest="data", action="store_false", help="save the model alone, for spcp apply")
     command.add_argument("--no-events", dest="events", action="store_false", help="skip the search for events")
     _runtime_flags(command, detaches=True)
@@ -321,6 +324,8 @@ def _applications(commands: Any) -> None:
         "--review", type=_local, metavar="FILE", help="`outliers`, with keep, replace or values in `review`"
     )
     table.add_argument("--gaps", choices=("random", "low"), default="random", help="low: gaps lie below detection")
+    table.add_argument("--max-gap", type=int, metavar="STEPS", help="leave longer runs of gaps empty")
+    table.add_argument("--every", metavar="TIME", help="put `filled` and `cleaned` on a regular grid, such as 15min")
     table.add_argument("--period", type=int, metavar="STEPS", help="of a single series (default: found)")
     for command in (video, fmri, table):
         _penalty_flag(command)

@@ -22,6 +22,7 @@ from ..runtimes.local import communicator
 from .answers import describe
 from .context import is_first, options, remark, report, runtime, together
 from .inputs import companion, placed, read_input, what_was_read
+from .logs import as_logged
 from .resuming import command_hash, is_own_unfinished
 
 
@@ -38,12 +39,16 @@ def _hand_over(args: Namespace) -> int:
 
 def fit(args: Namespace) -> int:
     given = options(args)
+    if args.detach and (args.every or args.layout == "series"):
+        raise ValueError("--every and --layout series do not go with --detach")
     if args.detach:
         return _hand_over(args)
     with runtime(args) as where:
-        held = read_input(args, where["client"])
+        held = as_logged(args, read_input(args, where["client"]))
         given["sigma"] = args.sigma and placed(args, where["client"], companion(args.sigma, held))
-        answer = fitting.fit(held, kinds=args.kinds, bounds=args.bounds, progress=not args.quiet, **given, **where)
+        answer = fitting.fit(
+            held, kinds=args.kinds, bounds=args.bounds, layout=args.layout, progress=not args.quiet, **given, **where
+        )
         _note_input(contents_of(answer).facts, held)
         events = None
         if args.data:

@@ -22,7 +22,7 @@ from ..api.event_tables import events_frame, incidents_frame
 from ..api.result import DataWarning
 from ..api.stored import load, load_with_store
 from ..api.streaming import stream
-from ..apps.table.new_rows import by_name
+from ..apps.table.new_rows import by_name, in_its_own_rows, long_shape
 from ..data.input import Held
 from ..data.unwrapping import origins_of
 from ..formats.matrix import open_input, table_file
@@ -44,6 +44,7 @@ from .answers import describe
 from .context import check_agreement, is_first, options, places_in, report, runtime, together
 from .inputs import placed, table_options, tell, what_was_read
 
+OwnRows = Callable[[np.ndarray, float | None], Any]  # as `in_its_own_rows`, given the table
 ALARM = 1  # the exit status with --fail-on-alarm and --fail-on-incident
 TABLES, TABLE_ENTRIES = ("filled", "cleaned", "blame"), 2_000_000  # the parts that a table up to this size gets as CSV
 
@@ -69,14 +70,18 @@ def _warn_of_unused_flags(args: Namespace, streaming: bool) -> None:
         warnings.warn("a stream is answered by this process alone, and uses no Dask cluster", stacklevel=1)
 
 
-def _new(args: Namespace, monitor: Monitor, client: Any) -> Held:
-    """Whole on every rank, or read by the workers."""
-    path, schema = args.input.resolve(), monitor.schema
+def _new(args: Namespace, monitor: Monitor, client: Any) -> tuple[Held, OwnRows | None]:
+    """Whole on every rank, or read by the workers. Of a long table, also the way back to its rows."""
+    path, schema, own_rows = args.input.resolve(), monitor.schema, None
     if schema.names and (file := together(args, lambda: table_file(path))):
         table = together(args, lambda: read_table(file, args.variable, **table_options(args)))
         if is_first(args):
             tell(args, table)
-        held = by_name(table, schema.names)
+        long = long_shape(table, schema.names)
+        held, own_rows = (
+            by_name(table, schema.names, long),
+            long and partial(in_its_own_rows, table, long, schema.names),
+        )
         held = held._replace(form=replace(held.form, name=path.name, origins=origins_of(path)))
     else:
         several = ",".join(str(grid.name) for grid in schema.grids or () if grid.name)
@@ -85,7 +90,9 @@ def _new(args: Namespace, monitor: Monitor, client: Any) -> Held:
         reading = {"variable": args.variable or several or None, "axis": axis, **table_options(args)}
         source = partial(open_input, path, unstored="missing" if schema.sparse else None, **reading)
         held = together(args, source) if client is None else placed(args, client, source)
-    return held._replace(form=replace(held.form, origins=held.form.origins + origins_of(args.fit, role="fit")))
+    return held._replace(
+        form=replace(held.form, origins=held.form.origins + origins_of(args.fit, role="fit"))
+    ), own_rows
 
 
 def _stream(args: Namespace) -> int:
@@ -111,7 +118,13 @@ def _stream(args: Namespace) -> int:
 
 
 def _write_files(
-    name: str, facts: dict[str, Any], events: np.ndarray, incidents: list[Incident], store: Any, folder: Path
+    name: str,
+    facts: dict[str, Any],
+    events: np.ndarray,
+    incidents: list[Incident],
+    own_rows: OwnRows | None,
+    store: Any,
+    folder: Path,
 ) -> None:
     import pandas
 
@@ -129,12 +142,19 @@ def _write_files(
         folder / "incidents.csv", listed.assign(columns=["; ".join(map(str, own)) for own in listed["columns"]])
     )
     for part in TABLES if not sides.cube and saved.shape[0] * saved.shape[1] <= TABLE_ENTRIES else ():
+        if own_rows:
+            write_frame(
+                folder / f"{part}.csv", own_rows(saved.matrix(part, slice(None)), 0.0 if part == "blame" else None)
+            )
+            continue
         exported = Exported(part, partial(saved.matrix, part), saved.form, part != "blame")
         writer(folder / f"{part}.csv", exported)(folder / f"{part}.csv", exported)
     (folder / "report.html").write_text(applied_page(name, saved, facts, events, incidents), encoding="utf-8")
 
 
-def save_with_files(applied: Applied, output: Any, force: bool, name: str, false_alarms: float) -> dict[str, Any]:
+def save_with_files(
+    applied: Applied, output: Any, force: bool, name: str, false_alarms: float, own_rows: OwnRows | None = None
+) -> dict[str, Any]:
     """The store, with its page and its lists. Returns what `--json` prints."""
     from ..report.applied import verdict
 
@@ -143,7 +163,7 @@ def save_with_files(applied: Applied, output: Any, force: bool, name: str, false
     listed = incidents_frame(incidents, contents.scored[0] / facts["limit"], contents.sides, contents.form)
     facts |= {"events": len(events), "incidents": len(incidents), "ongoing": int(listed.ongoing.sum())}
     facts["verdict"] = verdict(listed)
-    contents.save(output, force, Annex(partial(_write_files, name, facts, events, incidents)))
+    contents.save(output, force, Annex(partial(_write_files, name, facts, events, incidents, own_rows)))
     return facts
 
 
@@ -158,10 +178,10 @@ def apply(args: Namespace) -> int:
     options(args)
     monitor = together(args, lambda: _for_this_input(_model(args)[0], args))
     with runtime(args) as where:
-        held = _new(args, monitor, where["client"])
+        held, own_rows = _new(args, monitor, where["client"])
         applied = monitoring.apply(monitor, held, threads=args.threads, whole=True, **where)
         contents_of(applied).facts["read"] = what_was_read(held)
-        facts = save_with_files(applied, args.output, args.force, args.input.name, args.false_alarms)
+        facts = save_with_files(applied, args.output, args.force, args.input.name, args.false_alarms, own_rows)
     for caution in facts["warnings"] if is_first(args) else ():
         warnings.warn(caution, DataWarning, stacklevel=1)
     lines = [facts["verdict"], f"  alarms       {facts['message']}", f"  events       {facts['events']}"]
@@ -194,7 +214,7 @@ def update(args: Namespace) -> None:
         sources = [*places_in(args.input), *[args.fit] * (not in_place)]
         _by_the_first(args, partial(check_target, args.output, args.force, sources))
     with runtime(args) as where:
-        batch = _new(args, monitor, where["client"])
+        batch = _new(args, monitor, where["client"])[0]
         while True:
             grown = monitoring.updated(
                 _for_this_input(monitor, args), batch, forget=args.forget, threads=args.threads, whole=True, **where

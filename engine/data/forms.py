@@ -14,6 +14,7 @@ from .margins import Margins
 from .times import dated, time_units
 
 ALL = slice(None)
+STEPS = "steps_of_each_series"  # in a form's header, if the rows are many short series
 
 
 class Axis(NamedTuple):
@@ -57,6 +58,11 @@ class Form:
         """Whether the matrix is several variables together."""
         return False
 
+    @property
+    def steps(self) -> int | None:
+        """Of each short series, if the matrix's rows are such."""
+        return (self.header or {}).get(STEPS)
+
     def resolved(self) -> "Form":
         """Itself, unless its labels have yet to be read from a store. Its times are then as they came."""
         return self
@@ -66,6 +72,8 @@ class Form:
 
         `units` says whether the values are in the input's units.
         """
+        if self.steps and tuple(matrix.shape) == self.shape:
+            return matrix.reshape(-1, self.steps, self.shape[1])
         if self.axis is None or tuple(matrix.shape) != self.matrix_shape:
             return matrix
         return np.moveaxis(matrix.reshape(*self.cells, -1), -1, self.axis)
@@ -187,6 +195,7 @@ class PandasForm(Form):
     index: Any = None
     columns: Any = None  # all of them
     others: dict[int, Any] = field(default_factory=dict)  # those that hold no numbers, by their place
+    shown: np.ndarray | None = None  # whether each row is in the parts, if not all are
 
     def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
         import pandas
@@ -197,7 +206,7 @@ class PandasForm(Form):
         frame = pandas.DataFrame(np.asarray(array), self.index[rows], numeric, copy=False)
         for place, values in self.others.items():
             frame.insert(place, self.columns[place], values[rows], allow_duplicates=True)
-        return frame
+        return frame if self.shown is None else frame[self.shown[rows]]
 
     def axes(self) -> list[Axis]:
         return [Axis(None, self.index), Axis(None, self.columns.delete(list(self.others)))]

@@ -23,6 +23,7 @@ class Schema(NamedTuple):
     ordered: bool = True  # whether an order may be used
     codes: list[list[float]] | None = None  # the numbers that the table's reader took for gaps in each column
     words: list[str] | None = None  # and the words that the user has named as such marks
+    short_series: bool = False  # whether it was read from samples × steps × features
 
     def with_gaps(self, x: np.ndarray) -> np.ndarray:
         """Samples × features, with NaN for those codes."""

@@ -118,6 +118,8 @@ class AppliedContents(Contents):
             lattice.sequence(count) if stamps is None else lattice.dates(stamps),
             lattice.sequence(len(self.alignment.take)),
         )
+        if form.steps:
+            times = lattice.short_series(count // form.steps, form.steps)
         if self.cube:
             return Sides((None, labels), (features, times), 1, True)
         return Sides((labels, form.axes()[1].labels), (times, features), 0, False)

@@ -6,6 +6,7 @@ from ...refit.places import STATE, UNUSUAL
 from .fit_contents import FitContents
 
 NAMED = 5  # rows or columns in a finding
+USELESS = 0.95  # standard deviations: the error of hidden entries, which is 1 for the mean but for chance
 SIDES = "row", "column"
 CAUTIONS = {
     "skewed": (
@@ -93,11 +94,23 @@ def findings(fit: FitContents) -> list[str]:
     return on_either_side + _totals(fit) + _codes(fit) + scale_in_words(fit) + recoding_in_words(fit)
 
 
+def useless_fills(fit: FitContents) -> list[str]:
+    """A caution, if hidden entries were filled no better than their columns' means would have."""
+    neighbours = fit.modelled.learnt.neighbours or fit.modelled.stage.neighbours
+    return [
+        "the fills are no better than each column's mean, as nothing in X predicts its entries. Add columns that are "
+        "related, or keep the rows in the order of time, or leave the gaps empty"
+    ] * bool(neighbours.errors[0] > USELESS)
+
+
 def cautions(fit: FitContents) -> list[str]:
     found = [CAUTIONS[name] for name in fit.facts.get("doubts", [])]
     if not len(fit.fitted.s):
         found.append("nothing stands above the noise, so L = 0; pass rank= if you know that there is structure")
-    empty = _counted(row=fit.facts["empty_rows"] * (fit.form.axis is None), column=fit.facts["empty_columns"])
+    added = getattr(fit.form, "shown", None) is not None  # for a regular grid
+    empty = _counted(
+        row=fit.facts["empty_rows"] * (fit.form.axis is None and not added), column=fit.facts["empty_columns"]
+    )
     if empty:
         found.append(f"nothing was observed in {empty}, so L is NaN there")
     return found + [f"{finding}; leave out what is of another kind" for finding in _unusual(fit, 1)]

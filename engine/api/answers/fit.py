@@ -135,6 +135,15 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
         one_of("part", part, (*PARTS, "standardised", *PREDICTIONS))
         return self._contents.matrix(part, rows)
 
+    def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
+        found, contents = super().filled(outliers, max_gap, rows), self._contents
+        if self.observed < math.prod(self.shape) and self.rank:  # with rank 0, the fit has warned already
+            for caution in findings.useless_fills(contents):
+                warnings.warn(caution, DataWarning, stacklevel=2)
+        return found
+
+    filled.__doc__ = Answer.filled.__doc__
+
     def order(self) -> list[str]:
         """The order that was found, such as "rows follow a period of 24". Empty if there is none."""
         contents = self._contents.modelled

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...api.answers.base import contents_of
-from ...api.answers.findings import recoding_in_words, scale_in_words
+from ...api.answers.findings import recoding_in_words, scale_in_words, useless_fills
 from ...api.answers.model import monitor_of
 from ...api.kinds import resolved
 from ...data.arrays import require_memory
@@ -27,6 +27,7 @@ from ..running import Engine, facts_of
 from .decisions import REPLACED, Cells, Decisions, decide
 from .judging import Verdict, judge
 from .modelled import Modelled, modelled
+from .regular import check_grid, in_long_gaps, in_time, write_on_grid
 from .review import Mark, carried_over, located
 
 SUSPICIOUS = 0.3  # of a column's cells listed: the model does not suit it
@@ -40,6 +41,8 @@ class Wishes(NamedTuple):
     low_gaps: bool = False
     kinds: Any = None  # as `fit` takes them
     bounds: Any = None
+    max_gap: int | None = None
+    every: str | None = None
     marks: tuple[Mark, ...] = ()
     earlier: tuple[Mark, ...] = ()  # the marks in the output that this one replaces
 
@@ -152,6 +155,8 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     require_memory(WORK_BYTES * cell_count, f"cleaning a table of {cell_count:,} numbers", advice=advice)
     model = modelled(table, wishes.period, engine.convex)
     shape, values, X = model.shape, model.values, model.X
+    if wishes.every:
+        check_grid(in_time(table, shape), wishes.every)
     marks = located(list(wishes.marks), table.lines, model.titles, model.shown)
     marks |= carried_over(list(wishes.earlier), table.lines, model.titles, model.shown)
     frozen = np.isfinite(model.below) | np.isfinite(model.above)
@@ -169,11 +174,21 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     verdict = judge(model, undetected, given._replace(codes=False), engine)
 
     low_rank, expected, low, high, chance, listed, sparse, size = map(shape.gathered, verdict[:8])
+    if verdict.predicted is not None and not shape.period:  # the rows before and after may show an empty one's values
+        gaps = np.isnan(values) & ~frozen & verdict.predicted[shape.row]
+    if wishes.max_gap is not None:
+        gaps &= ~in_long_gaps(in_time(table, shape), np.isnan(model.shown), wishes.max_gap)
     fillable = gaps & ~np.isnan(expected)
     cells = Cells(values, expected, low, high, chance, size, listed, fillable, frozen, gaps & wishes.low_gaps)
     styles = [style_of(table.columns[j], table.marks.get(j, ".")) for j in shape.columns]
     decisions = decide(cells, verdict.kinds if values.shape == X.shape else None, styles, wishes.replace, marks)
-    _write_copies(folder, table, model, decisions, styles)
+    filled = ~np.isnan(decisions.filled)
+    if wishes.every:
+        replacements, kinds = np.where(filled, np.nan, decisions.cleaned), given._replace(codes=False)
+        fills = write_on_grid(folder, table, model, replacements, styles, kinds, engine, wishes.every, wishes.max_gap)
+    else:
+        fills = int(filled.sum())
+        _write_copies(folder, table, model, decisions, styles)
     for file, part in (("low_rank", low_rank), ("sparse", sparse)):
         write_like(folder / file, table, {j: part[:, at].copy() for j, at in places.items() if j not in model.answers})
 
@@ -193,13 +208,15 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     if verdict.fitted is not None and not shape.period:
         _save_model(folder / "model", table, model, verdict, np.flatnonzero(verdict.fitted).tolist())
 
-    filled, which = ~np.isnan(decisions.filled), shape.column % len(model.series)
+    which = shape.column % len(model.series)
     tallies = [
         np.bincount(which[part], minlength=len(model.series)).tolist() for part in (~np.isnan(values), filled, listed)
     ]
     by_column = list(zip(model.series, verdict.kinds.names(), *tallies, strict=False))
     low_gaps = not wishes.low_gaps and not shape.period and gaps_are_low(X, verdict.expected, shape.spread(gaps) == 1)
     cautions = _cautions(by_column, low_gaps, int(np.count_nonzero(cells.gaps & ~filled)))
+    if verdict.fitted is not None and fills:
+        cautions += useless_fills(contents_of(verdict.answer))
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     rules = decisions.relations.in_words([table.names[j] for j in shape.columns])
@@ -227,7 +244,7 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
         "problems": table.problems,
         "outliers": len(outliers["row"]),
         "replaced": int(outliers["replaced"].sum()),
-        "filled": int(filled.sum()),
+        "filled": fills,
         "outlying_rows": len(whole_rows),
         "kinds": {title: kind for title, kind, *_ in by_column},
         "period": shape.period,

@@ -34,15 +34,16 @@ class Verdict(NamedTuple):
     kinds: Kinds
     answer: Any  # the Fit or the Result
     fitted: np.ndarray | None = None  # which columns a Fit has
+    predicted: np.ndarray | None = None  # the rows for which that has something to go by: entries, or neighbours
 
 
-def _varies(X: np.ndarray) -> np.ndarray:
+def varies(X: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(X) > np.fmin.reduce(X)
 
 
 def by_convex(X: np.ndarray, kinds: Kinds, engine: Engine) -> Verdict:
     """On columns that are centred and scaled. It gives no probabilities and no ranges."""
-    (centre, scale), live = centres_and_spreads(X), _varies(X)
+    (centre, scale), live = centres_and_spreads(X), varies(X)
     r = engine.decompose((X[:, live] - centre[live]) / scale[live])
     low, scores, unknown = np.tile(column_medians(X), (len(X), 1)), np.zeros_like(X), np.full(X.shape, np.nan)
     low[:, live] += r.low_rank() * scale[live]
@@ -65,13 +66,21 @@ def _at_their_limits(X: np.ndarray, below: np.ndarray, above: np.ndarray, given:
     )
 
 
+def fitted_in_time(
+    X: np.ndarray, fitted: np.ndarray, dates: Any, names: list[str], given: Given, engine: Engine
+) -> FitContents:
+    """Of the `fitted` columns, whose rows have these dates."""
+    linear, columns = contents_of(engine.fit(X[:, fitted])), np.flatnonzero(fitted)
+    with_kinds = linear.fitted._replace(given=given.take(columns), judged_by_model=True)
+    contents = FitContents(with_kinds, linear.X, LabelledForm(linear.shape, rows=dates))
+    contents.names = [names[j % len(names)] for j in columns]
+    return contents
+
+
 def by_fit(X: np.ndarray, dates: Any, names: list[str], kinds: Kinds, given: Given, engine: Engine) -> Verdict:
     """`kinds` serve for the columns that are constant or empty, which are not fitted."""
-    fitted = _varies(X)
-    linear = contents_of(engine.fit(X[:, fitted]))
-    with_kinds = linear.fitted._replace(given=given.take(np.flatnonzero(fitted)), judged_by_model=True)
-    contents = FitContents(with_kinds, linear.X, LabelledForm(linear.shape, rows=dates))
-    contents.names = [names[j % len(names)] for j in np.flatnonzero(fitted)]
+    fitted = varies(X)
+    contents = fitted_in_time(X, fitted, dates, names, given, engine)
     fit, model = Fit(contents), contents.recoding or contents.choice.model
     kinds = kinds.with_columns(np.flatnonzero(fitted), contents.kinds)
     bands, chance = np.tile(column_medians(X), (4, len(X), 1)), np.zeros(X.shape)  # L, below, above and expected
@@ -79,6 +88,7 @@ def by_fit(X: np.ndarray, dates: Any, names: list[str], kinds: Kinds, given: Giv
     for band, values in zip(bands, (found[2] if model else fit.low_rank(), *found), strict=True):
         band[:, fitted] = np.where(np.isnan(values), band[:, fitted], values)
     chance[:, fitted] = fit.outlier_probability()
+    predicted = ~np.isnan(found[2]).all(axis=1)
     del found, values
     low_rank, low, high, expected = bands[0], bands[1], bands[2], kinds.possible(bands[3])
     # The outliers of an angle and of a meter are gross by their definition, whatever the column's spread.
@@ -87,7 +97,7 @@ def by_fit(X: np.ndarray, dates: Any, names: list[str], kinds: Kinds, given: Giv
     counts, seen = listed.sum(axis=1), np.isfinite(X).sum(axis=1)
     whole = fit.unusual_rows | (counts >= np.maximum(WHOLE_ROW * seen, ROW_CELLS))
     sparse, low_rank[listed] = np.where(listed, X - expected, 0), expected[listed]
-    return Verdict(low_rank, expected, low, high, chance, listed, sparse, size, whole, kinds, fit, fitted)
+    return Verdict(low_rank, expected, low, high, chance, listed, sparse, size, whole, kinds, fit, fitted, predicted)
 
 
 def judge(model: Modelled, undetected: np.ndarray | None, given: Given, engine: Engine) -> Verdict:
@@ -95,7 +105,7 @@ def judge(model: Modelled, undetected: np.ndarray | None, given: Given, engine: 
     below, above = model.shape.spread(model.below), model.shape.spread(model.above)
     below = below if undetected is None else np.fmin(below, undetected)
     X, given = _at_their_limits(model.X, below, above, given)
-    if not _varies(model.X if engine.convex else X).any():
+    if not varies(model.X if engine.convex else X).any():
         raise ValueError("every numeric column is constant, so there is nothing to separate")
     some = slice(None, None, 1 if engine.convex else 1 + len(X) // 1000)
     kinds = detected(X[some], np.zeros(X[some].shape, bool), given).untransformed()

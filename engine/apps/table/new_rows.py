@@ -1,5 +1,7 @@
 """A table of new rows, read for the columns that a history had."""
 
+from typing import Any
+
 import numpy as np
 
 from ...api.matching import warn_of_missing
@@ -8,7 +10,7 @@ from ...data import margins
 from ...data.forms import TableForm
 from ...data.input import Held
 from ...formats.tables.table import Table
-from .shapes import pivoted
+from .shapes import Shape, pivoted
 
 
 def _numbers(table: Table, j: int) -> np.ndarray:
@@ -18,12 +20,30 @@ def _numbers(table: Table, j: int) -> np.ndarray:
     return np.array([cell_value(cell, table.decimal) for cell in table.columns[j]], float)
 
 
-def by_name(table: Table, names: list[str]) -> Held:
+def long_shape(table: Table, names: list[str]) -> Shape | None:
+    """If the history's columns are the series of this long table."""
+    return pivoted(table, names) if table.header and not set(names) & set(table.names) else None
+
+
+def in_its_own_rows(table: Table, shape: Shape, names: list[str], part: np.ndarray, unknown: float | None) -> Any:
+    """The long table as a data frame, with a part of what `by_name` gave for its values. A series that the history
+    lacks keeps those, or else gets the `unknown` one."""
+    import pandas
+
+    known = np.isin(np.array(shape.series, object), names)
+    own, place = known[shape.column[:, 0]], (np.cumsum(known) - 1)[shape.column[:, 0]]
+    others = _numbers(table, shape.columns[0]) if unknown is None else unknown
+    frame = pandas.DataFrame(dict(enumerate(table.columns))).set_axis(table.names, axis=1)
+    frame.isetitem(shape.columns[0], np.where(own, part[shape.row[:, 0], place], others))
+    return frame
+
+
+def by_name(table: Table, names: list[str], long: Shape | None) -> Held:
     """Other columns become labels, and those that it lacks are added, empty. Without a header they go by place."""
     known = set(names)
     if not table.header:
         return Held(table.values, TableForm(table.values.shape))
-    if not known & set(table.names) and (long := pivoted(table)) and long.series:
+    if long and long.series:
         columns = dict(zip(long.series, long.spread(_numbers(table, long.columns[0])[:, None]).T, strict=True))
         columns = {name: values for name, values in columns.items() if name in known}
         titles, beside, places = ([], [], []) if long.dates is None else (["date"], [long.dates], [0])

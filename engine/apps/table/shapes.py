@@ -1,6 +1,7 @@
 """How a table's cells lie in the matrix that is fitted: as they stand, pivoted, or folded by a period."""
 
 import warnings
+from collections.abc import Collection
 from contextlib import suppress
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -11,8 +12,11 @@ from ...data.calendars import nanoseconds
 from ...data.cautions import ignoring
 from ...formats.tables.table import Table
 from ...predictive.period import find_period
+from . import long_tables
+from .long_tables import numbered, occurrence
 
 FILLED = 0.25  # of the grid of its two keys, a long table holds at least this share
+SPARSEST = 0.1  # or this share of a grid of dates, where some series may be slower than others
 REPEATED = 0.05  # and at most this share of its pairs of keys come twice
 WINDOW = 8  # a series without a period is cut in runs of this length, within which it is expected to be smooth
 
@@ -27,6 +31,7 @@ class Shape(NamedTuple):
     finding: str | None = None
     period: int | None = None
     dates: np.ndarray | None = None  # of the matrix's rows
+    time: int | None = None  # the table's column that has those
 
     @property
     def as_it_stands(self) -> bool:
@@ -44,30 +49,36 @@ class Shape(NamedTuple):
         return matrix if self.as_it_stands and matrix.dtype == float else matrix[self.row, self.column]
 
 
-def _numbered(cells: Any) -> tuple[list[str], np.ndarray]:
-    names: dict[str, int] = {}
-    codes = np.array([names.setdefault(str(cell).strip(), len(names)) for cell in cells])
-    return list(names), codes
+def _by_time(table: Table, known: Collection[str]) -> Shape | None:
+    long = long_tables.found_in(table, known)
+    if long is None or not (known or len(table.lines) >= SPARSEST * len(long.stamps) * len(long.names)):
+        return None
+    finding = (
+        f"a long table: pivoted to {len(long.stamps)} rows of {table.names[long.time]} by {len(long.names)} columns "
+        f"of {' and '.join(table.names[j] for j in long.keys)}"
+        + "; their clocks differ, and were aligned"
+        * long.aligned
+    )
+    places, dates = (long.row[:, None], long.series[:, None]), long.stamps.astype("datetime64[ns]")
+    return Shape([long.value], *places, long.names, finding, dates=dates, time=long.time)
 
 
-def _occurrence(codes: np.ndarray) -> np.ndarray:
-    """How often each code has come before."""
-    order, out = np.argsort(codes, kind="stable"), np.empty(len(codes), int)
-    out[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
-    return out
+def pivoted(table: Table, known: Collection[str] = ()) -> Shape | None:
+    """Of a long table. `known` are the names of a history's series."""
+    return _by_time(table, known) or _by_two_keys(table)
 
 
-def pivoted(table: Table) -> Shape | None:
-    """One column of values, and two of keys that place each value: date, sensor, value."""
+def _by_two_keys(table: Table) -> Shape | None:
+    """One column of values, and two of keys that place each value: year, country, value."""
     count, keys = len(table.lines), {}
     for j, cells in enumerate(table.columns if len(table.numeric) <= 3 else []):
-        names, codes = _numbered(cells)
+        names, codes = numbered(cells)
         if 1 < len(names) <= 0.6 * count:
             keys[j] = names, codes
     for pair in combinations(keys, 2):
         down, across = sorted(pair, key=lambda j: -len(keys[j][0]))
         values, (names, column) = [j for j in table.numeric if j not in pair], keys[across]
-        again = _occurrence(keys[down][1] * len(names) + column)
+        again = occurrence(keys[down][1] * len(names) + column)
         # Numbers that repeat are keys only if they fill the grid.
         least = FILLED if len(table.numeric) == 1 else 1 - REPEATED
         if len(values) == 1 and np.mean(again > 0) <= REPEATED and count >= least * len(names) * len(keys[down][0]):
@@ -77,7 +88,7 @@ def pivoted(table: Table) -> Shape | None:
                 f"{table.names[across]}"
             )
             dates = _dates(np.array(table.columns[down], object)[np.unique(row, return_index=True)[1]])
-            return Shape(values, row[:, None], column[:, None], names, finding, dates=dates)
+            return Shape(values, row[:, None], column[:, None], names, finding, dates=dates, time=down)
     return None
 
 
@@ -122,9 +133,10 @@ def _dates(cells: Any) -> np.ndarray | None:
 
 
 def as_it_stands(table: Table, columns: list[int]) -> Shape:
-    found = (_dates(cells) for j, cells in enumerate(table.columns) if j not in columns)
+    found = ((_dates(cells), j) for j, cells in enumerate(table.columns) if j not in columns)
+    dates, time = next((each for each in found if each[0] is not None), (None, None))
     row, column = np.broadcast_arrays(*np.indices((len(table.lines), len(columns)), sparse=True))
-    return Shape(columns, row, column, dates=next((dates for dates in found if dates is not None), None))
+    return Shape(columns, row, column, dates=dates, time=time)
 
 
 def shape_of(table: Table, period: int | None) -> Shape | None:

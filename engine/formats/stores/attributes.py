@@ -7,7 +7,7 @@ from typing import Any
 from ...data.places import Place
 
 RESULT, FIT, MODEL, APPLIED = "splitspcp-result", "splitspcp-fit", "splitspcp-model", "splitspcp-applied"
-VERSIONS = {RESULT: 3, FIT: 5, MODEL: 3, APPLIED: 3}  # those that we write, and the newest that we read
+VERSIONS = {RESULT: 3, FIT: 6, MODEL: 4, APPLIED: 4}  # those that we write, and the newest that we read
 
 _FORM = "shape axis name flat dims header reading kind variables origins"
 _READ = "variable shape type"

@@ -18,6 +18,7 @@ _LIMITS = re.compile(
     r"(?i)\W*(?:l?lo[dqr]s?|[mi]?dls?|m?rls?|pql|(?:\w+ )?(?:detection|reporting|quanti\w+) limits?|"
     r"limits? of \w+|nwg|bg|(?:nachweis|bestimmungs)grenze)(?:\W*|\s*[(\[/].*)"
 )
+LOGGERS = {"TOA5": 4, "TOACI1": 2}  # Campbell Scientific's formats, by their first cell, and their headers' lines
 COMPARED = 50  # rows of data, against which a header of numbers is judged
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|totale|sum|summe|gesamt|somme|average|mean)( *\(.*\))?:?")
 _STATISTIC = re.compile(r"(?i)(sd|std\.?( ?dev\.?)?|sem?|cv|min(imum)?|max(imum)?|median|n|count)( *\(.*\))?:?")
@@ -97,6 +98,10 @@ def _find_header(
     def is_data(row: Row) -> bool:
         return sum(looks_numeric(row[j]) for j in numeric) > words(row) and not _is_note(row, width)
 
+    if wanted is not False and (above := LOGGERS.get(_name(rows[0][0]))) and len(rows) > 2:
+        # A line about the station comes first. Those under the names are left out by their place, as units may be none.
+        start = next((i for i in range(2, min(above, len(rows))) if is_data(rows[i])), min(above, len(rows) - 1))
+        return 1, start, rows[1]
     first = next((i for i, row in enumerate(rows) if is_data(row)), 0)
     for i in range(max(0, first - 3), min(first + 1, len(rows) - 2) if wanted is not False else 0):
         if names := joined(rows[i], rows[i + 1], rows[i + 2 :][:COMPARED], numeric):

@@ -24,7 +24,9 @@ from .parquet import parquet_dataset
 from .sheets import read_sheet
 
 _GRADE = re.compile(r"\d{1,3}[a-zA-Z]")  # a class or a flat, such as 7b, where no plain number stands beside it
-_ORDER = re.compile(r"(?i)|#|no\.?|nr\.?|index|row|sample|year|date|day|time|timestamp|unnamed: 0|__index_level_0__")
+_ORDER = re.compile(
+    r"(?i)|#|no\.?|nr\.?|index|row|record|sample|year|date|day|time|timestamp|unnamed: 0|__index_level_0__"
+)
 
 
 @dataclass

@@ -30,7 +30,7 @@ def _wraps(x: np.ndarray, turn: float) -> bool:
     """Whether it moves smoothly, and crosses the ends of its range more often than it jumps half way round."""
     steps = np.abs(np.diff(x)) / turn
     across, halfway = np.count_nonzero(steps > 1 - WRAP), np.count_nonzero(np.abs(steps - 0.5) < WRAP / 2)
-    return bool(across >= max(LEAST_WRAPS, 2 * halfway) and 0 < np.median(steps[steps > 0]) < SMOOTH)
+    return bool(across >= LEAST_WRAPS and across >= 2 * halfway and 0 < np.median(steps[steps > 0]) < SMOOTH)
 
 
 def detected(x: np.ndarray, name: str) -> tuple[float, float] | None:

@@ -37,6 +37,8 @@ CROWDED = 0.5  # of its own length, at most, lies the upper tail below one. A no
 LEAST_CODE = 99.0  # in size. In an array, a pile at −1 or −10 is as likely the end of a scale
 SNAPPED = 0.25  # of a mostly zero column's usual other value: a smaller fill is zero
 FINE = 10.0  # steps in a spread, from which rounding a fill costs nothing
+SMALL_STEP = 0.15  # of its spread: the median step of a column that wanders
+GROWING = 1.3  # times larger are the steps of such a column on its long side, if it is skewed by nature
 SHORT, MANY = 5, 0.25  # rows for each column, below which columns are short, and the share of them that is many
 
 
@@ -123,6 +125,19 @@ def _shifted_logarithms(
     return np.where(skewed, origin, 0), np.where(skewed, unit, 0)
 
 
+def _walks(x: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The columns that seem skewed only by where they have wandered: their steps are small beside their spread, and no
+    larger on the side of the long tail, which the sign of `unit` gives."""
+    found = np.zeros(x.shape[1], bool)
+    for j in np.flatnonzero(unit).tolist():
+        values = x[~np.isnan(x[:, j]), j] * np.sign(unit[j])
+        steps, levels = np.abs(np.diff(values)), values[1:] + values[:-1]
+        if len(steps) >= 3 * ENOUGH and 0 < np.median(steps) < SMALL_STEP * values.std():
+            short, _, long = (own.mean() for own in np.array_split(steps[np.argsort(levels)], 3))
+            found[j] = long < GROWING * short
+    return found
+
+
 def _logarithm_above(floor: float, x: np.ndarray, wanted: bool) -> tuple[float, float]:
     """As `_shifted_logarithms`, for a column with a pile at its floor. Only its other values show a shape."""
     others = x[x > floor] - floor
@@ -191,6 +206,7 @@ def detected(x: np.ndarray, flagged: np.ndarray, given: Given) -> Kinds:
 
     origin, unit = _shifted_logarithms(kept, x, kinds.kind == COUNT, given.kind == SKEWED)
     may_be_skewed = (open_to_it & np.isin(kinds.kind, (REAL, POSITIVE, COUNT))) | (given.kind == SKEWED)
+    may_be_skewed &= ~(open_to_it & (unit != 0) & _walks(np.where(flagged, np.nan, x), unit))
     kinds.origin, kinds.unit = origin * may_be_skewed, unit * may_be_skewed
     floors = kept.quantile(STRAY)
     piled = (kept.share(kept.values == floors) >= TIED) & np.isin(kinds.kind, (REAL, POSITIVE, MOSTLY_ZERO, SKEWED))

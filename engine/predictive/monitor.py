@@ -25,6 +25,7 @@ from .wandering import widening
 
 FOLDS, FEWEST_FOLDS = 10, 3
 FOLD_ROWS = 200  # where samples are in order. A shorter fold would be too like the samples on either side of it
+STOPPED, OFTEN = 1.0, 0.02  # standard deviations from what the others predict, and a share of the samples
 GLANCED = 32  # rows of a block, which show whether it has many gaps
 
 
@@ -39,6 +40,7 @@ class Monitor:
     transformed_subspace: bool = False  # whether L is that of the transformed columns, as `spcp table` 0.2 had it
     habits: Habits | None = None  # of a table's columns. A model of release 0.2 has none
     recoding: Recoding | None = None  # if the model's features are not the columns that the schema has
+    stops: np.ndarray | None = None  # as `_stops` gives them
 
     @property
     def features(self) -> int:
@@ -57,9 +59,13 @@ class Monitor:
             return self.model.optimism
         return max(float(np.mean(np.exp(self.usual.quantiles))), 1)
 
+    def without_stops(self, x: np.ndarray) -> np.ndarray:
+        """With a gap for each reading that says nothing of a sample's health."""
+        return x if self.stops is None else np.where(x == self.stops, np.nan, x)
+
     def scores(self, x: np.ndarray, compiled: bool = False) -> np.ndarray:
         """Each sample's own, as `log_scores` gives them."""
-        model, x = self.model, self.model.narrowed(x)
+        model, x = self.model, self.model.narrowed(self.without_stops(x))
         density, kinds = model.density, model.kinds
         if (
             compiled
@@ -149,6 +155,19 @@ def _centred(model: Model, samples: Completed) -> Model:
     return replace(model, regimes=model.regimes._replace(offset=offset))
 
 
+def _stops(model: Model, x: np.ndarray, completed: Completed) -> np.ndarray:
+    """For each live feature, the value at which it often rests whatever the others say, or NaN.
+
+    A turbine that was often stopped in good wind will be so again. Those samples would raise the limit above most
+    faults. A machine that rested only when the others did is still abnormal when it stops alone."""
+    low, high = model.outliers.ordinary
+    resting = (x == low) & (low == high)
+    if not resting.any():
+        return np.full(len(low), np.nan)
+    departures = model.pooled.conditioned(completed.F, completed.free).mean - model.scaled(x)
+    return np.where(np.mean(resting & (np.abs(departures) > STOPPED), axis=0) >= OFTEN, low, np.nan)
+
+
 def learn(sample: Sample, samples: int, choice: Choice, basis: np.ndarray, s: np.ndarray, schema: Schema) -> Monitor:
     """`sample` has some of the history's `samples`, in the order of time."""
     if (model := choice.model) is None:
@@ -165,7 +184,9 @@ def learn(sample: Sample, samples: int, choice: Choice, basis: np.ndarray, s: np
         _, entries, completed = learning.expectation(model, sample, sample.x, sample.flagged)
         faults = entries.outlier_probability > 0.5
     usable = completed.usable
-    scored = with_tails(completed, model.informative(sample.x, entries.Z), faults).take(usable)
+    stops = _stops(model, sample.x, completed)
+    measured = np.where(sample.x == stops, np.nan, model.informative(sample.x, entries.Z))
+    scored = with_tails(completed, measured, faults).take(usable)
     completed = completed.take(usable)
     memory = MEMORY * (schema.ordered and _in_order(completed.F, model.factors.noise))
     subspace = components.of_the_fit(sample, usable, model, basis, s)
@@ -173,4 +194,13 @@ def learn(sample: Sample, samples: int, choice: Choice, basis: np.ndarray, s: np
     scores = held_out(model, completed, scored, memory)
     usual = Usual.of(scores, np.ones(len(scores)), len(scores), correlation_time(scores) if memory else 1.0)
     habits = None if schema.grids or schema.sparse else habits_of(model.kinds.without_codes(sample.x), model)
-    return Monitor(model, subspace, memory, usual, schema, samples, habits=habits)
+    return Monitor(
+        model,
+        subspace,
+        memory,
+        usual,
+        schema,
+        samples,
+        habits=habits,
+        stops=None if np.isnan(stops).all() else model.widened(stops),
+    )

@@ -42,7 +42,7 @@ def can_score(monitor: Monitor) -> bool:
     model, kinds = monitor.model, monitor.model.kinds
     special = kinds.skewed.any() or kinds.censored.any() or len(kinds.copies) or len(kinds.codes)
     one_gaussian = model.regimes is None and isinstance(model.density, Mixture)
-    return one_gaussian and len(model.live) == model.features and not special
+    return one_gaussian and len(model.live) == model.features and monitor.stops is None and not special
 
 
 def scores(monitor: Monitor, x: Any) -> np.ndarray:

@@ -151,4 +151,5 @@ class Parts:
 
     @property
     def blame(self) -> np.ndarray:
-        return self.model.widened(self.entries.blame, 0)
+        measured = self if self.monitor.stops is None else Parts(self.monitor, self.monitor.without_stops(self.x))
+        return self.model.widened(measured.entries.blame, 0)

@@ -104,6 +104,7 @@ def updated(monitor: Monitor, x: np.ndarray, kept_share: float, fit: Callable[[n
         model = _stepped(old, model, new)
 
     x, Z, new = x[new.usable], Z[new.usable], new.take(new.usable)
+    Z = Z if monitor.stops is None else np.where(x == old.narrowed(monitor.stops), np.nan, Z)
     scored = with_tails(new, Z, GROSS**2 * new.variance < (Z - new.F) ** 2)
     scores, before = held_out(model, new, scored, monitor.memory, old), monitor.usual
     weight = old.moments.weight

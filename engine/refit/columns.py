@@ -18,6 +18,9 @@ FILL = 5e19  # files mark gaps by 1e20 and more, beyond any 64-bit integer. That
 PRECISION = 1e-8  # of a column's spread: noise-free data is fitted to this
 TIED = 0.35  # a column whose commonest value has this share may be a count, yes/no, or zero-inflated
 INFLATED_REACH = 20.0  # such a column's other values are ordinary up to this many times their median
+DRY, FEWEST_PEAKS = 0.7, 8  # a column like rain has this share of zeros, and so many other values
+FEW_GAUGES = 16  # such columns are too few to say much of one another
+PEAKED, PEAK_REACH = 0.7, 5.0  # their logarithms have at least this spread, and reach so many such spreads
 
 
 def _counts_range(levels: np.ndarray, counts: np.ndarray) -> tuple[float, float] | None:
@@ -33,8 +36,20 @@ def _counts_range(levels: np.ndarray, counts: np.ndarray) -> tuple[float, float]
     return run[0], run[-1]
 
 
-def _ordinary_range(levels: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+def _highest_peak(levels: np.ndarray, counts: np.ndarray) -> float | None:
+    """That a column like rain may have: it is mostly zero, and its other values spread over decades."""
+    if levels[0] != 0 or counts[0] < DRY * counts.sum() or len(levels) <= FEWEST_PEAKS:
+        return None
+    logarithms = np.log(np.repeat(levels[1:], counts[1:]))
+    low, middle, high = np.quantile(logarithms, [0.16, 0.5, 0.69])  # errors would be among the highest
+    spread = max(2 * (high - middle), middle - low)
+    return math.exp(min(middle + PEAK_REACH * spread, 700)) if spread >= PEAKED else None
+
+
+def _ordinary_range(levels: np.ndarray, counts: np.ndarray, peaks: bool) -> tuple[float, float]:
     """Of a column with ties: its two values, its run of counts, or what lies above a floor."""
+    if peaks and (peak := _highest_peak(levels, counts)):
+        return 0.0, peak
     if run := _counts_range(levels, counts):
         return run
     tie, values = levels[counts.argmax()], np.repeat(levels, counts)
@@ -58,8 +73,11 @@ def ties(ordered: np.ndarray, count: np.ndarray) -> Iterator[tuple[int, np.ndarr
 def _ordinary(ordered: np.ndarray, count: np.ndarray) -> np.ndarray | None:
     """Some columns have their rarer values by nature. `ordered` has each column sorted."""
     ranges = np.full((2, len(count)), np.nan)
-    for j, levels, counts in ties(ordered, count):
-        ranges[:, j] = _ordinary_range(levels, counts)
+    tied = list(ties(ordered, count))
+    # Where most columns are mostly zero, as in a matrix of counts, the others say which peaks are true.
+    few = len(tied) <= max(len(count) / 2, FEW_GAUGES)
+    for j, levels, counts in tied:
+        ranges[:, j] = _ordinary_range(levels, counts, peaks=few)
     return ranges if np.isfinite(ranges).any() else None
 
 

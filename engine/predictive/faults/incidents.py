@@ -87,12 +87,13 @@ def _of_events(events: np.ndarray, positions: np.ndarray, spells: list[Incident]
             continue
         if kind == DRIFT and len(inside := onsets[(onsets >= start) & (onsets < end)]):
             start = int(inside[0])
+        start += kind == STUCK  # its first reading was a true one
         found.append(Incident(start, end, {STUCK: "stuck", DEAD: "dead"}.get(kind, "departure"), [series]))
     return found
 
 
 def _stuck_first(sign: Incident) -> tuple[int, bool]:
-    return sign.start, sign.kind != "stuck"
+    return sign.start - (sign.kind == "stuck"), sign.kind != "stuck"
 
 
 def incidents_of(excess: np.ndarray, events: np.ndarray, positions: np.ndarray) -> list[Incident]:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..choice import loss
+from ..choice import clearly_less, loss
 from ..density import CUT
+from ..detection import SMALL_STEP
 from ..moments import DENSE_FEATURES
 from . import survey
 from .blending import Blend, best_by_variance, best_constant, remoteness
@@ -25,7 +26,9 @@ RUN = 24  # rows in a hidden run, or a tenth of them all if that is less
 START_NOISE = 0.2  # spreads. EM lowers a noise that is too high in a few steps, but hardly raises one that is too low
 LEAST_STEPS, MOST_STEPS = 3, 8  # of EM
 GAIN = 0.02  # the fall in the hidden entries' squared error that is worth another step; the same for the sweeps
-SMALL_STEP, PERSISTING = 0.15, 0.25  # spreads, below which most steps of this share of the columns lie in random walks
+PERSISTING = 0.25  # of the columns must wander for a field by steps to be tried
+FAVOURED = 0.85  # of its loss counts. A field of levels has seen where a walk went, so the hidden entries flatter it
+SURE = 7.0  # standard errors by which rows must help such a field. That is two, as the errors in a run are alike
 FEWEST_KEPT = 8  # entries, from which a column's steps show their size
 SWEEPS = 2  # in which a tile's outliers and row scales are revised
 
@@ -207,9 +210,10 @@ def learn(tile: Tile, columns: Lattice, orders: survey.Orders) -> Neighbours:
     hidden = hidden_entries(tile)
     low = tile.without(hidden.all)
     trials = [_trial(tile, units, field, hidden.all, low) for units, field in _starts(tile, columns, orders)]
-    units, tested, state, error, _, stencil, likelihood = min(trials, key=lambda trial: trial.loss)
+    best = min(trials, key=lambda trial: trial.loss * (FAVOURED if trial.field.by_steps else 1))
+    units, tested, state, error, _, stencil, likelihood = best
 
-    if tested.row_lags:
+    if tested.by_steps:
         low = np.where(hidden.runs, from_other_stretches(tile, hidden.all, low), low)
     whole, low = start(tile, units, tested), units.scaled(tile.on_sites(low, units.columns))
     chosen, in_runs = on_field(tile, units, hidden.all), on_field(tile, units, hidden.runs)
@@ -223,6 +227,8 @@ def learn(tile: Tile, columns: Lattice, orders: survey.Orders) -> Neighbours:
         ratio, depth = (1 / Q.diagonal / left_out(tile, units)[1])[chosen], remoteness(blind.X)[chosen]
         blend = best_by_variance(of_field, of_rows, np.nan_to_num(ratio), depth)
         blended = of_field + blend.of_rows(np.nan_to_num(ratio), depth) * (of_rows - of_field)
+        if tested.by_steps and not clearly_less(blended, of_field, SURE):
+            blend, blended = Blend(1.0, 1.0), of_field
     else:
         blend = best_constant(of_field, of_rows, bool(tested.row_lags or tested.column_lags))
         blended = of_rows + blend.weight * (of_field - of_rows)

@@ -12,6 +12,7 @@ FEWEST = 30  # readings
 STRAY, SLACK = 0.05, 0.01  # so many readings may lie outside the range, by more than this share of a turn
 NEAR, NEAR_IF_NAMED = 0.03, 0.1  # of a turn: so near to each end of the range come some readings
 LEAST_WRAPS = 3  # steps across the ends, for a column whose name says nothing
+UNLIKE = 5  # times as many readings lie near one end as near the other, at most, and as just outside both, at least
 WRAP = 0.125  # of a turn: the longest step that counts as one of those
 SMOOTH = 0.08  # of a turn: the median step of an angle whose neighbours in time predict it. Chance gives a quarter
 JUMP, LEAST_JUMP = 8.0, 0.1  # such median steps, and a share of a turn, by which a spike leaves both its neighbours
@@ -33,13 +34,22 @@ def _wraps(x: np.ndarray, turn: float) -> bool:
     return bool(across >= LEAST_WRAPS and across >= 2 * halfway and 0 < np.median(steps[steps > 0]) < SMOOTH)
 
 
+def _ends_meet(x: np.ndarray, low: float, high: float) -> bool:
+    """Whether the readings are about as dense at either end of the range, and stop short there."""
+    band = NEAR_IF_NAMED * (high - low)
+    under, first, _, last, over = np.histogram(x, [low - band, low, low + band, high - band, high + 1e-9, high + band])[
+        0
+    ]
+    return bool(UNLIKE * min(first, last) > max(first, last) and UNLIKE * (under + over) < min(first, last))
+
+
 def detected(x: np.ndarray, name: str) -> tuple[float, float] | None:
     """Its range, if it is an angle that comes to both ends of that. Any other can be modelled as it stands."""
     x, named = x[~np.isnan(x)], bool(_NAME.search(name))
     for low, high in RANGES[: None if named else 2] if len(x) >= FEWEST else ():
         inside, near = x[~outside(x, low, high)], (NEAR_IF_NAMED if named else NEAR) * (high - low)
         spans = len(inside) >= (1 - STRAY) * len(x) and inside.min() < low + near and inside.max() > high - near
-        if spans and (named or _wraps(inside, high - low)):
+        if spans and (named or (_wraps(inside, high - low) and _ends_meet(x, low, high))):
             return low, high
     return None
 

@@ -1,5 +1,6 @@
 """The page of `spcp apply`. It opens with a verdict, and then shows each incident."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,13 @@ DRAWN_ENTRIES = 2_000_000  # that are judged for one chart
 WHAT = {"departure": "left what is expected", "stuck": "stuck at one value", "dead": "stopped reporting"}
 
 
+def _to_the_minute(label: str) -> str:
+    """A date keeps its seconds only if it has some."""
+    return re.sub(r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d)(?::00|(:\d\d))?.*", r"\1 \2\3", label)[:40]
+
+
 def _moment(label: Any) -> str:
-    return f"sample {label}" if isinstance(label, int | np.integer) else str(label)[:19].removesuffix(":00")
+    return f"sample {label}" if isinstance(label, int | np.integer) else _to_the_minute(str(label))
 
 
 def _some(columns: list[Any]) -> str:
@@ -77,6 +83,7 @@ def _abnormality(applied: AppliedContents, limit: float, incidents: list[Inciden
     axes.plot(steps[worst > limit], worst[worst > limit], ".", color="C3", markersize=4, label="alarm")
     axes.axhline(limit, color="C3", linewidth=1, linestyle="--", label="limit")
     axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
     _shade(axes, times.positions, incidents)
     _label_times(axes, applied, np.array([0, len(times.lines) - 1]))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -103,7 +103,8 @@ def test_a_fit_on_a_grid(tmp_path):
 
 @pytest.mark.parametrize("units", ['"TS","RN","degC","%"', '"TS","RN","",""'])
 def test_a_toa5_header(tmp_path, units):
-    head = f'"TOA5","mast","CR1000X","7","Std.5","CPU:a.CR1X","9","Hour"\n"TIMESTAMP","RECORD","AirT","RH"\n{units}\n"","","Avg","Smp"\n'
+    head = '"TOA5","mast","CR1000X","7","Std.5","CPU:a.CR1X","9","Hour"\n'
+    head += f'"TIMESTAMP","RECORD","AirT","RH"\n{units}\n"","","Avg","Smp"\n'
     rows = [
         f'"2025-01-01 {hour:02}:00:00",{hour + 9},{"NAN" if hour == 0 else hour / 7:.4},{50 + hour % 5}'
         for hour in range(20)

@@ -21,7 +21,7 @@ GROUPS = {
     "moments": Moments._fields,
     "factors": Factors._fields,
     "subspace": ("mean", "noise", "W", "basis", "s"),
-    "usual": Usual._fields,
+    "usual": ("quantiles", "samples"),
 }
 SCHEMA = ("names", "grids", "axis", "time", "kinds", "sparse", "ordered", "codes", "words")
 

@@ -21,7 +21,7 @@ from .moments import Moments, leading, merged
 from .recoding.columns import Recoding
 from .sample import Sample
 from .schema import Schema
-from .wandering import widening
+from .wandering import mostly_wander, widening
 
 FOLDS, FEWEST_FOLDS = 10, 3
 FOLD_ROWS = 200  # where samples are in order. A shorter fold would be too like the samples on either side of it
@@ -125,6 +125,8 @@ def held_out(
     """
     count, floor, rank = len(samples.F), model.moments.floor, len(model.factors.strengths)
     wanted = int(np.clip(count // FOLD_ROWS, FEWEST_FOLDS, FOLDS)) if memory else FOLDS
+    # Where most features wander, only long folds lie as far from the rest as the future will.
+    wanted = FEWEST_FOLDS if memory and mostly_wander(samples.F) else wanted
     folds = np.array_split(np.arange(count), min(count, wanted))
     parts = [merged([samples.take(fold).moments(floor)], model.factors.noise, rank) for fold in folds]
     before: list[Moments] = [earlier.moments] if earlier else []

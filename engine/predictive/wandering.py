@@ -21,6 +21,10 @@ def _levels(F: np.ndarray) -> np.ndarray:
     return levels - levels.mean(axis=0)
 
 
+def mostly_wander(F: np.ndarray) -> bool:
+    return len(F) >= SEASONS * SHORTEST and bool(np.mean(_levels(F).var(axis=0) > STEADY * F.var(axis=0)) > 0.5)
+
+
 def _by_chance(F: np.ndarray) -> np.ndarray:
     """The variance between the seasons' levels that the spells within them would give."""
     spells = np.array([spell.mean(axis=0) for spell in np.array_split(F, SEASONS * SPELLS)])

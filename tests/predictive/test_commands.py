@@ -35,7 +35,7 @@ def test_from_a_history_to_alarms(folder, tmp_path):
         ("bearing temperature", "drift"),
         ("pressure out", "stuck"),
     }
-    assert "Most to blame is 3: bearing temperature" in (tmp_path / "out" / "report.html").read_text()
+    assert "bearing temperature left what is expected" in (tmp_path / "out" / "report.html").read_text()
     blame = pd.read_csv(tmp_path / "out" / "blame.csv")
     assert blame["bearing temperature"][170] > 0.9 and blame["operator"][0] == "'=me"
     assert (

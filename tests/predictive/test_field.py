@@ -17,7 +17,7 @@ def small_field(seed, column_lags, compiled):
     X, stencil = sensors(seed, 300, n, 2, memory=0.5), Stencil.of(np.arange(300), lags)
     along = autoregression.covariance(X.T, Stencil.of(np.arange(n), column_lags), np.ones(n), pooled=True)
     field = Field(lags, column_lags, np.arange(n), along, np.ones(n), np.zeros((n, 0)), np.ones((1, 1, 1)))
-    field = estimated(field, [X], stencil, np.ones(300))
+    field = estimated(field, [X], stencil, np.ones(300), None)
     stencil = Stencil.of(np.sort(rng.choice(50, m, replace=False)), lags)._replace(compiled=compiled)
     return field, stencil, rng.uniform(0.5, 2, m), X[:m]
 

@@ -66,6 +66,7 @@ def test_a_meter_follows_its_steps_and_may_be_reset():
     assert np.flatnonzero(np.diff(cleaned) < 0).tolist() == [899]
     assert np.flatnonzero(fitted.sparse().energy).tolist() == faults.tolist()
     line = frame.energy.mask(hidden).interpolate(limit_direction="both")
+    hidden[:10] = False  # those are extrapolated
     assert rms((cleaned - frame.energy)[hidden]) < 0.25 * rms((line - frame.energy)[hidden])
 
 

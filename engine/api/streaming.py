@@ -176,7 +176,7 @@ def _answers(monitor: Monitor, items: Iterable[Any], false_alarms: float, read: 
             continue
         x, labels = found[0] / (monitor.schema.grids[0].scale if monitor.schema.grids else 1), found[1]
         answer: dict[str, Any] = {"line": line}
-        for key, value in judge(x).items():
+        for key, value in judge(x, [getattr(item, "name", None), *labels.values()]).items():
             if isinstance(value, dict):
                 value = {read.names[j]: _plain(float(number)) for j, number in value.items()}
             answer[key] = [read.names[j] for j in value] if isinstance(value, list) else value

@@ -19,6 +19,9 @@ from ..formats.tables.table import read_table
 from .context import remark
 from .inputs import table_options
 
+MOST_NUMERIC = 3  # columns of a long table: the values, an identifier and a status
+EVEN = 0.9  # of a wide log's steps are its usual one
+
 
 def _like(held: Held, original: Held) -> Held:
     """The file's codes for a gap go by its columns, so they hold only if those are the same."""
@@ -28,18 +31,22 @@ def _like(held: Held, original: Held) -> Held:
     )
 
 
+def _may_be_long(held: Held) -> bool:
+    """Whether the file is worth a second reading. A wide log has one row at each step of its clock."""
+    labels, width = held.form.margins(), held.matrix.shape[1]
+    if not labels or width > MOST_NUMERIC or width + labels.beside.num_columns < 3:
+        return False
+    stamps = nanoseconds(row_labels(held.form))
+    steps = np.zeros(0) if stamps is None else np.abs(np.diff(stamps))
+    return not len(steps) or not np.mean((steps > 0) & (steps == np.median(steps))) > EVEN
+
+
 def _pivoted(args: Namespace, held: Held) -> Held:
-    labels = held.form.margins()
-    if (
-        held.matrix.shape[1] > 1
-        or not labels
-        or labels.beside.num_columns < 2
-        or not (file := table_file(args.input.resolve()))
-    ):
+    if not _may_be_long(held) or not (file := table_file(args.input.resolve())):
         return held
     table = read_table(file, args.variable, **table_options(args))
     long = pivoted(table)
-    if not (long and long.series and long.dates is not None):
+    if not (long and long.series and long.clock):
         return held
     remark(args, str(long.finding))
     return _like(by_name(table, long.series, long), held)

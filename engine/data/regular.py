@@ -1,5 +1,7 @@
 """Readings at any times, beside a regular grid of times."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from .input import Held, admit
 DAY = 86_400 * 10**9  # nanoseconds
 ON_TIME = 0.1  # of a step: a reading that is so near a time of the grid counts as taken then
 IN_PHASE = 0.9  # if this share of the readings lie on one grid, that is the grid, even if it is not on the hour
+DISTINCT = 0.8  # of the readings' times, at least
 MOST_STEPS_A_READING, FEW_STEPS = 50, 100_000  # a finer grid is a slip of the unit
 
 
@@ -19,16 +22,13 @@ def step_of(every: Any) -> int:
     """In nanoseconds."""
     import pandas
 
-    try:
-        if isinstance(every, str) and not any(map(str.isalpha, every)) or isinstance(every, int | float):
-            raise ValueError
-        step = pandas.Timedelta(
-            "1" * (isinstance(every, str) and every[:1].isalpha()) + every if isinstance(every, str) else every
-        )
-    except (ValueError, TypeError):
-        step = pandas.NaT
+    step = pandas.NaT
+    # A bare number has no unit, and pandas would read the months of "1MS" as milliseconds.
+    if not isinstance(every, int | float) and not re.fullmatch(r"[\d.\s]*(?:M|MS|ME)?", str(every)):
+        with suppress(ValueError, TypeError):
+            step = pandas.Timedelta(f"1{every}" if str(every)[:1].isalpha() else every)
     if step is pandas.NaT or step.value <= 0:
-        raise ValueError(f"every must be a length of time, such as '15min', '1h' or '1D'; not {every!r}")
+        raise ValueError(f"every must be a fixed length of time, such as '15min', '1h' or '1D'; not {every!r}")
     return int(step.value)
 
 
@@ -42,6 +42,10 @@ class Merged(NamedTuple):
 
 def merged(stamps: np.ndarray, every: Any) -> Merged:
     step = step_of(every)
+    if len(np.unique(stamps)) < DISTINCT * len(stamps):
+        raise ValueError(
+            "every needs a time for each row, but many rows share theirs; join the date and the time of day"
+        )
     phases, counts = np.unique(stamps % step, return_counts=True)
     phase, slack = int(phases[counts.argmax()]) * bool(counts.max() >= IN_PHASE * len(stamps)), int(ON_TIME * step)
     first, last = -((phase + slack - int(stamps.min())) // step), (int(stamps.max()) + slack - phase) // step

@@ -20,6 +20,7 @@ from ...predictive.faults.signs import concatenated
 from ...predictive.field import lattice
 from ...predictive.monitor import Monitor
 from ...predictive.parts import PARTS
+from ...predictive.recoding.columns import Readings
 from ...predictive.recoding.decoding import Decoded
 from ...predictive.tile_parts import blanks_in_long_gaps
 from ...predictive.units import other_units
@@ -62,6 +63,7 @@ class AppliedContents(Contents):
         stored: bool = False,
         facts: dict[str, Any] | None = None,
         scored: tuple[np.ndarray, float] | None = None,
+        before: Readings | None = None,
     ) -> None:
         self.monitor, self.alignment, self.samples = monitor, Alignment(monitor, take, gain), samples
         self.form, self.state, self.stored, self.cube = form, state, stored, form.axis is not None
@@ -74,17 +76,25 @@ class AppliedContents(Contents):
         self.recoded: Recoded | None = None
         if monitor.recoding:  # now, while all ranks take part
             x = self.alignment.aligned(gathered(samples, np.asarray(self.sides.lattices[0].lines)))
-            self.recoded = Recoded(monitor.recoding, x, samples, self.sides, self._of_features, np.argsort(take))
+            self.recoded = Recoded(
+                monitor.recoding, x, samples, self.sides, self._of_features, np.argsort(take), before
+            )
 
     def _of_features(self, decoded: Decoded, sides: Sides) -> "AppliedContents":
         """Impossible readings stay, so that they raise alarms."""
-        features = decoded.recoding.encoded(decoded.x, decoded.times)
+        features = decoded.recoding.encoded(decoded.x, decoded.times, decoded.before)
         samples, places = Local(Rows([Block(0, features)])), np.arange(features.shape[1])
         inner = AppliedContents(
             self.monitor.of_features, places, np.ones(len(places)), samples, Form(features.shape), self.state
         )
         inner.sides = sides
         return inner
+
+    @property
+    def last_readings(self) -> Readings | None:
+        """From which the meters of the next samples go on."""
+        decoded = self.recoded and self.recoded.decoded
+        return decoded.before.after(decoded.x, decoded.times) if decoded else None
 
     @property
     def modelled(self) -> "AppliedContents":

@@ -129,11 +129,12 @@ class FitContents(Contents):
         if self.sides.time or not (detect or np.isin(self._given.kind, (ANGLE, METER)).any()):
             return Recoding.none()
         lines = np.asarray(stretches(self.sides.lattices[0], 1, 1 + SEARCHED_ENTRIES // self.shape[1]).lines)
-        dated = nanoseconds(self.sides.labels[0]) is not None
-        return found_in(recoded.gathered(self.shards(), lines), self.names, self._given, dated, detect)
+        stamps = nanoseconds(self.sides.labels[0])
+        x = recoded.gathered(self.shards(), lines)
+        return found_in(x, None if stamps is None else stamps[lines], self.names, self._given, detect)
 
     def _of_features(self, decoded: Decoded, sides: Sides) -> "FitContents":
-        features = self.recoding.encoded(np.where(decoded.impossible, np.nan, decoded.x), decoded.times)
+        features = self.recoding.encoded(np.where(decoded.impossible, np.nan, decoded.x), decoded.times, decoded.before)
         rows = Rows([Block(0, features)])
         fitted = fit_rows(rows, Communicator(), Job(order=self.fitted.ordered), lambda _: None)
         fitted = fitted._replace(given=self.recoding.given(self._given), judged_by_model=True)

@@ -81,7 +81,8 @@ def apply(
     if not samples.count:
         raise ValueError("the new data has no samples")
     state = monitor.usual.typical if after is None else contents_of(after).scored[1]
-    contents = AppliedContents(monitor, found.take, found.gain, samples, found.held.form, state)
+    before = None if after is None else contents_of(after).last_readings
+    contents = AppliedContents(monitor, found.take, found.gain, samples, found.held.form, state, before=before)
     contents.check_units()
     return Applied(contents)
 

@@ -10,9 +10,10 @@ from typing import Any, cast
 
 import numpy as np
 
+from ...data.calendars import nanoseconds
 from ...data.forms import ALL
 from ...predictive.field.lattice import sequence
-from ...predictive.recoding.columns import Recoding
+from ...predictive.recoding.columns import Readings, Recoding
 from ...predictive.recoding.decoding import Decoded
 from ...predictive.tile_parts import blanks_in_long_gaps
 from ...runtimes.parts import picked
@@ -32,7 +33,7 @@ def gathered(shards: Shards, lines: np.ndarray) -> np.ndarray:
 class Recoded:
     """x has all the rows of the `shards`, in the order of time. `model` gives the contents of the features, whose rows
     are in that order too, from the decoded table and their sides. `places` has x's column for each of the user's, if
-    those lie in another order."""
+    those lie in another order, and `before` the readings of earlier samples."""
 
     def __init__(
         self,
@@ -42,12 +43,16 @@ class Recoded:
         sides: Sides,
         model: Callable[..., Contents],
         places: np.ndarray | None = None,
+        before: Readings | None = None,
     ) -> None:
         self.places = np.arange(recoding.width) if places is None else places
         self.recoding, self.shards, self._model = recoding, shards, model
         self.times = sides.lattices[0].listed()
         self._parts: dict[str, np.ndarray] = {}
-        self.decoded = Decoded(recoding, recoding.without_codes(x), np.asarray(self.times.times, float), self._features)
+        before, stamps = before or Readings.none(recoding.width), nanoseconds(sides.labels[0])
+        dated = stamps is not None and recoding.step
+        clock = cast(Any, stamps)[self.times.lines] / recoding.step if dated else self.times.times + before.end
+        self.decoded = Decoded(recoding, recoding.without_codes(x), clock, before, self._features)
 
     @cached_property
     def inner(self) -> Any:

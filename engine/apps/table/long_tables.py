@@ -1,14 +1,22 @@
 """A long table has one value in each row, with its time and the keys that name its series."""
 
+import re
 from collections.abc import Collection
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.calendars import nanoseconds
 from ...formats.tables.table import Table
+from .clocks import Clock, clocks_of
 
+_IDENTIFIER = re.compile(r"(?i)(?<![a-z])(?:id|no|nr|device|sensor|tag|node|station|site|channel|unit)(?![a-z])")
+_STATUS = re.compile(r"(?i)(?<![a-z])(?:quality|status|flags?|q[ac]?)(?![a-z])")
+SPARSEST = 0.1  # of its matrix, a long table holds at least this share, since some series may be slower than others
+DENSE = 0.8  # from this share on, the keys need no other evidence
+TRIED_VALUES = 2  # columns of numbers, of those with the most distinct ones
+PUNCTUAL, ON_TIME = 0.6, 0.25  # this share of a logger's intervals lie within this share of their series' median
+EXPLAINED = 0.5  # of the values' spread lies between the series, where those are different quantities
 JOINT = " / "  # between the keys in a series' name
 MOST_NUMERIC = 8  # columns: the values, and keys, flags or coordinates that are numbers
 MOST_KEYS = 4  # that are tried together to find a history's names
@@ -24,13 +32,18 @@ Key = tuple[list[str], np.ndarray]  # its values, and the number of each row's
 
 class Long(NamedTuple):
     value: int  # the table's column
-    time: int
+    clock: Clock
     keys: list[int]
     names: list[str]  # of the series
     series: np.ndarray  # of each of the table's rows
     row: np.ndarray  # and its row in the matrix
     stamps: np.ndarray  # of the matrix's rows
     aligned: bool  # whether clocks differed
+
+    @property
+    def filled(self) -> float:
+        """The share of the matrix that has a row of the table."""
+        return len(self.row) / len(self.stamps) / len(self.names)
 
 
 def numbered(cells: Any) -> Key:
@@ -122,29 +135,54 @@ def _rows(series: np.ndarray, stamps: np.ndarray) -> tuple[np.ndarray, bool]:
     return np.array(rows[1:])[exact] if aligned else exact, aligned
 
 
-def _measures(table: Table, j: int, series: np.ndarray) -> bool:
+def _measures(name: str, key: Key, series: np.ndarray) -> bool:
     """Whether a column of numbers is more than a status or a property of each series."""
-    names, codes = numbered(table.columns[j])
-    return len(names) > FLAG_LEVELS and len(np.unique(series * len(names) + codes)) > series.max() + 1
+    levels, codes = key
+    varies = len(np.unique(series * len(levels) + codes)) > series.max() + 1
+    return varies and len(levels) > FLAG_LEVELS and not _STATUS.search(name)
+
+
+def _are_series(series: np.ndarray, stamps: np.ndarray, values: np.ndarray) -> bool:
+    """Whether each reports at its own regular times, or has its own level. The customers in a list of sales do not."""
+    punctual, within = 0, 0.0
+    for rows in np.split(np.lexsort((stamps, series)), np.cumsum(np.bincount(series))[:-1]):
+        intervals, own = np.diff(stamps[rows]), values[rows][~np.isnan(values[rows])]
+        punctual += np.count_nonzero(np.abs(intervals - _usual(intervals)) < ON_TIME * _usual(intervals))
+        within += np.abs(own - np.median(own)).sum() if len(own) else 0
+    return bool(
+        punctual > PUNCTUAL * len(series) or within < (1 - EXPLAINED) * np.nansum(np.abs(values - np.nanmedian(values)))
+    )
+
+
+def _with(table: Table, columns: dict[int, Key], clock: Clock, value: int, known: Collection[str]) -> Long | None:
+    """The table as a long one with this clock and this column of values, if it can be."""
+    count, numeric = len(table.lines), [j for j in table.numeric if j in columns and j != value]
+    candidates = {j: key for j, key in columns.items() if j != value and (known or 1 < len(key[0]) <= DISTINCT * count)}
+    keys = _as_in_the_history(candidates, count, known) if known else _needed(candidates, clock.stamps)
+    series, firsts = _series([columns[j] for j in keys], count)
+    if not keys or any(_measures(table.names[j], columns[j], series) for j in numeric if j not in keys):
+        return None
+    row, aligned = _rows(series, clock.stamps)
+    stamps = np.full(row.max() + 1, np.iinfo(np.int64).max)
+    np.minimum.at(stamps, row, clock.stamps)
+    long = Long(value, clock, keys, _names([columns[j] for j in keys], firsts), series, row, stamps, aligned)
+    if known or long.filled >= DENSE:
+        return long
+    named = all(_IDENTIFIER.search(table.names[j]) for j in keys if j in numeric)
+    sparse = named and long.filled >= SPARSEST
+    return long if sparse and _are_series(series, clock.stamps, table.values[:, table.numeric.index(value)]) else None
 
 
 def found_in(table: Table, known: Collection[str] = ()) -> Long | None:
-    """None unless it has dates, keys and one column of values. `known` are the names of a history's series."""
-    count, labels = len(table.lines), [j for j in range(len(table.columns)) if j not in table.numeric]
-    if len(table.numeric) > MOST_NUMERIC or len(table.columns) < 3:
+    """None unless it has times, keys and one column of values. `known` are the names of a history's series."""
+    if len(table.numeric) > MOST_NUMERIC or len(table.columns) < 3 or not (clocks := clocks_of(table)):
         return None
-    dated = {j: own for j in labels if (own := nanoseconds(np.array(table.columns[j], object))) is not None}
-    if not dated:
-        return None
-    time = max(dated, key=lambda j: len(np.unique(dated[j])))
-    columns = {j: numbered(cells) for j, cells in enumerate(table.columns) if j not in dated}
-    value = max(table.numeric, key=lambda j: (len(columns[j][0]), j))
-    candidates = {j: key for j, key in columns.items() if j != value and (known or 1 < len(key[0]) <= DISTINCT * count)}
-    keys = _as_in_the_history(candidates, count, known) if known else _needed(candidates, dated[time])
-    series, firsts = _series([columns[j] for j in keys], count)
-    if not keys or any(_measures(table, j, series) for j in table.numeric if j != value and j not in keys):
-        return None
-    row, aligned = _rows(series, dated[time])
-    stamps = np.full(row.max() + 1, np.iinfo(np.int64).max)
-    np.minimum.at(stamps, row, dated[time])
-    return Long(value, time, keys, _names([columns[j] for j in keys], firsts), series, row, stamps, aligned)
+    timing = {j for clock in clocks for j in clock.columns}
+    columns = {j: numbered(cells) for j, cells in enumerate(table.columns) if j not in timing}
+
+    def unlikely(j: int) -> tuple[bool, int]:
+        return bool(_IDENTIFIER.search(table.names[j]) or _STATUS.search(table.names[j])), -len(columns[j][0])
+
+    values = sorted((j for j in table.numeric if j in columns), key=unlikely)[:TRIED_VALUES]
+    found = (_with(table, columns, clock, value, known) for value in values for clock in clocks)
+    return max(filter(None, found), key=lambda long: long.filled, default=None)

@@ -1,5 +1,6 @@
 """A table's series in time: their long gaps, and their copies on a regular grid."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,12 @@ from ...predictive.field import lattice
 from ...predictive.kinds import Given
 from ...predictive.tile_parts import blanks_in_long_gaps
 from ..running import Engine
+from .clocks import Clock
 from .judging import fitted_in_time, varies
 from .modelled import Modelled
 from .shapes import Shape, as_it_stands
+
+_ZONE = re.compile(r"\d:\d\d.*(?:Z|UTC|[+-]\d\d:?\d\d)\s*$")
 
 
 def in_time(table: Table, shape: Shape) -> Shape:
@@ -35,20 +39,21 @@ def in_long_gaps(shape: Shape, missing: np.ndarray, longest: int) -> np.ndarray:
 
 
 def check_grid(shape: Shape, every: str) -> None:
-    if shape.dates is None:
+    if shape.dates is None or shape.clock is None:
         raise ValueError("--every needs a column with a date for each row")
     merged(shape.dates.astype(np.int64), every)
 
 
-def _times(table: Table, shape: Shape, stamps: np.ndarray) -> Any:
-    """In UTC, and marked so, if the table's own have a zone."""
+def _times(table: Table, clock: Clock, stamps: np.ndarray) -> dict[int, np.ndarray]:
+    """The cells of the clock's columns. They are in UTC, and marked so, if the table's own have a zone."""
     import pandas
 
-    first = table.columns[shape.time or 0][0]
-    zoned, dates = pandas.Timestamp(first).tz is not None, stamps.astype("datetime64[ns]")
-    if table.kind == "text" or (zoned and table.kind == "xlsx"):
-        return np.array(pandas.DatetimeIndex(dates, tz="UTC" if zoned else None).astype(str), object)
-    return pandas.DatetimeIndex(dates, tz="UTC" if zoned else None).to_pydatetime()
+    zoned = bool(_ZONE.search(str(table.columns[clock.column][0])))
+    dates = pandas.DatetimeIndex(stamps.astype("datetime64[ns]"), tz="UTC" if zoned else None)
+    if clock.of_the_day is not None:
+        return {clock.column: dates.date, clock.of_the_day: dates.time}
+    as_text = table.kind == "text" or (zoned and table.kind == "xlsx")
+    return {clock.column: np.array(dates.astype(str), object) if as_text else dates.to_pydatetime()}
 
 
 def write_on_grid(
@@ -66,7 +71,7 @@ def write_on_grid(
 
     `replacements` are those of the table's own cells, and NaN elsewhere. Returns how many values were filled."""
     shape = in_time(table, model.shape)
-    assert shape.dates is not None
+    assert shape.dates is not None and shape.clock is not None
     times, own = merged(shape.dates.astype(np.int64), every), shape.spread(model.values)
     X, cleaned = np.full((2, len(times.stamps), own.shape[1]), np.nan)
     X[times.rows], cleaned[times.rows] = own, shape.spread(replacements)
@@ -79,7 +84,8 @@ def write_on_grid(
     sources[times.rows[shape.row[:, 0]]] = np.arange(len(table.lines))
     sources = np.tile(np.unique(shape.column, return_index=True)[1], len(grid)) if shape.series else sources[grid]
     columns: list[Any] = [np.array([*cells, None], object)[sources].tolist() for cells in table.columns]
-    columns[shape.time or 0] = np.repeat(_times(table, shape, times.stamps[grid]), width).tolist()
+    for j, cells in _times(table, shape.clock, times.stamps[grid]).items():
+        columns[j] = np.repeat(cells, width).tolist()
     for name, values in (("filled", filled), ("cleaned", np.where(np.isnan(cleaned), filled, cleaned))):
         cells, new = (array[grid].reshape(-1, len(shape.columns)) for array in (values, values != X))
         for j, style, column, changed in zip(shape.columns, styles, cells.T, new.T & ~np.isnan(cells.T), strict=True):

@@ -13,10 +13,10 @@ from ...data.cautions import ignoring
 from ...formats.tables.table import Table
 from ...predictive.period import find_period
 from . import long_tables
+from .clocks import Clock, clocks_of
 from .long_tables import numbered, occurrence
 
 FILLED = 0.25  # of the grid of its two keys, a long table holds at least this share
-SPARSEST = 0.1  # or this share of a grid of dates, where some series may be slower than others
 REPEATED = 0.05  # and at most this share of its pairs of keys come twice
 WINDOW = 8  # a series without a period is cut in runs of this length, within which it is expected to be smooth
 
@@ -31,7 +31,7 @@ class Shape(NamedTuple):
     finding: str | None = None
     period: int | None = None
     dates: np.ndarray | None = None  # of the matrix's rows
-    time: int | None = None  # the table's column that has those
+    clock: Clock | None = None  # from which those come
 
     @property
     def as_it_stands(self) -> bool:
@@ -51,16 +51,16 @@ class Shape(NamedTuple):
 
 def _by_time(table: Table, known: Collection[str]) -> Shape | None:
     long = long_tables.found_in(table, known)
-    if long is None or not (known or len(table.lines) >= SPARSEST * len(long.stamps) * len(long.names)):
+    if long is None:
         return None
     finding = (
-        f"a long table: pivoted to {len(long.stamps)} rows of {table.names[long.time]} by {len(long.names)} columns "
-        f"of {' and '.join(table.names[j] for j in long.keys)}"
+        f"a long table: pivoted to {len(long.stamps)} rows of {table.names[long.clock.column]} by "
+        f"{len(long.names)} columns of {' and '.join(table.names[j] for j in long.keys)}"
         + "; their clocks differ, and were aligned"
         * long.aligned
     )
     places, dates = (long.row[:, None], long.series[:, None]), long.stamps.astype("datetime64[ns]")
-    return Shape([long.value], *places, long.names, finding, dates=dates, time=long.time)
+    return Shape([long.value], *places, long.names, finding, dates=dates, clock=long.clock)
 
 
 def pivoted(table: Table, known: Collection[str] = ()) -> Shape | None:
@@ -88,7 +88,7 @@ def _by_two_keys(table: Table) -> Shape | None:
                 f"{table.names[across]}"
             )
             dates = _dates(np.array(table.columns[down], object)[np.unique(row, return_index=True)[1]])
-            return Shape(values, row[:, None], column[:, None], names, finding, dates=dates, time=down)
+            return Shape(values, row[:, None], column[:, None], names, finding, dates=dates)
     return None
 
 
@@ -133,10 +133,10 @@ def _dates(cells: Any) -> np.ndarray | None:
 
 
 def as_it_stands(table: Table, columns: list[int]) -> Shape:
-    found = ((_dates(cells), j) for j, cells in enumerate(table.columns) if j not in columns)
-    dates, time = next((each for each in found if each[0] is not None), (None, None))
+    clock = next((each for each in clocks_of(table) if each.column not in columns), None)
+    dates = clock and clock.stamps.astype("datetime64[ns]")
     row, column = np.broadcast_arrays(*np.indices((len(table.lines), len(columns)), sparse=True))
-    return Shape(columns, row, column, dates=dates, time=time)
+    return Shape(columns, row, column, dates=dates, clock=clock)
 
 
 def shape_of(table: Table, period: int | None) -> Shape | None:

@@ -34,13 +34,12 @@ def _wraps(x: np.ndarray, turn: float) -> bool:
     return bool(across >= LEAST_WRAPS and across >= 2 * halfway and 0 < np.median(steps[steps > 0]) < SMOOTH)
 
 
-def _ends_meet(x: np.ndarray, low: float, high: float) -> bool:
-    """Whether the readings are about as dense at either end of the range, and stop short there."""
+def _ends(x: np.ndarray, low: float, high: float) -> tuple[bool, bool]:
+    """Whether the readings stop short at the ends of the range, and whether they are about as dense at both."""
     band = NEAR_IF_NAMED * (high - low)
-    under, first, _, last, over = np.histogram(x, [low - band, low, low + band, high - band, high + 1e-9, high + band])[
-        0
-    ]
-    return bool(UNLIKE * min(first, last) > max(first, last) and UNLIKE * (under + over) < min(first, last))
+    edges = [low - band, low - SLACK * band, low + band, high - band, high + SLACK * band, high + band]
+    under, first, _, last, over = np.histogram(x, edges)[0].tolist()
+    return UNLIKE * (under + over) < min(first, last), UNLIKE * min(first, last) > max(first, last)
 
 
 def detected(x: np.ndarray, name: str) -> tuple[float, float] | None:
@@ -49,7 +48,9 @@ def detected(x: np.ndarray, name: str) -> tuple[float, float] | None:
     for low, high in RANGES[: None if named else 2] if len(x) >= FEWEST else ():
         inside, near = x[~outside(x, low, high)], (NEAR_IF_NAMED if named else NEAR) * (high - low)
         spans = len(inside) >= (1 - STRAY) * len(x) and inside.min() < low + near and inside.max() > high - near
-        if spans and (named or (_wraps(inside, high - low) and _ends_meet(x, low, high))):
+        abrupt, alike = _ends(x, low, high)
+        # A name is no evidence of radians, since small angles in degrees have such values too.
+        if spans and abrupt and ((named and high - low == 360) or (alike and _wraps(inside, high - low))):
             return low, high
     return None
 

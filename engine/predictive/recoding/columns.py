@@ -12,6 +12,31 @@ from . import angles, meters
 OFF_THE_CIRCLE = 20.0  # radii
 
 
+class Readings(NamedTuple):
+    """The last of each column before some samples, or NaN."""
+
+    values: np.ndarray
+    times: np.ndarray
+    end: float = 0.0  # the time of the sample that follows them, where there are no dates
+
+    @classmethod
+    def none(cls, width: int) -> "Readings":
+        return cls(*np.full((2, width), np.nan))
+
+    def with_column(self, j: int, x: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """That column's values and times, with its last reading in front."""
+        earlier = self.times[j] < times[0]
+        return np.append(self.values[j] if earlier else np.nan, x), np.append(
+            self.times[j] if earlier else times[0] - 1, times
+        )
+
+    def after(self, x: np.ndarray, times: np.ndarray) -> "Readings":
+        """Those before the samples that follow these."""
+        seen, last = ~np.isnan(x).all(axis=0), len(x) - 1 - np.argmax(~np.isnan(x[::-1]), axis=0)
+        values = np.where(seen, x[last, np.arange(x.shape[1])], self.values)
+        return Readings(values, np.where(seen, times[last], self.times), float(times[-1]) + 1)
+
+
 class Recoding(NamedTuple):
     """The model's features are the columns, with a cosine or a meter's rate in its place, and then the sines.
 
@@ -21,10 +46,12 @@ class Recoding(NamedTuple):
     ranges: np.ndarray  # angles × 2
     meters: np.ndarray
     codes: np.ndarray  # for a gap in those columns, as `Kinds.codes`
+    reaches: np.ndarray  # of the meters, as `meters.usual_reach` gives them
+    step: float = 0.0  # the history's usual one in nanoseconds, which is the unit of time. Zero if it had no dates
 
     @classmethod
     def none(cls) -> "Recoding":
-        return cls(np.zeros(0, int), np.zeros((0, 2)), np.zeros(0, int), np.zeros((0, 0)))
+        return cls(np.zeros(0, int), np.zeros((0, 2)), np.zeros(0, int), np.zeros((0, 0)), np.zeros(0))
 
     def __bool__(self) -> bool:
         return bool(len(self.angles) or len(self.meters))
@@ -51,15 +78,15 @@ class Recoding(NamedTuple):
     def without_codes(self, x: np.ndarray) -> np.ndarray:
         return np.where((x[:, None] == self.codes).any(axis=1), np.nan, x) if len(self.codes) else x
 
-    def impossible(self, x: np.ndarray) -> np.ndarray:
+    def impossible(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The angles outside their ranges, and the meters' readings that are out of line."""
         found = np.zeros(x.shape, bool)
         found[:, self.angles] = angles.outside(x[:, self.angles], *self.ranges.T)
         for j in self.meters.tolist():
-            found[:, j] = meters.faults(x[:, j])
+            found[:, j] = meters.faults(x[:, j], times)
         return found
 
-    def encoded(self, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def encoded(self, x: np.ndarray, times: np.ndarray, before: Readings) -> np.ndarray:
         """An angle outside its range is put off the circle, where the model takes it for the outlier that it is."""
         turned, radius = (
             x[:, self.angles] * self.radians,
@@ -67,8 +94,8 @@ class Recoding(NamedTuple):
         )
         features = np.hstack([x, radius * np.sin(turned)])
         features[:, self.angles] = radius * np.cos(turned)
-        for j in self.meters.tolist():
-            features[:, j] = meters.rates(x[:, j], times)
+        for j, reach in zip(self.meters.tolist(), self.reaches, strict=True):
+            features[:, j] = meters.rates(*before.with_column(j, x[:, j], times), reach)[1:]
         return features
 
     def directions(self, features: np.ndarray) -> np.ndarray:
@@ -106,19 +133,24 @@ def _range(x: np.ndarray, name: str, given: Given) -> tuple[float, float] | None
     return angles.detected(x, name) if given.kind == DETECT else None
 
 
-def found_in(x: np.ndarray, names: list[str] | None, given: Given, dated: bool, ordered: bool) -> Recoding:
-    """x has rows that follow one another. Nothing is detected unless an order may be used."""
+def found_in(
+    x: np.ndarray, stamps: np.ndarray | None, names: list[str] | None, given: Given, ordered: bool
+) -> Recoding:
+    """x has rows that follow one another, and `stamps` their dates. Nothing is detected unless an order may be used."""
     stated = np.isin(given.kind, (ANGLE, METER))
     codes = codes_in(x, given._replace(kind=np.where(stated, DETECT, given.kind)))
     x, ranges, counting = Recoding.none()._replace(codes=codes).without_codes(x), {}, []
     for j in np.flatnonzero(stated | (ordered & (given.kind == DETECT))).tolist():
         name, own = names[j] if names else "", given.take(np.array(j))
-        if own.kind == METER or (own.kind == DETECT and meters.detected(x[:, j], name, dated)):
+        if own.kind == METER or (own.kind == DETECT and meters.detected(x[:, j], name, stamps is not None)):
             counting.append(j)
         elif ends := _range(x[:, j], name, own):
             ranges[j] = ends
-    found = Recoding(
-        np.array(list(ranges), int), np.reshape(list(ranges.values()), (-1, 2)), np.array(counting, int), codes
-    )
+    intervals = np.zeros(0) if stamps is None else np.diff(stamps)
+    step = float(np.median(intervals[intervals > 0])) if (intervals > 0).any() else 0.0
+    times = stamps / step if stamps is not None and step else np.arange(len(x))
+    reaches = np.array([meters.usual_reach(x[:, j], times) for j in counting])
+    turning = np.array(list(ranges), int), np.reshape(list(ranges.values()), (-1, 2))
+    found = Recoding(*turning, np.array(counting, int), codes, reaches, step)
     own_codes = np.where(np.isin(np.arange(x.shape[1]), found.columns), codes, np.nan)
     return found._replace(codes=own_codes) if found else Recoding.none()

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..faults.events import DEAD, OFFSET, outside, worst_first
 from . import angles, meters
-from .columns import Recoding
+from .columns import Readings, Recoding
 
 Features = Callable[[str], np.ndarray]  # the model's part of this name
 
@@ -15,9 +15,11 @@ Features = Callable[[str], np.ndarray]  # the model's part of this name
 class Decoded:
     """x has NaN for its gaps and codes. It and all parts are whole, and in the order of time."""
 
-    def __init__(self, recoding: Recoding, x: np.ndarray, times: np.ndarray, features: Features) -> None:
+    def __init__(
+        self, recoding: Recoding, x: np.ndarray, times: np.ndarray, before: Readings, features: Features
+    ) -> None:
         self.recoding, self.x, self.times, self.features = recoding, x, times, features
-        self.impossible = recoding.impossible(x)
+        self.before, self.impossible = before, recoding.impossible(x, times)
         self.recoded = np.isin(np.arange(x.shape[1]), recoding.columns)
 
     def _or_as_modelled(self, own: np.ndarray, features: np.ndarray) -> np.ndarray:
@@ -49,7 +51,8 @@ class Decoded:
         out[:, :, recoding.angles] = recoding.directions(expected) + sides * self._turned_by(expected, half_width)
         for j in recoding.meters.tolist():
             kept = np.where(self.impossible[:, j], np.nan, self.x[:, j])
-            out[:, :, j] = meters.bridged(kept, self.times, expected[:, j], half_width[:, j])
+            rate, doubt = (np.append(np.nan, values[:, j]) for values in (expected, half_width))
+            out[:, :, j] = meters.bridged(*self.before.with_column(j, kept, self.times), rate, doubt)[:, 1:]
         return out
 
     @cached_property

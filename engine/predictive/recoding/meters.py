@@ -11,10 +11,12 @@ _NAME = re.compile(
     r"(?i)(?<![a-z])(?:[kmg]?wh|meter|odometer|counter|cum(?:ulative|ul)?|totali[sz]er|z[äa]e?hler)(?![a-z])"
 )
 FEWEST_RISES = 20
-FALLS = 0.15  # for each rise, at most, with those of resets and of faults. Rain and noise fall as often as they rise
+FALLS = 0.15  # with those of resets and of faults, for each step that rises or holds a total
+MOST_FALLS = 0.7  # for each rise. Noise, showers and settings fall as often as they rise
 LONGEST_FAULT = 12  # readings that are out of line, after which a meter goes on where it was
 USUAL_STEP = 0.95  # the quantile of the rises, by which a value counts as near zero
 RESTART = 3.0  # such steps from zero, at most, lies a meter that starts again
+REACH = 1.5  # times its usual interval
 UNEXPLAINED = 0.02  # for each rise, at most, there is a fall that is neither a fault nor a reset
 
 
@@ -39,34 +41,55 @@ def _fault(x: np.ndarray, fall: int, near_zero: float) -> slice | None:
     return min(found, key=lambda each: each[:2])[2] if found else None
 
 
-def faults(x: np.ndarray) -> np.ndarray:
-    """The readings that are out of line. Any other fall is a reset, as when a meter rolls over or is exchanged."""
+def faults(x: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+    """The readings that are out of line. Any other fall is a reset, as when a meter rolls over or is exchanged.
+
+    Readings that share a time are in no known order, as when a clock is put back."""
+    if times is not None:
+        tied = np.diff(times) == 0
+        x = np.where(np.append(tied, False) | np.append(False, tied), np.nan, x)
     at, found = np.flatnonzero(~np.isnan(x)), np.zeros(len(x), bool)
     seen, steps = x[at], np.diff(x[at])
     if not (steps > 0).any():
         return found
     near_zero = RESTART * min(float(np.quantile(steps[steps > 0], USUAL_STEP)), 10 * float(np.median(steps[steps > 0])))
     for fall in (np.flatnonzero(steps < 0) + 1).tolist():
-        if not found[at[fall - 1 : fall + 1]].any() and (run := _fault(seen, fall, near_zero)):
+        gradual = -steps[fall - 1] < near_zero and np.count_nonzero(steps[max(fall - 2, 0) : fall + 1] < 0) > 1
+        if not gradual and not found[at[fall - 1 : fall + 1]].any() and (run := _fault(seen, fall, near_zero)):
             found[at[run]] = True
     return found
 
 
 def detected(x: np.ndarray, name: str, dated: bool) -> bool:
     """Without dates or such a name, a column that only rises may be the one by which the table is sorted."""
-    steps = np.diff(x[~np.isnan(x)])
-    rises = np.count_nonzero(steps > 0)
-    if not (dated or _NAME.search(name)) or rises < FEWEST_RISES or np.count_nonzero(steps < 0) > FALLS * rises:
+    seen = x[~np.isnan(x)]
+    steps = np.diff(seen)
+    rises, falls, held = map(np.count_nonzero, (steps > 0, steps < 0, (steps == 0) & (seen[1:] > 0)))
+    if not (dated or _NAME.search(name)) or rises < FEWEST_RISES:
+        return False
+    if falls > FALLS * (rises + held) or falls > MOST_FALLS * rises:
         return False
     kept = x[~np.isnan(x) & ~faults(x)]
     slight = (np.diff(kept) < 0) & (2 * kept[1:] > kept[:-1])
     return bool(kept.min() >= 0 and np.count_nonzero(slight) <= min(UNEXPLAINED * rises, 2))
 
 
-def rates(x: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Each reading's step from the one before, for each unit of time. NaN at a reset, and beside a gap."""
-    steps, lengths = np.diff(x, prepend=np.nan), np.diff(times, prepend=np.nan)
-    return steps / np.where((steps >= 0) & (lengths > 0) & (lengths <= SHORT_OUTAGE), lengths, np.nan)
+def usual_reach(x: np.ndarray, times: np.ndarray) -> float:
+    """The longest time between two of its readings that is no gap."""
+    lengths = np.diff(times[~np.isnan(x)])
+    return REACH * float(np.median(lengths)) if len(lengths) else 0.0
+
+
+def rates(x: np.ndarray, times: np.ndarray, reach: float) -> np.ndarray:
+    """Each reading's step from the one before, for each unit of time. NaN at a reset, and after a gap.
+
+    A meter that goes on falling has not been reset, so those steps stay."""
+    at, found = np.flatnonzero(~np.isnan(x)), np.full(len(x), np.nan)
+    steps, lengths = np.diff(x[at]), np.diff(times[at])
+    reset = (steps < 0) & ~np.append(False, steps[:-1] < 0)[: len(steps)]
+    near = (lengths <= reach) | ((np.diff(at) == 1) & (lengths <= SHORT_OUTAGE))
+    found[at[1:]] = steps / np.where(near & (lengths > 0) & ~reset, lengths, np.nan)
+    return found
 
 
 def bridged(x: np.ndarray, times: np.ndarray, rate: np.ndarray, half_width: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class Sequential:
         """Of a sample, as its meters count it: by the first of its labels that is a date, or else by its number."""
         step = self.recoding.step if self.recoding and len(self.recoding.meters) else 0
         stamps = (nanoseconds(np.array([label], object)) for label in labels if step and np.ndim(label) == 0)
-        return next((float(own[0] / step) for own in stamps if own is not None), self.before.end)
+        return next((float(own[0] / step) for own in stamps if own is not None), self.before.latest + 1)
 
     def _in_columns(self, features: np.ndarray, time: float) -> np.ndarray:
         """One sample's values, from its features'."""
@@ -56,7 +56,11 @@ class Sequential:
             features = recoding.encoded(x[None], np.array([time]), self.before)
         scores, self.state = remembered(monitor.scores(features), monitor.memory, self.state)
         abnormality, parts = math.exp(scores[0]), parts_of(monitor, features, LEVEL)
-        faulty = self._faulty(np.where(parts.gaps[0], np.nan, features[0]))
+        readings = np.where(parts.gaps[0], np.nan, features[0])
+        if recoding:  # a meter without a step, as after a reset, has still been read
+            at = recoding.meters
+            readings[at] = np.where(np.isnan(readings[at]), x[at], readings[at])
+        faulty = self._faulty(readings)
         answer: dict[str, Any] = {"abnormality": abnormality, "alarm": abnormality > self.limit, **faulty}
         if self.ongoing.add(abnormality) or faulty:
             answer["incident"] = True

@@ -56,7 +56,10 @@ def widening(F: np.ndarray, in_order: bool) -> Widening:
         return Widening.none(n)
     if n > min(DENSE_FEATURES, m / 2):
         return Widening.none(n)._replace(own=added)
-    together = _added_variance(_unexplained(F)) < ON_ITS_OWN * added
+    apart = _added_variance(_unexplained(F))
+    together = apart < ON_ITS_OWN * added
+    # A large signal that the features share may hide one's own movement from its level.
+    own = np.maximum(added, apart) * ~together
     levels = _levels(F) / SEASONS**0.5
     factor = np.max(added[together] / (levels**2).sum(axis=0)[together], initial=0)
-    return Widening(added * ~together, levels * factor**0.5 if factor else levels[:0])
+    return Widening(own, levels * factor**0.5 if factor else levels[:0])

@@ -112,3 +112,27 @@ def test_a_toa5_header(tmp_path, units):
     (tmp_path / "mast.dat").write_text(head + "\n".join(rows))
     table = read_table(tmp_path / "mast.dat")
     assert [table.names[j] for j in table.numeric] == ["AirT", "RH"] and table.lines == list(range(5, 25))
+
+
+@pytest.mark.parametrize("clock", ["two columns", "epoch", "two clocks"])
+def test_other_clocks_and_whole_numbers(tmp_path, clock):
+    rng, long = _long(7, jitter=9)
+    time = long.pop("time")
+    columns = {
+        "two columns": {"date": time.dt.date, "hour": time.dt.time},
+        "epoch": {"ts": (time - pd.Timestamp(0)) // pd.Timedelta("1ms")},
+        "two clocks": {"received": time + pd.to_timedelta(rng.integers(0, 9000, len(time)), "s"), "time": time},
+    }
+    long = long.assign(**columns[clock], quality=rng.integers(0, 9, len(long)), value=rng.integers(0, 2, len(long)))
+    long.to_csv(tmp_path / "in.csv", index=False)
+    table = read_table(tmp_path / "in.csv")
+    shape = pivoted(table)
+    assert (len(shape.dates), len(shape.series), table.names[shape.columns[0]]) == (400, 6, "value")
+
+
+def test_a_list_of_sales_is_not_long(tmp_path):
+    rng = np.random.default_rng(8)
+    count, dates = rng.integers(1, 10, 900), pd.Timestamp("2025") + pd.to_timedelta(np.arange(900) // 3, "D")
+    sales = {"date": dates, "shop": rng.choice(list("abcdef"), 900), "qty": count, "sum": count * rng.normal(9, 1, 900)}
+    pd.DataFrame(sales).to_csv(tmp_path / "in.csv", index=False)
+    assert pivoted(read_table(tmp_path / "in.csv")) is None

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from launch import spcp
-from logs import log, rms, slow, turn
+from logs import framed, log, rms, slow, turn, waves
 
 import splitspcp
 from splitspcp.predictive.recoding import angles, meters
@@ -134,3 +134,30 @@ def test_ranks_and_workers_give_the_same(tmp_path, where):
         found.append((splitspcp.load(fit).filled(), pd.read_csv(out / "incidents.csv").drop(columns="severity")))
     np.testing.assert_allclose(found[0][0], found[1][0], rtol=1e-6)
     assert found[0][1].equals(found[1][1]) and sorted(found[1][1]["kind"]) == ["dead", "departure"]
+
+
+def test_a_meters_rate_goes_by_the_time_between_its_own_readings():
+    rng = np.random.default_rng(8)
+    hours = np.cumsum(rng.choice([0.2, 0.25, 0.4], 3000))
+    frame = framed(waves(rng, hours) + 0.03 * rng.normal(size=(3000, 5)), hours)
+    total = np.cumsum(frame.s0 * np.diff(hours, prepend=0) * rng.normal(1, 0.01, 3000))
+    frame["kWh"] = total.where(np.arange(3000) % 4 == 0)
+    fitted, today = splitspcp.fit(frame[:2400]), frame[2400:]
+    assert fitted.apply(today).alarm().mean() < 0.05 and fitted.apply(today[::2]).alarm().mean() < 0.05
+    doubled = today.assign(kWh=2 * today.kWh)
+    whole = fitted.apply(doubled)
+    assert whole.incidents()["columns"][0][0] == "kWh"
+    np.testing.assert_allclose([each["abnormality"] for each in fitted.stream(doubled)], whole.abnormality(), rtol=1e-5)
+    later = fitted.apply(doubled[302:], after=fitted.apply(doubled[:302]))
+    np.testing.assert_allclose(later.abnormality(), whole.abnormality()[302:], rtol=1e-5)
+
+
+def test_a_meter_that_runs_backwards_is_not_dead():
+    rng, frame = _station(9, 2000)
+    today = frame[1700:].assign(energy=frame.energy.iloc[1699] - np.cumsum(rng.uniform(1, 2, 300)))
+    applied = splitspcp.fit(frame[:1700]).apply(today)
+    assert applied.incidents()["kind"].tolist() == ["departure"] and not applied.sparse().energy.any()
+
+
+def test_small_angles_in_degrees_are_no_radians():
+    assert angles.detected(1.4 * slow(np.random.default_rng(0), 3000, 1, 0.9)[:, 0], "yaw_error") is None

@@ -169,3 +169,18 @@ def test_a_fit_a_model_and_an_applied_fit_with_regimes():
         for answer, parts in zip(answers, (of_fit, of_new, of_new), strict=True):
             for part in of_fit:
                 np.testing.assert_allclose(getattr(answer, part)(), parts[part], rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
+def test_a_fit_a_model_and_an_applied_fit_with_an_angle_and_a_meter():
+    fitted, model = load(STORED / "fit-6"), load(STORED / "model-4")
+    assert fitted.kinds[-2:] == model.kinds[-2:] == ["angle", "meter"]
+    with np.load(STORED / "fit-6-parts.npz") as parts:
+        np.testing.assert_allclose(fitted.low_rank(), parts["low_rank"], rtol=1e-6)
+        # Its model is learnt again, so its fills may change a little.
+        assert np.mean(np.abs(fitted.filled() - parts["filled"]) < 0.1 * parts["filled"].std(axis=0)) > 0.99
+    with np.load(STORED / "applied-4-parts.npz") as parts:
+        new = pd.DataFrame(parts["X"], parts["times"], ["s0", "s1", "s2", "wind_dir", "kWh"])
+        for applied in (load(STORED / "applied-4"), model.apply(new)):
+            np.testing.assert_allclose(applied.abnormality(), parts["abnormality"], rtol=1e-5)
+            np.testing.assert_allclose(applied.filled(), parts["filled"], rtol=1e-5)

@@ -51,7 +51,7 @@ class Recoded:
         self._parts: dict[str, np.ndarray] = {}
         before, stamps = before or Readings.none(recoding.width), nanoseconds(sides.labels[0])
         dated = stamps is not None and recoding.step
-        clock = cast(Any, stamps)[self.times.lines] / recoding.step if dated else self.times.times + before.end
+        clock = cast(Any, stamps)[self.times.lines] / recoding.step if dated else self.times.times + before.latest + 1
         self.decoded = Decoded(recoding, recoding.without_codes(x), clock, before, self._features)
 
     @cached_property

@@ -17,24 +17,24 @@ class Readings(NamedTuple):
 
     values: np.ndarray
     times: np.ndarray
-    end: float = 0.0  # the time of the sample that follows them, where there are no dates
+    latest: float = -1.0  # the time of the last sample, with or without readings
 
     @classmethod
     def none(cls, width: int) -> "Readings":
         return cls(*np.full((2, width), np.nan))
 
     def with_column(self, j: int, x: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """That column's values and times, with its last reading in front."""
-        earlier = self.times[j] < times[0]
-        return np.append(self.values[j] if earlier else np.nan, x), np.append(
-            self.times[j] if earlier else times[0] - 1, times
-        )
+        """That column's values and times after two more rows: its last reading, and a gap if one followed that."""
+        if not self.times[j] < times[0]:
+            return np.append([np.nan, np.nan], x), np.append(times[0] - np.array([2, 1]), times)
+        front = [self.values[j], np.nan] if self.times[j] < self.latest else [np.nan, self.values[j]]
+        return np.append(front, x), np.append([self.times[j], self.times[j]], times)
 
     def after(self, x: np.ndarray, times: np.ndarray) -> "Readings":
         """Those before the samples that follow these."""
         seen, last = ~np.isnan(x).all(axis=0), len(x) - 1 - np.argmax(~np.isnan(x[::-1]), axis=0)
         values = np.where(seen, x[last, np.arange(x.shape[1])], self.values)
-        return Readings(values, np.where(seen, times[last], self.times), float(times[-1]) + 1)
+        return Readings(values, np.where(seen, times[last], self.times), float(times[-1]))
 
 
 class Recoding(NamedTuple):
@@ -95,7 +95,7 @@ class Recoding(NamedTuple):
         features = np.hstack([x, radius * np.sin(turned)])
         features[:, self.angles] = radius * np.cos(turned)
         for j, reach in zip(self.meters.tolist(), self.reaches, strict=True):
-            features[:, j] = meters.rates(*before.with_column(j, x[:, j], times), reach)[1:]
+            features[:, j] = meters.rates(*before.with_column(j, x[:, j], times), reach)[2:]
         return features
 
     def directions(self, features: np.ndarray) -> np.ndarray:

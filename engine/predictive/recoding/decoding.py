@@ -51,8 +51,8 @@ class Decoded:
         out[:, :, recoding.angles] = recoding.directions(expected) + sides * self._turned_by(expected, half_width)
         for j in recoding.meters.tolist():
             kept = np.where(self.impossible[:, j], np.nan, self.x[:, j])
-            rate, doubt = (np.append(np.nan, values[:, j]) for values in (expected, half_width))
-            out[:, :, j] = meters.bridged(*self.before.with_column(j, kept, self.times), rate, doubt)[:, 1:]
+            rate, doubt = (np.append([np.nan, np.nan], values[:, j]) for values in (expected, half_width))
+            out[:, :, j] = meters.bridged(*self.before.with_column(j, kept, self.times), rate, doubt)[:, 2:]
         return out
 
     @cached_property

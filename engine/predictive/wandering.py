@@ -12,6 +12,7 @@ LEAST_WITHIN = 0.02  # of its variance; a straight ramp has a sixteenth
 SPELLS = 6  # in a season
 SIGNIFICANT = 3.0  # the F statistic of the seasons beside their spells, at the 5% level
 WALKED = 20.0  # times the variance between its seasons, a random walk moves in a few more histories
+SHORT = 1000  # samples. In a longer history the held-out stretches show such a movement, so that allowance fades
 ON_ITS_OWN = 0.1  # of that addition must be left once the other features have explained what they can
 
 
@@ -36,7 +37,8 @@ def _added_variance(F: np.ndarray) -> np.ndarray:
     variance = np.maximum(F.var(axis=0), QUIETEST**2)
     between = _levels(F).var(axis=0) / variance
     plainly = variance * WANDERING * np.maximum(between - STEADY, 0) / np.maximum(1 - between, LEAST_WITHIN)
-    return np.maximum(plainly, WALKED * np.maximum(_levels(F).var(axis=0, ddof=1) - SIGNIFICANT * _by_chance(F), 0))
+    beyond_chance = np.maximum(_levels(F).var(axis=0, ddof=1) - SIGNIFICANT * _by_chance(F), 0)
+    return np.maximum(plainly, WALKED * min(SHORT / len(F), 1) * beyond_chance)
 
 
 def _unexplained(F: np.ndarray) -> np.ndarray:

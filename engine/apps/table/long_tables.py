@@ -147,7 +147,7 @@ def _are_series(series: np.ndarray, stamps: np.ndarray, values: np.ndarray) -> b
     punctual, within = 0, 0.0
     for rows in np.split(np.lexsort((stamps, series)), np.cumsum(np.bincount(series))[:-1]):
         intervals, own = np.diff(stamps[rows]), values[rows][~np.isnan(values[rows])]
-        punctual += np.count_nonzero(np.abs(intervals - _usual(intervals)) < ON_TIME * _usual(intervals))
+        punctual += int(np.sum(np.abs(intervals - _usual(intervals)) < ON_TIME * _usual(intervals)))
         within += np.abs(own - np.median(own)).sum() if len(own) else 0
     return bool(
         punctual > PUNCTUAL * len(series) or within < (1 - EXPLAINED) * np.nansum(np.abs(values - np.nanmedian(values)))

@@ -75,14 +75,15 @@ def write_on_grid(
     times, own = merged(shape.dates.astype(np.int64), every), shape.spread(model.values)
     X, cleaned = np.full((2, len(times.stamps), own.shape[1]), np.nan)
     X[times.rows], cleaned[times.rows] = own, shape.spread(replacements)
-    filled, live = np.where(np.isnan(X), np.fmin.reduce(X), X), varies(X)
+    filled: np.ndarray = np.where(np.isnan(X), np.fmin.reduce(X), X)  # which holds for a constant column
+    live = varies(X)
     dates, names = times.stamps.astype("datetime64[ns]"), model.series
     filled[:, live] = fitted_in_time(X, live, dates, names, given, engine).filled(False, max_gap, slice(None))
     grid, width = np.flatnonzero(times.on_grid), X.shape[1] if shape.series else 1
     # A long table's other columns are those of each series' first row, and a wide one's those of the row at that time.
-    sources: Any = np.full(len(X), -1)
-    sources[times.rows[shape.row[:, 0]]] = np.arange(len(table.lines))
-    sources = np.tile(np.unique(shape.column, return_index=True)[1], len(grid)) if shape.series else sources[grid]
+    at_that_time = np.full(len(X), -1)
+    at_that_time[times.rows[shape.row[:, 0]]] = np.arange(len(table.lines))
+    sources = np.tile(np.unique(shape.column, return_index=True)[1], len(grid)) if shape.series else at_that_time[grid]
     columns: list[Any] = [np.array([*cells, None], object)[sources].tolist() for cells in table.columns]
     for j, cells in _times(table, shape.clock, times.stamps[grid]).items():
         columns[j] = np.repeat(cells, width).tolist()

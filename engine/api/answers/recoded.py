@@ -22,6 +22,7 @@ from ..ordering import Sides
 from .base import Contents
 
 MOST_ENTRIES = 20_000_000  # of a table in which angles and meters are looked for
+BAND = "below", "above", "expected"
 
 
 def gathered(shards: Shards, lines: np.ndarray) -> np.ndarray:
@@ -60,6 +61,8 @@ class Recoded:
         return self._model(self.decoded, Sides((None, None), lattices, 0, False))
 
     def _features(self, name: str) -> np.ndarray:
+        if name not in self._parts and name in BAND[:2] and hasattr(self.inner, "band"):  # a fit's come in one pass
+            self._parts |= zip(BAND, self.inner.band(slice(0, len(self.times.lines))), strict=True)
         if name not in self._parts:
             fills = name in ("filled", "without_outliers")
             found = self.inner.filled(name != "filled", None, ALL) if fills else self.inner.matrix(name, ALL)

@@ -75,7 +75,7 @@ def write_on_grid(
     times, own = merged(shape.dates.astype(np.int64), every), shape.spread(model.values)
     X, cleaned = np.full((2, len(times.stamps), own.shape[1]), np.nan)
     X[times.rows], cleaned[times.rows] = own, shape.spread(replacements)
-    filled: np.ndarray = np.where(np.isnan(X), np.fmin.reduce(X), X)  # which holds for a constant column
+    filled = np.array(np.where(np.isnan(X), np.fmin.reduce(X), X))  # which holds for a constant column
     live = varies(X)
     dates, names = times.stamps.astype("datetime64[ns]"), model.series
     filled[:, live] = fitted_in_time(X, live, dates, names, given, engine).filled(False, max_gap, slice(None))

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from .penalties import Penalty
 
 __version__ = "0.2.0"
-# RobustPCA and RobustImputer are public too. They are left out so that `import *` works without scikit-learn.
+# RobustPCA, RobustImputer and the module sklearn are public too.
+# They are left out so that `import *` works without scikit-learn.
 __all__ = [
     "Applied", "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Model", "Penalty",
     "Result", "Study", "attach", "certify", "compare", "decompose", "fit", "load", "pcp", "penalties",
@@ -57,7 +58,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    if name in __all__:
+    if name in __all__ or name == "sklearn":
         return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
@@ -68,7 +69,8 @@ def __dir__() -> list[str]:
 
 def _blank(kind: str | type) -> Any:
     """An instance of a public class, or of a user's own, that a pickle then fills. Pickles name this function."""
-    found: Any = __getattr__(kind) if isinstance(kind, str) else kind
+    home = sys.modules[__name__] if kind in _HOMES else None
+    found: Any = getattr(home or import_module(".sklearn", __name__), kind) if isinstance(kind, str) else kind
     return found.__new__(found)
 
 

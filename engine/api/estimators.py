@@ -1,5 +1,6 @@
 """`RobustPCA` and `RobustImputer`, for scikit-learn."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ except ImportError as error:
     raise ImportError("this needs scikit-learn 1.6 or later: install splitspcp[sklearn]") from error
 
 from ..data.arrays import is_dask
+from ..data.cautions import DataWarning
 from ..data.dask_frames import is_dask_frame
 from ..model.principal import moments, principal_axes
 from ..model.projection import Projection
@@ -22,6 +24,7 @@ from ..penalties.norms import L1, resolve
 from ..predictive.components import principal_components
 from ..predictive.monitor import Monitor
 from ..predictive.parts import Parts
+from ..refit.columns import centres_and_spreads
 from ..runtimes.job import share_of, whole
 from . import pickling
 from .answers import monitoring
@@ -32,10 +35,11 @@ from .convex import decompose
 from .fit import fit
 
 FEW_ROWS = 50  # are kept until `partial_fit` has brought so many, since no model can be built on less
+UNLIKE_SCALES = 10.0  # times the median column's spread, at which a column's noise passes the others' threshold
 SAMPLED_ROWS = 2000  # from whose scores a typical row is judged
 
 
-class _Estimator(TransformerMixin, BaseEstimator):
+class Estimator(BaseEstimator):
     device: str | None
     max_rank: int | None
     random_state: Any
@@ -79,11 +83,23 @@ def _principal(answer: Any, X: Any) -> tuple[np.ndarray, ...]:
     return (samples.mean * answer.s) @ answer.Vt, axes.turn.T @ answer.Vt, axes.variance, axes.ratio
 
 
-def _abnormality(monitor: Monitor, X: np.ndarray) -> np.ndarray:
+def _warn_of_scales(X: Any) -> None:
+    spreads = centres_and_spreads(np.asarray(X[:: 1 + X.shape[0] // SAMPLED_ROWS], float))[1]
+    if (ratio := spreads.max() / np.median(spreads)) > UNLIKE_SCALES:
+        warnings.warn(
+            f"one column's spread is {ratio:.0f} times the typical one's, and the convex problem has one threshold for "
+            "all, so it may call most of that column outliers. Scale the columns first, or use splitspcp.sklearn.PCA, "
+            "which needs no scaling",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
+def abnormality(monitor: Monitor, X: np.ndarray) -> np.ndarray:
     return np.exp(monitor.scores(X))
 
 
-def _scores(monitor: Monitor, X: np.ndarray) -> np.ndarray:
+def scores_on_basis(monitor: Monitor, X: np.ndarray) -> np.ndarray:
     """Of each row's L on the monitor's basis. An empty row gets the mean's."""
     low, subspace = Parts(monitor, np.asarray(X, float)).low_rank, monitor.subspace
     return np.where(np.isnan(low), monitor.model.widened(subspace.mean, 0), low) @ subspace.basis.T
@@ -95,7 +111,7 @@ def _filled(monitor: Monitor, X: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(X), model.widened(model.kinds.possible(entries.expected), 0), X)
 
 
-def _by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | None) -> Any:
+def by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | None) -> Any:
     """`width` is that of the answer, or None for one number a row."""
     if not is_dask(X):
         return function(X)
@@ -103,8 +119,10 @@ def _by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | 
     return X.rechunk({1: -1}).map_blocks(function, meta=np.empty((0,) * (1 if width is None else 2)), **shape)
 
 
-class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Robust PCA with samples in rows. NaN marks a missing entry. X is not centred: L holds its mean.
+
+    So the scores of `transform` are neither centred nor uncorrelated. `splitspcp.sklearn.PCA` gives such scores.
 
     refit: use `fit`, the best estimate of the truth, in place of `decompose`, the proved convex optimum.
     n_components: how many scores `transform` gives. With `refit` it is the rank. Without, the optimum's leading
@@ -153,6 +171,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
     def _convex(self, X: Any, penalty: Any) -> Any:
         if penalty.scope == "matrix":
             raise ValueError("RobustPCA scores each row on its own, which this penalty cannot; use decompose")
+        _warn_of_scales(X)
         options = {"penalty": penalty, "solver": self.solver, "tol": self.tol, "max_iter": self.max_iter}
         r = decompose(X, self.lam_l, self.lam_s, **options, **self._options())
         self.lam_l_, self.lam_s_, self.gap_ = r.lam_l, r.lam_s, r.gap
@@ -170,7 +189,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
     @property
     def _row_scores(self) -> Callable[[np.ndarray], np.ndarray]:
         """On all of Vt."""
-        return self._projection.scores if self._projection else partial(_scores, self._monitored())
+        return self._projection.scores if self._projection else partial(scores_on_basis, self._monitored())
 
     def _refitted(self, X: Any, penalty: Any) -> Fit:
         if self.lam_l is not None or self.lam_s is not None or type(penalty) is not L1:
@@ -209,13 +228,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         if not hasattr(self, "loadings_"):
             raise AttributeError("this estimator was fitted by splitspcp 0.1, which kept no mean; fit it again")
         scores, turn, centre = self._row_scores, self._to_centred, self.mean_ @ self.loadings_.T
-        return _by_rows(lambda rows: scores(rows) @ turn - centre, X, self.n_components_)
+        return by_rows(lambda rows: scores(rows) @ turn - centre, X, self.n_components_)
 
     def transform(self, X: Any) -> Any:
         """Each row's scores on `components_`. A spike or a NaN in the row hardly moves them."""
         X = self._checked(X)
         k, scores = self.n_components_, self._row_scores
-        return _by_rows(lambda rows: np.pad(scores(rows), ((0, 0), (0, k)))[:, :k].copy(), X, k)
+        return by_rows(lambda rows: np.pad(scores(rows), ((0, 0), (0, k)))[:, :k].copy(), X, k)
 
     def inverse_transform(self, X: Any) -> Any:
         """The low-rank rows that have these scores."""
@@ -225,7 +244,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
     def score_samples(self, X: Any) -> Any:
         """Minus each row's share of the objective or, with `refit`, its abnormality: lower is more abnormal."""
         X, monitor = self._checked(X), getattr(self, "_monitor", None)
-        return -_by_rows(partial(_abnormality, monitor) if monitor else self._projection.cost, X, None)
+        return -by_rows(partial(abnormality, monitor) if monitor else self._projection.cost, X, None)
 
     def _monitored(self) -> Monitor:
         check_is_fitted(self)
@@ -276,7 +295,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, _Estimator):
         return self
 
 
-class RobustImputer(OneToOneFeatureMixin, _Estimator):
+class RobustImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """Fills each NaN with what the row's other entries predict for it, undisturbed by the outliers among them.
 
     It uses the model of `Fit.filled`, but no order: rows stay independent.
@@ -318,4 +337,4 @@ class RobustImputer(OneToOneFeatureMixin, _Estimator):
                 out[gappy] = fill(out[gappy])
             return out
 
-        return _by_rows(filled, X, X.shape[1])
+        return by_rows(filled, X, X.shape[1])

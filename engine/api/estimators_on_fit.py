@@ -1,0 +1,144 @@
+"""`PCA` and `OutlierDetector`, which `splitspcp.sklearn` offers."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, OutlierMixin, TransformerMixin
+from sklearn.utils.extmath import svd_flip
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from ..data.arrays import is_dask
+from ..runtimes.job import share_of, whole
+from .answers.base import contents_of
+from .estimators import Estimator, abnormality, by_rows, scores_on_basis
+from .fit import fit
+
+AXES_ENTRIES = 1 << 22  # of the rows whose scores give the principal axes
+
+
+class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
+    """Principal component analysis that gaps and outliers do not disturb.
+
+    The scores are those of each row's low-rank part. On the training rows they are centred and uncorrelated, and the
+    first has the most variance. As in any PCA, a column with a larger spread counts for more.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        How many scores `transform` gives. By default it is the rank that is found. Zeros make up for any beyond that.
+    max_rank : int, optional
+        A cap on the rank.
+    device : str, optional
+        As in `splitspcp.fit`.
+    random_state : int, RandomState or None, default 0
+        Picks the sample of rows on which the fit starts.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, n_features)
+        The principal axes, as orthonormal rows.
+    mean_ : ndarray of shape (n_features,)
+        The mean of the low-rank part.
+    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+        Each score's variance, and its share of that of the low-rank part and the noise together.
+    n_components_ : int
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        max_rank: int | None = None,
+        device: str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.max_rank = max_rank
+        self.device = device
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> "PCA":
+        X = self._checked(X, reset=True)
+        if self.n_components is not None and whole("n_components", self.n_components) > min(X.shape):
+            raise ValueError(
+                f"n_components={self.n_components} exceeds n_samples={X.shape[0]} or n_features={X.shape[1]}"
+            )
+        fitted = fit(X, order=False, **self._options())
+        self._monitor = contents_of(fitted).new_monitor(fewest=1)
+        rows = np.asarray(X[:: 1 + X.shape[0] * X.shape[1] // AXES_ENTRIES])
+        scores, basis = scores_on_basis(self._monitor, rows), self._monitor.subspace.basis
+        self._centre = scores.mean(axis=0)
+        _, lengths, turn = np.linalg.svd(scores - self._centre, full_matrices=False)
+        axes = svd_flip(None, turn @ basis, u_based_decision=False)[1] if turn.size else turn @ basis
+        self.n_components_ = self._n_features_out = k = self.n_components or len(axes)
+        self.components_, self.mean_ = np.pad(axes, ((0, k), (0, 0)))[:k], self._centre @ basis
+        variances = lengths**2 / max(len(rows) - 1, 1)
+        total = variances.sum() + np.sum(self._monitor.subspace.noise**2)
+        self.explained_variance_ = np.pad(variances, (0, k))[:k]
+        self.explained_variance_ratio_ = self.explained_variance_ / total
+        return self
+
+    def _scores(self, rows: np.ndarray) -> np.ndarray:
+        return (scores_on_basis(self._monitor, rows) - self._centre) @ (
+            self._monitor.subspace.basis @ self.components_.T
+        )
+
+    def transform(self, X: Any) -> Any:
+        """Each row's scores on `components_`, about `mean_`. A spike or a NaN in the row hardly moves them."""
+        X = self._checked(X)
+        return by_rows(self._scores, X, self.n_components_)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """The low-rank rows that have these scores."""
+        check_is_fitted(self)
+        return (X if is_dask(X) else check_array(X, ensure_min_features=0)) @ self.components_ + self.mean_
+
+
+class OutlierDetector(OutlierMixin, Estimator):
+    """Finds the rows that do not suit the training data, which may itself have gaps and outliers.
+
+    Parameters
+    ----------
+    false_alarms : float, default 0.05
+        The share of ordinary rows that `predict` calls outliers.
+    max_rank, device, random_state
+        As in `PCA`.
+
+    Attributes
+    ----------
+    offset_ : float
+        `score_samples` is below this for an outlier.
+    """
+
+    def __init__(
+        self,
+        false_alarms: float = 0.05,
+        *,
+        max_rank: int | None = None,
+        device: str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.false_alarms = false_alarms
+        self.max_rank = max_rank
+        self.device = device
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> "OutlierDetector":
+        X, false_alarms = self._checked(X, reset=True), share_of("false_alarms", self.false_alarms)
+        self._monitor = contents_of(fit(X, order=False, **self._options())).new_monitor(fewest=1)
+        self.offset_ = -self._monitor.limit(false_alarms)
+        return self
+
+    def score_samples(self, X: Any) -> Any:
+        """Minus each row's abnormality. It is about −1 for an ordinary row, and lower for a worse one."""
+        X = self._checked(X)
+        return -by_rows(partial(abnormality, self._monitor), X, None)
+
+    def decision_function(self, X: Any) -> Any:
+        """`score_samples` less `offset_`, which is negative for an outlier."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> Any:
+        """−1 for a row that is an outlier, and 1 for the others."""
+        return np.where(self.decision_function(X) < 0, -1, 1)

@@ -14,6 +14,7 @@ from ..formats.stores.attributes import RESULT
 from ..runtimes import saving
 from ..runtimes.parts import picked
 from . import pickling
+from .labelled import positions
 
 _ADVICE = {
     "converged": "",
@@ -102,14 +103,15 @@ class Result:
         return f"not converged ({self.status}; {state}): {_ADVICE[self.status]}"
 
     def _shaped(self, part: str, rows: Any) -> Any:
+        rows = positions(self._contents.form, rows)
         matrix = matrix_of(self, part, rows)
         return matrix if self._contents.form.flat else self._contents.form.folded(matrix, rows)
 
-    def low_rank(self, rows: slice | int = ALL) -> Any:
+    def low_rank(self, rows: Any = ALL) -> Any:
         """L, or some of its rows, in float64. It has a value for every missing entry."""
         return self._shaped("low_rank", rows)
 
-    def sparse(self, rows: slice | int = ALL) -> Any:
+    def sparse(self, rows: Any = ALL) -> Any:
         """S, or some of its rows, in float64. It is zero at every missing entry.
 
         With linear measurements, S is a vector with an entry for each. With unstored="missing" it is a CSR array.

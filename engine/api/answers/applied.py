@@ -97,6 +97,11 @@ class AppliedContents(Contents):
         return decoded.before.after(decoded.x, decoded.times) if decoded else None
 
     @property
+    def own_shape(self) -> tuple[int, int]:
+        count, features = self.samples.own.stop - self.samples.own.start, len(self.alignment.take)
+        return (features, count) if self.cube else (count, features)
+
+    @property
     def modelled(self) -> "AppliedContents":
         """Those whose samples the model sees."""
         return self.recoded.inner if self.recoded else self
@@ -316,9 +321,9 @@ class Applied(Answer[AppliedContents]):
             contents.incidents(false_alarms), contents.scored[0] / limit, contents.sides, contents.form
         )
 
-    def blame(self, rows: slice | int = ALL) -> Any:
+    def blame(self, rows: Any = ALL) -> Any:
         """Each entry's share in its sample's abnormality. A sample's shares add up to 1."""
-        return self._contents.part("blame", rows)
+        return self._part("blame", rows)
 
     def matrix(self, part: str, rows: Any = ALL) -> Any:
         """The part of this name as a bare matrix. That of a cube is cells × samples."""

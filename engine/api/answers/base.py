@@ -10,6 +10,7 @@ from ...predictive.entries import LEVEL
 from ...runtimes.job import share_of, whole
 from ...runtimes.saving import Annex
 from ..event_tables import events_frame
+from ..labelled import outliers_frame, positions
 from ..ordering import Sides
 
 IN_UNITS = (
@@ -26,6 +27,11 @@ class Contents:
 
     @property
     def sides(self) -> Sides:
+        raise NotImplementedError
+
+    @property
+    def own_shape(self) -> tuple[int, int]:
+        """Of the part of the matrix that this rank has."""
         raise NotImplementedError
 
     def matrix(self, part: str, rows: Any) -> Any:
@@ -63,54 +69,61 @@ C = TypeVar("C", bound=Contents)
 
 class Answer(Generic[C]):
     """The parts come as the kind of object that the data was, in its shape. Given `rows`, they are those rows of the
-    matrix. Under MPI they are this rank's rows, and on Dask they are lazy. Most read the data, so leave it as it is."""
+    matrix. Under MPI they are this rank's rows, and on Dask they are lazy. Most read the data, so leave it as it is.
+
+    `rows` takes positions, or labels that are not integers. A slice of labels or of dates includes its end.
+    """
 
     _contents: C
 
-    def low_rank(self, rows: slice | int = ALL) -> Any:
+    def _part(self, name: str, rows: Any) -> Any:
+        return self._contents.part(name, positions(self._contents.form, rows))
+
+    def low_rank(self, rows: Any = ALL) -> Any:
         """L. It has a value for every missing entry, but is NaN in a row or column where nothing was observed."""
-        return self._contents.part("low_rank", rows)
+        return self._part("low_rank", rows)
 
-    def sparse(self, rows: slice | int = ALL) -> Any:
+    def sparse(self, rows: Any = ALL) -> Any:
         """X − `cleaned` where `outlier_probability` exceeds a half, and exactly zero elsewhere."""
-        return self._contents.part("sparse", rows)
+        return self._part("sparse", rows)
 
-    def cleaned(self, rows: slice | int = ALL) -> Any:
+    def cleaned(self, rows: Any = ALL) -> Any:
         """X, with its outliers and its gaps replaced by what the rest of their rows predict.
 
         That is L, unless a richer model predicts clearly better."""
-        return self._contents.part("cleaned", rows)
+        return self._part("cleaned", rows)
 
-    def residual(self, rows: slice | int = ALL) -> Any:
+    def residual(self, rows: Any = ALL) -> Any:
         """X − L: the noise and the outliers together. It is NaN where X is missing."""
-        return self._contents.part("residual", rows)
+        return self._part("residual", rows)
 
-    def outlier_probability(self, rows: slice | int = ALL) -> Any:
+    def outlier_probability(self, rows: Any = ALL) -> Any:
         """Of each entry, judged by what the other entries predict for it. It is zero for a missing one."""
-        return self._contents.part("outlier_probability", rows)
+        return self._part("outlier_probability", rows)
 
-    def noise(self, rows: slice | int = ALL) -> Any:
+    def noise(self, rows: Any = ALL) -> Any:
         """The σ of each entry about L: its row's scale times its column's, and times its relative `sigma` if given."""
-        return self._contents.part("noise", rows)
+        return self._part("noise", rows)
 
-    def standard_error(self, rows: slice | int = ALL) -> Any:
+    def standard_error(self, rows: Any = ALL) -> Any:
         """Of each entry of L, given the rank."""
-        return self._contents.part("standard_error", rows)
+        return self._part("standard_error", rows)
 
-    def standardised(self, rows: slice | int = ALL) -> Any:
+    def standardised(self, rows: Any = ALL) -> Any:
         """Each entry less what the other entries predict for it, in standard deviations of that prediction."""
-        return self._contents.part("standardised", rows)
+        return self._part("standardised", rows)
 
-    def expected(self, rows: slice | int = ALL) -> Any:
+    def expected(self, rows: Any = ALL) -> Any:
         """What all the other entries predict for each one, within its column's bounds."""
-        return self._contents.part("expected", rows)
+        return self._part("expected", rows)
 
-    def interval(self, level: float = LEVEL, rows: slice | int = ALL) -> tuple[Any, Any]:
+    def interval(self, level: float = LEVEL, rows: Any = ALL) -> tuple[Any, Any]:
         """Below and above `expected`. That share of the entries lie between them, outliers aside."""
+        rows = positions(self._contents.form, rows)
         both = self._contents.interval(share_of("level", level), rows)
         return self._contents.shaped(both[..., 0], rows), self._contents.shaped(both[..., 1], rows)
 
-    def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
+    def filled(self, outliers: bool = False, max_gap: int | None = None, rows: Any = ALL) -> Any:
         """X with its gaps replaced by `expected`, as values that their columns can take, and nothing else changed.
 
         A code such as −999 counts as a gap if `findings` names it. Land, and a row with nothing to go by, stay NaN.
@@ -120,7 +133,16 @@ class Answer(Generic[C]):
         """
         if not isinstance(outliers, bool | np.bool_):
             raise TypeError(f"outliers must be True or False, not {outliers!r}; name the rows, as in rows=slice(0, 9)")
+        rows = positions(self._contents.form, rows)
         return self._contents.shaped(self._contents.filled(bool(outliers), checked_gap(max_gap), rows), rows)
+
+    def outliers(self) -> Any:
+        """A pandas data frame of the entries whose `outlier_probability` exceeds a half, the worst first.
+
+        It has each one's `row` and `column` by their labels, its `value`, what `cleaned` puts there as `expected`, its
+        `standardised` residual and its `probability`. A cube's rows are its cells. Under MPI it has this rank's rows.
+        """
+        return outliers_frame(self._contents.matrix, self._contents.form, self._contents.own_shape)
 
     def events(self) -> Any:
         """A pandas data frame of faults, the worst first: `column`, `start`, `end` (exclusive), `kind` and `size`.

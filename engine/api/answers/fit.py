@@ -19,6 +19,7 @@ from ...runtimes.fitting import summarised
 from ...runtimes.job import one_of
 from ...runtimes.saving import save_monitor
 from .. import pickling
+from ..labelled import frame_of, with_labels
 from ..ordering import order_in_words
 from ..result import ConvergenceWarning, DataWarning
 from . import findings
@@ -125,6 +126,15 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
     def unusual_columns(self) -> np.ndarray:
         return self._contents.fitted.linear.parameters[:, STATE] == UNUSUAL
 
+    def by_row(self) -> Any:
+        """A pandas data frame with X's labels, of `row_noise` as `noise` and `unusual_rows` as `unusual`."""
+        return frame_of(self._contents.form, 0, {"noise": self.row_noise, "unusual": self.unusual_rows})
+
+    def by_column(self) -> Any:
+        """The same for the columns, with the `kind` of each of a table's."""
+        kinds = {"kind": np.array(self.kinds, object)} if self._contents.form.axis is None else {}
+        return frame_of(self._contents.form, 1, {"noise": self.column_noise, "unusual": self.unusual_columns, **kinds})
+
     @property
     def findings(self) -> list[str]:
         """What holds of whole rows and columns, with their names: those unlike the rest, copies, totals and codes."""
@@ -135,7 +145,7 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
         one_of("part", part, (*PARTS, "standardised", *PREDICTIONS))
         return self._contents.matrix(part, rows)
 
-    def filled(self, outliers: bool = False, max_gap: int | None = None, rows: slice | int = ALL) -> Any:
+    def filled(self, outliers: bool = False, max_gap: int | None = None, rows: Any = ALL) -> Any:
         found, contents = super().filled(outliers, max_gap, rows), self._contents
         if self.observed < math.prod(self.shape) and self.rank:  # with rank 0, the fit has warned already
             for caution in findings.useless_fills(contents):
@@ -158,9 +168,12 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
         neighbours = contents.learnt.neighbours or contents.stage.neighbours
         return dict(zip(("scattered", "runs"), neighbours.errors, strict=True))
 
-    def pca(self) -> PrincipalComponents:
+    def pca(self, *, labels: bool = False) -> PrincipalComponents:
         """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
-        `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube."""
+        `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube.
+
+        labels: give each as a pandas object with X's labels, and not as a bare array.
+        """
         of_rows = self._contents.fitted.of_rows or summarised(
             np.asarray(self._contents.fitted.U), np.asarray(self._contents.fitted.parameters)
         )
@@ -175,7 +188,8 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
         axes = principal_axes(samples, self.s, noise / math.sqrt(samples.size))
         scores = ((scores - samples.mean) * self.s) @ axes.turn + np.where(empty, np.nan, 0)[:, None]
         mean, loadings = features @ (samples.mean * self.s), (features @ axes.turn.conj()).T
-        return PrincipalComponents(mean, loadings, scores, axes.variance, axes.ratio)
+        found = PrincipalComponents(mean, loadings, scores, axes.variance, axes.ratio)
+        return with_labels(found, self._contents.form) if labels else found
 
     def summary(self) -> dict[str, Any]:
         """The scalar fields, as `--json` prints them."""

@@ -76,6 +76,10 @@ class FitContents(Contents):
             self.fitted.linear, compiled=large and ledger.pays("judge", precision(X.dtype).name, entries, True)
         )
 
+    @property
+    def own_shape(self) -> tuple[int, int]:
+        return self.fitted.U.shape[0], self.shape[1]
+
     def shards(self, turned: bool = False) -> Shards:
         X, others = self.X, (self.fitted.U, self.fitted.parameters)
         if X.rows is None:

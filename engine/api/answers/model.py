@@ -76,6 +76,8 @@ _OF_SAMPLES = {
         "order",
         "fill_error",
         "pca",
+        "by_row",
+        "by_column",
         "findings",
         "row_noise",
         "column_noise",

@@ -65,6 +65,11 @@ class Estimator(BaseEstimator):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
 
+    def _fit_with_monitor(self, X: Any, **options: Any) -> tuple[Fit, Monitor]:
+        """Rows stay independent, so no order is used."""
+        fitted = fit(X, order=False, **options, **self._options())
+        return fitted, contents_of(fitted).new_monitor(fewest=1)
+
     def _options(self) -> dict[str, Any]:
         seed = int(check_random_state(self.random_state).randint(2**31))
         return {"seed": seed, "device": self.device, "max_rank": self.max_rank}
@@ -81,6 +86,11 @@ def _principal(answer: Any, X: Any) -> tuple[np.ndarray, ...]:
     samples = moments(U, np.ones(len(U), bool))
     axes = principal_axes(samples, answer.s, float(noise))
     return (samples.mean * answer.s) @ answer.Vt, axes.turn.T @ answer.Vt, axes.variance, axes.ratio
+
+
+def check_components(n_components: int | None, X: Any) -> None:
+    if n_components is not None and whole("n_components", n_components) > min(X.shape):
+        raise ValueError(f"n_components={n_components} exceeds n_samples={X.shape[0]} or n_features={X.shape[1]}")
 
 
 def _warn_of_scales(X: Any) -> None:
@@ -194,18 +204,15 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     def _refitted(self, X: Any, penalty: Any) -> Fit:
         if self.lam_l is not None or self.lam_s is not None or type(penalty) is not L1:
             raise ValueError("refit=True has no λ and no penalty; leave out lam_l, lam_s and penalty")
-        fitted = fit(X, rank=self.n_components, order=False, max_iter=self.max_iter, **self._options())
-        self._keep_monitor(contents_of(fitted).new_monitor(fewest=1))
+        fitted, monitor = self._fit_with_monitor(X, rank=self.n_components, max_iter=self.max_iter)
+        self._keep_monitor(monitor)
         self._few = np.array(X) if X.shape[0] < FEW_ROWS else None
         self.converged_, self.n_iter_ = fitted.status == "settled", fitted.passes
         return fitted
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
         X = self._checked(X, reset=True)
-        if self.n_components is not None and whole("n_components", self.n_components) > min(X.shape):
-            raise ValueError(
-                f"n_components={self.n_components} exceeds n_samples={X.shape[0]} or n_features={X.shape[1]}"
-            )
+        check_components(self.n_components, X)
         self._monitor = None
         r = (self._refitted if self.refit else self._convex)(X, resolve(self.penalty))
         self.low_rank_, self.sparse_ = r.low_rank(), r.sparse()
@@ -321,10 +328,9 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "RobustImputer":
-        fitted = fit(self._checked(X, reset=True), rank=self.n_components, order=False, **self._options())
+        fitted, self._monitor = self._fit_with_monitor(self._checked(X, reset=True), rank=self.n_components)
         self.components_ = fitted.Vt * ~np.isnan(np.asarray(fitted.pca().mean))
         self.n_components_, self._of_old = fitted.rank, None
-        self._monitor = contents_of(fitted).new_monitor(fewest=1)
         return self
 
     def transform(self, X: Any) -> Any:

@@ -9,10 +9,8 @@ from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from ..data.arrays import is_dask
-from ..runtimes.job import share_of, whole
-from .answers.base import contents_of
-from .estimators import Estimator, abnormality, by_rows, scores_on_basis
-from .fit import fit
+from ..runtimes.job import share_of
+from .estimators import Estimator, abnormality, by_rows, check_components, scores_on_basis
 
 AXES_ENTRIES = 1 << 22  # of the rows whose scores give the principal axes
 
@@ -60,12 +58,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     def fit(self, X: Any, y: Any = None) -> "PCA":
         X = self._checked(X, reset=True)
-        if self.n_components is not None and whole("n_components", self.n_components) > min(X.shape):
-            raise ValueError(
-                f"n_components={self.n_components} exceeds n_samples={X.shape[0]} or n_features={X.shape[1]}"
-            )
-        fitted = fit(X, order=False, **self._options())
-        self._monitor = contents_of(fitted).new_monitor(fewest=1)
+        check_components(self.n_components, X)
+        self._monitor = self._fit_with_monitor(X)[1]
         rows = np.asarray(X[:: 1 + X.shape[0] * X.shape[1] // AXES_ENTRIES])
         scores, basis = scores_on_basis(self._monitor, rows), self._monitor.subspace.basis
         self._centre = scores.mean(axis=0)
@@ -126,7 +120,7 @@ class OutlierDetector(OutlierMixin, Estimator):
 
     def fit(self, X: Any, y: Any = None) -> "OutlierDetector":
         X, false_alarms = self._checked(X, reset=True), share_of("false_alarms", self.false_alarms)
-        self._monitor = contents_of(fit(X, order=False, **self._options())).new_monitor(fewest=1)
+        self._monitor = self._fit_with_monitor(X)[1]
         self.offset_ = -self._monitor.limit(false_alarms)
         return self
 

@@ -18,7 +18,7 @@ from ..api.answers import monitoring
 from ..api.answers.applied import Applied
 from ..api.answers.base import contents_of
 from ..api.answers.model import Model, Predictor, monitor_of
-from ..api.event_tables import events_frame, incidents_frame
+from ..api.event_tables import events_frame
 from ..api.result import DataWarning
 from ..api.stored import load, load_with_store
 from ..api.streaming import stream
@@ -137,7 +137,7 @@ def _write_files(
     alarms = {"sample": labels, "abnormality": abnormality, "alarm": abnormality > facts["limit"]}
     write_frame(folder / "alarms.csv", pandas.DataFrame(alarms))
     write_frame(folder / "events.csv", events_frame(events, sides, saved.form))
-    listed = incidents_frame(incidents, abnormality / facts["limit"], sides, saved.form)
+    listed = saved.listed(incidents, facts["limit"])
     write_frame(
         folder / "incidents.csv", listed.assign(columns=["; ".join(map(str, own)) for own in listed["columns"]])
     )
@@ -160,7 +160,7 @@ def save_with_files(
 
     contents, facts = contents_of(applied), applied.summary(false_alarms)
     events, incidents = contents.events(), contents.incidents(false_alarms)
-    listed = incidents_frame(incidents, contents.scored[0] / facts["limit"], contents.sides, contents.form)
+    listed = contents.listed(incidents, facts["limit"])
     facts |= {"events": len(events), "incidents": len(incidents), "ongoing": int(listed.ongoing.sum())}
     facts["verdict"] = verdict(listed)
     contents.save(output, force, Annex(partial(_write_files, name, facts, events, incidents, own_rows)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from .cautions import ignoring
 
+DAY = 86_400 * 10**9  # nanoseconds
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d\d?:\d\d.*)?\s*")
 
 

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .calendars import nanoseconds
+from .calendars import DAY, nanoseconds
 from .forms import PandasForm
 from .input import Held, admit
 
-DAY = 86_400 * 10**9  # nanoseconds
 ON_TIME = 0.1  # of a step: a reading that is so near a time of the grid counts as taken then
 IN_PHASE = 0.9  # if this share of the readings lie on one grid, that is the grid, even if it is not on the hour
 DISTINCT = 0.8  # of the readings' times, at least

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..api.answers.applied import AppliedContents
-from ..api.event_tables import incidents_frame
 from ..predictive.faults.incidents import Incident
 from . import html
 from .series import event_list
@@ -140,7 +139,7 @@ def applied_page(
     name: str, applied: AppliedContents, facts: dict[str, Any], events: np.ndarray, incidents: list[Incident]
 ) -> str:
     """`applied` is in this process, and `facts` are its summary."""
-    frame = incidents_frame(incidents, applied.scored[0] / facts["limit"], applied.sides, applied.form)
+    frame = applied.listed(incidents, facts["limit"])
     remarks = [remark[0].upper() + remark[1:] + "." for remark in applied.facts["findings"] + facts["warnings"]]
     stray = " They are too scattered or too slight to make an incident." * bool(facts["alarms"] and not incidents)
     return html.document(

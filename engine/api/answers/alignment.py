@@ -64,7 +64,8 @@ class Alignment(NamedTuple):
         order = np.argsort(times)
         parts = self.parts(x[order])
         readings, z = parts.readings, parts.standardised / self.monitor.optimism**0.5
-        z = np.where(np.isnan(self.monitor.without_stops(readings)) & ~parts.gaps, 0, z)
+        if self.monitor.stops is not None:
+            z = np.where(readings == self.monitor.stops, 0, z)
         with np.errstate(over="ignore", invalid="ignore"):
             modelled = parts.model.widened(parts.entries.Z - parts.entries.mean)
             arrays = readings, (readings - parts.expected) / self.gain, modelled, z, parts.outlier_probability > 0.5

@@ -111,11 +111,10 @@ class AppliedContents(Contents):
         own, features = modelled.samples.own, len(self.alignment.take)
         count = min(own.stop - own.start, GLANCED_SAMPLES, max(GLANCED_ENTRIES // features, 8)) * (not self.cube)
         recoding = self.monitor.recoding
-        unchecked = set(np.flatnonzero(np.isin(recoding.owners, recoding.columns)).tolist()) if recoding else set()
         for x in modelled.samples.runs(slice(0, count), count) if count > 1 else ():
-            for j, relation in [each for each in other_units(modelled.alignment.parts(x)) if each[0] not in unchecked][
-                :NAMED
-            ]:
+            found = other_units(modelled.alignment.parts(x))
+            as_they_came = [each for each in found if not (recoding and recoding.recoded[each[0]])]
+            for j, relation in as_they_came[:NAMED]:
                 name = repr(names[j]) if (names := self.monitor.schema.names) else j
                 self.facts["findings"].append(f"column {name} seems to be in other units: it is about {relation}")
                 warnings.warn(self.facts["findings"][-1], DataWarning, stacklevel=5)
@@ -236,7 +235,7 @@ class AppliedContents(Contents):
     def of_samples(self, part: str, samples: np.ndarray) -> np.ndarray:
         """A part of these rising samples, wherever they lie: samples × features."""
         if self.recoded:
-            return self.recoded.whole(self.recoded.part(part))[samples]
+            return self.recoded.part(part)[samples]
         return self.samples.on_lines(partial(self.alignment.part_of_lines, part), samples)
 
     def incidents(self, false_alarms: float) -> list[Incident]:
@@ -248,6 +247,10 @@ class AppliedContents(Contents):
             self._blame([each for each in found if each.kind == "departure"], excess > 0, times.lines)
             self._incidents[false_alarms] = found
         return self._incidents[false_alarms]
+
+    def listed(self, incidents: list[Incident], limit: float) -> Any:
+        """As `Applied.incidents` gives them."""
+        return incidents_frame(incidents, self.scored[0] / limit, self.sides, self.form)
 
     def _blame(self, incidents: list[Incident], alarms: np.ndarray, lines: np.ndarray) -> None:
         """In place. `alarms` and `lines` are in the order of time."""
@@ -316,10 +319,8 @@ class Applied(Answer[AppliedContents]):
         `alarms`, `severity` (the highest abnormality over the limit) and `columns`, a list of those to blame.
         Under MPI every rank must call this.
         """
-        contents, limit = self._contents, self.limit(false_alarms)
-        return incidents_frame(
-            contents.incidents(false_alarms), contents.scored[0] / limit, contents.sides, contents.form
-        )
+        limit = self.limit(false_alarms)
+        return self._contents.listed(self._contents.incidents(false_alarms), limit)
 
     def blame(self, rows: Any = ALL) -> Any:
         """Each entry's share in its sample's abnormality. A sample's shares add up to 1."""

@@ -49,6 +49,7 @@ class Recoded:
         self.places = np.arange(recoding.width) if places is None else places
         self.recoding, self.shards, self._model = recoding, shards, model
         self.times = sides.lattices[0].listed()
+        self._of_features: dict[str, np.ndarray] = {}
         self._parts: dict[str, np.ndarray] = {}
         before, stamps = before or Readings.none(recoding.width), nanoseconds(sides.labels[0])
         dated = stamps is not None and recoding.step
@@ -61,44 +62,49 @@ class Recoded:
         return self._model(self.decoded, Sides((None, None), lattices, 0, False))
 
     def _features(self, name: str) -> np.ndarray:
-        if name not in self._parts and name in BAND[:2] and hasattr(self.inner, "band"):  # a fit's come in one pass
-            self._parts |= zip(BAND, self.inner.band(slice(0, len(self.times.lines))), strict=True)
-        if name not in self._parts:
+        kept = self._of_features
+        if name not in kept and name in BAND[:2] and hasattr(self.inner, "band"):  # a fit's come in one pass
+            kept |= zip(BAND, self.inner.band(slice(0, len(self.times.lines))), strict=True)
+        if name not in kept:
             fills = name in ("filled", "without_outliers")
             found = self.inner.filled(name != "filled", None, ALL) if fills else self.inner.matrix(name, ALL)
-            self._parts[name] = np.asarray(found, float)
-        return self._parts[name]
+            kept[name] = np.asarray(found, float)
+        return kept[name]
 
     def whole(self, values: np.ndarray) -> np.ndarray:
         """From the order of time to the user's."""
         return values if self.times.in_turn else values[np.argsort(self.times.lines)]
 
     def _own(self, values: np.ndarray, rows: Any) -> Any:
-        values = self.whole(values)[self.shards.own].astype(self.shards.dtype)
+        """These of this rank's rows, of values in the user's order. Only they are copied."""
+        values = values[self.shards.own]
         if self.shards.lazy:
             import dask.array as da
 
             values = da.from_array(values, (cast(Any, self.shards.read(ALL)).chunks[0], *values.shape[1:]))
-        return picked(values.__getitem__, len(values), rows)
+        return picked(lambda span: values[span].astype(self.shards.dtype), len(values), rows)
 
     def part(self, name: str) -> np.ndarray:
-        """In the order of time. It is kept, since a file is written a few rows at a time."""
-        if (key := f"decoded {name}") not in self._parts:
-            self._parts[key] = getattr(self.decoded, name)[:, self.places]
-        return self._parts[key]
+        """Whole, and in the user's order. It is kept, since a file is written a few rows at a time."""
+        if name not in self._parts:
+            self._parts[name] = self.whole(getattr(self.decoded, name)[:, self.places])
+        return self._parts[name]
 
     def matrix(self, part: str, rows: Any) -> Any:
         return self._own(self.part(part), rows)
 
     def interval(self, level: float, rows: Any) -> Any:
         below, above = np.moveaxis(self.inner.interval(level, ALL), -1, 0)
-        return self._own(np.moveaxis(self.decoded.band(below, above)[:2, :, self.places], 0, -1), rows)
+        ends = np.moveaxis(self.decoded.band(below, above)[:2, :, self.places], 0, -1)
+        return self._own(self.whole(ends), rows)
 
     def filled(self, outliers: bool, max_gap: int | None, rows: Any) -> Any:
         values, positions = self.part("without_outliers" if outliers else "filled"), self.times.positions
         if max_gap is not None:
-            missing = self.part("filled") != self.decoded.x[:, self.places]  # with the codes that only the model knows
-            values = values + blanks_in_long_gaps(missing.T, positions, (positions[0], positions[-1]), max_gap).T
+            # With the codes that only the model knows.
+            missing = self.part("filled")[self.times.lines] != self.decoded.x[:, self.places]
+            blanks = blanks_in_long_gaps(missing.T, positions, (positions[0], positions[-1]), max_gap)
+            values = values + self.whole(blanks.T)
         return self._own(values, rows)
 
     def events(self) -> np.ndarray:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.calendars import nanoseconds
-from ...data.regular import DAY
+from ...data.calendars import DAY, nanoseconds
 from ...formats.tables.cells import number
 from ...formats.tables.table import Table
 

@@ -73,7 +73,7 @@ def _by_two_keys(table: Table) -> Shape | None:
     count, keys = len(table.lines), {}
     for j, cells in enumerate(table.columns if len(table.numeric) <= 3 else []):
         names, codes = numbered(cells)
-        if 1 < len(names) <= 0.6 * count:
+        if 1 < len(names) <= long_tables.DISTINCT * count:
             keys[j] = names, codes
     for pair in combinations(keys, 2):
         down, across = sorted(pair, key=lambda j: -len(keys[j][0]))

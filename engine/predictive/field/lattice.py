@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ...data.calendars import DAY
 from .steps import Steps
 
 ABSENT = -1  # in place of a line at a missing date, and of a neighbour that is not there
@@ -14,7 +15,6 @@ SPARSEST_DATES = 0.4  # of the rows must be followed at the next step, or the da
 LONGEST_STRIDE = 2.0  # steps from one row to the next on average, outages aside. With more, most sites would be absent
 OFF_STEP = 0.25  # of a step: how far a date may lie from a regular grid. Months are within a tenth
 IRREGULAR = 0.05  # of the dates may be off that grid, or repeat
-DAY = 86_400 * 10**9  # nanoseconds
 
 
 class Lattice(NamedTuple):

@@ -71,6 +71,11 @@ class Recoding(NamedTuple):
         return np.append(np.arange(self.width), self.angles)
 
     @property
+    def recoded(self) -> np.ndarray:
+        """Whether each feature is that of an angle or a meter."""
+        return np.isin(self.owners, self.columns)
+
+    @property
     def radians(self) -> np.ndarray:
         """In one unit of each angle."""
         return 2 * np.pi / np.diff(self.ranges)[:, 0]
@@ -113,7 +118,7 @@ class Recoding(NamedTuple):
 
     def given(self, given: Given) -> Given:
         """What the user has said of the columns, for the features."""
-        own, recoded = given.take(self.owners), np.isin(self.owners, self.columns)
+        own, recoded = given.take(self.owners), self.recoded
         kind = np.where(np.isin(self.owners, self.angles), REAL, np.where(recoded, DETECT, own.kind))
         return own._replace(kind=kind, low=np.where(recoded, np.nan, own.low), high=np.where(recoded, np.nan, own.high))
 
@@ -122,7 +127,7 @@ class Recoding(NamedTuple):
         own = Kinds.real(len(self.columns))
         own.kind = np.repeat([ANGLE, METER], [len(self.angles), len(self.meters)])
         kinds = of_features.take(np.arange(self.width))
-        codes = np.vstack([np.where(np.isin(np.arange(self.width), self.columns), np.nan, kinds.codes), self.codes])
+        codes = np.vstack([np.where(self.recoded[: self.width], np.nan, kinds.codes), self.codes])
         return replace(kinds.with_columns(self.columns, own), codes=codes)
 
 

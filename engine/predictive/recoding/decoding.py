@@ -20,7 +20,7 @@ class Decoded:
     ) -> None:
         self.recoding, self.x, self.times, self.features = recoding, x, times, features
         self.before, self.impossible = before, recoding.impossible(x, times)
-        self.recoded = np.isin(np.arange(x.shape[1]), recoding.columns)
+        self.recoded = recoding.recoded[: recoding.width]
 
     def _or_as_modelled(self, own: np.ndarray, features: np.ndarray) -> np.ndarray:
         return np.where(self.recoded, own, features[:, : self.recoding.width])

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ...refit.places import STATE, UNUSUAL
+from ...refit.places import EMPTY, NOISE, STATE, UNUSUAL
 from .fit_contents import FitContents
 
 NAMED = 5  # rows or columns in a finding
 USELESS = 0.95  # standard deviations: the error of hidden entries, which is 1 for the mean but for chance
+PLAINLY_USEFUL = 0.25  # of the variance is left as noise, so that a fill is off by half a standard deviation
 SIDES = "row", "column"
 CAUTIONS = {
     "skewed": (
@@ -94,8 +95,23 @@ def findings(fit: FitContents) -> list[str]:
     return on_either_side + _totals(fit) + _codes(fit) + scale_in_words(fit) + recoding_in_words(fit)
 
 
+def _unexplained(fit: FitContents) -> float:
+    """The noise's share in the variance of L and the noise together, as a mean over the columns. 1 if not known."""
+    fitted, rows = fit.fitted, fit.fitted.of_rows
+    if rows is None:
+        return 1.0
+    live = fitted.linear.parameters[:, STATE] != EMPTY
+    right = fitted.s[:, None] * fitted.Vt[:, live] / fitted.linear.parameters[live, NOISE]
+    signal = np.einsum("kj,kj->j", right, rows.moments.scatter @ right)  # summed over the rows, as their variance is
+    return float(np.mean(rows.variance / (rows.variance + signal)))
+
+
 def useless_fills(fit: FitContents) -> list[str]:
-    """A caution, if hidden entries were filled no better than their columns' means would have."""
+    """A caution, if hidden entries were filled no better than their columns' means would have.
+
+    Hiding them may cost more than the fills did, so it is not done where L plainly explains X."""
+    if not fit.modelled.learnt.neighbours and _unexplained(fit.modelled) < PLAINLY_USEFUL:
+        return []
     neighbours = fit.modelled.learnt.neighbours or fit.modelled.stage.neighbours
     return [
         "the fills are no better than each column's mean, as nothing in X predicts its entries. Add columns that are "

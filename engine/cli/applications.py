@@ -10,7 +10,7 @@ from typing import Any
 
 from ..apps.running import Engine, lead
 from ..formats.output import staged
-from ..runtimes.job import positive, whole
+from ..runtimes.job import positive
 from .context import options, report, runtime
 from .inputs import read_line, table_options, tell
 
@@ -64,10 +64,12 @@ def _conclude(args: Namespace, facts: dict[str, Any], *lines: str) -> None:
 
 
 def fmri(args: Namespace) -> None:
-    from ..apps.fmri.cleaning import clean_series
+    from ..apps.fmri.files import clean_into_folder
 
     given = {"progress": not args.quiet, **options(args)}
-    facts = _run(args, given, lambda folder, engine: clean_series(args.input, folder, engine, args.mask, args.labels))
+    facts = _run(
+        args, given, lambda folder, engine: clean_into_folder(args.input, folder, engine, args.mask, args.labels)
+    )
     if facts:
         line = (
             "{voxels} voxels in {volumes} volumes; {replaced:.2%} of their values replaced; volumes to censor: "
@@ -79,19 +81,13 @@ def fmri(args: Namespace) -> None:
 
 
 def table(args: Namespace) -> None:
-    from ..apps.table.cleaning import Wishes, clean_table
+    from ..apps.table.cleaning import checked_wishes
+    from ..apps.table.files import clean_into_folder
     from ..apps.table.review import earlier_marks, read_review
     from ..formats.tables.table import read_table
 
-    period = None if args.period is None else whole("--period", args.period, 2)
-    wishes = Wishes(period, low_gaps=args.gaps == "low", kinds=args.kinds, bounds=args.bounds)
-    wishes = wishes._replace(
-        every=args.every, max_gap=None if args.max_gap is None else whole("--max-gap", args.max_gap, 0)
-    )
-    if args.replace is not None:
-        if positive("--replace", args.replace) > 1:
-            raise ValueError(f"--replace is {args.replace:g}; it is a probability, such as 0.99")
-        wishes = wishes._replace(replace=args.replace)
+    stated = {"low_gaps": args.gaps == "low", "kinds": args.kinds, "bounds": args.bounds, "every": args.every}
+    wishes = checked_wishes(args.period, args.max_gap, args.replace, flags=True, **stated)
 
     def application(folder: Path, engine: Engine) -> Any:
         found = read_table(args.input, args.variable, keys=True, **table_options(args))
@@ -99,7 +95,7 @@ def table(args: Namespace) -> None:
         marks = tuple(read_review(args.review, found.decimal)) if args.review else ()
         marks = marks if args.replace is None else tuple(mark for mark in marks if mark.text)
         earlier = () if args.review else tuple(earlier_marks(args.output, found.decimal))
-        return clean_table(found, args.input.name, folder, engine, wishes._replace(marks=marks, earlier=earlier))
+        return clean_into_folder(found, args.input.name, folder, engine, wishes._replace(marks=marks, earlier=earlier))
 
     facts = _run(args, {"progress": not args.quiet, **options(args)}, application)
     if facts:

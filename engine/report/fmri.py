@@ -20,13 +20,13 @@ class Scan(NamedTuple):
     load: np.ndarray  # each volume's share that was replaced
     places: dict[int, list[str]]  # of each volume to censor
     regions: dict[str, np.ndarray]
-    suffix: str
+    suffix: str  # of the files, and empty if none are written
     dvars: tuple[np.ndarray, np.ndarray]  # before and after
     moves: list[int]  # the volumes from which the head rests elsewhere
     joins: list[int]  # and those at which a new run starts
 
 
-def _finding(scan: Scan) -> str:
+def scan_finding(scan: Scan) -> str:
     (voxels, volumes) = scan.X.shape
     censored = ", ".join(map(str, list(scan.places)[:DRAWN])) + ", …" * (len(scan.places) > DRAWN)
     found = (
@@ -39,9 +39,8 @@ def _finding(scan: Scan) -> str:
         + "".join(f" The head moves for good at volume {volume}." for volume in scan.moves[:DRAWN])
         + f" In all, {scan.load.mean():.2%} of the values of {voxels:,} voxels were replaced, "
         "and the rest are as they were."
-        f" Analyse cleaned{scan.suffix}, with confounds.tsv. Do not use low_rank{scan.suffix} for statistics: "
-        "it has lost"
-        " both the local responses and the noise."
+        f" Analyse cleaned{scan.suffix}, with confounds{'.tsv' * bool(scan.suffix)}. "
+        f"Do not use low_rank{scan.suffix} for statistics: it has lost both the local responses and the noise."
     )
 
 
@@ -129,7 +128,7 @@ def fmri_page(name: str, answer: Any, scan: Scan) -> str:
     worst = sorted(sorted(scan.places, key=lambda volume: -scan.load[volume])[:DRAWN])
     return html.document(
         f"Artefacts of {name}",
-        html.lead(_finding(scan)),
+        html.lead(scan_finding(scan)),
         html.paragraph(_NOT_REPAIRED) * bool(hasattr(answer, "lam_l") and scan.places),
         _dvars(scan),
         _carpets(scan),
@@ -145,6 +144,6 @@ def fmri_page(name: str, answer: Any, scan: Scan) -> str:
         line_chart(
             {region: (time, curve) for region, curve in scan.regions.items()}, "volume", "mean S, % of the signal"
         ),
-        html.paragraph("volumes.csv holds the numbers of both charts."),
+        html.paragraph(f"The table volumes{'.csv' * bool(scan.suffix)} holds the numbers of both charts."),
         method(answer),
     )

@@ -21,7 +21,7 @@ class TableFindings(NamedTuple):
     names: list[str] | None  # of its columns
 
 
-def _finding(found: TableFindings) -> str:
+def table_finding(found: TableFindings) -> str:
     cells, gaps, count = (sum(column[i] for column in found.by_column) for i in (2, 3, 4))
     whole = sum(row[4] for row in found.by_row)
     worst = {name: column[0] for name, column in found.outliers.items() if count}
@@ -37,7 +37,7 @@ def _finding(found: TableFindings) -> str:
     return text + f" {gaps:,} {'gap was' if gaps == 1 else 'gaps were'} filled." * bool(gaps)
 
 
-def _files(found: TableFindings, files: list[str]) -> str:
+def files_and_review(found: TableFindings, files: list[str]) -> str:
     text = (
         "Start with “filled”: your table with its gaps filled, and nothing else changed. "
         f"“cleaned” also replaces the {sum(found.outliers['replaced']):,} listed cell(s) that are probably wrong "
@@ -73,13 +73,14 @@ def _cells(outliers: dict[str, Any]) -> str:
     return html.heading(title) + html.table(header, rows) if count else ""
 
 
-def table_page(name: str, answer: Any, found: TableFindings, files: list[str]) -> str:
+def table_page(name: str, answer: Any, found: TableFindings, next_steps: str = "") -> str:
+    """`next_steps` is markup."""
     by_row = [(*row[:4], "yes" * row[4]) for row in found.by_row[:ROWS]]
     return html.document(
         f"Outlying cells of {name}",
-        html.lead(_finding(found)),
+        html.lead(table_finding(found)),
         _cells(found.outliers),
-        _files(found, files),
+        next_steps,
         (html.heading("To check") + html.bullets(found.problems)) * bool(found.problems),
         (html.heading("Where they are") + cell_map(found.listed, found.names)) * bool(found.listed.any()),
         html.heading("By column"),
@@ -91,7 +92,7 @@ def table_page(name: str, answer: Any, found: TableFindings, files: list[str]) -
             + html.table(("row", "line", "outliers", "cells", "the whole row"), by_row)
         )
         * bool(by_row),
-        html.heading("How the file was read"),
+        html.heading("How the table was read"),
         html.bullets(found.findings),
         method(answer),
     )

@@ -1,19 +1,16 @@
-"""A BOLD series in; the same without its artefacts, its parts, its confounds and a report out."""
+"""The cleaning of a BOLD series: which values are artefacts, what replaces them, and which volumes to censor."""
 
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...formats.media.brains import Series, open_series
-from ...formats.tables.output import write_columns
-from ...formats.tables.table import Table
+from ...formats.media.brains import Series
 from ...model.summary import column_medians
-from ...report.fmri import Scan, fmri_page
-from ..running import OUTLYING, Engine, facts_of
+from ...report.fmri import Scan
+from ..running import OUTLYING, Engine
 from .artefacts import Artefact, around, covered, shared_spikes, voxel_noise, voxel_spikes
-from .confounds import std_dvars, write_confounds
+from .confounds import confounds, std_dvars
 from .timeline import Timeline, absent_volumes, offsets, timeline_of
 
 CENSORED_LOAD = 0.05  # of its voxels replaced, a volume is to be censored
@@ -88,41 +85,64 @@ def _places(
     return dict(sorted(places.items()))
 
 
-def _voxels(series: Series, mask_path: Path | None) -> tuple[np.ndarray, np.ndarray]:
+def _voxels(series: Series, given: Any) -> tuple[np.ndarray, np.ndarray]:
     """The mask, and those of its voxels that change over time."""
-    data, mask = series.values, None if mask_path is None else series.read_map(mask_path) > 0
+    data, mask = series.values, None if given is None else series.read_map(given, "the mask") > 0
     varies = np.fmax.reduce(data, axis=-1) > np.fmin.reduce(data, axis=-1)
     if varies.any() and mask is None:
         mask = brain_mask(column_medians(data.reshape(-1, data.shape[-1]).T).reshape(varies.shape), varies)
     if mask is None or not (mask & varies).any():
-        raise ValueError(f"no voxel of {series.path}{' inside the mask' * bool(mask_path)} changes over time")
+        raise ValueError(f"no voxel of {series.name}{' inside the mask' * (given is not None)} changes over time")
     return mask, mask & varies
 
 
-def clean_series(
-    path: Path, folder: Path, engine: Engine, mask_path: Path | None = None, atlas_path: Path | None = None
-) -> dict[str, Any]:
-    series = open_series(path)
-    data, atlas = series.values, None if atlas_path is None else series.read_map(atlas_path)
+class Cleaning(NamedTuple):
+    """All that has been found about a series, before anything is written."""
+
+    series: Series
+    mask: np.ndarray
+    separated: Separated
+    timeline: Timeline
+    scan: Scan
+
+    def whole(self, part: str) -> np.ndarray:
+        """The "cleaned", "low_rank" or "sparse" part on the series' grid, or the "mask"."""
+        data, separated = self.series.values, self.separated
+        if part == "mask":
+            return self.mask.astype(np.uint8)
+        if part == "low_rank":  # a voxel that was not solved keeps its values, and gets one in its gaps
+            whole = np.where(np.isnan(data), np.nan_to_num(np.fmax.reduce(data, axis=-1))[..., None], data)
+        else:
+            whole = data.copy() if part == "cleaned" else np.zeros_like(data)
+        inside = {"cleaned": separated.cleaned, "low_rank": separated.low, "sparse": separated.sparse}
+        whole[self.scan.solved] = inside[part]
+        return whole
+
+    def confounds(self) -> dict[str, tuple[np.ndarray, str]]:
+        return confounds(self.scan.dvars[1], list(self.scan.places), self.timeline)
+
+    def volumes(self) -> dict[str, np.ndarray]:
+        """For each volume, the share of its voxels that were replaced, and the mean of S in each region."""
+        return {"volume": np.arange(len(self.scan.load)), "outlier_load": self.scan.load, **self.scan.regions}
+
+
+def clean(series: Series, engine: Engine, given_mask: Any = None, given_atlas: Any = None) -> Cleaning:
+    """The mask and the atlas are paths or nibabel images."""
+    data, name = series.values, series.name
+    atlas = None if given_atlas is None else series.read_map(given_atlas, "the atlas")
     if atlas is not None and np.abs(atlas - np.rint(atlas)).max() > 1e-3:
-        raise ValueError(f"{atlas_path} holds fractions; an atlas has one whole number for each region")
+        raise ValueError("the atlas holds fractions; an atlas has one whole number for each region")
     if np.isinf(data).any():
-        warnings.warn(f"{np.isinf(data).sum()} infinite values in {path} count as missing", stacklevel=2)
+        warnings.warn(f"{np.isinf(data).sum()} infinite values in {name} count as missing", stacklevel=3)
         data[np.isinf(data)] = np.nan
-    mask, solved = _voxels(series, mask_path)
+    mask, solved = _voxels(series, given_mask)
     X, parts = data[solved], series.parts[solved]
     timeline = timeline_of(X, solved)
     if timeline.joins:
         where = ", ".join(map(str, timeline.joins))
-        advice = "each has a column in confounds.tsv, but runs are best cleaned and analysed one by one"
-        warnings.warn(f"{path} seems to hold several runs, with a new one at volume {where}; {advice}", stacklevel=2)
+        advice = "each has a column among the confounds, but runs are best cleaned and analysed one by one"
+        warnings.warn(f"{name} seems to hold several runs, with a new one at volume {where}; {advice}", stacklevel=3)
     out = _by_convex(X, engine) if engine.convex else _by_fit(X, parts, timeline, engine)
-    unsolved = np.where(np.isnan(data), np.nan_to_num(np.fmax.reduce(data, axis=-1))[..., None], data)
-    for name, inside in (("cleaned", out.cleaned), ("low_rank", out.low), ("sparse", out.sparse)):
-        whole = {"cleaned": data, "low_rank": unsolved}.get(name, np.zeros_like(data)).copy()
-        whole[solved] = inside
-        series.write(folder / name, whole)
-    series.write(folder / "mask", mask.astype(np.uint8))
     load = out.replaced.mean(axis=0)
     labels = np.ones(len(X), int) if atlas is None else np.rint(atlas[solved]).astype(int)
     regions = {
@@ -130,15 +150,8 @@ def clean_series(
         / (np.nanmean(np.abs(X[labels == label])) or 1)
         for label in np.unique(labels[labels != 0])
     }
-    write_columns(
-        folder / "volumes",
-        Table("text"),
-        ["volume", "outlier_load", *regions],
-        [np.arange(len(load)), load, *regions.values()],
-    )
     absent = np.flatnonzero(absent_volumes(X)).tolist()
     places, dvars = _places(series, out.artefacts, timeline, load, absent), (std_dvars(X), std_dvars(out.cleaned))
-    write_confounds(folder, dvars[1], censored := list(places), timeline)
     scan = Scan(
         X,
         out.cleaned,
@@ -152,13 +165,4 @@ def clean_series(
         timeline.moves,
         timeline.joins,
     )
-    (folder / "report.html").write_text(fmri_page(path.name, out.answer, scan), encoding="utf-8")
-    read = {
-        "variable": path.name,
-        "shape": list(data.shape),
-        "type": series.stored_type,
-        "missing": int(np.isnan(data).sum()),
-    }
-    found = {"voxels": len(X), "volumes": X.shape[1], "worst_volume": int(load.argmax()), "censored": censored}
-    found |= {"non_steady_state": timeline.unsteady, "moves": timeline.moves, "joins": timeline.joins}
-    return {**facts_of(out.answer), **found, "replaced": float(load.mean()), "read": read}
+    return Cleaning(series, mask, out, timeline, scan)

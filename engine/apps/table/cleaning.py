@@ -1,33 +1,28 @@
-"""A table in; its filled and cleaned copies, its expected values, its outliers and a report out."""
+"""The cleaning of a table: which cells are filled, listed and replaced, and what was found on the way."""
 
-import shutil
 import warnings
-from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...api.answers.base import contents_of
 from ...api.answers.findings import recoding_in_words, scale_in_words, useless_fills
-from ...api.answers.model import monitor_of
 from ...api.kinds import resolved
 from ...data.arrays import require_memory
 from ...formats.tables.cells import blank
-from ...formats.tables.copies import formula_cells, write_copy
-from ...formats.tables.labels import gap_marks
+from ...formats.tables.copies import Changes, formula_cells
 from ...formats.tables.numerals import Style, style_of
-from ...formats.tables.output import write_columns, write_like
 from ...formats.tables.table import Table
 from ...predictive.censoring import detection_limits, gaps_are_low
+from ...predictive.kinds import Given
 from ...refit.columns import centres_and_spreads
-from ...report.table import TableFindings, table_page
-from ...runtimes.saving import save_monitor
-from ..running import Engine, facts_of
+from ...report.table import TableFindings
+from ...runtimes.job import positive, whole
+from ..running import Engine
 from .decisions import REPLACED, Cells, Decisions, decide
 from .judging import Verdict, judge
 from .modelled import Modelled, modelled
-from .regular import check_grid, in_long_gaps, in_time, write_on_grid
+from .regular import check_grid, in_long_gaps, in_time
 from .review import Mark, carried_over, located
 
 SUSPICIOUS = 0.3  # of a column's cells listed: the model does not suit it
@@ -47,43 +42,51 @@ class Wishes(NamedTuple):
     earlier: tuple[Mark, ...] = ()  # the marks in the output that this one replaces
 
 
+def checked_wishes(period: Any, max_gap: Any, replace: Any, flags: bool, **others: Any) -> Wishes:
+    """`flags` says whether an error names the command line's flag, or Python's argument."""
+    of_period, of_gap, of_replace = (
+        ("--period", "--max-gap", "--replace") if flags else ("period", "max_gap", "replace")
+    )
+    if replace is not None and positive(of_replace, replace) > 1:
+        raise ValueError(f"{of_replace} is {replace:g}; it is a probability, such as 0.99")
+    return Wishes(
+        period=None if period is None else whole(of_period, period, 2),
+        max_gap=None if max_gap is None else whole(of_gap, max_gap, 0),
+        replace=REPLACED if replace is None else replace,
+        **others,
+    )
+
+
+class Cleaning(NamedTuple):
+    """All that has been decided about a table, before anything is written."""
+
+    table: Table
+    wishes: Wishes
+    model: Modelled
+    given: Given  # the kinds and the bounds that the user has stated
+    verdict: Verdict
+    cells: Cells
+    gaps: np.ndarray  # also those for which there is no fill
+    styles: list[Style]
+    decisions: Decisions
+    marks: dict[tuple[int, int], Mark]
+
+    def changes(self, new: np.ndarray) -> Changes:
+        """The cells of the table that get a `new` value. A column of yes and no gets its own words."""
+        changes = {}
+        for j, column in zip(self.model.shape.columns, new.T, strict=True):
+            rows = np.flatnonzero(~np.isnan(column))
+            words = self.model.answers.get(j)
+            cells = [words[int(value > 0.5)] for value in column[rows]] if words else column[rows].tolist()
+            changes[j] = dict(zip(rows.tolist(), cells, strict=True))
+        return changes
+
+
 def _row_labels(table: Table, others: list[int]) -> list[str]:
     """From the column of labels that best tells the rows apart, or else the rows' numbers."""
     texts = [["" if blank(cell) else str(cell) for cell in table.columns[j]] for j in others]
     best = max(texts, key=lambda labels: min(len(set(labels)), 0.9 * len(labels)), default=[""] * len(table.lines))
     return [label or str(i + 1) for i, label in enumerate(best)]
-
-
-def _save_model(path: Path, table: Table, model: Modelled, verdict: Verdict, fitted: list[int]) -> None:
-    """For `spcp apply`. Columns must be known by their names, or else all be in it."""
-    names, columns = model.series if table.header else None, model.shape.columns
-    marks = gap_marks(table, [columns[j % len(columns)] for j in fitted])  # a long table has one column for all series
-    distinct = names and len(set(names)) == len(names)
-    if len(verdict.listed) - verdict.answer.summary()["empty_rows"] > 2 and (
-        distinct or len(fitted) == model.X.shape[1]
-    ):
-        monitor = monitor_of(verdict.answer)
-        schema = monitor.schema._replace(names=[names[j] for j in fitted] if names and distinct else None, **marks)
-        save_monitor(path, False, replace(monitor, schema=schema))
-
-
-def _write_copies(folder: Path, table: Table, model: Modelled, decisions: Decisions, styles: list[Style]) -> None:
-    by_column = dict(zip(model.shape.columns, styles, strict=True))
-    for name, new in (("filled", decisions.filled), ("cleaned", decisions.cleaned)):
-        if name == "cleaned" and np.array_equal(new, decisions.filled, equal_nan=True):
-            same = next(folder.glob("filled.*"))
-            shutil.copyfile(same, same.with_stem(name))
-            return
-        changes = {}
-        for j, column in zip(model.shape.columns, new.T, strict=True):
-            rows = np.flatnonzero(~np.isnan(column))
-            cells = (
-                [model.answers[j][int(value > 0.5)] for value in column[rows]]
-                if j in model.answers
-                else column[rows].tolist()
-            )
-            changes[j] = dict(zip(rows.tolist(), cells, strict=True))
-        write_copy(folder / name, table, changes, by_column)
 
 
 def _outliers(
@@ -142,15 +145,15 @@ def _cautions(by_column: list[tuple[Any, ...]], low_gaps: bool, unfilled: int) -
     ]
     cautions = {
         f"so many cells of {_some(unsuited)} are listed that the model does not suit them; "
-        "leave such columns out with --label-columns": unsuited,
+        "leave such columns out with --label-columns (label_columns=)": unsuited,
         "the gaps go with low values, so their fills may be too high; "
-        "if they are below detection, pass --gaps low": low_gaps,
+        "if they are below detection, pass --gaps low (gaps='low')": low_gaps,
         f"{unfilled} gap(s) stay empty, as no value there would obey the table's rules": unfilled,
     }
     return [caution for caution, holds in cautions.items() if holds]
 
 
-def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: Wishes) -> dict[str, Any]:
+def clean(table: Table, engine: Engine, wishes: Wishes) -> Cleaning:
     cell_count, advice = table.values.size, "; `spcp fit` needs far less, and runs on a cluster too"
     require_memory(WORK_BYTES * cell_count, f"cleaning a table of {cell_count:,} numbers", advice=advice)
     model = modelled(table, wishes.period, engine.convex)
@@ -171,9 +174,11 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     gaps = np.isnan(values) & ~frozen & (~np.isnan(model.shown).all(axis=1, keepdims=True) | (values.shape[1] == 1))
     undetected = np.where(shape.spread(gaps) == 1, detection_limits(X), np.nan) if wishes.low_gaps else None
     given = resolved(wishes.kinds, wishes.bounds, model.series, len(model.series)).of_each(X.shape[1])
-    verdict = judge(model, undetected, given._replace(codes=False), engine)
+    given = given._replace(codes=False)  # the reader has looked for them
+    verdict = judge(model, undetected, given, engine)
 
-    low_rank, expected, low, high, chance, listed, sparse, size = map(shape.gathered, verdict[:8])
+    expected, low, high, chance, listed = map(shape.gathered, verdict[1:6])
+    size = shape.gathered(verdict.size)
     if verdict.predicted is not None and not shape.period:  # the rows before and after may show an empty one's values
         gaps = np.isnan(values) & ~frozen & verdict.predicted[shape.row]
     if wishes.max_gap is not None:
@@ -182,36 +187,17 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
     cells = Cells(values, expected, low, high, chance, size, listed, fillable, frozen, gaps & wishes.low_gaps)
     styles = [style_of(table.columns[j], table.marks.get(j, ".")) for j in shape.columns]
     decisions = decide(cells, verdict.kinds if values.shape == X.shape else None, styles, wishes.replace, marks)
-    filled = ~np.isnan(decisions.filled)
-    if wishes.every:
-        replacements, kinds = np.where(filled, np.nan, decisions.cleaned), given._replace(codes=False)
-        fills = write_on_grid(folder, table, model, replacements, styles, kinds, engine, wishes.every, wishes.max_gap)
-    else:
-        fills = int(filled.sum())
-        _write_copies(folder, table, model, decisions, styles)
-    for file, part in (("low_rank", low_rank), ("sparse", sparse)):
-        write_like(folder / file, table, {j: part[:, at].copy() for j, at in places.items() if j not in model.answers})
+    return Cleaning(table, wishes, model, given, verdict, cells, gaps, styles, decisions, marks)
 
-    labels = _row_labels(table, [j for j in range(len(table.columns)) if j not in places])
-    outliers, by_row = (
-        _outliers(table, model, verdict, decisions, marks, labels),
-        _by_row(table, model, verdict, labels),
-    )
-    write_columns(folder / "outliers", table, list(outliers), list(outliers.values()))
-    whole_rows = [row[:4] for row in by_row if row[4]]
-    write_columns(
-        folder / "outlying_rows",
-        table,
-        ["row", "line", "outliers", "cells"],
-        [[row[i] for row in whole_rows] for i in range(4)],
-    )
-    if verdict.fitted is not None and not shape.period:
-        _save_model(folder / "model", table, model, verdict, np.flatnonzero(verdict.fitted).tolist())
 
+def findings_of(cleaning: Cleaning, fills: int) -> TableFindings:
+    """It warns of what is amiss. `fills` counts the values that were filled in."""
+    table, wishes, model, _, verdict, cells, gaps, _, decisions, marks = cleaning
+    shape, X, filled = model.shape, model.X, ~np.isnan(decisions.filled)
+    labels = _row_labels(table, [j for j in range(len(table.columns)) if j not in shape.columns])
     which = shape.column % len(model.series)
-    tallies = [
-        np.bincount(which[part], minlength=len(model.series)).tolist() for part in (~np.isnan(values), filled, listed)
-    ]
+    counted = ~np.isnan(model.values), filled, cells.listed
+    tallies = [np.bincount(which[part], minlength=len(model.series)).tolist() for part in counted]
     by_column = list(zip(model.series, verdict.kinds.names(), *tallies, strict=False))
     low_gaps = not wishes.low_gaps and not shape.period and gaps_are_low(X, verdict.expected, shape.spread(gaps) == 1)
     cautions = _cautions(by_column, low_gaps, int(np.count_nonzero(cells.gaps & ~filled)))
@@ -227,31 +213,12 @@ def clean_table(table: Table, name: str, folder: Path, engine: Engine, wishes: W
         *(scale_in_words(contents_of(verdict.answer)) if verdict.fitted is not None else ()),
         *(recoding_in_words(contents_of(verdict.answer)) if verdict.fitted is not None else ()),
     ]
-    found = TableFindings(
+    return TableFindings(
         findings,
         cautions + table.problems,
-        outliers,
+        _outliers(table, model, verdict, decisions, marks, labels),
         by_column,
-        by_row,
+        _by_row(table, model, verdict, labels),
         verdict.listed,
         None if shape.period else model.series,
     )
-    files = sorted(file.name for file in folder.iterdir() if file.stem in ("filled", "cleaned", "outliers"))
-    (folder / "report.html").write_text(table_page(name, verdict.answer, found, files), encoding="utf-8")
-    return {
-        **facts_of(verdict.answer),
-        "findings": findings,
-        "problems": table.problems,
-        "outliers": len(outliers["row"]),
-        "replaced": int(outliers["replaced"].sum()),
-        "filled": fills,
-        "outlying_rows": len(whole_rows),
-        "kinds": {title: kind for title, kind, *_ in by_column},
-        "period": shape.period,
-        "read": {
-            "variable": name,
-            "shape": list(values.shape),
-            "type": "float64",
-            "missing": int(np.isnan(values).sum()),
-        },
-    }

@@ -30,7 +30,7 @@ def _number(cell: Any, decimal: str) -> float | None:
     return number(cell, ",."[decimal == ","]) if found is None else found
 
 
-def _mark(row: dict[str, Any], place: str, decimal: str) -> Mark | None:
+def mark_of(row: dict[str, Any], place: str, decimal: str) -> Mark | None:
     text = "" if blank(row.get("review")) else str(row["review"]).strip()
     typed, line = _number(row.get("review"), decimal), number(row.get("line"), ".")
     word = text.lower() or ("" if blank(row.get("replaced")) else str(row["replaced"]).strip().lower())
@@ -51,7 +51,7 @@ def read_review(path: Path, decimal: str) -> list[Mark]:
     names, rows = review_rows(path)
     if not {"line", "column"} <= set(names) or not {"review", "replaced"} & set(names):
         raise ValueError(f"{path} needs the columns line, column and review; start from the file `outliers`")
-    return [mark for at, row in rows if (mark := _mark(row, f"{path.name}, line {at}", decimal))]
+    return [mark for at, row in rows if (mark := mark_of(row, f"{path.name}, line {at}", decimal))]
 
 
 def earlier_marks(output: Path, decimal: str) -> list[Mark]:
@@ -61,7 +61,7 @@ def earlier_marks(output: Path, decimal: str) -> list[Mark]:
         with suppress(ValueError, OSError):
             for at, row in review_rows(path)[1]:
                 with suppress(ValueError):
-                    marks.append(_mark(row, f"{path.name}, line {at}", decimal))
+                    marks.append(mark_of(row, f"{path.name}, line {at}", decimal))
     return [mark for mark in marks if mark]
 
 

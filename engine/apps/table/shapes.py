@@ -121,7 +121,7 @@ def _folded(table: Table, period: int | None) -> Shape:
     if not period:
         finding = (
             f"a single series with no evident period: each value is judged by its run of {width}; if it has one, "
-            "pass --period"
+            "pass --period (period=)"
         )
         warnings.warn(finding, stacklevel=2)
     return Shape(table.numeric, steps[:, None] // width, steps[:, None] % width, None, finding, width)

@@ -1,6 +1,9 @@
 """Brain series in NIfTI, CIFTI and GIFTI, with their masks and atlases."""
 
 import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,8 @@ from ..readers.entry import Entries, ready
 
 
 def _check_size(image: Any, real: np.dtype) -> None:
+    if image.file_map["image"].filename is None or image.in_memory:
+        return
     path, count = Path(image.file_map["image"].filename), math.prod(image.shape)
     check_declared(path, image.shape)
     if path.suffix == ".nii":
@@ -38,13 +43,30 @@ def _values(image: Any) -> np.ndarray:
     return values
 
 
+@contextmanager
+def _opened(source: Any, role: str) -> Iterator[tuple[str, Any]]:
+    """The name of a path or a nibabel image for messages, and the image. An error within it gets that name."""
+    import nibabel
+
+    if isinstance(source, str | os.PathLike):
+        with readable(Path(source)):
+            yield str(source), nibabel.load(source)
+        return
+    if not isinstance(source, nibabel.filebasedimages.FileBasedImage):
+        raise TypeError(f"{role} must be a nibabel image or a path, not {type(source).__name__}")
+    try:
+        yield role, source
+    except ValueError as error:
+        raise ValueError(f"{role} cannot be used: {error}") from error
+
+
 class Series:
     """A NIfTI one. `parts` numbers each voxel's slice."""
 
     suffix, space = ".nii.gz", 3
 
-    def __init__(self, path: Path, image: Any) -> None:
-        self.path, self.image, self.values = path, image, _values(image)
+    def __init__(self, name: str, image: Any) -> None:
+        self.name, self.image, self.values = name, image, _values(image)
         if self.values.ndim != self.space + 1:
             found = f"it is a {self.values.ndim}-D image of {'×'.join(map(str, self.values.shape))}"
             raise ValueError(f"{found}; a {self.space + 1}-D series of volumes is needed")
@@ -62,12 +84,9 @@ class Series:
     def part_name(self, part: int | None) -> str:
         return "the whole volume" if part is None else f"slice {part}"
 
-    def read_map(self, path: Path) -> np.ndarray:
-        """A mask or an atlas."""
-        import nibabel
-
-        with readable(path):
-            image: Any = nibabel.load(path)
+    def read_map(self, source: Any, role: str) -> np.ndarray:
+        """The values of a mask or an atlas, which `role` names, from its path or its nibabel image."""
+        with _opened(source, role) as (name, image):
             values = _values(image)
         if values.shape != self.values.shape[:-1]:
             difference = f"its shape is {values.shape} and the series' is {self.values.shape[:-1]}"
@@ -75,9 +94,13 @@ class Series:
             difference = "its affine differs from the series'"
         else:
             return np.nan_to_num(values)
-        raise ValueError(f"{path} is on another grid: {difference}; resample it to the series first")
+        raise ValueError(f"{name} is on another grid: {difference}; resample it to the series first")
 
     def write(self, stem: Path, values: np.ndarray) -> None:
+        suffix = self.suffix.replace("tseries", "scalar") if values.ndim == 1 else self.suffix
+        self.image_of(values, stem.name).to_filename(stem.with_suffix(suffix))
+
+    def image_of(self, values: np.ndarray, title: str) -> Any:
         """With the series' affines, units and repetition time, and no scaling."""
         import nibabel
 
@@ -85,7 +108,7 @@ class Series:
         image = kind(values, self.image.affine, kind.header_class.from_header(self.image.header))
         image.set_data_dtype(values.dtype)
         image.header["cal_min"] = image.header["cal_max"] = 0
-        image.to_filename(stem.with_suffix(self.suffix))
+        return image
 
 
 class Cifti(Series):
@@ -93,8 +116,8 @@ class Cifti(Series):
 
     space = 1
 
-    def __init__(self, path: Path, image: Any) -> None:
-        super().__init__(path, image)
+    def __init__(self, name: str, image: Any) -> None:
+        super().__init__(name, image)
         self.places = image.header.get_axis(1)
         self.dense = hasattr(self.places, "iter_structures")
         self.suffix = f".{'d' if self.dense else 'p'}tseries.nii"
@@ -109,15 +132,15 @@ class Cifti(Series):
     def part_name(self, part: int | None) -> str:
         return super().part_name(part) if part is None else self.names[part].removeprefix("CIFTI_STRUCTURE_").lower()
 
-    def write(self, stem: Path, values: np.ndarray) -> None:
+    def image_of(self, values: np.ndarray, title: str) -> Any:
         from nibabel import cifti2
 
         single = values.ndim == 1
-        axes = cifti2.ScalarAxis([stem.name]) if single else self.image.header.get_axis(0), self.places
+        axes = cifti2.ScalarAxis([title]) if single else self.image.header.get_axis(0), self.places
         image = cifti2.Cifti2Image(np.atleast_2d(values.T), axes)
         intents = ("ConnDenseSeries", "ConnDenseScalar") if self.dense else ("ConnParcelSries", "ConnParcelScalr")
         image.nifti_header.set_intent(intents[single])
-        image.to_filename(stem.with_suffix(self.suffix.replace("tseries", "scalar") if single else self.suffix))
+        return image
 
 
 class Gifti(Series):
@@ -131,7 +154,7 @@ class Gifti(Series):
     def parts(self) -> np.ndarray:
         return np.zeros(len(self.values), int)
 
-    def write(self, stem: Path, values: np.ndarray) -> None:
+    def image_of(self, values: np.ndarray, title: str) -> Any:
         from nibabel import gifti
 
         own, values = self.image.darrays, values.astype(np.float32)
@@ -140,15 +163,15 @@ class Gifti(Series):
             gifti.GiftiDataArray(np.ascontiguousarray(c), like.intent, meta=like.meta)
             for c, like in zip(columns, own, strict=False)
         ]
-        gifti.GiftiImage(meta=self.image.meta, darrays=arrays).to_filename(stem.with_suffix(self.suffix))
+        return gifti.GiftiImage(meta=self.image.meta, darrays=arrays)
 
 
-def open_series(path: Path) -> Series:
+def open_series(source: Any) -> Series:
+    """From its path or its nibabel image."""
     import nibabel
 
-    with readable(path):
-        image = nibabel.load(path)
-        return {nibabel.Cifti2Image: Cifti, nibabel.GiftiImage: Gifti}.get(type(image), Series)(path, image)
+    with _opened(source, "the series") as (name, image):
+        return {nibabel.Cifti2Image: Cifti, nibabel.GiftiImage: Gifti}.get(type(image), Series)(name, image)
 
 
 def series(path: Path) -> Entries:

@@ -293,6 +293,17 @@ def sampled_table(
     return table
 
 
+def table_of_arrow(arrow: Any, index: list[str], labels: list[str] | None, missing: str | None) -> Table:
+    """A table that is in memory, read as a Parquet file of it would be. Its lines count from 0, as positions do.
+
+    `index` names the columns that hold a data frame's index, which are labels whatever they hold."""
+    table = Table("parquet", container="parquet", arrow=arrow, lines=list(range(len(arrow))))
+    _lay_out_arrow(table)
+    table.index = index
+    _find_numbers(table, None, labels, missing, keys=True)
+    return table
+
+
 def numbers_in(column: Any, mark: str, gap_words: list[str], codes: list[float]) -> np.ndarray:
     """Of an Arrow column that a sample has shown to hold numbers."""
     cells = _cells(column) if is_plain(column.type) else _without(_cells(column), gap_words)

@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 MISSING = {"", "?", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n", ".", "-", "--"}
 MISSING |= {"–", "—", "..", "...", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#null!", ":"}
 MISSING |= {f":{gap}{flag}" for gap in ("", " ") for flag in "bcdnuz"}  # Eurostat's, with its reason
@@ -19,7 +21,7 @@ _IDENTIFIER = re.compile(
 def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
         return cell.strip().lower() in MISSING
-    return cell is None or (isinstance(cell, float) and math.isnan(cell))
+    return cell is None or (isinstance(cell, float | np.floating) and math.isnan(cell))
 
 
 def too_long_for_floats(cells: Sequence[Any]) -> bool:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+LEAST_WEIGHT = 1e-14  # of a direction that lies wholly on features of weight zero, so that L can still be rebuilt
+
 
 class PrincipalComponents(NamedTuple):
     """L = mean + scores·loadings, with one row of scores for each sample."""
@@ -35,17 +37,26 @@ def moments(A: np.ndarray, live: np.ndarray, total: Callable[[Any], Any] = np.as
 
 
 class Axes(NamedTuple):
-    turn: np.ndarray  # unitary: takes scores on Vt to principal ones
+    turn: np.ndarray  # takes scores on Vt to principal ones. It is unitary unless the features have weights
+    back: np.ndarray  # its inverse, which takes Vt to the loadings
     variance: np.ndarray
     ratio: np.ndarray
 
 
-def principal_axes(samples: Moments, s: np.ndarray, noise: float) -> Axes:
-    """`noise` is the root of the noise's variance, summed over the features."""
+def principal_axes(samples: Moments, s: np.ndarray, noise: float, gram: np.ndarray | None = None) -> Axes:
+    """`noise` is the root of the noise's variance, summed over the features. With weights W on the features, `gram`
+    is Vt·W·Vtᴴ, and the loadings are orthonormal under W."""
     lengths = np.sqrt(np.maximum(np.diagonal(samples.scatter).real, 1e-300))
     values, W = np.linalg.eigh(samples.scatter / lengths / lengths[:, None])
     root = np.sqrt(np.maximum(values, 0) / max(samples.size - 1, 1))[:, None] * W.conj().T * lengths * s
-    _, spreads, axes = np.linalg.svd(root)
+    forth = back = np.eye(len(s))
+    if gram is not None:
+        values, W = np.linalg.eigh(gram)
+        stretch = np.sqrt(np.maximum(values, LEAST_WEIGHT))
+        forth, back = W * stretch, W.conj().T / stretch[:, None]
+    _, spreads, axes = np.linalg.svd(root @ forth)
     unit = max(spreads.max(initial=0), noise, 1e-300)
     relative = (spreads / unit) ** 2
-    return Axes(axes.conj().T, spreads**2, relative / max(relative.sum() + (noise / unit) ** 2, 1e-300))
+    return Axes(
+        forth @ axes.conj().T, axes @ back, spreads**2, relative / max(relative.sum() + (noise / unit) ** 2, 1e-300)
+    )

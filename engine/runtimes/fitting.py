@@ -50,10 +50,14 @@ class RowSummary(NamedTuple):
     variance: float  # the sum of the squares of their noise
 
 
-def summarised(U: np.ndarray, parameters: np.ndarray, total: Callable[[Any], Any] = np.asarray) -> RowSummary:
+def row_noise(parameters: np.ndarray) -> np.ndarray:
+    """Each row's noise for a sum over the rows. It is capped, since one wild row would outweigh all the others."""
     live, noise = parameters[:, STATE] != EMPTY, parameters[:, NOISE].astype(float)
-    # One wild row would outweigh all the others.
-    noise = np.minimum(noise, UNLIKE * np.median(noise[live])) if live.any() else noise
+    return np.minimum(noise, UNLIKE * np.median(noise[live])) if live.any() else noise
+
+
+def summarised(U: np.ndarray, parameters: np.ndarray, total: Callable[[Any], Any] = np.asarray) -> RowSummary:
+    live, noise = parameters[:, STATE] != EMPTY, row_noise(parameters)
     return RowSummary(moments(U, live, total), float(total([noise[live] @ noise[live]])[0]))
 
 

@@ -11,11 +11,10 @@ import numpy as np
 from ...data.arrays import is_dask, require_memory
 from ...data.forms import ALL
 from ...kernels.rows import Block, Rows, in_memory, is_sparse, on_gpu
-from ...model.principal import PrincipalComponents, moments, principal_axes
+from ...model.principal import PrincipalComponents
 from ...predictive.monitor import Monitor
 from ...refit.linear import PARTS
-from ...refit.places import EMPTY, NOISE, STATE, UNUSUAL
-from ...runtimes.fitting import summarised
+from ...refit.places import NOISE, STATE, UNUSUAL
 from ...runtimes.job import one_of
 from ...runtimes.saving import save_monitor
 from .. import pickling
@@ -24,6 +23,7 @@ from ..ordering import order_in_words
 from ..result import ConvergenceWarning, DataWarning
 from . import findings
 from .base import Answer, contents_of
+from .components import principal_components
 from .fit_contents import PREDICTIONS, FitContents
 from .model import Model, Predictor
 
@@ -168,27 +168,13 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
         neighbours = contents.learnt.neighbours or contents.stage.neighbours
         return dict(zip(("scattered", "runs"), neighbours.errors, strict=True))
 
-    def pca(self, *, labels: bool = False) -> PrincipalComponents:
+    def pca(self, *, weights: Any = None, labels: bool = False) -> PrincipalComponents:
         """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
         `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube.
 
         labels: give each as a pandas object with X's labels, and not as a bare array.
         """
-        of_rows = self._contents.fitted.of_rows or summarised(
-            np.asarray(self._contents.fitted.U), np.asarray(self._contents.fitted.parameters)
-        )
-        live = self._contents.fitted.linear.parameters[:, STATE] != EMPTY
-        noise = math.sqrt(of_rows.variance) * math.hypot(*self.column_noise[live].tolist())
-        if self._contents.form.axis is None:
-            samples, scores, features = of_rows.moments, self.U, np.where(live, self.Vt, np.nan).T
-            empty = self._contents.fitted.parameters[:, STATE] == EMPTY
-        else:
-            samples, scores, empty = moments(self.Vt.T, live), self.Vt.T, ~live
-            features = self.U + np.where(self._contents.fitted.parameters[:, [STATE]] == EMPTY, np.nan, 0)
-        axes = principal_axes(samples, self.s, noise / math.sqrt(samples.size))
-        scores = ((scores - samples.mean) * self.s) @ axes.turn + np.where(empty, np.nan, 0)[:, None]
-        mean, loadings = features @ (samples.mean * self.s), (features @ axes.turn.conj()).T
-        found = PrincipalComponents(mean, loadings, scores, axes.variance, axes.ratio)
+        found = principal_components(self._contents, weights)
         return with_labels(found, self._contents.form) if labels else found
 
     def summary(self) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """An answer in the user's own labels: rows that are asked for by them, and data frames that carry them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..data.calendars import nanoseconds
-from ..data.forms import Form
+from ..data.datasets import DatasetForm
+from ..data.forms import Form, TableForm
 from ..kernels.rows import cut, is_sparse, on_host
 from ..model.principal import PrincipalComponents
 from .ordering import row_labels
@@ -27,13 +29,20 @@ def _found(index: Any, rows: Any) -> Any:
     return np.asarray(places) if np.ndim(places) else int(places)
 
 
+def _with_own_types(form: Form) -> Form:
+    """A table from a store gets back its pandas index, with its time zone and its levels."""
+    form = form.resolved()
+    from_frame = type(form) is TableForm and form.kept is not None and form.kept.index_fields
+    return form.as_pandas() if from_frame and isinstance(form, TableForm) else form
+
+
 def positions(form: Form, rows: Any) -> Any:
     """Of the rows with these labels. An integer is a position already."""
     if _is_position(rows):
         return rows
     import pandas
 
-    form = form.resolved()
+    form = _with_own_types(form)
     own = [] if form.axis is not None else [form.axes()[0].labels, row_labels(form)]
     indexes = [
         pandas.Index(labels) for labels in own if labels is not None and not isinstance(labels, pandas.RangeIndex)
@@ -52,7 +61,7 @@ def index_of(form: Form, side: int, count: int) -> Any:
     """The labels of the matrix's rows (side 0) or columns, or else their positions. A cube's rows are its cells."""
     import pandas
 
-    form = form.resolved()
+    form = _with_own_types(form)
     if side == 0 and form.axis is not None and not form.several:
         axes = [axis for number, axis in enumerate(form.axes()) if number != form.axis]
         levels = [
@@ -66,42 +75,59 @@ def index_of(form: Form, side: int, count: int) -> Any:
     return labels if isinstance(labels, pandas.Index) else pandas.Index(labels, tupleize_cols=False)
 
 
-def _dense(part: Any) -> np.ndarray:
+def as_numpy(part: Any) -> np.ndarray:
     part = part.compute() if hasattr(part, "compute") else part
     return part.toarray() if is_sparse(part) else np.asarray(on_host(part))
 
 
-def outliers_frame(matrix: Any, form: Form, shape: tuple[int, int]) -> Any:
-    """`matrix` gives some rows of a part by its name, and `shape` is that of the rows at hand."""
+Listing = tuple[tuple[np.ndarray, ...], dict[str, np.ndarray]]  # the places of some entries, and their numbers by name
+
+
+def entries_frame(listed: Callable[[slice], Listing], size: str, form: Form, shape: tuple[int, int]) -> Any:
+    """The entries that `listed` finds in each run of the rows at hand, with those of the largest `size` first."""
     import pandas
 
-    found = []
-    for run in cut(shape[0], 1 + LISTED_ENTRIES // shape[1]):
-        chance = _dense(matrix("outlier_probability", run))
+    runs = cut(shape[0], 1 + LISTED_ENTRIES // shape[1])
+    places, numbers = zip(*map(listed, runs), strict=True)
+    row = np.concatenate([run.start + at[0] for run, at in zip(runs, places, strict=True)])
+    column = np.concatenate([at[1] for at in places])
+    named = {name: np.concatenate([each[name] for each in numbers]) for name in numbers[0]}
+    rows, columns = (index_of(form, side, shape[side])[at].to_flat_index() for side, at in enumerate((row, column)))
+    order = np.argsort(-np.nan_to_num(np.abs(named[size]), nan=np.inf), kind="stable")
+    return pandas.DataFrame({"row": rows, "column": columns, **named}).iloc[order].reset_index(drop=True)
+
+
+def in_units(form: Form, matrix: Any, rows: slice) -> np.ndarray:
+    """These rows of a part in X's own units. Several variables are fitted each over a scale of its own."""
+    form = form.resolved() if form.several else form
+    return as_numpy(matrix) * form.scales()[rows, None] if isinstance(form, DatasetForm) else as_numpy(matrix)
+
+
+def outliers_frame(matrix: Any, form: Form, shape: tuple[int, int]) -> Any:
+    """`matrix` gives some rows of a part by its name, and `shape` is that of the rows at hand."""
+
+    def listed(run: slice) -> Listing:
+        chance = as_numpy(matrix("outlier_probability", run))
         at = np.nonzero(chance > 0.5)
-        cleaned, sparse, z = (_dense(matrix(name, run))[at] for name in ("cleaned", "sparse", "standardised"))
-        found.append((run.start + at[0], at[1], cleaned + sparse, cleaned, z, chance[at]))
-    row, column, *numbers = map(np.concatenate, zip(*found, strict=True))
-    rows, columns = (index_of(form, side, shape[side]).to_flat_index()[at] for side, at in enumerate((row, column)))
-    named = dict(zip(("value", "expected", "standardised", "probability"), numbers, strict=True))
-    frame = pandas.DataFrame({"row": rows, "column": columns, **named})
-    return frame.iloc[np.argsort(-np.nan_to_num(np.abs(named["standardised"]), nan=np.inf), kind="stable")].reset_index(
-        drop=True
-    )
+        cleaned, sparse = (in_units(form, matrix(name, run), run)[at] for name in ("cleaned", "sparse"))
+        z = as_numpy(matrix("standardised", run))[at]
+        return at, {"value": cleaned + sparse, "expected": cleaned, "standardised": z, "probability": chance[at]}
+
+    return entries_frame(listed, "standardised", form, shape)
 
 
 def frame_of(form: Form, side: int, columns: dict[str, Any]) -> Any:
     """With one row for each of the matrix's rows (side 0) or columns."""
     import pandas
 
-    columns = {name: _dense(values) for name, values in columns.items()}
+    columns = {name: as_numpy(values) for name, values in columns.items()}
     return pandas.DataFrame(columns, index_of(form, side, len(next(iter(columns.values())))))
 
 
 def with_labels(found: PrincipalComponents, form: Form) -> PrincipalComponents:
     import pandas
 
-    mean, loadings, scores = map(_dense, found[:3])
+    mean, loadings, scores = map(as_numpy, found[:3])
     cube = form.axis is not None
     features, samples = index_of(form, int(not cube), len(mean)), index_of(form, int(cube), len(scores))
     names = pandas.Index([f"PC{number + 1}" for number in range(len(loadings))], name="component")

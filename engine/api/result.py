@@ -11,11 +11,14 @@ import numpy as np
 from ..data.cautions import DataWarning as DataWarning
 from ..data.forms import ALL, Form
 from ..formats.stores.attributes import RESULT
+from ..kernels.rows import is_sparse
 from ..runtimes import saving
 from ..runtimes.parts import picked
 from . import pickling
-from .labelled import positions
+from .labelled import Listing, as_numpy, entries_frame, in_units, positions
+from .shown import ShownAnswer
 
+OUTLYING = 2.0  # a convex answer's entry counts as an outlier once S exceeds this many λ_S: about three noise spreads
 _ADVICE = {
     "converged": "",
     "max_iter": "raise max_iter, loosen tol, or use solver='auto'",
@@ -42,7 +45,7 @@ class ResultContents(NamedTuple):
     client: Any
 
 
-class Result:
+class Result(ShownAnswer):
     """X ≈ L + S, with L = U·diag(s)·Vt, and the proof of how near the optimum that is.
 
     Under MPI, U and the rows that `low_rank` and `sparse` build are this rank's. On Dask they are Dask
@@ -102,21 +105,35 @@ class Result:
             state += "; outliers, an offset or an unsettled λ make that gap look too good"
         return f"not converged ({self.status}; {state}): {_ADVICE[self.status]}"
 
-    def _shaped(self, part: str, rows: Any) -> Any:
-        rows = positions(self._contents.form, rows)
+    def _shaped(self, part: str, rows: Any, labels: bool) -> Any:
+        form = self._contents.form
+        rows = positions(form, rows)
         matrix = matrix_of(self, part, rows)
-        return matrix if self._contents.form.flat else self._contents.form.folded(matrix, rows)
+        if labels and not (part == "sparse" and self._contents.facts["measurements"]) and not is_sparse(matrix):
+            return form.labelled(matrix, rows)
+        return matrix if form.flat else form.folded(matrix, rows)
 
-    def low_rank(self, rows: Any = ALL) -> Any:
+    def low_rank(self, rows: Any = ALL, *, labels: bool = False) -> Any:
         """L, or some of its rows, in float64. It has a value for every missing entry."""
-        return self._shaped("low_rank", rows)
+        return self._shaped("low_rank", rows, labels)
 
-    def sparse(self, rows: Any = ALL) -> Any:
+    def sparse(self, rows: Any = ALL, *, labels: bool = False) -> Any:
         """S, or some of its rows, in float64. It is zero at every missing entry.
 
         With linear measurements, S is a vector with an entry for each. With unstored="missing" it is a CSR array.
         """
-        return self._shaped("sparse", rows)
+        return self._shaped("sparse", rows, labels)
+
+    def outliers(self) -> Any:
+        """The outliers."""
+        form = self._contents.form
+
+        def listed(run: slice) -> Listing:
+            outlying, sparse = outlying_entries(self, run)
+            at, low_rank = np.nonzero(outlying), matrix_of(self, "low_rank", run)
+            return at, {"expected": in_units(form, low_rank, run)[at], "sparse": in_units(form, sparse, run)[at]}
+
+        return entries_frame(listed, "sparse", form, (self.U.shape[0], self.shape[1]))
 
     def like_input(self, part: Any) -> Any:
         """A whole part, such as `low_rank()`, as the kind of object that X was, with its labels.
@@ -174,6 +191,14 @@ def matrix_of(result: Result, part: str, rows: Any) -> Any:
         return result.U[rows] @ (result.s[:, None] * result.Vt)
     contents = contents_of_result(result)
     return picked(contents.sparse, contents.facts["measurements"] or result.U.shape[0], rows)
+
+
+def outlying_entries(result: Result, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Which entries of these rows are outliers, and their S."""
+    if contents_of_result(result).facts["measurements"]:
+        raise ValueError("with linear measurements S is a vector, and has no rows or columns; see sparse()")
+    sparse = as_numpy(matrix_of(result, "sparse", rows))
+    return np.abs(sparse) > OUTLYING * result.lam_s, sparse
 
 
 def warn_of_result(result: Result, stacklevel: int) -> Result:

@@ -15,7 +15,7 @@ from ..formats.stores import monitors
 from ..formats.stores.attributes import APPLIED, FIT, MODEL, interpreting
 from ..formats.stores.shards import Chunked, InPlace, OwnRows, Whole
 from ..formats.stores.store import Store
-from ..formats.stores.stored_form import read_form
+from ..formats.stores.stored_form import StoredForm, read_form
 from ..kernels.rows import Block, Rows, View
 from ..runtimes.fitting import summarised
 from ..runtimes.job import whole
@@ -28,7 +28,7 @@ from .answers.base import contents_of
 from .answers.fit import Fit
 from .answers.fit_contents import FitContents
 from .answers.model import Model
-from .result import Result
+from .result import Result, contents_of_result
 
 ATTEMPTS, PAUSE = 10, 0.05  # to read a store that is being replaced, and the seconds between two
 
@@ -129,7 +129,7 @@ def _own_rows(path: Any, comm: Any) -> Loaded:
     return answer
 
 
-def load(path: str | os.PathLike[str], *, chunks: Any = None, comm: Any = None) -> Loaded:
+def load(path: str | os.PathLike[str], *, labels: bool = False, chunks: Any = None, comm: Any = None) -> Loaded:
     """Open whatever `save` wrote. It needs no X. The factors are read now, and the rest when it is asked for.
 
     chunks: the rows in a block, or "auto". U and the parts of a fit or a result are then lazy Dask arrays.
@@ -137,6 +137,13 @@ def load(path: str | os.PathLike[str], *, chunks: Any = None, comm: Any = None) 
     """
     if comm is not None and chunks is not None:
         raise ValueError("give comm (MPI) or chunks (Dask), not both")
+    if comm is not None and labels:
+        raise ValueError("labels=True describes all rows, so it does not go with comm")
     if comm is not None:
         return _own_rows(path, comm)
-    return load_with_store(path, None if chunks is None else partial(_chunked, chunks))[0]
+    answer = load_with_store(path, None if chunks is None else partial(_chunked, chunks))[0]
+    if labels and not isinstance(answer, Model):
+        contents: Any = contents_of_result if isinstance(answer, Result) else contents_of
+        if isinstance(form := contents(answer).form, StoredForm):
+            form.with_labels, form.flat = True, False
+    return answer

@@ -22,7 +22,6 @@ from ..runtimes.local import communicator
 from ..runtimes.parts import Formula, Part, Shrinkage, Stored
 
 T = TypeVar("T")
-OUTLYING = 2.0  # a convex answer's entry counts as an outlier once S exceeds this many λ_S: about three noise spreads
 CONVEX_OPTIONS = {"lam_l", "lam_s", "penalty", "solver", "tol"}  # a fit has none of these
 _OF_A_PROOF = "objective lower_bound gap tol penalty epsilon threshold lam_l lam_s failure_probability measurements"
 

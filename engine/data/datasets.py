@@ -39,13 +39,17 @@ class DatasetForm(Form):
         edges = [0, *accumulate(member.form.matrix_shape[0] for member in self.members.values())]
         return {name: slice(lo, hi) for name, lo, hi in zip(self.members, edges, edges[1:], strict=False)}
 
+    def scales(self) -> np.ndarray:
+        """By which each row of the matrix has been divided."""
+        counts = [span.stop - span.start for span in self.spans().values()]
+        return np.repeat([member.scale for member in self.members.values()], counts)
+
     def folded(self, matrix: Any, rows: Any = ALL, units: bool = True) -> Any:
         """The whole matrix as an xarray.Dataset."""
         if hasattr(matrix, "data_vars"):
             return matrix
         if units:
-            counts = [span.stop - span.start for span in self.spans().values()]
-            matrix = matrix * np.repeat([member.scale for member in self.members.values()], counts)[rows, None]
+            matrix = matrix * self.scales()[rows, None]
         if tuple(matrix.shape) != self.matrix_shape:
             return matrix
         parts = {name: self.members[name].form.dressed(matrix[span], ALL, units) for name, span in self.spans().items()}

@@ -82,6 +82,10 @@ class Form:
         """The same, as the input's kind."""
         return self.folded(array)
 
+    def labelled(self, matrix: Any, rows: Any = ALL, units: bool = True) -> Any:
+        """The same, but a table from a store comes as a pandas data frame."""
+        return self.dressed(matrix, rows, units)
+
     def axes(self) -> list[Axis]:
         return [Axis(name) for name in self.dims or [None] * len(self.shape)]
 
@@ -162,6 +166,17 @@ class TableForm(Form):
 
     def margins(self) -> Margins | None:
         return self.kept
+
+    def as_pandas(self) -> "PandasForm":
+        """With its index, if it came from a data frame, and its columns of labels in their places."""
+        import pandas
+
+        if self.kept is None:
+            return PandasForm(
+                self.shape, index=pandas.RangeIndex(self.shape[0]), columns=pandas.RangeIndex(self.shape[1])
+            )
+        index, columns, others = margins.to_pandas(self.kept, self.shape[0])
+        return PandasForm(self.shape, index=index, columns=columns, others=others)
 
 
 @dataclass

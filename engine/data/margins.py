@@ -206,3 +206,31 @@ def of_pandas(index: Any, columns: Any, others: dict[int, Any]) -> Margins:
     about.update(index_columns=fields[:depth], column_indexes=_column_levels(columns))
     beside = beside.rename_columns(fields).replace_schema_metadata({"pandas": json.dumps(about)})
     return Margins(np.delete(every, list(others)), beside, [*range(depth), *(depth + place for place in others)])
+
+
+def to_pandas(kept: Margins, height: int) -> tuple[Any, Any, dict[int, Any]]:
+    """The index, the columns and the columns of labels, as `of_pandas` takes them."""
+    import pandas
+    import pyarrow as pa
+
+    kept = kept.typed()
+    fields, about = kept.beside.column_names, {entry["field_name"]: entry for entry in kept.pandas.get("columns", [])}
+
+    def values(i: int) -> Any:
+        """One at a time, since names may repeat. The metadata brings back pandas' own types."""
+        own = {"index_columns": [], "column_indexes": [], "columns": [about[fields[i]]] if fields[i] in about else []}
+        alone = pa.table([kept.beside.column(i)], [fields[i]], metadata={"pandas": json.dumps(own)})
+        return alone.to_pandas().iloc[:, 0].array
+
+    levels = [fields.index(name) for name in kept.index_fields if name in fields]
+    index = pandas.RangeIndex(height)
+    if levels:
+        titles = [about[fields[i]]["name"] for i in levels]
+        index = pandas.MultiIndex.from_arrays(list(map(values, levels)), names=titles)
+        index = index.get_level_values(0) if len(levels) == 1 else index
+    names, others = list(pandas.Index(kept.names)), {}
+    for i in sorted(set(range(len(fields))) - set(levels), key=kept.places.__getitem__):
+        place = kept.places[i] - sum(kept.places[level] < kept.places[i] for level in levels)
+        names.insert(place, fields[i])
+        others[place] = values(i)
+    return index, pandas.Index(names), others

@@ -72,12 +72,10 @@ def _shade(axes: Any, positions: np.ndarray, incidents: list[Incident]) -> None:
         axes.broken_barh(spans, (0, 1), color="C3", alpha=0.1, linewidth=0, label="incident", **where)
 
 
-def _abnormality(applied: AppliedContents, limit: float, incidents: list[Incident]) -> str:
+def draw_abnormality(axes: Any, applied: AppliedContents, limit: float, incidents: list[Incident]) -> None:
     times = applied.sides.lattices[applied.sides.time]
     starts = np.arange(0, len(times.lines), -(-len(times.lines) // POINTS))
     worst, steps = np.maximum.reduceat(applied.scored[0][times.lines], starts), times.positions[starts]
-    chart = html.figure(10, 3)
-    axes = chart.add_subplot()
     axes.semilogy(steps, worst, color="0.3", linewidth=0.7, label="abnormality")
     axes.plot(steps[worst > limit], worst[worst > limit], ".", color="C3", markersize=4, label="alarm")
     axes.axhline(limit, color="C3", linewidth=1, linestyle="--", label="limit")
@@ -86,6 +84,11 @@ def _abnormality(applied: AppliedContents, limit: float, incidents: list[Inciden
     _shade(axes, times.positions, incidents)
     _label_times(axes, applied, np.array([0, len(times.lines) - 1]))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _abnormality(applied: AppliedContents, limit: float, incidents: list[Incident]) -> str:
+    chart = html.figure(10, 3)
+    draw_abnormality(chart.add_subplot(), applied, limit, incidents)
     return html.image(chart, "The abnormality of each sample, and its limit")
 
 
@@ -140,7 +143,7 @@ def applied_page(
 ) -> str:
     """`applied` is in this process, and `facts` are its summary."""
     frame = applied.listed(incidents, facts["limit"])
-    remarks = [remark[0].upper() + remark[1:] + "." for remark in applied.facts["findings"] + facts["warnings"]]
+    remarks = map(html.sentence, applied.facts["findings"] + facts["warnings"])
     stray = " They are too scattered or too slight to make an incident." * bool(facts["alarms"] and not incidents)
     return html.document(
         f"{name} beside its history",

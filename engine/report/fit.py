@@ -6,16 +6,15 @@ import numpy as np
 
 from ..api.answers.base import contents_of
 from ..api.answers.fit import Fit
-from ..kernels.rows import is_sparse
+from ..api.labelled import as_numpy
 from ..predictive.faults.events import SPIKE, Worst
 from ..refit.places import NOISE
 from . import html
 from .cube import cube_pictures
 from .fit_charts import outlier_map, spectrum_and_residuals
+from .sampling import examined_runs, row_numbers
 from .series import event_list, fill_error, series_charts
 
-WHOLE = 6_000_000  # entries, up to which all are examined
-EXAMINED, RUNS = 1_500_000, 6  # of a larger matrix, so many are, in so many runs of rows
 WORST = 10  # rows and columns that are listed
 
 
@@ -27,19 +26,12 @@ class Examined(NamedTuple):
 
 
 def examine(fit: Fit) -> Examined:
-    m, n = fit.shape
-    height = max(1, EXAMINED // n // RUNS)
-    starts = (
-        range(0, m, height)
-        if m * n <= WHOLE or height * RUNS >= m
-        else np.linspace(0, m - height, RUNS).astype(int).tolist()
-    )
-    runs = [slice(lo, min(m, lo + height)) for lo in starts]
-    chances = (fit.matrix("outlier_probability", run) for run in runs)
-    flagged = np.vstack([(each.toarray() if is_sparse(each) else each) > 0.5 for each in chances])
-    z = np.vstack([fit.matrix("standardised", run).clip(-1e30, 1e30).astype(np.float32) for run in runs])
-    noise = np.concatenate([contents_of(fit).fitted.parameters[run][:, NOISE] for run in runs])
-    return Examined(np.concatenate([np.arange(run.start, run.stop) for run in runs]), flagged, z, noise)
+    """Under MPI it takes this rank's rows."""
+    runs = examined_runs(*contents_of(fit).own_shape)
+    flagged = np.vstack([as_numpy(fit.matrix("outlier_probability", run)) > 0.5 for run in runs])
+    z = np.vstack([as_numpy(fit.matrix("standardised", run)).clip(-1e30, 1e30).astype(np.float32) for run in runs])
+    noise = np.concatenate([as_numpy(contents_of(fit).fitted.parameters[run])[:, NOISE] for run in runs])
+    return Examined(row_numbers(runs), flagged, z, noise)
 
 
 def _finding(fit: Fit, seen: Examined) -> str:
@@ -87,9 +79,11 @@ def method(answer: Any) -> str:
     return html.heading("How it was found") + html.paragraph(text)
 
 
-def _remarks(fit: Fit) -> list[str]:
+def remarks(fit: Fit) -> list[str]:
+    """Its warnings and its findings, as sentences."""
     warnings = fit.summary()["warnings"]
-    return warnings + [finding for finding in fit.findings if not any(finding in warning for warning in warnings)]
+    others = [finding for finding in fit.findings if not any(finding in warning for warning in warnings)]
+    return list(map(html.sentence, warnings + others + [fit.message] * (fit.status != "settled")))
 
 
 def _second_stage(fit: Fit, seen: Examined, worst: Worst) -> list[str]:
@@ -114,7 +108,7 @@ def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
     return html.document(
         f"What is in {name}",
         html.lead(_finding(fit, seen)),
-        html.bullets(_remarks(fit) + [fit.message] * (fit.status != "settled")),
+        html.bullets(remarks(fit)),
         *([] if events is None else _second_stage(fit, seen, events)),
         html.heading("The components and the noise"),
         spectrum_and_residuals(fit.spectrum, fit.rank, seen.z, seen.flagged),

@@ -8,11 +8,12 @@ import numpy as np
 
 from . import html
 from .charts import COLOURS, linear_axis
+from .sampling import flagged_percentages
 
 BLUE, RED, GREY = COLOURS[0], COLOURS[3], "#999"
 LEFT, RIGHT, TOP, BOTTOM = 64, 480, 56, 300  # of a chart that is half the page wide
 MAP_RIGHT, MAP_BOTTOM = 880, 400
-MAP_CELLS, SHOWN_SPREADS = 300, 8
+SHOWN_SPREADS = 8
 REDS = np.array([[255, 245, 240], [251, 106, 74], [103, 0, 13]])  # from none flagged to the most
 Axis = tuple[Callable[[Any], Any], np.ndarray]  # a map from values to the page, and the values to mark
 
@@ -40,9 +41,9 @@ def _heading(title: str, legend: dict[str, str]) -> str:
     return f'<text x="{middle}" y="20" font-size="15">{title}</text><text x="{middle}" y="44">{keys}</text>'
 
 
-def _picture(body: str, height: int, description: str) -> str:
-    style = f'font-size="12" text-anchor="middle" role="img" aria-label="{description}"'
-    return f'<svg viewBox="-14 0 1024 {height}" {style}>{body}</svg>'
+def _picture(body: str, height: int, description: str, width: int = 1024) -> str:
+    style = f'fill="currentColor" font-size="12" text-anchor="middle" role="img" aria-label="{description}"'
+    return f'<svg viewBox="-14 0 {width} {height}" {style}>{body}</svg>'
 
 
 def _spectrum(spectrum: list[float], rank: int) -> str:
@@ -77,6 +78,10 @@ def _residuals(z: np.ndarray, flagged: np.ndarray) -> str:
     return heading + "".join(parts) + _frame(x, y, ("residual, in its own σ (the end bars hold all beyond)", "density"))
 
 
+def spectrum_chart(spectrum: list[float], rank: int) -> str:
+    return _picture(_spectrum(spectrum, rank), BOTTOM + 50, "The spectrum", RIGHT + 24)
+
+
 def spectrum_and_residuals(spectrum: list[float], rank: int, z: np.ndarray, flagged: np.ndarray) -> str:
     """z is NaN where X is missing."""
     body = f'{_spectrum(spectrum, rank)}<g transform="translate(520)">{_residuals(z, flagged)}</g>'
@@ -87,12 +92,10 @@ def outlier_map(flagged: np.ndarray, observed: np.ndarray, numbers: np.ndarray) 
     """Each dot is the share flagged in a patch of the matrix. `numbers` are the rows', which may skip some."""
     from PIL import Image
 
-    cuts = [np.arange(0, size, -(-size // MAP_CELLS)) for size in flagged.shape]
-    hits, counts = (np.add.reduceat(np.add.reduceat(a, cuts[0], 0, np.int32), cuts[1], 1) for a in (flagged, observed))
-    share = 100 * hits / np.maximum(counts, 1)
-    top = max(float(share.max()), 1)
+    share = flagged_percentages(flagged, observed)
+    top = float(np.nanmax(share, initial=1))
     colours = np.stack([np.interp(share, [0, top / 2, top], channel) for channel in REDS.T], axis=-1)
-    source = html.source(Image.fromarray(np.where(counts[..., None], colours, 204).astype(np.uint8)))
+    source = html.source(Image.fromarray(np.nan_to_num(colours, nan=204).astype(np.uint8)))
     place = f'x="{LEFT}" y="{TOP}" width="{MAP_RIGHT - LEFT}" height="{MAP_BOTTOM - TOP}"'
     parts = [f'<image {place} preserveAspectRatio="none" style="image-rendering:pixelated" href="{source}"/>']
 

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 from urllib.parse import quote
@@ -16,8 +16,21 @@ h2 { margin-top: 1.6em } img { max-width: 100% } video { width: 100% } .scroll {
 .good { background: #edf7ee; border-color: #2e7d32 } .bad { background: #fdeeee; border-color: #c62828 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #dde2e8 }
-th:first-child, td:first-child { text-align: left } th { background: #f2f4f7 }
+th:first-child, td:first-child, .facts td { text-align: left } th { background: #f2f4f7 }
 """
+# A view takes the notebook's own font and colours, light or dark, and its rules reach nothing outside it.
+VIEW_STYLE = """
+.splitspcp { max-width: 60em; padding: .3em .9em; border-left: 3px solid #1f77b4 }
+.splitspcp p, .splitspcp ul { margin: .4em 0 } .splitspcp .hint { opacity: .7 } .splitspcp svg { width: 24em }
+.splitspcp .beside { display: flex; flex-wrap: wrap; gap: 2em; align-items: center }
+.splitspcp .scroll { overflow-x: auto } .splitspcp table { margin: .4em 0 !important; border-collapse: collapse }
+.splitspcp th, .splitspcp td { padding: .2em .7em } .splitspcp .facts * { text-align: left !important }
+"""
+
+
+def sentence(text: str) -> str:
+    """A message or a finding, with a capital and a full stop."""
+    return text[:1].upper() + text[1:] + "." * (not text.endswith("."))
 
 
 def heading(text: str, level: int = 2) -> str:
@@ -57,6 +70,21 @@ def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>\n"
 
     return f'<div class="scroll"><table>{line("th", header)}{"".join(line("td", row) for row in rows)}</table></div>'
+
+
+def facts(values: Mapping[str, Any]) -> str:
+    rows = (f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in values.items())
+    return f'<table class="facts">{"".join(rows)}</table>'
+
+
+def side_by_side(*parts: str) -> str:
+    return f'<div class="beside">{"".join(parts)}</div>'
+
+
+def view(title: str, *parts: str, hint: str) -> str:
+    """What a notebook shows. `hint` names the calls to try next. The two last classes keep MathJax from a user's $."""
+    body = f'<p><b>{escape(title)}</b></p>{"".join(parts)}<p class="hint">Try {escape(hint)}.</p>'
+    return f'<style>{VIEW_STYLE}</style><div class="splitspcp tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def figure(width: float, height: float) -> Any:

@@ -25,7 +25,7 @@ SPARSEST, DENSE_ENTRIES = 20, 10_000_000  # the second stage is dense, so a larg
 MOST_EVENTS = 100_000  # in events.csv. A large cube has millions of spikes, which only Parquet holds well
 
 
-def _can_have_events(answer: Fit) -> bool:
+def can_have_events(answer: Fit) -> bool:
     """False where the second stage cannot run, or would take far longer than the fit."""
     too_sparse = contents_of(answer).X.sparse and math.prod(answer.shape) > max(
         SPARSEST * answer.observed, DENSE_ENTRIES
@@ -60,7 +60,7 @@ def save_with_report(answer: Fit, output: Place, force: bool, name: str, with_ev
     from .fit import fit_page
 
     contents, found = contents_of(answer), list[Worst]()
-    located = contents.located_events() if with_events and _can_have_events(answer) else None
+    located = contents.located_events() if with_events and can_have_events(answer) else None
 
     def write_events(place: Place) -> None:
         write = partial(_write_piece, EventLabels(contents.sides, contents.form), place / EVENTS)

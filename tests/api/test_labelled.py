@@ -56,3 +56,81 @@ def test_a_cubes_cells_have_their_coordinates(frame):
     fitted = splitspcp.fit(xr.DataArray(frame.to_numpy().reshape(400, 2, 4), coords))
     assert fitted.outliers().loc[0, ["row", "column"]].tolist() == [(20, 3), frame.index[200]]
     assert fitted.pca(labels=True).loadings.columns.names == ["lat", "lon"]
+
+
+@pytest.fixture(scope="module")
+def mixed(frame):
+    """With a zone, and with labels among its numbers."""
+    found = frame.tz_localize("Europe/Paris")
+    found.insert(2, "site", pd.Categorical(["north", "south"] * 200))
+    return found.assign(note=[f"n{i}" for i in range(400)])
+
+
+def test_a_loaded_fit_and_a_result_give_the_frame_back(mixed, tmp_path):
+    fitted, result = splitspcp.fit(mixed), splitspcp.decompose(mixed)
+    fitted.save(tmp_path / "fit")
+    result.save(tmp_path / "result")
+    loaded, same = splitspcp.load(tmp_path / "fit", labels=True), {"check_freq": False}
+    pd.testing.assert_frame_equal(loaded.cleaned(), fitted.cleaned(), **same)
+    pd.testing.assert_frame_equal(loaded.filled(rows="2025-05-03"), fitted.filled().loc["2025-05-03"], **same)
+    assert isinstance(splitspcp.load(tmp_path / "fit").cleaned(), np.ndarray)  # as it was released
+
+    labelled = result.sparse(labels=True)
+    np.testing.assert_array_equal(labelled.select_dtypes(float), result.sparse())
+    assert labelled.index.equals(mixed.index) and labelled.columns.equals(mixed.columns)
+    pd.testing.assert_frame_equal(splitspcp.load(tmp_path / "result", labels=True).sparse(), labelled, **same)
+    pd.testing.assert_frame_equal(splitspcp.load(tmp_path / "result").sparse(labels=True), labelled, **same)
+    assert result.outliers().loc[0, ["row", "column"]].tolist() == [mixed.index[200], "s6"]
+
+
+@pytest.fixture(scope="module")
+def globe():
+    rng = np.random.default_rng(3)
+    lat, lon = np.linspace(-85, 85, 12), np.arange(0, 360, 24.0)
+    values = 280 + np.einsum("tk,kyx->tyx", rng.normal(size=(90, 3)), rng.normal(size=(3, 12, 15)))
+    values += 0.05 * rng.normal(size=values.shape)
+    values[:, 4, :3] = np.nan  # land
+    coords = {"time": pd.date_range("2020", periods=90), "lat": lat, "lon": lon}
+    return xr.DataArray(values, coords, name="t")
+
+
+def test_a_loaded_cube_keeps_its_coordinates(globe, tmp_path):
+    fitted = splitspcp.fit(globe)
+    fitted.save(tmp_path / "fit")
+    xr.testing.assert_allclose(splitspcp.load(tmp_path / "fit", labels=True).low_rank(), fitted.low_rank())
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_area_weighted_components_are_the_svd_of_the_weighted_anomalies(globe, tmp_path, lazy):
+    fitted = splitspcp.fit(globe)
+    L = fitted.low_rank().to_numpy().reshape(90, -1)
+    if lazy:
+        fitted.save(tmp_path / "fit")
+        fitted = splitspcp.load(tmp_path / "fit", chunks=50)
+    sea, area = ~np.isnan(L[0]), np.cos(np.deg2rad(globe.lat))
+    w = np.repeat(area.to_numpy(), 15)[sea]
+    w /= w.mean()
+    _, s, Vt = np.linalg.svd((L - L.mean(axis=0))[:, sea] * np.sqrt(w), full_matrices=False)
+    for weights in ("coslat", area[::-1], 7 * area.to_numpy()[:, None]):
+        found = fitted.pca(weights=weights)
+        loadings = np.asarray(found.loadings)[:, sea]
+        np.testing.assert_allclose(found.explained_variance[:3], s[:3] ** 2 / 89, rtol=1e-6)
+        np.testing.assert_allclose(np.abs((loadings[:3] * np.sqrt(w)) @ Vt[:3].T), np.eye(3), atol=1e-5)
+        np.testing.assert_allclose(np.asarray(found.mean + found.scores @ found.loadings), L, atol=1e-6)
+    plain, equal = fitted.pca(), fitted.pca(weights=np.full((12, 15), 3.0))
+    np.testing.assert_allclose(equal.explained_variance_ratio, plain.explained_variance_ratio, atol=1e-9)
+
+
+def test_weights_that_cannot_be_meant_are_refused(globe):
+    fitted = splitspcp.fit(globe)
+    for weights, cause in [("area", "give 'coslat'"), (np.ones(15), "shape"), (-np.ones((12, 15)), "negative")]:
+        with pytest.raises(ValueError, match=cause):
+            fitted.pca(weights=weights)
+    with pytest.raises(ValueError, match="coordinate of latitude"):
+        splitspcp.fit(globe.to_numpy()).pca(weights="coslat")
+
+
+def test_the_outliers_of_several_variables_are_in_their_own_units(globe):
+    both = xr.Dataset({"t": globe.copy(), "p": 1000 * globe})
+    both["p"][40, 2, 2] += 9000
+    assert splitspcp.fit(both).outliers().value[0] == pytest.approx(float(both["p"][40, 2, 2]))

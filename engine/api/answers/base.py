@@ -12,6 +12,7 @@ from ...runtimes.saving import Annex
 from ..event_tables import events_frame
 from ..labelled import outliers_frame, positions
 from ..ordering import Sides
+from ..shown import ShownAnswer
 
 IN_UNITS = (
     "low_rank", "sparse", "cleaned", "residual", "noise", "standard_error", "expected", "filled", "without_outliers",
@@ -67,7 +68,7 @@ def checked_gap(max_gap: int | None) -> int | None:
 C = TypeVar("C", bound=Contents)
 
 
-class Answer(Generic[C]):
+class Answer(ShownAnswer, Generic[C]):
     """The parts come as the kind of object that the data was, in its shape. Given `rows`, they are those rows of the
     matrix. Under MPI they are this rank's rows, and on Dask they are lazy. Most read the data, so leave it as it is.
 

@@ -73,6 +73,8 @@ _OF_SAMPLES = {
     *(name for name in vars(Answer) if not name.startswith("_")),
     *(
         "matrix",
+        "plot",
+        "report",
         "order",
         "fill_error",
         "pca",

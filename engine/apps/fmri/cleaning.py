@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...api.result import OUTLYING
 from ...formats.media.brains import Series
 from ...model.summary import column_medians
 from ...report.fmri import Scan
-from ..running import OUTLYING, Engine
+from ..running import Engine
 from .artefacts import Artefact, around, covered, shared_spikes, voxel_noise, voxel_spikes
 from .confounds import confounds, std_dvars
 from .timeline import Timeline, absent_volumes, offsets, timeline_of

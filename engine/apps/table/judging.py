@@ -7,13 +7,14 @@ import numpy as np
 from ...api.answers.base import contents_of
 from ...api.answers.fit import Fit
 from ...api.answers.fit_contents import FitContents
+from ...api.result import OUTLYING
 from ...data.forms import LabelledForm
 from ...model.summary import column_medians
 from ...predictive.departures import departures
 from ...predictive.detection import detected
 from ...predictive.kinds import ANGLE, CENSORED, METER, Given, Kinds
 from ...refit.columns import centres_and_spreads
-from ..running import OUTLYING, Engine
+from ..running import Engine
 from .modelled import Modelled
 
 LISTED = 0.08  # the least probability of a listed cell: a missed fault costs more than a needless look

@@ -18,6 +18,7 @@ from ...data.margins import Margins
 from ...data.places import is_url
 from ...data.rasters import RasterForm
 from ...data.times import dated
+from ...kernels.rows import is_sparse
 from ..remote import zarr_store
 from .attributes import interpreting
 from .labels import GROUP
@@ -109,6 +110,7 @@ class StoredForm(Form):
     """Its labels are read when they are first needed."""
 
     store: Any = None
+    with_labels: bool = False  # whether every part comes as `labelled` gives it
 
     def _restored(self, with_dates: bool) -> Form:
         about = self.store.attributes["form"]
@@ -135,7 +137,19 @@ class StoredForm(Form):
         return self._as_stored
 
     def folded(self, matrix: Any, rows: Any = ALL, units: bool = True) -> Any:
+        if self.with_labels and not is_sparse(matrix):
+            return self.labelled(matrix, rows, units)
         return self._shown.folded(matrix, rows, units) if self.several else super().folded(matrix)
+
+    def labelled(self, matrix: Any, rows: Any = ALL, units: bool = True) -> Any:
+        if isinstance(self._shown, TableForm) and not is_dask(matrix):
+            return self._as_frame.dressed(matrix, rows, units)
+        return self.dressed(matrix, rows, units)
+
+    @cached_property
+    def _as_frame(self) -> Form:
+        assert isinstance(self._shown, TableForm)
+        return self._shown.as_pandas()
 
     def dressed(self, array: Any, rows: Any = ALL, units: bool = True) -> Any:
         if isinstance(self._shown, TableForm):

@@ -4,8 +4,10 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+from ...api.shown import Shown
 from ...data.input import Held, admit
 from ...runtimes.dask.client import current_client, on_cluster
 from ...runtimes.dask.coordinator import Coordinator
@@ -19,7 +21,7 @@ from .entrants import ENTRANTS
 TIME_LIMIT = 10.0
 
 
-class Comparison:
+class Comparison(Shown):
     """`solvers` has a dict for each solver, and `fit` one for `fit`; docs/choosing.md lists the keys."""
 
     def __init__(self, facts: dict[str, Any]) -> None:
@@ -39,6 +41,23 @@ class Comparison:
         with staged(folder, force) as stage:
             (stage / "compare.json").write_text(json.dumps(self._facts, indent=1))
             (stage / "report.html").write_text(page(self._facts), encoding="utf-8")
+
+    @property
+    def plot(self) -> Any:
+        """Its plot, ``plot.convergence()``, which takes ``ax=`` and returns the axes."""
+        from .page import ComparisonPlots
+
+        return ComparisonPlots(self.solvers)
+
+    def _page(self, path: Path) -> str:
+        from .page import page
+
+        return page(self._facts)
+
+    def _repr_html_(self) -> str:
+        from .page import view
+
+        return view(self._facts)
 
     def __str__(self) -> str:
         from .page import text

@@ -4,7 +4,7 @@ import io
 from typing import Any
 
 from ...kernels.limits import format_bytes
-from ...report import html
+from ...report import drawing, html
 from .colours import colours
 from .setting import describe_setting
 
@@ -99,11 +99,44 @@ def draw_curves(axes: Any, curves: dict[str, Any]) -> None:
         axes.legend(fontsize=8)
 
 
+class ComparisonPlots:
+    """The plot of a :class:`~splitspcp.Comparison`, which its attribute ``plot`` gives."""
+
+    def __init__(self, solvers: list[dict[str, Any]]) -> None:
+        self._curves = {row["solver"]: row["curve"] for row in solvers}
+
+    def convergence(self, *, ax: Any = None) -> Any:
+        """Draw each solver's relative error in the convex objective against time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        draw_curves(ax := drawing.axes_for(ax, 7, 4), self._curves)
+        return ax
+
+
+def view(facts: dict[str, Any]) -> str:
+    tables = [html.paragraph(f"{title}:") + html.table(*table) for title, table in _tables(facts).items()]
+    return html.view(
+        "splitspcp.Comparison",
+        html.paragraph(_setting(facts)),
+        *tables[:2],
+        html.folded("The costs", "".join(tables[2:])),
+        hint="plot.convergence(), solvers or report('race.html')",
+    )
+
+
 def page(facts: dict[str, Any]) -> str:
     charts = []
     if facts["finished"]:  # drawing would take the cores from the solvers that are still to run
         chart = html.figure(9.5, 5)
-        draw_curves(chart.add_subplot(), {row["solver"]: row["curve"] for row in facts["solvers"]})
+        ComparisonPlots(facts["solvers"]).convergence(ax=chart.add_subplot())
         charts.append(html.image(chart, "Error against time"))
     tables = [html.heading(title) + html.table(*table) for title, table in _tables(facts).items()]
     notes = [

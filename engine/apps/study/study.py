@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from ...api.shown import Shown
 from ...formats.signals import unwinding
 from ...kernels.devices.cuda import count_gpus
 from ...runtimes.job import whole
@@ -47,7 +48,7 @@ def _duration(seconds: float) -> str:
     )
 
 
-class Study:
+class Study(Shown):
     """Where a study stands. `rows` are those of runs.csv, as dicts; docs/study.md lists their keys."""
 
     def __init__(self, plan: Plan, records: Records) -> None:
@@ -60,6 +61,26 @@ class Study:
         self._outcomes = Counter(status_of(records.runs[run.id]) for run in plan.runs if run.id in records.runs)
         self.failed: int = len(_failed(plan.runs, records))
         self._launches, self._notes = len({run.launch for run in left}), plan.notes
+        self._curves = {name: record.get("curve") for name, record in records.runs.items()}
+
+    @property
+    def plot(self) -> Any:
+        """Its plot, ``plot.convergence()``, which takes ``ax=`` and returns the axes."""
+        from .notebook import StudyPlots
+
+        return StudyPlots(self.rows, self._curves)
+
+    def _page(self, path: Path) -> str:
+        from .notebook import moved_page
+
+        if self.left or not (self.folder / "report.html").is_file():
+            raise ValueError(f"{self.left} of {self.runs} runs are still to do; call study again to finish the report")
+        return moved_page(self.folder, path)
+
+    def _repr_html_(self) -> str:
+        from .notebook import view
+
+        return view(str(self), self.rows)
 
     def to_dict(self) -> dict[str, Any]:
         facts = {"runs": self.runs, "left": self.left, "seconds_at_most": self.seconds_at_most}

@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from .api.result import ConvergenceWarning, DataWarning, Result
     from .api.stored import load
     from .apps.comparison.compare import Comparison, compare
+    from .apps.fmri.images import CleanedScan, clean_fmri
     from .apps.study.study import Study, study
     from .apps.submitting import submit
+    from .apps.table.frames import CleanedTable, clean_table
     from .apps.video.streaming import separate_frames
     from .penalties import Penalty
 
@@ -30,9 +32,9 @@ __version__ = "0.2.0"
 # RobustPCA, RobustImputer and the module sklearn are public too.
 # They are left out so that `import *` works without scikit-learn.
 __all__ = [
-    "Applied", "Certificate", "Comparison", "ConvergenceWarning", "DataWarning", "Fit", "Handle", "Model", "Penalty",
-    "Result", "Study", "attach", "certify", "compare", "decompose", "fit", "load", "pcp", "penalties",
-    "separate_frames", "study", "submit", "tsqr",
+    "Applied", "Certificate", "CleanedScan", "CleanedTable", "Comparison", "ConvergenceWarning", "DataWarning", "Fit",
+    "Handle", "Model", "Penalty", "Result", "Study", "attach", "certify", "clean_fmri", "clean_table", "compare",
+    "decompose", "fit", "load", "pcp", "penalties", "separate_frames", "study", "submit", "tsqr",
 ]  # fmt: skip
 
 _MODULES = {
@@ -46,6 +48,8 @@ _MODULES = {
     "api.estimators": ("RobustImputer", "RobustPCA"),
     "api.stored": ("load",),
     "api.handle": ("Handle", "attach"),
+    "apps.fmri.images": ("CleanedScan", "clean_fmri"),
+    "apps.table.frames": ("CleanedTable", "clean_table"),
     "apps.study.study": ("Study", "study"),
     "apps.submitting": ("submit",),
     "penalties": ("Penalty",),

@@ -70,13 +70,13 @@ def shapes() -> None:
     verdict("the slowest", min(ratios), 4)
 
 
-def _peer(name: str, shape: tuple[int, int, int], tol: float, pipe: Any) -> None:
+def _peer(name: str, shape: tuple[int, int, int], seed: int, tol: float, pipe: Any) -> None:
     import pyrpca
     import rpca
     import skpcp
     from tensorly.decomposition import robust_pca
 
-    (X, L), lam = planted(*shape), max(shape[:2]) ** -0.5
+    (X, L), lam = planted(*shape, seed=seed), max(shape[:2]) ** -0.5
     run = {
         # rpca centres X first, which adds one to the rank. Told the rank itself, it stops near 1e-2.
         "rpca": lambda: rpca.RobustPCA(n_components=shape[2] + 1, tol=tol, verbose=False).fit(X).low_rank_,
@@ -89,19 +89,19 @@ def _peer(name: str, shape: tuple[int, int, int], tol: float, pipe: Any) -> None
     pipe.send((seconds, relative(found, L)))
 
 
-def _time_to_error(name: str, shape: tuple[int, int, int]) -> tuple[float, str]:
+def time_to_error(name: str, shape: tuple[int, int, int], seed: int = 0, cap: float = CAP) -> tuple[float, str]:
     """At the loosest of the peer's tolerances that gets there."""
     for tol in (1e-4, 1e-5, 1e-7):
         here, there = multiprocessing.Pipe()
-        process = multiprocessing.get_context("spawn").Process(target=_peer, args=(name, shape, tol, there))
+        process = multiprocessing.get_context("spawn").Process(target=_peer, args=(name, shape, seed, tol, there))
         process.start()
         there.close()
         here.recv()
-        outcome = here.recv() if here.poll(CAP) else None
+        outcome = here.recv() if here.poll(cap) else None
         process.kill()
         process.join()
         if outcome is None:
-            return CAP, f"over {CAP:g} s"
+            return cap, f"over {cap:g} s"
         if outcome[1] <= 1e-4:
             return outcome[0], f"{outcome[0]:.2f} s"
     return np.inf, f"stops at an error of {outcome[1]:.0e}"
@@ -114,6 +114,6 @@ def planted_problems() -> None:
         warm_up(X)
         ours, r = timed(lambda X=X: splitspcp.decompose(X), 3)
         assert r.converged and relative(r.low_rank(), L) <= 1e-4
-        theirs = {name: _time_to_error(name, shape) for name in ("rpca", "pyrpca", "skpcp", "tensorly")}
+        theirs = {name: time_to_error(name, shape) for name in ("rpca", "pyrpca", "skpcp", "tensorly")}
         print(f"  {shape}: ours {ours:.2f} s; " + "; ".join(f"{name} {text}" for name, (_, text) in theirs.items()))
         verdict("times as fast as the fastest", min(theirs.values())[0] / ours, 3)

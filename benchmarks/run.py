@@ -10,6 +10,7 @@ import cluster
 import common
 import cubes
 import fitting
+import headline
 import jobs
 import monitoring
 import neighbours
@@ -23,6 +24,7 @@ import video
 import whole_job
 
 ALL = {
+    "headline": headline.speed_picture,
     "accuracy": fitting.accuracy,
     "fit": fitting.against_a_randomized_svd,
     "job": whole_job.one_process,

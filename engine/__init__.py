@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .apps.video.streaming import separate_frames
     from .penalties import Penalty
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 # RobustPCA, RobustImputer and the module sklearn are public too.
 # They are left out so that `import *` works without scikit-learn.
 __all__ = [

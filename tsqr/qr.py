@@ -8,13 +8,35 @@ from .tree import as_real_matrix, factor
 
 
 def tsqr(rows: Any, comm: Any = None, *, compute_q: bool = True, threads: int | None = None) -> tuple[Any, Any]:
-    """The thin QR of the matrix that all ranks' `rows` make when stacked in rank order.
+    """Compute the thin QR of a tall matrix whose rows are spread over ranks.
 
-    Returns this rank's rows of Q (None without `compute_q`) and R, which has a non-negative diagonal
-    and is the same on every rank. A rank may hold any number of rows, or none. `comm` is an mpi4py
-    communicator, or None for one process. float32 stays float32; all else becomes float64.
+    Parameters
+    ----------
+    rows : array
+        This rank's rows, which may be none. The ranks' rows are stacked in rank order. float32 stays float32, and all
+        else becomes float64. Without ``comm``, a Dask array is factored on its cluster.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks. By default there is one process.
+    compute_q : bool, default True
+        Whether Q is wanted.
+    threads : int, optional
+        The threads of each rank.
 
-    Without `comm`, a Dask array is factored on its cluster, and Q is a Dask array.
+    Returns
+    -------
+    Q : array or None
+        This rank's rows of Q. It is a Dask array if ``rows`` is.
+    R : ndarray
+        It has a non-negative diagonal, and is the same on every rank.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> Q, R = splitspcp.tsqr.tsqr(X)
+    >>> np.allclose(Q @ R, X)
+    True
     """
     if comm is None and is_lazy(rows):
         return lazy_tsqr(as_row_blocks(rows), threads, compute_q)

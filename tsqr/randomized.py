@@ -66,11 +66,40 @@ def rsvd(
     warm_start: np.ndarray | None = None,
     seed: int = 0,
 ) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The k leading singular triplets of the matrix that all ranks' `rows` make when stacked.
+    """Compute the leading singular triplets of a matrix whose rows are spread over ranks, by a randomized SVD.
 
-    Returns this rank's rows of U, and s and Vt, which are the same on every rank. `warm_start` is the
-    Vt of a nearby matrix. Fewer than k triplets come back if the matrix has fewer rows or columns.
-    Without `comm`, a Dask array is factored on its cluster, and U is a Dask array.
+    Parameters
+    ----------
+    rows : array
+        This rank's rows. Without ``comm``, a Dask array is factored on its cluster.
+    k : int
+        How many triplets. Fewer come back if the matrix has fewer rows or columns.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks. By default there is one process.
+    power : int, default 2
+        The number of power iterations.
+    oversample : int, default 10
+        The directions that the sketch has beyond k.
+    warm_start : ndarray, optional
+        The Vt of a nearby matrix.
+    seed : int, default 0
+        Seeds the sketch.
+
+    Returns
+    -------
+    U : array
+        This rank's rows of U. It is a Dask array if ``rows`` is.
+    s, Vt : ndarray
+        They are the same on every rank.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> U, s, Vt = splitspcp.tsqr.rsvd(X, 3)
+    >>> np.allclose(s, np.linalg.svd(X, compute_uv=False)[:3])
+    True
     """
     with connect(comm) as link:
         if k < 1 or power < 0 or oversample < 0:

@@ -18,11 +18,38 @@ from ..solvers.driver import Run, drive
 
 @dataclass(frozen=True)
 class Certificate:
-    objective: float  # F(L)
-    lower_bound: float  # proved: no L has a lower objective
-    gap: float  # (objective − lower_bound) / objective
-    subgradient_distance: float  # the paper's ‖E‖_F: from 0 to the subdifferential of F/λ_L at L
-    subgradient_bound: float  # the paper's bound on F(L) − F*: ‖E‖_F·(λ_L‖L‖_F + F(L))
+    """How near the convex optimum a low-rank part is, as :func:`certify` returns it.
+
+    Attributes
+    ----------
+    objective : float
+        The objective F(L).
+    lower_bound : float
+        It is proved that no L has a lower objective.
+    gap : float
+        (objective − lower_bound) / objective.
+    subgradient_distance : float
+        The paper's ‖E‖_F, which is the distance from 0 to the subdifferential of F/lam_l at L.
+    subgradient_bound : float
+        The paper's bound on F(L) less the optimum, which is ‖E‖_F·(lam_l·‖L‖_F + F(L)).
+    failure_probability : float
+        The chance that the bound is wrong. It is 0 unless a randomised bound on a norm was used.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X)
+    >>> splitspcp.certify(X, r, r.lam_l, r.lam_s).gap < 1e-3
+    True
+    """
+
+    objective: float
+    lower_bound: float
+    gap: float
+    subgradient_distance: float
+    subgradient_bound: float
     failure_probability: float
 
 
@@ -48,10 +75,36 @@ def _factors(problem: Problem, U: np.ndarray, V: np.ndarray) -> Factors:
 
 
 def certify(X: Any, L: Any, lam_l: float, lam_s: float, *, mask: Any = None, tol: float = 1e-4) -> Certificate:
-    """Check a low-rank part from any source: a dense matrix, a Result or a (U, s, Vt) triple.
+    """Prove how near the convex optimum a low-rank part is, whichever solver it came from.
 
-    If L's own residual does not prove a gap within `tol`, a solve that starts from L supplies the
-    bound. `gap` then exceeds L's true distance from the optimum by a fraction of `tol` at most.
+    If L's own residual does not prove a gap within ``tol``, a solve that starts from L supplies the bound. The gap then
+    exceeds L's true distance from the optimum by a fraction of ``tol`` at most. It runs in one process.
+
+    Parameters
+    ----------
+    X : array-like
+        The data.
+    L : array, Result or tuple
+        The low-rank part to check: a dense matrix, a result, or a triple (U, s, Vt).
+    lam_l, lam_s : float
+        The weights of the problem, whose penalty is ℓ1.
+    mask : array-like of bool, optional
+        True where X is observed.
+    tol : float, default 1e-4
+        How sharp the bound has to be.
+
+    Returns
+    -------
+    Certificate
+        L's objective, a lower bound on the optimum, and the gap between them.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> splitspcp.certify(X, X, 3.0, 0.15).gap > 0.01  # X itself is not the optimum
+    True
     """
     job = describe(lam_l=positive("lam_l", lam_l), lam_s=positive("lam_s", lam_s), tol=tol)
     comm = Communicator()

@@ -135,32 +135,85 @@ def decompose(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
 ) -> Result:
-    """Split X into low-rank + sparse + noise, and prove how near the optimum the answer is.
+    """Split X into low-rank + sparse + noise by the convex problem, and prove how near the optimum the answer is.
 
-    Minimises lam_l·‖L‖_* + lam_s·‖S‖₁ + ½‖L + S − X‖² over the observed entries. X is never modified.
+    It minimises lam_l·‖L‖_* + lam_s·‖S‖₁ + ½‖L + S − X‖² over the observed entries, where ‖L‖_* is the sum of L's
+    singular values. This is stable principal component pursuit (SPCP).
 
-    X: real, and of any kind that `fit` takes. With `comm`, this rank's rows. A Dask array is solved on its cluster.
-    lam_l, lam_s: chosen from the data if both are left out; one follows from the other.
-    solver: "auto", "split", "admm", "lagqn" or "frank-wolfe".
-    tol: the relative duality gap that counts as converged.
-    rank, max_rank: the rank to start from, and a cap on its growth.
-    max_iter, time_limit: caps on iterations and seconds. A capped run warns.
-    mask: True where X is observed. NaN and masked-array entries are missing too.
-    axis, unstored: for more than two dimensions, and for a sparse matrix, as in `fit`.
-    warm_start: a Result, a (U, s, Vt) triple or a dense L of X's shape.
-    callback: gets each new entry of `history`; a true return value stops the solve.
-    progress: show iteration, rank and gap on stderr.
-    penalty: what replaces ‖S‖₁: a name or an instance from `splitspcp.penalties`.
-    operator, shape: X is then the vector operator @ M.ravel(), for an unknown matrix M of this shape.
-    init: "rsvd", "svd" or "random".
-    precondition, memory: L-BFGS's. The paper's method is precondition=False, memory=10.
-    qr: "tsqr", "tsqr-cpu" (on the host, even with a GPU) or "gather" (all rows on rank 0).
-    device: "cpu", "cuda", "auto", or a list such as "cuda,cpu" for the ranks in turn. By default, where X is.
-    gpu_aware_mpi: hand GPU buffers straight to MPI.
-    threads: per rank. By default, the cores that this process is allowed.
-    comm, client: an mpi4py communicator, or a Dask client.
-    on_workers: on Dask, take only so many workers, or those with these names, addresses or hosts. By default, all.
-    checkpoint: a folder to write to every `checkpoint_interval` seconds and on SIGTERM, and to resume from.
+    Parameters
+    ----------
+    X : array-like
+        Real data of any kind that :func:`fit` takes. It is never modified. With ``comm``, it is this rank's rows. A
+        Dask array is solved on its cluster.
+    lam_l, lam_s : float, optional
+        The weights of L and of S. If both are left out they are chosen from the data, and one follows from the other.
+    solver : {"auto", "split", "admm", "lagqn", "frank-wolfe"}, default "auto"
+        "auto" takes Split-SPCP or ADMM, whichever should be the quicker.
+    tol : float, default 1e-4
+        The relative duality gap that counts as converged.
+    rank, max_rank : int, optional
+        The rank to start from, and the highest to which it may grow.
+    max_iter : int, default 5000
+        The most iterations. A solve that reaches a limit warns.
+    mask : array-like of bool, optional
+        True where X is observed. NaN and masked-array entries are missing too.
+    axis, unstored : optional
+        For more than two dimensions, and for a sparse matrix, as in :func:`fit`.
+    warm_start : Result, tuple or array, optional
+        Where to start: an earlier result, a triple (U, s, Vt), or a dense L of X's shape.
+    seed : int or None, default 0
+        Seeds the start and the sample from which the weights are chosen.
+    callback : callable, optional
+        Gets each new entry of ``history``. A true return value stops the solve.
+    progress : bool, default False
+        Whether to show the iteration, the rank and the gap on stderr.
+    penalty : str or Penalty, default "l1"
+        What replaces ‖S‖₁: a name, or an instance from :mod:`splitspcp.penalties`.
+    operator : LinearOperator or matrix, optional
+        For linear measurements. X is then the vector ``operator @ M.ravel()`` of an unknown matrix M.
+    shape : tuple of int, optional
+        The shape of that matrix M.
+    time_limit : float, optional
+        The most seconds.
+    init : {"rsvd", "svd", "random"}, default "rsvd"
+        The start: a randomized SVD, a full one, or random factors.
+    precondition : bool, default True
+        Whether L-BFGS is preconditioned. The paper's method is ``precondition=False, memory=10``.
+    memory : int, default 2
+        The pairs that L-BFGS keeps.
+    qr : {"tsqr", "tsqr-cpu", "gather"}, default "tsqr"
+        How tall matrices are factored: by TSQR, by TSQR on the host even with a GPU, or with all rows on rank 0.
+    device : str, optional
+        "cpu", "cuda", "auto", or a list such as "cuda,cpu" for the ranks in turn. By default it runs where X is.
+    gpu_aware_mpi : bool, default False
+        Whether GPU buffers are handed straight to MPI.
+    threads : int, optional
+        The threads of each rank. By default they are as many as the cores that this process may use.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the job. Every one must make this call.
+    client : distributed.Client, optional
+        The Dask cluster to run on.
+    on_workers : int or list of str, optional
+        On Dask, take only so many workers, or those with these names, addresses or hosts. By default it takes all.
+    checkpoint : str or path, optional
+        A folder to which the state is written now and then and on SIGTERM, and from which the same call resumes.
+    checkpoint_interval : float, default 60
+        The seconds between two checkpoints.
+
+    Returns
+    -------
+    Result
+        L and S, with the objective and its proved lower bound.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X)
+    >>> r.converged, r.gap <= 1e-4
+    (True, True)
+    >>> L, S = r.low_rank(), r.sparse()
     """
     options = dict(locals())
     runtime = {name: options.pop(name) for name in RUNTIME_ARGUMENTS}
@@ -177,11 +230,34 @@ def describe_pcp(lam: float | None = None, epsilon: float = 0, **options: Any) -
 
 
 def pcp(X: Any, lam: float | None = None, epsilon: float = 0, **options: Any) -> Result:
-    """Principal component pursuit: min ‖L‖_* + lam·‖S‖₁ subject to ‖L + S − X‖_F ≤ epsilon.
+    """Solve principal component pursuit, which is the constrained form of the convex problem.
 
-    `lam` is 1/√max(m, n) by default. The result's `objective` and `gap` are this problem's, with
-    lam_l = 1 and lam_s = lam. The options are those of `decompose`, but for the λs, penalty, operator
-    and solver: ADMM solves it.
+    It minimises ‖L‖_* + lam·‖S‖₁ subject to ‖L + S − X‖_F ≤ epsilon, by ADMM.
+
+    Parameters
+    ----------
+    X : array-like
+        The data, as in :func:`decompose`.
+    lam : float, optional
+        The weight of S. The default is 1/√max(m, n).
+    epsilon : float, default 0
+        How far L + S may lie from X. With 0, the data is taken to have no noise.
+    **options
+        Those of :func:`decompose`, but for the weights, the penalty, the operator and the solver.
+
+    Returns
+    -------
+    Result
+        Its ``objective`` and its ``gap`` are this problem's, with ``lam_l`` = 1 and ``lam_s`` = ``lam``.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> L = rng.normal(size=(200, 2)) @ rng.normal(size=(2, 100))
+    >>> X = L + 20 * (rng.random(L.shape) < 0.05)
+    >>> np.allclose(splitspcp.pcp(X).low_rank(), L, atol=1e-2)
+    True
     """
     runtime = {name: options.pop(name) for name in set(RUNTIME_ARGUMENTS) - {"operator", "shape"} if name in options}
     return run(X, describe_pcp(lam, epsilon, **options), **runtime)

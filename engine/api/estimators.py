@@ -130,21 +130,48 @@ def by_rows(function: Callable[[np.ndarray], np.ndarray], X: Any, width: int | N
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
-    """Robust PCA with samples in rows. NaN marks a missing entry. X is not centred: L holds its mean.
+    """A scikit-learn transformer that gives L and S themselves. Samples are in rows, and NaN marks a missing entry.
 
-    So the scores of `transform` are neither centred nor uncorrelated. `splitspcp.sklearn.PCA` gives such scores.
+    X is not centred, so the scores of ``transform`` are neither centred nor uncorrelated.
+    :class:`splitspcp.sklearn.PCA` gives such scores. With Dask input, the parts and what the methods return are lazy.
 
-    refit: use `fit`, the best estimate of the truth, in place of `decompose`, the proved convex optimum.
-    n_components: how many scores `transform` gives. With `refit` it is the rank. Without, the optimum's leading
-        components are kept, and zeros make up for any that it lacks.
-    false_alarms: with `refit`, the share of ordinary rows that `predict` calls outliers.
-    The other parameters are those of `decompose`, with `random_state` for `seed`. The penalty must treat each row
-    on its own.
+    Parameters
+    ----------
+    lam_l, lam_s : float, optional
+        The weights of the convex problem, as in :func:`decompose`.
+    refit : bool, default False
+        Whether to use :func:`fit`, the best estimate of the truth, in place of the proved convex optimum.
+    n_components : int, optional
+        How many scores ``transform`` gives. With ``refit`` it is the rank. Without, the optimum's leading components
+        are kept, and zeros make up for any that it lacks.
+    false_alarms : float, default 0.01
+        With ``refit``, the share of ordinary rows that ``predict`` calls outliers.
+    penalty, solver, tol, max_rank, max_iter, device : optional
+        As in :func:`decompose`. The penalty must treat each row on its own.
+    random_state : int, RandomState or None, default 0
+        The seed.
 
-    After `fit`: `components_` (rank × features), `singular_values_`, `n_components_`, `low_rank_`, `sparse_`,
-    `mean_`, `loadings_` (the principal axes about that mean), `explained_variance_`, `explained_variance_ratio_`,
-    `converged_`, `n_iter_` and, without `refit`, `lam_l_`, `lam_s_` and `gap_`. With Dask input, `low_rank_`,
-    `sparse_` and what the methods return are Dask arrays.
+    Attributes
+    ----------
+    components_, singular_values_, n_components_
+        Vt (rank × features), s and the number of scores.
+    low_rank_, sparse_ : array
+        L and S of the fitted X.
+    mean_, loadings_, explained_variance_, explained_variance_ratio_ : ndarray
+        The principal components of L about its mean.
+    converged_, n_iter_
+        How the solve ended.
+    lam_l_, lam_s_, gap_ : float
+        Without ``refit``, the weights and the proved gap.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> model = splitspcp.RobustPCA().fit(X)
+    >>> model.converged_, model.low_rank_.shape
+    (True, (500, 20))
     """
 
     refit, n_components, false_alarms = False, None, FALSE_ALARMS  # for pickles that lack them
@@ -211,6 +238,18 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         return fitted
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
+        """Learn the model from X, which may have gaps and outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
         X = self._checked(X, reset=True)
         check_components(self.n_components, X)
         self._monitor = None
@@ -230,7 +269,17 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self._to_centred = Vt @ self.loadings_.T
 
     def centred_scores(self, X: Any) -> Any:
-        """Each row's scores on `loadings_`, about `mean_`, as a PCA gives them. They are as robust as `transform`'s."""
+        """Return each row's scores on ``loadings_``, about ``mean_``, as a PCA gives them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+        """
         X = self._checked(X)
         if not hasattr(self, "loadings_"):
             raise AttributeError("this estimator was fitted by splitspcp 0.1, which kept no mean; fit it again")
@@ -238,18 +287,49 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         return by_rows(lambda rows: scores(rows) @ turn - centre, X, self.n_components_)
 
     def transform(self, X: Any) -> Any:
-        """Each row's scores on `components_`. A spike or a NaN in the row hardly moves them."""
+        """Return each row's scores on ``components_``. A spike or a NaN in the row hardly moves them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+        """
         X = self._checked(X)
         k, scores = self.n_components_, self._row_scores
         return by_rows(lambda rows: np.pad(scores(rows), ((0, 0), (0, k)))[:, :k].copy(), X, k)
 
     def inverse_transform(self, X: Any) -> Any:
-        """The low-rank rows that have these scores."""
+        """Return the low-rank rows that have these scores.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components)
+            The scores.
+
+        Returns
+        -------
+        array of shape (n_samples, n_features)
+        """
         check_is_fitted(self)
         return (X if is_dask(X) else check_array(X, ensure_min_features=0)) @ self.components_
 
     def score_samples(self, X: Any) -> Any:
-        """Minus each row's share of the objective or, with `refit`, its abnormality: lower is more abnormal."""
+        """Return minus each row's share of the objective or, with ``refit``, minus its abnormality.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lower is more abnormal.
+        """
         X, monitor = self._checked(X), getattr(self, "_monitor", None)
         return -by_rows(partial(abnormality, monitor) if monitor else self._projection.cost, X, None)
 
@@ -305,11 +385,36 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 class RobustImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """Fills each NaN with what the row's other entries predict for it, undisturbed by the outliers among them.
 
-    It uses the model of `Fit.filled`, but no order: rows stay independent.
-    Columns need no scaling. One that was all NaN in `fit` is filled with zero.
+    It uses the model of :meth:`splitspcp.Fit.filled`, but no order of the rows. Columns need no scaling. One that was
+    all NaN in ``fit`` is filled with zero.
 
-    n_components, max_rank: the rank, if it is known, or a cap on it.
-    After `fit`: `components_` and `n_components_`.
+    Parameters
+    ----------
+    n_components : int, optional
+        The rank, if it is known.
+    max_rank : int, optional
+        The highest rank that may be found.
+    device : str, optional
+        As in :func:`splitspcp.fit`.
+    random_state : int, RandomState or None, default 0
+        Picks the sample of rows on which the fit starts.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components_, n_features)
+        The right singular vectors of L.
+    n_components_ : int
+        The rank.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.datasets import load_wine
+    >>> from splitspcp.sklearn import RobustImputer
+    >>> X = load_wine().data
+    >>> X[::10, 5] = np.nan
+    >>> bool(np.isnan(RobustImputer().fit_transform(X)).any())
+    False
     """
 
     _of_old: Callable[[np.ndarray], np.ndarray] | None = None  # the fills of a pickle of release 0.1 or 0.2
@@ -328,12 +433,35 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "RobustImputer":
+        """Learn the model from X, which may have gaps and outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
         fitted, self._monitor = self._fit_with_monitor(self._checked(X, reset=True), rank=self.n_components)
         self.components_ = fitted.Vt * ~np.isnan(np.asarray(fitted.pca().mean))
         self.n_components_, self._of_old = fitted.rank, None
         return self
 
     def transform(self, X: Any) -> Any:
+        """Fill the gaps of X, and change nothing else.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples, n_features)
+        """
         X = self._checked(X)
         fill = self._of_old or partial(_filled, self._monitor)
 

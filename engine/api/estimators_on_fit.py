@@ -41,6 +41,15 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
         Each score's variance, and its share of that of the low-rank part and the noise together.
     n_components_ : int
+        The number of scores.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from splitspcp.sklearn import PCA
+    >>> scores = PCA(n_components=2).fit_transform(load_wine().data)
+    >>> scores.shape
+    (178, 2)
     """
 
     def __init__(
@@ -57,6 +66,18 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "PCA":
+        """Learn the model from X, which may have gaps and outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
         X = self._checked(X, reset=True)
         check_components(self.n_components, X)
         self._monitor = self._fit_with_monitor(X)[1]
@@ -79,12 +100,32 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         )
 
     def transform(self, X: Any) -> Any:
-        """Each row's scores on `components_`, about `mean_`. A spike or a NaN in the row hardly moves them."""
+        """Return each row's scores on ``components_``, about ``mean_``. A spike or a NaN in the row hardly moves them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+        """
         X = self._checked(X)
         return by_rows(self._scores, X, self.n_components_)
 
     def inverse_transform(self, X: Any) -> Any:
-        """The low-rank rows that have these scores."""
+        """Return the low-rank rows that have these scores.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components)
+            The scores.
+
+        Returns
+        -------
+        array of shape (n_samples, n_features)
+        """
         check_is_fitted(self)
         return (X if is_dask(X) else check_array(X, ensure_min_features=0)) @ self.components_ + self.mean_
 
@@ -103,6 +144,14 @@ class OutlierDetector(OutlierMixin, Estimator):
     ----------
     offset_ : float
         `score_samples` is below this for an outlier.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from splitspcp.sklearn import OutlierDetector
+    >>> X = load_wine().data
+    >>> OutlierDetector().fit(X).predict(3 * X[:2])
+    array([-1, -1])
     """
 
     def __init__(
@@ -119,20 +168,65 @@ class OutlierDetector(OutlierMixin, Estimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> "OutlierDetector":
+        """Learn the model from X, which may have gaps and outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
         X, false_alarms = self._checked(X, reset=True), share_of("false_alarms", self.false_alarms)
         self._monitor = self._fit_with_monitor(X)[1]
         self.offset_ = -self._monitor.limit(false_alarms)
         return self
 
     def score_samples(self, X: Any) -> Any:
-        """Minus each row's abnormality. It is about −1 for an ordinary row, and lower for a worse one."""
+        """Return minus each row's abnormality.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            It is about −1 for an ordinary row, and lower for a worse one.
+        """
         X = self._checked(X)
         return -by_rows(partial(abnormality, self._monitor), X, None)
 
     def decision_function(self, X: Any) -> Any:
-        """`score_samples` less `offset_`, which is negative for an outlier."""
+        """Return ``score_samples`` less ``offset_``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            It is negative for an outlier.
+        """
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> Any:
-        """−1 for a row that is an outlier, and 1 for the others."""
+        """Say which rows are outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            It is −1 for an outlier, and 1 for any other row.
+        """
         return np.where(self.decision_function(X) < 0, -1, 1)

@@ -91,34 +91,73 @@ def fit(
     client: Any = None,
     on_workers: int | Sequence[str] | None = None,
 ) -> Fit:
-    """Estimate the rank, the low-rank part, the noise and the outliers of X. It needs no parameters and no scaling.
+    """Estimate the rank, the low-rank part L, the noise and the outliers of X.
 
-    X is never modified. The answer is an estimate with standard errors; `decompose` gives a proved optimum.
+    It needs no parameters, and columns in unlike units need no scaling. The answer is an estimate with standard errors.
+    For the proved optimum of the convex problem, use :func:`decompose`.
 
-    X: a real or complex array, data frame, DataArray, Dataset, AnnData, tensor or sparse matrix. With `comm`,
-        this rank's rows.
-    rank, max_rank: the rank, if it is known, or a cap on it.
-    mask: True where X is observed, matched by label if both have labels. NaN and masked-array entries are missing too.
-    sigma: each entry's known error, given like X, or one for each column. The noise is then sigma times a factor for
-        each row and column, which is still estimated. An entry whose sigma is NaN counts as missing.
-    kinds: what the columns are, where that is not to be detected: "real", "positive", "skewed", "count", "yes/no",
-        "mostly zero", "censored", "angle" or "meter". Give one for all, a dict by column name or number, or a list.
-    bounds: a pair such as (0, 100) or (0, None) that no prediction leaves, given like `kinds`. An entry of a censored
-        column that equals a bound is known only to lie at or beyond it. An angle's bounds are one turn.
-    axis: for more than two dimensions, the number or name of the one that holds the samples. By default it is
-        time, if X names that, and else the first.
-    layout: "series" reads an array of samples × steps × features as many short series of the same features, and not
-        as a "cube". The matrix then has a row for each step of each sample.
-    every: for a pandas frame with dates, a length of time such as "15min". The parts then come on that regular grid.
-        The matrix has a row for each time of the grid, and one for each reading between those.
-    unstored: "missing" or "zero": what a sparse matrix means by an entry that it does not store.
-    order: whether `expected`, `interval`, `filled` and `events` look for an order in the rows and the columns.
-    seed: picks the sample of rows on which the fit starts.
-    max_iter, time_limit: caps on sweeps and seconds. A capped fit warns, and is the best that was seen. Every row is
-        still read once, so the time may be exceeded by about one pass over X.
-    callback: gets each new entry of `history`, one a sweep. A true return value stops the fit, once all rows have
-        been read.
-    progress, device, threads, comm, client, on_workers: as in `decompose`.
+    Parameters
+    ----------
+    X : array-like
+        A real or complex array, data frame, DataArray, Dataset, AnnData, tensor or sparse matrix. NaN marks a missing
+        entry. X is never modified. With ``comm``, it is this rank's rows.
+    rank : int, optional
+        The rank of L, if it is known. By default it is found.
+    max_rank : int, optional
+        The highest rank that may be found.
+    mask : array-like of bool, optional
+        True where X is observed. It is matched by label if both have labels.
+    sigma : array-like, optional
+        Each entry's known error, given like X, or one for each column. The noise is then ``sigma`` times a factor for
+        each row and column, which is still estimated. An entry whose ``sigma`` is NaN counts as missing.
+    kinds : str, dict or list, optional
+        What the columns are: "real", "positive", "skewed", "count", "yes/no", "mostly zero", "censored", "angle" or
+        "meter". Give one for all, a dict by column name or number, or a list. By default they are detected.
+    bounds : tuple, dict or list, optional
+        A range such as ``(0, 100)`` or ``(0, None)`` that no prediction leaves, given like ``kinds``. In a censored
+        column, an entry at a bound is known only to lie at or beyond it. An angle's bounds are one turn.
+    axis : int or str, optional
+        For more than two dimensions, the one that holds the samples. By default it is time, or else the first.
+    layout : {"cube", "series"}, optional
+        With "series", an array of samples × steps × features is many short series of the same features. The matrix then
+        has a row for each step of each sample.
+    every : str or timedelta, optional
+        For a pandas frame with dates, a length of time such as "15min". The parts then come on that regular grid. The
+        matrix has a row for each time of the grid, and one for each reading between those.
+    unstored : {"missing", "zero"}, optional
+        What a sparse matrix means by an entry that it does not store.
+    order : bool, default True
+        Whether fills, intervals and events may use an order of the rows and the columns, such as time.
+    seed : int or None, default 0
+        Picks the sample of rows on which the fit starts.
+    max_iter : int, default 5000
+        The most sweeps over the rows. A fit that reaches a limit warns, and is the best that was seen.
+    time_limit : float, optional
+        The most seconds. Every row is still read once, so they may be exceeded by about one pass over X.
+    callback : callable, optional
+        Gets each new entry of ``history``. A true return value stops the fit, once all rows have been read.
+    progress : bool, default False
+        Whether to show the progress on stderr.
+    device, threads, comm, client, on_workers : optional
+        Where it runs, as in :func:`decompose`.
+
+    Returns
+    -------
+    Fit
+        The factors of L, and methods for the other parts.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> X[7, 2] += 30
+    >>> f = splitspcp.fit(X)
+    >>> f.rank
+    3
+    >>> f.outliers()[["row", "column"]].head(1)
+       row  column
+    0    7       2
     """
     limits = {"rank": rank, "max_rank": max_rank, "max_iter": max_iter, "time_limit": time_limit}
     where = {"device": device, "threads": threads, "on_workers": on_workers}

@@ -43,7 +43,24 @@ def _error_of(record: board.Record) -> BaseException:
 
 
 class Handle:
-    """A job on a Dask cluster, from `submit` or `attach`. Its `id` names it to any client of that cluster."""
+    """A job on a Dask cluster, which :func:`submit` and :func:`attach` return.
+
+    Attributes
+    ----------
+    id : str
+        The name by which any client of that cluster can find the job.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> from distributed import Client
+    >>> with Client(processes=False, dashboard_address=None, host="127.0.0.1"):
+    ...     job = splitspcp.submit(X)
+    ...     print(job.result().converged, job.state)
+    True done
+    """
 
     def __init__(self, client: Any, job_id: str, progress: bool = False) -> None:
         self.id, self._client, self._shows_progress = job_id, client, progress
@@ -72,10 +89,22 @@ class Handle:
         return self._record()["progress"]
 
     def summary(self) -> dict[str, Any]:
-        """The job as `spcp jobs --json` lists it, with its `state`, `progress`, `waiting_for` and `error`."""
+        """Return the job as ``spcp jobs --json`` lists it.
+
+        Returns
+        -------
+        dict
+            Among its keys are ``state``, ``progress``, ``waiting_for`` and ``error``.
+        """
         return described(self._record())
 
     def done(self) -> bool:
+        """Return whether the job has ended, in whatever way.
+
+        Returns
+        -------
+        bool
+        """
         return self.state not in board.ACTIVE
 
     def _wait(self, timeout: float | None, progress: bool) -> board.Record:
@@ -106,9 +135,18 @@ class Handle:
         return load(output)
 
     def result(self, timeout: float | None = None) -> Any:
-        """Wait for the answer. Raises the job's error, TimeoutError, or concurrent.futures.CancelledError.
+        """Wait for the answer. That of a detached job is loaded from its output.
 
-        The answer of a detached job is loaded from its output.
+        If the job failed, its error is raised. If it was cancelled, ``concurrent.futures.CancelledError`` is.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            The seconds after which ``TimeoutError`` is raised. The job goes on.
+
+        Returns
+        -------
+        Fit or Result
         """
         answer = self._answer(timeout)
         if not hasattr(answer, "history"):  # a model alone
@@ -116,7 +154,13 @@ class Handle:
         return warn_of_fit(answer, stacklevel=3) if isinstance(answer, Fit) else warn_of_result(answer, stacklevel=3)
 
     def cancel(self) -> bool:
-        """End the job and free its workers. False if it had finished already, or was saving its answer."""
+        """End the job and free its workers.
+
+        Returns
+        -------
+        bool
+            False if it had finished already, or was saving its answer.
+        """
         if not self._ended:
             board.ask(self._client, board.ask_to_cancel, self.id)
         return bool(self._wait(None, False)["state"] == board.CANCELLED)
@@ -189,9 +233,31 @@ def _without_frames(error: BaseException) -> BaseException:
 
 
 def attach(id: str, client: Any = None, *, progress: bool = False) -> Handle:
-    """The handle of a job that any client has submitted to this client's cluster, by default the current one.
+    """Find a job that any client has submitted to a Dask cluster.
 
-    progress: show the job's progress on stderr while `result` waits.
+    Parameters
+    ----------
+    id : str
+        The ``id`` of the job's handle, which ``spcp jobs`` lists too.
+    client : distributed.Client, optional
+        A client of that cluster. By default it is the current one.
+    progress : bool, default False
+        Whether to show the job's progress on stderr while ``result`` waits.
+
+    Returns
+    -------
+    Handle
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> from distributed import Client
+    >>> with Client(processes=False, dashboard_address=None, host="127.0.0.1"):
+    ...     job_id = splitspcp.submit(X, output="result", force=True).id
+    ...     print(splitspcp.attach(job_id).result().converged)
+    True
     """
     handle = Handle(standing_client(client), str(id), progress)
     handle.summary()  # an unknown id is an error now

@@ -32,7 +32,14 @@ _ADVICE = {
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended before its gap was proved to be within the tolerance."""
+    """A solve ended before its gap was proved to be within the tolerance, or a fit before it had settled.
+
+    Examples
+    --------
+    >>> import warnings, splitspcp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", splitspcp.ConvergenceWarning)  # within this block it is an exception
+    """
 
 
 class ResultContents(NamedTuple):
@@ -46,25 +53,63 @@ class ResultContents(NamedTuple):
 
 
 class Result(ShownAnswer):
-    """X ≈ L + S, with L = U·diag(s)·Vt, and the proof of how near the optimum that is.
+    """The convex split X ≈ L + S with its proof, which :func:`decompose`, :func:`pcp` and :func:`load` return.
 
-    Under MPI, U and the rows that `low_rank` and `sparse` build are this rank's. On Dask they are Dask
-    arrays. Everything else is the same on every rank. Results come from `decompose`, `pcp` and `load`.
+    Under MPI, U and the rows of the parts are this rank's. On Dask they are Dask arrays. Everything else is the same on
+    every rank.
+
+    Attributes
+    ----------
+    U, s, Vt : array
+        The thin SVD of L = U·diag(s)·Vt.
+    objective : float
+        The objective at L, in float64.
+    lower_bound : float
+        It is proved that no L has a lower objective.
+    gap : float
+        (objective − lower_bound) / objective.
+    status : str
+        "converged", or else why the solve ended. ``message`` then says what to do.
+    tol, lam_l, lam_s, penalty, epsilon
+        The problem that was solved. Only ``pcp`` has an ``epsilon``.
+    solver : str
+        What ran, such as "split+admm".
+    failure_probability : float
+        The chance that the bound is wrong. It is 0 unless a randomised bound on a norm was used.
+    resumed_from : int
+        The iteration from which the solve went on after a checkpoint or a lost worker.
+    shape : tuple of int
+        The shape of the whole matrix.
+    history : list of dict
+        One entry for each iteration.
+    seconds : float
+        How long the solve took.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X)
+    >>> r.lower_bound <= r.objective
+    True
+    >>> r.low_rank(slice(0, 5)).shape
+    (5, 20)
     """
 
-    objective: float  # F(L), in float64
-    lower_bound: float  # proved: no L has a lower objective
-    gap: float  # (objective − lower_bound) / objective
+    objective: float
+    lower_bound: float
+    gap: float
     status: str
     tol: float
     lam_l: float
     lam_s: float
     penalty: str
-    epsilon: float | None  # of `pcp`
-    solver: str  # what ran, such as "split+admm"
-    failure_probability: float  # of the bound; 0 unless a randomised norm bound was used
-    resumed_from: int  # the iteration that a checkpoint or a lost worker made the solve go on from
-    shape: tuple[int, int]  # of the whole of X
+    epsilon: float | None
+    solver: str
+    failure_probability: float
+    resumed_from: int
+    shape: tuple[int, int]
     history: list[dict[str, Any]]
     seconds: float
 
@@ -85,14 +130,17 @@ class Result(ShownAnswer):
 
     @property
     def rank(self) -> int:
+        """The rank of L."""
         return len(self.s)
 
     @property
     def converged(self) -> bool:
+        """Whether the gap is proved to be within the tolerance."""
         return self.status == "converged"
 
     @property
     def iterations(self) -> int:
+        """How many iterations the solve took."""
         return len(self.history)
 
     @property
@@ -114,18 +162,52 @@ class Result(ShownAnswer):
         return matrix if form.flat else form.folded(matrix, rows)
 
     def low_rank(self, rows: Any = ALL, *, labels: bool = False) -> Any:
-        """L, or some of its rows, in float64. It has a value for every missing entry."""
+        """Return the low-rank part L, in float64. It has a value for every missing entry.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+        labels : bool, default False
+            Whether it comes as the kind of object that X was, with its labels.
+
+        Returns
+        -------
+        array-like
+        """
         return self._shaped("low_rank", rows, labels)
 
     def sparse(self, rows: Any = ALL, *, labels: bool = False) -> Any:
-        """S, or some of its rows, in float64. It is zero at every missing entry.
+        """Return the sparse part S, in float64. It is zero at every missing entry.
 
-        With linear measurements, S is a vector with an entry for each. With unstored="missing" it is a CSR array.
+        It reads X, so leave X as it is until then. With noise, many entries of S are small but not zero.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+        labels : bool, default False
+            Whether it comes as the kind of object that X was, with its labels.
+
+        Returns
+        -------
+        array-like
+            With linear measurements it is a vector with an entry for each. With ``unstored="missing"`` it is a CSR
+            array.
         """
         return self._shaped("sparse", rows, labels)
 
     def outliers(self) -> Any:
-        """The outliers."""
+        """List the entries whose S exceeds twice ``lam_s``, the largest first.
+
+        With the default weights, that is a residual of three to four standard deviations of the noise.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each entry's ``row`` and ``column`` by their labels, its L as ``expected``, and its S as ``sparse``. Under
+            MPI it has this rank's rows.
+        """
         form = self._contents.form
 
         def listed(run: slice) -> Listing:
@@ -136,19 +218,41 @@ class Result(ShownAnswer):
         return entries_frame(listed, "sparse", form, (self.U.shape[0], self.shape[1]))
 
     def like_input(self, part: Any) -> Any:
-        """A whole part, such as `low_rank()`, as the kind of object that X was, with its labels.
+        """Put X's labels on a bare array.
 
-        Those of a loaded result come as an xarray.DataArray.
+        Parameters
+        ----------
+        part : array
+            A whole part, such as ``low_rank()``.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as X. For a loaded result it is an xarray.DataArray, if there were labels.
         """
         return self._contents.form.dressed(part)
 
     def summary(self) -> dict[str, Any]:
-        """The scalar fields, as `--json` prints them."""
+        """Return the scalar fields.
+
+        Returns
+        -------
+        dict
+            What ``spcp decompose --json`` prints.
+        """
         derived = {name: getattr(self, name) for name in ("converged", "rank", "iterations", "message")}
         return {**{k: v for k, v in self._contents.facts.items() if k != "history"}, **derived}
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write a Zarr store that `load` opens without X. Under MPI every rank must call this."""
+        """Write a Zarr store that :func:`load` opens without X. Under MPI every rank must call this.
+
+        Parameters
+        ----------
+        path : str or path
+            The folder or the URL to write.
+        force : bool, default False
+            Whether to replace an earlier output.
+        """
         count, measurements = int(self.U.shape[0]), self._contents.facts["measurements"]
         U = saving.ByRows((self.shape[0], self.rank), float, self.U.__getitem__, count)
         arrays: dict[str, Any] = {"U": U, "s": self.s, "Vt": self.Vt}

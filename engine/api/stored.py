@@ -130,10 +130,35 @@ def _own_rows(path: Any, comm: Any) -> Loaded:
 
 
 def load(path: str | os.PathLike[str], *, labels: bool = False, chunks: Any = None, comm: Any = None) -> Loaded:
-    """Open whatever `save` wrote. It needs no X. The factors are read now, and the rest when it is asked for.
+    """Open what ``save`` or a command has written, in this release or any earlier one.
 
-    chunks: the rows in a block, or "auto". U and the parts of a fit or a result are then lazy Dask arrays.
-    comm: an mpi4py communicator. Every rank must call this, and gets an even share of the rows, in rank order.
+    It needs no X. The factors are read now, and the rest when it is asked for.
+
+    Parameters
+    ----------
+    path : str or path
+        The folder or the URL.
+    labels : bool, default False
+        Whether the parts come with the data's labels: as a pandas data frame for a table, and as an xarray object for a
+        cube or a lazy table. Without, they are bare arrays.
+    chunks : int or "auto", optional
+        The rows in a block. U and the parts of a fit or a result are then lazy Dask arrays.
+    comm : mpi4py.MPI.Comm, optional
+        Every rank must then make this call, and gets an even share of the rows, in rank order.
+
+    Returns
+    -------
+    Fit, Result, Model or Applied
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> splitspcp.fit(X).save("fitted", force=True)
+    >>> splitspcp.load("fitted").rank
+    3
     """
     if comm is not None and chunks is not None:
         raise ValueError("give comm (MPI) or chunks (Dask), not both")

@@ -81,13 +81,44 @@ def submit(
     force: bool = False,
     **options: Any,
 ) -> Handle:
-    """Start `decompose`, `pcp` or `fit` on a Dask cluster, as `method` says, and return at once.
+    """Start a job on a Dask cluster, and return at once.
 
-    It takes that function's options, but for `comm`. Without an `output`, the job is cancelled when its client leaves.
+    Without an ``output``, the job is cancelled when its client leaves.
 
-    output: a path that the workers share, or a URL. The job is then detached: the cluster runs it to its end and saves
-        the answer there, a fit with its report, whether or not this client stays. `attach` finds it by its `id`.
-    force: replace an earlier output.
+    Parameters
+    ----------
+    X : array-like
+        The data, usually a Dask array or data frame.
+    lam_l, lam_s : float, optional
+        The weights of :func:`decompose`.
+    method : {"decompose", "pcp", "fit"}, default "decompose"
+        The function to run.
+    client : distributed.Client, optional
+        The cluster. By default it is the current client's.
+    mask, axis, warm_start, callback, progress : optional
+        As in that function.
+    output : str or path, optional
+        A path that the workers share, or a URL. The job is then detached: the cluster runs it to its end and saves the
+        answer there, a fit with its report, whether or not this client stays. :func:`attach` finds it by its ``id``.
+    force : bool, default False
+        Whether to replace an earlier output.
+    **options
+        That function's other options, but for ``comm``.
+
+    Returns
+    -------
+    Handle
+        The job's state and, in the end, its answer.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> from distributed import Client
+    >>> with Client(processes=False, dashboard_address=None, host="127.0.0.1"):
+    ...     print(splitspcp.submit(X, method="fit").result().rank)
+    3
     """
     one_of("method", method, METHODS)
     sigma, kinds, bounds = (

@@ -11,7 +11,14 @@ FILTERS = threading.RLock()
 
 
 class DataWarning(UserWarning):
-    """An answer is of little use as it stands. The message says why, and what to do."""
+    """An answer is of little use as it stands. The message says why, and what to do.
+
+    Examples
+    --------
+    >>> import warnings, splitspcp
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", splitspcp.DataWarning)  # within this block it is an exception
+    """
 
     __module__ = "splitspcp"
 

@@ -25,28 +25,86 @@ class Place(NamedTuple):
 
 
 class Penalty:
-    """A convex penalty r(S) with r(0) = 0 ≤ r(S), whose prox leaves a zero entry at zero.
+    """The base of a convex penalty r(S) with r(0) = 0 ≤ r(S), whose proximal map leaves a zero entry at zero.
 
-    Subclasses write `value` and `prox`. If r is not a norm or the like, so that r(cS) ≠ c·r(S), they also
-    write `dual`: the default is still valid, but too loose to prove convergence. The arrays are float64,
-    from NumPy or, on a GPU, CuPy.
+    A subclass writes ``value`` and ``prox``. If r(cS) ≠ c·r(S), it also writes ``dual``, since the default is then
+    valid but too loose to prove convergence. The arrays are float64, from NumPy or, on a GPU, from CuPy.
 
-    `scope` says what the three methods must see at once. "entry" and "row" penalties get any run of rows,
-    from several threads, and work on a cluster. A "matrix" penalty gets all of S, in one process.
+    Attributes
+    ----------
+    scope : {"entry", "row", "matrix"}
+        What the methods must see at once. An "entry" or a "row" penalty gets any run of rows, from several threads, and
+        works on a cluster. A "matrix" penalty gets all of S, in one process.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> class Lopsided(splitspcp.Penalty):
+    ...     scope = "entry"
+    ...
+    ...     def value(self, S, lam):
+    ...         return lam * (S.clip(0, None) - 3 * S.clip(None, 0)).sum()
+    ...
+    ...     def prox(self, R, lam, step):
+    ...         return R - R.clip(-3 * step * lam, step * lam)
+    >>> splitspcp.decompose(X, 3.0, 0.15, penalty=Lopsided()).converged
+    True
     """
 
     scope = "matrix"
 
     def value(self, S: Array, lam: float) -> Any:
-        """r(S), where `lam` is lam_s."""
+        """Return the penalty r(S).
+
+        Parameters
+        ----------
+        S : array
+            Some rows of the sparse part, or all of it.
+        lam : float
+            The weight ``lam_s``.
+
+        Returns
+        -------
+        float
+        """
         raise NotImplementedError(f"{type(self).__name__} must define value(S, lam)")
 
     def prox(self, R: Array, lam: float, step: float) -> Array:
-        """The S that minimises step·r(S) + ½‖S − R‖²."""
+        """Return the S that minimises step·r(S) + ½‖S − R‖².
+
+        Parameters
+        ----------
+        R : array
+            Some rows of the residual, or all of it.
+        lam : float
+            The weight ``lam_s``.
+        step : float
+            The factor on the penalty.
+
+        Returns
+        -------
+        array
+            Shaped like R.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define prox(R, lam, step)")
 
     def dual(self, Z: Array, lam: float) -> tuple[Array, Any]:
-        """The nearest point to Z at which the convex conjugate r* is finite, and r* there."""
+        """Return the nearest point to Z at which the convex conjugate r* is finite, and r* there.
+
+        Parameters
+        ----------
+        Z : array
+            Some rows of a dual variable, or all of it.
+        lam : float
+            The weight ``lam_s``.
+
+        Returns
+        -------
+        point : array
+        conjugate : float
+        """
         Y = self._remainder(Z, lam, 1.0)
         return Y, self._conjugate(Y, Z - Y, lam)
 

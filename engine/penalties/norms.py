@@ -23,7 +23,15 @@ class _Gauge(Penalty):
 
 
 class L1(_Gauge):
-    """λ_S·Σ|S|: scattered outliers. The default, and the only penalty with fused kernels."""
+    """λ_S·Σ abs(S), for scattered outliers. It is the default, and the only penalty with fused kernels.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X, penalty=splitspcp.penalties.L1())
+    """
 
     scope = "entry"
 
@@ -35,7 +43,17 @@ class L1(_Gauge):
 
 
 class Nonnegative(_Gauge):
-    """λ_S·ΣS with S ≥ 0: outliers that only ever add."""
+    """λ_S·ΣS with S ≥ 0, for outliers that only ever add.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X, penalty=splitspcp.penalties.Nonnegative())
+    >>> bool(r.sparse().min() >= 0)
+    True
+    """
 
     scope = "entry"
 
@@ -47,7 +65,20 @@ class Nonnegative(_Gauge):
 
 
 class ElasticNet(Penalty):
-    """λ_S·Σ|S| + ½·l2·ΣS². `l2` has no unit; outliers keep l2/(1 + l2) of their pull on L."""
+    """λ_S·Σ abs(S) + ½·l2·ΣS², under which outliers keep a little of their pull on L.
+
+    Parameters
+    ----------
+    l2 : float, default 0.01
+        It has no unit. An outlier keeps l2/(1 + l2) of its pull.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X, penalty=splitspcp.penalties.ElasticNet(l2=0.1))
+    """
 
     scope = "entry"
 
@@ -103,7 +134,18 @@ class _Group(_Gauge):
 
 
 class GroupRows(_Group):
-    """λ_S·Σ‖row of S‖₂: whole outlying rows."""
+    """λ_S times the sum of the 2-norms of S's rows, for rows that are outlying as a whole.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> X[9] += 5 * rng.normal(size=20)
+    >>> S = splitspcp.decompose(X, penalty=splitspcp.penalties.GroupRows()).sparse()
+    >>> int(np.linalg.norm(S, axis=1).argmax())
+    9
+    """
 
     scope = "row"
 
@@ -118,7 +160,15 @@ class GroupRows(_Group):
 
 
 class GroupColumns(_Group):
-    """λ_S·Σ‖column of S‖₂: whole outlying columns."""
+    """λ_S times the sum of the 2-norms of S's columns, for columns that are outlying as a whole.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X.T, penalty=splitspcp.penalties.GroupColumns())
+    """
 
     def _squares(self, S: Array) -> Array:
         return (S * S).sum(axis=0, keepdims=True)
@@ -131,10 +181,21 @@ class GroupColumns(_Group):
 
 
 class Groups(_Group):
-    """λ_S·Σ‖group of S‖₂, where entries with equal labels form a group.
+    """λ_S times the sum of the 2-norms of known groups of entries.
 
-    `labels` has the shape of the whole of X, on every rank; or one column, to group whole rows; or one
-    row, to group whole columns.
+    Parameters
+    ----------
+    labels : array
+        Entries with equal labels form a group. It has the shape of the whole of X, on every rank. With one column it
+        groups whole rows, and with one row it groups whole columns.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> by_five_rows = splitspcp.penalties.Groups(np.arange(500)[:, None] // 5)
+    >>> r = splitspcp.decompose(X, penalty=by_five_rows)
     """
 
     def __init__(self, labels: Any) -> None:
@@ -171,10 +232,21 @@ class Groups(_Group):
 
 
 class OWL(_Gauge):
-    """The ordered weighted l1 norm, λ_S·Σ wᵢ·|S|₍ᵢ₎ with |S| sorted from its largest entry down.
+    """The ordered weighted ℓ1 norm, which is λ_S·Σ wᵢ·aᵢ for the sizes aᵢ of S's entries from the largest down.
 
-    It is taken within each row (`over="rows"`) or over all entries (`over="matrix"`, in one process).
-    `weights` must not increase; by default they fall evenly from 1.5 to 0.5.
+    Parameters
+    ----------
+    weights : array, optional
+        They must not increase. By default they fall evenly from 1.5 to 0.5.
+    over : {"rows", "matrix"}, default "rows"
+        Whether the entries are sorted within each row, or all together. The latter runs in one process only.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> r = splitspcp.decompose(X, penalty=splitspcp.penalties.OWL())
     """
 
     def __init__(self, weights: Any = None, over: str = "rows") -> None:

@@ -28,7 +28,7 @@ def _outliers(plots: ResultPlots) -> list[str]:
         html.image(chart, "A map of the outliers"),
         html.paragraph(
             f"The convex optimum leaves small values all over S. An entry counts as an outlier here if its S exceeds "
-            f"{OUTLYING:g} times lam_s, which by default is about three standard deviations of the noise."
+            f"{OUTLYING:g} times lam_s, which by default is a residual of three to four standard deviations."
         ),
     ]
 

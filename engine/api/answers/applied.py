@@ -278,10 +278,26 @@ class AppliedContents(Contents):
 
 
 class Applied(Answer[AppliedContents]):
-    """New samples as a fit judges them. It comes from `Fit.apply` and `load`.
+    """New samples as a fit judges them, which :meth:`Fit.apply` and :func:`load` return.
 
-    The parts mean what those of a `Fit` do, but each sample is judged alone: no neighbour has a say in them. They come
-    as the kind of object that the new data was, and are lazy on Dask. They read that data, so leave it as it is.
+    The parts mean what those of a :class:`Fit` do, but each sample's are predicted from its own entries alone. They
+    come as the kind of object that the new data was, and are lazy on Dask. They read that data, so leave it as it is.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The shape of the new samples' matrix.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> new = X[400:].copy()
+    >>> new[50, 4] += 5
+    >>> applied = splitspcp.fit(X[:400]).apply(new)
+    >>> int(applied.abnormality().argmax()), int(applied.blame()[50].argmax())
+    (50, 4)
     """
 
     def __init__(self, contents: AppliedContents) -> None:
@@ -289,6 +305,7 @@ class Applied(Answer[AppliedContents]):
 
     @property
     def rank(self) -> int:
+        """The rank of the model that judges the samples."""
         return len(self._contents.monitor.subspace.s)
 
     @property
@@ -297,42 +314,113 @@ class Applied(Answer[AppliedContents]):
         return list(self._contents.facts["findings"])
 
     def abnormality(self) -> Any:
-        """One number for each sample, larger for worse. It is about 1 for an ordinary one, and is never lazy."""
+        """Return how unlike the history each sample is.
+
+        Returns
+        -------
+        array-like
+            One number for each sample. It is about 1 for an ordinary one and larger for a worse one, and is never lazy.
+        """
         return self._contents.by_sample(self._contents.scored[0], "abnormality")
 
     def limit(self, false_alarms: float = FALSE_ALARMS) -> float:
-        """The abnormality that this share of ordinary samples exceed, as held-out stretches of the history show."""
+        """Return the abnormality above which a sample raises an alarm, as held-out stretches of the history show it.
+
+        Parameters
+        ----------
+        false_alarms : float, default 0.01
+            The share of ordinary samples that may raise an alarm.
+
+        Returns
+        -------
+        float
+        """
         monitor = self._contents.monitor
         if caution := monitor.usual.caution(share_of("false_alarms", false_alarms)):
             warnings.warn(caution, DataWarning, stacklevel=2)
         return monitor.limit(false_alarms)
 
     def alarm(self, false_alarms: float = FALSE_ALARMS) -> Any:
-        """Whether each sample's abnormality exceeds the `limit`."""
+        """Return whether each sample's abnormality exceeds the ``limit``.
+
+        Parameters
+        ----------
+        false_alarms : float, default 0.01
+            The share of ordinary samples that may raise an alarm.
+
+        Returns
+        -------
+        array-like of bool
+            One for each sample.
+        """
         return self._contents.by_sample(self._contents.scored[0] > self.limit(false_alarms), "alarm")
 
     def incidents(self, false_alarms: float = FALSE_ALARMS) -> Any:
-        """A pandas data frame of what an operator should look at, in the order of time. An incident is a spell of
-        alarms that chance does not explain, or a lasting event, with all others that belong to it.
+        """List what an operator should look at, in the order of time. Under MPI every rank must call this.
 
-        Its columns are `start`, `end` (exclusive), `ongoing`, `kind` ("departure", "stuck" or "dead"), `samples`,
-        `alarms`, `severity` (the highest abnormality over the limit) and `columns`, a list of those to blame.
-        Under MPI every rank must call this.
+        An incident is a spell of alarms that chance does not explain, or a lasting event, with all that belongs to it.
+
+        Parameters
+        ----------
+        false_alarms : float, default 0.01
+            The share of ordinary samples that may raise an alarm.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each incident's ``start``, ``end`` (exclusive), whether it is ``ongoing``, its ``kind`` ("departure",
+            "stuck" or "dead"), its counts of ``samples`` and ``alarms``, its ``severity`` (the highest abnormality over
+            the limit), and a list of the ``columns`` to blame.
         """
         limit = self.limit(false_alarms)
         return self._contents.listed(self._contents.incidents(false_alarms), limit)
 
     def blame(self, rows: Any = ALL) -> Any:
-        """Each entry's share in its sample's abnormality. A sample's shares add up to 1."""
+        """Return each entry's share in its sample's abnormality. A sample's shares add up to 1.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("blame", rows)
 
     def matrix(self, part: str, rows: Any = ALL) -> Any:
-        """The part of this name as a bare matrix. That of a cube is cells × samples."""
+        """Return a part as a bare matrix, whatever the new data was.
+
+        Parameters
+        ----------
+        part : str
+            The name of a part's method, such as "blame".
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array
+            That of a cube is cells × samples.
+        """
         one_of("part", part, PARTS)
         return self._contents.matrix(part, rows)
 
     def summary(self, false_alarms: float = FALSE_ALARMS) -> dict[str, Any]:
-        """The scalar fields, as `--json` prints them beside the counts of events and of incidents."""
+        """Return the scalar fields, with the count of alarms.
+
+        Parameters
+        ----------
+        false_alarms : float, default 0.01
+            The share of ordinary samples that may raise an alarm.
+
+        Returns
+        -------
+        dict
+            What ``spcp apply --json`` prints beside its counts of events and incidents.
+        """
         monitor, count = self._contents.monitor, self._contents.samples.count
         limit = monitor.limit(share_of("false_alarms", false_alarms))
         alarms = int(np.count_nonzero(self._contents.scored[0] > limit))
@@ -342,7 +430,15 @@ class Applied(Answer[AppliedContents]):
         return {**self._contents.facts, **facts, "false_alarms": false_alarms, "message": message}
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write a Zarr store that `load` opens. It holds the model and a copy of the new data."""
+        """Write a Zarr store that :func:`load` opens. It holds the model and a copy of the new data.
+
+        Parameters
+        ----------
+        path : str or path
+            The folder or the URL to write.
+        force : bool, default False
+            Whether to replace an earlier output.
+        """
         self._contents.save(path, force)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -81,56 +81,186 @@ class Answer(ShownAnswer, Generic[C]):
         return self._contents.part(name, positions(self._contents.form, rows))
 
     def low_rank(self, rows: Any = ALL) -> Any:
-        """L. It has a value for every missing entry, but is NaN in a row or column where nothing was observed."""
+        """Return the low-rank part L. It has a value in every gap, but is NaN in a row or column that is all gaps.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("low_rank", rows)
 
     def sparse(self, rows: Any = ALL) -> Any:
-        """X − `cleaned` where `outlier_probability` exceeds a half, and exactly zero elsewhere."""
+        """Return the sparse part S. It is X − ``cleaned()`` at each outlier, and exactly zero elsewhere.
+
+        An entry is an outlier if its ``outlier_probability`` exceeds a half.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("sparse", rows)
 
     def cleaned(self, rows: Any = ALL) -> Any:
-        """X, with its outliers and its gaps replaced by what the rest of their rows predict.
+        """Return X with its outliers and its gaps replaced by what the rest of their rows predict.
 
-        That is L, unless a richer model predicts clearly better."""
+        That prediction is L, unless a richer model predicts clearly better.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("cleaned", rows)
 
     def residual(self, rows: Any = ALL) -> Any:
-        """X − L: the noise and the outliers together. It is NaN where X is missing."""
+        """Return X − L, which is the noise and the outliers together. It is NaN where X is missing.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("residual", rows)
 
     def outlier_probability(self, rows: Any = ALL) -> Any:
-        """Of each entry, judged by what the other entries predict for it. It is zero for a missing one."""
+        """Return the probability that each entry is an outlier, judged by what the other entries predict for it.
+
+        It is zero for a missing entry.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("outlier_probability", rows)
 
     def noise(self, rows: Any = ALL) -> Any:
-        """The σ of each entry about L: its row's scale times its column's, and times its relative `sigma` if given."""
+        """Return the standard deviation of each entry's noise about L.
+
+        It is the row's scale times the column's, and times the entry's relative ``sigma`` if that was given.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("noise", rows)
 
     def standard_error(self, rows: Any = ALL) -> Any:
-        """Of each entry of L, given the rank."""
+        """Return the standard error of each entry of L, given the rank.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("standard_error", rows)
 
     def standardised(self, rows: Any = ALL) -> Any:
-        """Each entry less what the other entries predict for it, in standard deviations of that prediction."""
+        """Return each entry less what the other entries predict for it, in standard deviations of that prediction.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("standardised", rows)
 
     def expected(self, rows: Any = ALL) -> Any:
-        """What all the other entries predict for each one, within its column's bounds."""
+        """Return what all the other entries predict for each one, within its column's bounds.
+
+        Parameters
+        ----------
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
+        """
         return self._part("expected", rows)
 
     def interval(self, level: float = LEVEL, rows: Any = ALL) -> tuple[Any, Any]:
-        """Below and above `expected`. That share of the entries lie between them, outliers aside."""
+        """Return the prediction interval of each entry, which lies around ``expected()``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The share of the entries that should lie within their intervals, outliers aside.
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        below, above : array-like
+            The two ends, each the same kind of object as the data.
+        """
         rows = positions(self._contents.form, rows)
         both = self._contents.interval(share_of("level", level), rows)
         return self._contents.shaped(both[..., 0], rows), self._contents.shaped(both[..., 1], rows)
 
     def filled(self, outliers: bool = False, max_gap: int | None = None, rows: Any = ALL) -> Any:
-        """X with its gaps replaced by `expected`, as values that their columns can take, and nothing else changed.
+        """Return X with its gaps replaced by ``expected()``, and nothing else changed.
 
-        A code such as −999 counts as a gap if `findings` names it. Land, and a row with nothing to go by, stay NaN.
+        A fill is a value that its column can take. A code such as −999 counts as a gap if ``findings`` names it. A cell
+        that was never observed, and a row for which nothing is known, stay NaN.
 
-        outliers: also replace the entries whose `outlier_probability` exceeds a half.
-        max_gap: leave empty any run of more missing steps than this.
+        Parameters
+        ----------
+        outliers : bool, default False
+            Whether the outliers are replaced too.
+        max_gap : int, optional
+            Runs of more missing steps than this stay empty.
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data, with its labels.
         """
         if not isinstance(outliers, bool | np.bool_):
             raise TypeError(f"outliers must be True or False, not {outliers!r}; name the rows, as in rows=slice(0, 9)")
@@ -138,24 +268,42 @@ class Answer(ShownAnswer, Generic[C]):
         return self._contents.shaped(self._contents.filled(bool(outliers), checked_gap(max_gap), rows), rows)
 
     def outliers(self) -> Any:
-        """A pandas data frame of the entries whose `outlier_probability` exceeds a half, the worst first.
+        """List the entries whose ``outlier_probability`` exceeds a half, the worst first.
 
-        It has each one's `row` and `column` by their labels, its `value`, what `cleaned` puts there as `expected`, its
-        `standardised` residual and its `probability`. A cube's rows are its cells. Under MPI it has this rank's rows.
+        Returns
+        -------
+        pandas.DataFrame
+            Each entry's ``row`` and ``column`` by their labels, its ``value``, the ``expected`` value that
+            ``cleaned()`` puts there, its ``standardised`` residual and its ``probability``. A cube's rows are its
+            cells. Under MPI it has this rank's rows.
         """
         return outliers_frame(self._contents.matrix, self._contents.form, self._contents.own_shape)
 
     def events(self) -> Any:
-        """A pandas data frame of faults, the worst first: `column`, `start`, `end` (exclusive), `kind` and `size`.
+        """List the faults of each series, the worst first. A fault that lasts is one event.
 
-        The kind is "spike", "offset", "drift" or "stuck", and among new samples also "dead". The size is the
-        reading less what was expected: its mean for an offset, and else its largest.
-        The column of a cube's event is a cell.
+        Returns
+        -------
+        pandas.DataFrame
+            Each event's ``column``, ``start``, ``end`` (exclusive), ``kind`` and ``size``. The kind is "spike",
+            "offset", "drift" or "stuck", and among new samples also "dead". The size is the reading less what was
+            expected: its mean for an offset, and else its largest. The column of a cube's event is a cell.
         """
         return events_frame(self._contents.events(), self._contents.sides, self._contents.form)
 
     def like_input(self, part: Any) -> Any:
-        """A whole part with the input's labels. Those of a loaded answer come as an xarray.DataArray."""
+        """Put the data's labels on a bare array.
+
+        Parameters
+        ----------
+        part : array
+            A whole part, in the data's shape or in that of its matrix.
+
+        Returns
+        -------
+        array-like
+            The same kind of object as the data. For a loaded answer it is an xarray.DataArray, if there were labels.
+        """
         return self._contents.form.dressed(part)
 
 

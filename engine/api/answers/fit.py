@@ -46,24 +46,57 @@ _ADVICE = {
 
 
 class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
-    """The best estimate of X = L + noise + outliers, with L = U·diag(s)·Vt. Nothing here is proved.
+    """The estimate of X = L + noise + outliers that :func:`fit` and :func:`load` return.
 
-    The parts come as the kind of object that X was, in its shape. Given `rows`, they are those rows of the matrix.
-    Under MPI, U and the parts are this rank's rows. On Dask they are lazy. Most of them read X, so leave X as it is
-    until then. Fits come from `fit` and `load`.
+    Each part comes as the kind of object that X was, in its shape. Under MPI, U and the parts are this rank's rows, and
+    on Dask they are lazy. Most parts read X, so leave X as it is until you have them.
 
-    `expected`, `interval`, `filled`, `events`, `order` and `fill_error` also use the order of the rows and the columns,
-    which is learnt from a sample when one of them is first called. Under MPI every rank must call them.
+    ``expected``, ``interval``, ``filled``, ``events``, ``order`` and ``fill_error`` also use the order of the rows and
+    the columns. That is learnt from a sample when one of them is first called. Under MPI every rank must call them.
+
+    Attributes
+    ----------
+    s : ndarray
+        The singular values of L = U·diag(s)·Vt. L is not centred, so an offset counts as one component.
+    Vt : ndarray
+        The right singular vectors, as rows.
+    shape : tuple of int
+        The shape of the whole matrix.
+    status : str
+        "settled" if the objective converged. Otherwise ``message`` says what to do.
+    start : str
+        The start from which the answer was reached: "Split-SPCP", "densest halves" or "medians".
+    observed : int
+        How many entries are not missing.
+    passes : int
+        How many sweeps read all of X.
+    history : list of dict
+        One entry for each sweep.
+    spectrum : list of float
+        The singular values over the noise edge, for the components and the next few directions.
+    seconds : float
+        How long the fit took.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> X[0, 0] = np.nan
+    >>> f = splitspcp.fit(X)
+    >>> below, above = f.interval()
+    >>> bool(below[0, 0] < f.filled()[0, 0] < above[0, 0])
+    True
     """
 
-    shape: tuple[int, int]  # of the whole matrix
+    shape: tuple[int, int]
     status: str
-    start: str = "medians"  # from which the answer was reached: "Split-SPCP", "densest halves" or "medians"
-    observed: int  # entries
-    passes: int  # sweeps over all of X
+    start: str = "medians"
+    observed: int
+    passes: int
     sample_rows: int  # on which the fit started
-    history: list[dict[str, Any]]  # one entry a sweep
-    spectrum: list[float]  # the whitened singular values over the noise edge: the components', and the next few
+    history: list[dict[str, Any]]
+    spectrum: list[float]
     seconds: float
 
     def __init__(self, contents: FitContents) -> None:
@@ -72,6 +105,7 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
 
     @property
     def U(self) -> Any:
+        """The left singular vectors of L, as columns."""
         return self._contents.fitted.U
 
     @U.setter
@@ -88,7 +122,7 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
 
     @property
     def outlier_share(self) -> float:
-        """Of the observed entries, that `cleaned` replaces."""
+        """The share of the observed entries that ``cleaned()`` replaces."""
         model = self._contents.judging_model
         return model.outliers.share if model else float(self._contents.facts["outlier_share"])
 
@@ -100,21 +134,23 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
 
     @property
     def rank(self) -> int:
+        """The rank of L, which is its number of components."""
         return len(self.s)
 
     @property
     def message(self) -> str:
-        """The finding in words."""
+        """The rank and the share of outliers in words, with advice if the fit has not settled."""
         share = f"about {100 * self.outlier_share:.2g}% of" if self.outlier_share > 1e-4 else "next to none of"
         return f"rank {self.rank}, and {share} the entries are outliers{_ADVICE[self.status]}"
 
     @property
     def row_noise(self) -> Any:
-        """Each row's factor in `noise`."""
+        """Each row's factor in ``noise()``."""
         return self._contents.fitted.parameters[:, NOISE]
 
     @property
     def column_noise(self) -> np.ndarray:
+        """Each column's factor in ``noise()``."""
         return self._contents.fitted.linear.parameters[:, NOISE]
 
     @property
@@ -124,24 +160,50 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
 
     @property
     def unusual_columns(self) -> np.ndarray:
+        """True for a column that is far noisier than the rest."""
         return self._contents.fitted.linear.parameters[:, STATE] == UNUSUAL
 
     def by_row(self) -> Any:
-        """A pandas data frame with X's labels, of `row_noise` as `noise` and `unusual_rows` as `unusual`."""
+        """Describe each row of the matrix.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With X's labels as its index, ``row_noise`` as ``noise`` and ``unusual_rows`` as ``unusual``.
+        """
         return frame_of(self._contents.form, 0, {"noise": self.row_noise, "unusual": self.unusual_rows})
 
     def by_column(self) -> Any:
-        """The same for the columns, with the `kind` of each of a table's."""
+        """Describe each column of the matrix.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns' names as its index: their ``noise``, whether they are ``unusual``, and a table's ``kind``.
+        """
         kinds = {"kind": np.array(self.kinds, object)} if self._contents.form.axis is None else {}
         return frame_of(self._contents.form, 1, {"noise": self.column_noise, "unusual": self.unusual_columns, **kinds})
 
     @property
     def findings(self) -> list[str]:
-        """What holds of whole rows and columns, with their names: those unlike the rest, copies, totals and codes."""
+        """Remarks on whole rows and columns, by name: those unlike the rest, copies, totals and codes for a gap."""
         return findings.findings(self._contents)
 
     def matrix(self, part: str, rows: Any = ALL) -> Any:
-        """The part of this name as a bare matrix, whatever X was. That of a cube is cells × samples."""
+        """Return a part as a bare matrix, whatever X was.
+
+        Parameters
+        ----------
+        part : str
+            The name of a part's method, such as "low_rank", or "below" or "above" for the 95% interval.
+        rows : slice, int, list or labels, optional
+            The rows of the matrix to return. An integer is a position. A slice of labels or dates includes its end.
+
+        Returns
+        -------
+        array
+            That of a cube is cells × samples.
+        """
         one_of("part", part, (*PARTS, "standardised", *PREDICTIONS))
         return self._contents.matrix(part, rows)
 
@@ -155,30 +217,62 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
     filled.__doc__ = Answer.filled.__doc__
 
     def order(self) -> list[str]:
-        """The order that was found, such as "rows follow a period of 24". Empty if there is none."""
+        """Say which order of the rows and the columns was found.
+
+        Returns
+        -------
+        list of str
+            Such as "rows follow a period of 24". It is empty if there is none.
+        """
         contents = self._contents.modelled
         orders = contents.learnt.orders or contents.stage.orders
         turned = contents.fitted.linear.transposed and contents.choice.model is None
         return order_in_words(orders, turned, contents.form.axis is not None)
 
     def fill_error(self) -> dict[str, float]:
-        """The root mean square error of fills, in their columns' standard deviations, on entries that were hidden
-        on purpose: "scattered" ones, and those in "runs". NaN if X is too small to hide any."""
+        """Measure the error of the fills, on entries that are hidden on purpose.
+
+        Returns
+        -------
+        dict
+            The root mean square error in the columns' standard deviations, for "scattered" entries and for those in
+            "runs". It is NaN if X is too small to hide any.
+        """
         contents = self._contents.modelled
         neighbours = contents.learnt.neighbours or contents.stage.neighbours
         return dict(zip(("scattered", "runs"), neighbours.errors, strict=True))
 
     def pca(self, *, weights: Any = None, labels: bool = False) -> PrincipalComponents:
-        """L's principal components about its mean: `mean`, `loadings`, `scores`, `explained_variance` and
-        `explained_variance_ratio`. Samples are the rows of a table, and the time steps of a cube.
+        """Return the principal components of L about its mean.
 
-        labels: give each as a pandas object with X's labels, and not as a bare array.
+        The samples are the rows of a table, and the time steps of a cube. L = mean + scores @ loadings.
+
+        Parameters
+        ----------
+        weights : "coslat" or array, optional
+            The area of each cell of a cube, or a weight for each column of a table. "coslat" takes the cosine of the
+            cube's latitudes. A DataArray is matched by its coordinates. The loadings stay in X's units, and are
+            orthonormal under the weights, which are scaled to a mean of 1. Under MPI every rank must then call this.
+        labels : bool, default False
+            Whether each field is a pandas object with X's labels, and not a bare array.
+
+        Returns
+        -------
+        tuple
+            A named tuple of ``mean``, ``loadings`` (components × features), ``scores`` (samples × components, centred
+            and uncorrelated), ``explained_variance`` and ``explained_variance_ratio``.
         """
         found = principal_components(self._contents, weights)
         return with_labels(found, self._contents.form) if labels else found
 
     def summary(self) -> dict[str, Any]:
-        """The scalar fields, as `--json` prints them."""
+        """Return the scalar fields and the warnings.
+
+        Returns
+        -------
+        dict
+            What ``spcp fit --json`` prints.
+        """
         facts = {
             name: value for name, value in self._contents.facts.items() if name not in ("history", "spectrum", "doubts")
         }
@@ -194,9 +288,16 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
         }
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False, data: bool = True) -> None:
-        """Write a Zarr store that `load` opens. Under MPI every rank must call this.
+        """Write a Zarr store that :func:`load` opens. Under MPI every rank must call this.
 
-        data: whether it holds a copy of X. Without, it is the model alone, for `apply`, `stream` and `updated`.
+        Parameters
+        ----------
+        path : str or path
+            The folder or the URL to write.
+        force : bool, default False
+            Whether to replace an earlier output.
+        data : bool, default True
+            Whether the store holds a copy of X. Without, it is a :class:`Model`, which is enough to judge new samples.
         """
         if data:
             self._contents.save(path, force)

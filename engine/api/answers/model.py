@@ -38,24 +38,58 @@ class Predictor:
     ) -> Applied:
         """Judge new samples, which are the rows of a table or the time steps of a cube. The fit stays as it is.
 
-        Columns are matched by name. A missing one is a gap, and an unknown one is passed through.
+        Parameters
+        ----------
+        X : array-like
+            The new samples. Columns are matched by name. A missing one is a gap, and an unknown one is passed through.
+        mask : array-like of bool, optional
+            True where X is observed.
+        after : Applied, optional
+            What this method gave for the samples just before. If the history was in order, abnormality runs on from it.
+        comm, client : optional
+            Where it runs, as in :func:`fit`. Under MPI, X is this rank's samples.
 
-        after: what this gave for the samples just before. Where the history was in order, abnormality runs on from it.
-        comm, client: as in `fit`. Under MPI, X is this rank's samples.
+        Returns
+        -------
+        Applied
+            The new samples' alarms, incidents and parts.
         """
         return monitoring.apply(self._monitor, X, mask, after, comm or (None if client else self._comm), client)
 
     def stream(self, samples: Iterable[Any], false_alarms: float = FALSE_ALARMS) -> Iterator[dict[str, Any]]:
-        """Judge samples one by one: mappings, sequences, or lines of CSV or JSON. Each is answered at once, by a dict
-        with `line`, `abnormality` and `alarm`, and where they apply `incident`, `dead`, `stuck`, `blame`,
-        `expected`, `filled` and `labels`. A bad one gets `line` and `error`, and the stream goes on."""
+        """Judge samples one by one, and answer each at once.
+
+        Parameters
+        ----------
+        samples : iterable
+            Mappings, sequences, or lines of CSV or JSON.
+        false_alarms : float, default 0.01
+            The share of ordinary samples that may raise an alarm.
+
+        Yields
+        ------
+        dict
+            ``line``, ``abnormality`` and ``alarm``, and where they apply ``incident``, ``dead``, ``stuck``, ``blame``,
+            ``expected``, ``filled`` and ``labels``. A bad sample gets ``line`` and ``error``, and the stream goes on.
+        """
         return stream(self._monitor, samples, false_alarms)
 
     def updated(self, X: Any, forget: float = 0.0, *, mask: Any = None) -> "Model":
-        """The model of the old samples and these, without reading the old ones. Its rank may differ. It holds no
-        samples: `apply` it for any parts.
+        """Fold new samples into the model, without reading the old ones.
 
-        forget: the share of the old samples' weight that goes, from 0 to below 1.
+        Parameters
+        ----------
+        X : array-like
+            The new samples.
+        forget : float, default 0
+            The share of the old samples' weight that is dropped, from 0 to below 1.
+        mask : array-like of bool, optional
+            True where X is observed.
+
+        Returns
+        -------
+        Model
+            A new model, whose rank may differ. It holds no samples, so ``apply`` it to get any parts.
         """
         return Model(monitoring.updated(self._monitor, X, mask, forget))
 
@@ -90,10 +124,29 @@ _OF_SAMPLES = {
 
 
 class Model(Predictor):
-    """A fit without its data, from `updated` or saved with data=False. It counts as a `Fit` for `isinstance`.
+    """A fit without its data, which is enough to judge new samples.
 
-    It has the features' factor of L, a table's `Vt` or a cube's `U`, and None for the other. With angles or
-    meters, that factor is of the recoded columns.
+    It comes from ``updated``, and from loading a fit that was saved with ``data=False``. It counts as a :class:`Fit`
+    for ``isinstance``.
+
+    Attributes
+    ----------
+    s : ndarray
+        The singular values of L.
+    U, Vt : ndarray or None
+        The features' factor of L is a table's ``Vt`` or a cube's ``U``, and the other is None. With angles or meters,
+        that factor is of the recoded columns.
+    shape : tuple of int
+        The shape of the matrix of all samples that it has seen.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> model = splitspcp.fit(X[:300]).updated(X[300:400])
+    >>> model.apply(X[400:]).alarm().shape
+    (100,)
     """
 
     U: Any
@@ -119,19 +172,38 @@ class Model(Predictor):
 
     @property
     def rank(self) -> int:
+        """The rank of L."""
         return len(self.s)
 
     @property
     def message(self) -> str:
+        """The rank and the number of samples, in words."""
         return f"rank {self.rank}, from {self._held.samples:,} samples, which it does not hold"
 
     def summary(self) -> dict[str, Any]:
+        """Return the scalar fields.
+
+        Returns
+        -------
+        dict
+            What ``spcp update --json`` prints.
+        """
         monitor = self._held
         facts = {"shape": self.shape, "rank": self.rank, "samples": monitor.samples, "message": self.message}
         return {**facts, "weight": monitor.model.moments.weight, "in_order": bool(monitor.memory)}
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False, data: bool = True) -> None:
-        """Write a Zarr store that `load` opens. It has no data to write, whatever `data` says."""
+        """Write a Zarr store that :func:`load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            The folder or the URL to write.
+        force : bool, default False
+            Whether to replace an earlier output.
+        data : bool
+            It has no effect, since a model holds no data.
+        """
         save_monitor(path, force, self._held)
 
     def __reduce__(self) -> tuple[Any, ...]:

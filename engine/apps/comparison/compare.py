@@ -22,7 +22,26 @@ TIME_LIMIT = 10.0
 
 
 class Comparison(Shown):
-    """`solvers` has a dict for each solver, and `fit` one for `fit`; docs/choosing.md lists the keys."""
+    """The outcome of a race between solvers, which :func:`compare` returns.
+
+    Attributes
+    ----------
+    solvers : list of dict
+        Each solver's times, errors and costs. The guide's page "Choosing a solver" lists the keys.
+    fit : dict or None
+        The same for :func:`fit`, which runs beside them.
+    lower_bound : float
+        The proved bound from which the errors are measured.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> race = splitspcp.compare(X, solvers="admm", time_limit=0.5)
+    >>> race.solvers[0]["objective"] >= race.lower_bound
+    True
+    """
 
     def __init__(self, facts: dict[str, Any]) -> None:
         self._facts = facts
@@ -31,10 +50,25 @@ class Comparison(Shown):
         self.lower_bound: float = facts["lower_bound"]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return all figures, with the machine and the versions.
+
+        Returns
+        -------
+        dict
+            What ``compare.json`` holds.
+        """
         return self._facts
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write compare.json and report.html. Under MPI, call this on one rank."""
+        """Write ``compare.json`` and ``report.html``. Under MPI, call this on one rank.
+
+        Parameters
+        ----------
+        folder : str or path
+            The folder to write.
+        force : bool, default False
+            Whether to replace an earlier output.
+        """
         from ...formats.output import staged
         from .page import page
 
@@ -82,11 +116,40 @@ def compare(
     comm: Any = None,
     client: Any = None,
 ) -> Comparison:
-    """Race the solvers, each for `time_limit` seconds, and score all against the best proven bound.
+    """Race convex and non-convex solvers on your own data, and score them all against one proved bound.
 
-    A reference solve of up to twice that time first chooses any λ that is left out and proves the bound.
-    By default every solver that can run here does. `truth` is the true L, shaped like X, against which each answer is
-    scored too. The other arguments are those of `decompose`.
+    A reference solve of up to twice the time limit first chooses any weight that is left out, and proves the bound.
+
+    Parameters
+    ----------
+    X : array-like
+        The data, as in :func:`decompose`.
+    lam_l, lam_s : float, optional
+        The weights of the convex problem. By default they are chosen from the data.
+    solvers : str or list of str, optional
+        Their names, such as ``["split", "admm", "scaledgd"]``. By default every solver that can run here does.
+    time_limit : float, default 10
+        The seconds for each solver.
+    mask : array-like of bool, optional
+        True where X is observed.
+    truth : array-like, optional
+        The true L, shaped like X. Each answer is then scored against it too.
+    seed, progress, qr, device, threads, comm, client : optional
+        As in :func:`decompose`.
+
+    Returns
+    -------
+    Comparison
+        Each solver's time to each error, and its costs.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
+    >>> race = splitspcp.compare(X, solvers=["split", "admm"], time_limit=0.5)
+    >>> [row["solver"] for row in race.solvers]
+    ['split', 'admm']
     """
     job = describe(lam_l=lam_l, lam_s=lam_s, time_limit=time_limit, seed=seed, qr=qr, device=device, threads=threads)
     held = admit(X, mask, comm=comm, client=client)

@@ -49,7 +49,26 @@ def _duration(seconds: float) -> str:
 
 
 class Study(Shown):
-    """Where a study stands. `rows` are those of runs.csv, as dicts; docs/study.md lists their keys."""
+    """Where a study stands and what it has measured, as :func:`study` returns it.
+
+    Attributes
+    ----------
+    rows : list of dict
+        The rows of ``runs.csv``, which ``pandas.DataFrame`` takes. The guide's page "Studies" lists the keys.
+    folder : pathlib.Path
+        Where its records, its figures and its report lie.
+    runs, left, failed : int
+        How many runs the plan has, how many are still to do, and how many failed or overran.
+    seconds_at_most : float
+        How long the solvers of the remaining runs may take.
+
+    Examples
+    --------
+    >>> import splitspcp
+    >>> plan = {"problems": [{"rows": 2000, "columns": 50, "rank": [2, 5]}], "solvers": ["split", "admm"]}
+    >>> splitspcp.study(plan, "planned", dry_run=True).left
+    4
+    """
 
     def __init__(self, plan: Plan, records: Records) -> None:
         left = [run for run in plan.runs if run.id not in records.runs]
@@ -83,6 +102,13 @@ class Study(Shown):
         return view(str(self), self.rows)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the counts of the runs and of their outcomes.
+
+        Returns
+        -------
+        dict
+            What ``spcp study --json`` prints.
+        """
         facts = {"runs": self.runs, "left": self.left, "seconds_at_most": self.seconds_at_most}
         return {"folder": str(self.folder), **facts, "outcomes": dict(self._outcomes), "notes": self._notes}
 
@@ -209,11 +235,36 @@ def study(
     progress: bool = False,
     client: Any = None,
 ) -> Study:
-    """Run every combination of a plan's lists, and write runs.csv, the figures, table.tex and report.html to `output`.
+    """Run solvers over every combination of a plan's problems, runtimes and ranks, and draw the figures.
 
-    `plan` is a YAML file or a dict with the same keys, in which a solver may also be a generator function. Each run is
-    recorded as it ends, so the same call goes on after any interruption. `retry` runs again what has failed, and
-    `dry_run` only counts. Dask runs take workers of `client`'s cluster, or else of one that is started here.
+    Each run is recorded as it ends, so the same call goes on after any interruption.
+
+    Parameters
+    ----------
+    plan : str, path or dict
+        A YAML file, or a dict with the same keys. In a dict, a solver may also be a generator function.
+    output : str or path
+        The folder for ``runs.csv``, the figures, ``table.tex`` and ``report.html``.
+    dry_run : bool, default False
+        Whether to count the runs only, and write nothing.
+    retry : bool, default False
+        Whether to run again what has failed.
+    progress : bool, default False
+        Whether to say on stderr how each run has ended.
+    client : distributed.Client, optional
+        The cluster whose workers the Dask runs take. By default one is started on this machine.
+
+    Returns
+    -------
+    Study
+        The measurements, and what is left to do.
+
+    Examples
+    --------
+    >>> import splitspcp
+    >>> plan = {"problems": [{"rows": 2000, "columns": 50, "rank": 3}], "solvers": ["split", "admm"]}
+    >>> splitspcp.study(plan, "planned", dry_run=True).runs
+    2
     """
     checked, records = opened(plan, output, retry)
     cluster: dict[str, Any] = {}

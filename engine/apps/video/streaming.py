@@ -38,16 +38,46 @@ def separate_frames(
     threads: int | None = None,
     client: Any = None,
 ) -> Iterator[Separated]:
-    """Yield each frame's background and mask, in order, a block of frames behind the input.
+    """Split each frame of a video into its background and its foreground, in one pass.
 
-    frames: arrays of height × width, or height × width × channels, from a camera that may shake but does not pan.
-    method: "plate" finds the empty scene. "spcp" adds L of `decompose` to it, 256 frames at a time.
-    hold: seconds, at `fps`, after which something that stays becomes background.
-    threshold: the least difference that is foreground, in the frames' units. By default it follows
-        each pixel's noise.
-    white: the value of white. By default 255 for uint8, and else judged from the first frame.
-    tol: learn a background that goes round by `decompose`, proved to this gap, and not by `fit`. With "spcp", its gap.
-    lam_l, lam_s, solver, penalty, max_rank, max_iter, time_limit: for "spcp", as in `decompose`, on grey levels of 255.
+    The answers come in order, a block of frames behind the input.
+
+    Parameters
+    ----------
+    frames : iterable of arrays
+        Each is height × width, or height × width × channels. The camera may shake, but must not pan.
+    method : {"plate", "spcp"}, default "plate"
+        "plate" finds the empty scene. "spcp" adds the L of :func:`decompose` to that, for 256 frames at a time.
+    fps : float, default 25
+        The frames in a second.
+    hold : float, default 60
+        The seconds after which something that stays becomes background.
+    threshold : float, optional
+        The least difference that is foreground, in the frames' units. By default it follows each pixel's noise.
+    white : float, optional
+        The value of white. By default it is 255 for uint8, and is otherwise judged from the first frame.
+    tol : float, optional
+        With "spcp", the gap to prove. With "plate", a background that moves in a cycle is then learnt by
+        :func:`decompose` to this gap, and not by :func:`fit`.
+    lam_l, lam_s, solver, penalty, max_rank, max_iter, time_limit : optional
+        For "spcp", as in :func:`decompose`, on grey levels of up to 255.
+    device, threads, client : optional
+        Where the solves run, as in :func:`decompose`.
+
+    Yields
+    ------
+    tuple
+        A named tuple of the ``frame``, its ``background``, its ``foreground`` and its boolean ``mask``.
+
+    Examples
+    --------
+    >>> import numpy as np, splitspcp
+    >>> frames = np.full((30, 60, 80), 100, np.uint8)
+    >>> for t, frame in enumerate(frames):
+    ...     frame[20:32, 2 * t : 2 * t + 12] = 220  # a bright square crosses the scene
+    >>> masks = [each.mask for each in splitspcp.separate_frames(frames)]
+    >>> bool(masks[10][25, 25]), bool(masks[10][25, 60])
+    (True, False)
     """
     hold = positive("fps", fps) * positive("hold", hold)
     source = map(np.asarray, frames)

@@ -1,6 +1,7 @@
 """`fit`: how near the truth, and how fast."""
 
 import json
+import os
 import sys
 import tempfile
 import warnings
@@ -8,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import real
-from common import BIN, has, matrix, timed, verdict, watched, write_synthetic
+from common import BIN, HERE, has, matrix, timed, verdict, watched, write_synthetic
 from scores import imputation_errors
 from truths import KINDS, graded, random_truth, ratings, truth
 
@@ -117,11 +118,13 @@ def disk() -> None:
         facts["seconds"],
         most=60,
     )
+    verdict("its own memory over the size of X", peak / 8e9, most=0.5)
 
 
 def sparse() -> None:
     """Rank 5 with 2% outliers and 100 stored entries a row, in 20,000 columns. Memory includes the input's."""
-    runs = [watched(sys.executable, __file__, m) for m in (20_000, 200_000)]
+    tests = f"PYTHONPATH={os.pathsep.join([str(HERE.parent / 'tests'), os.environ.get('PYTHONPATH', '')])}"
+    runs = [watched("env", tests, sys.executable, __file__, m) for m in (20_000, 200_000)]
     (few, _), (many, error) = (json.loads(out) for out, _ in runs)
     verdict(f"20 million entries in {many:.1f} s; GB", runs[1][1] / 1e9, most=2)
     verdict("error on unseen entries, in σ", error, most=0.5)

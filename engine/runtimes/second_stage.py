@@ -1,7 +1,6 @@
 """The parts that may use an order, a tile at a time and on any runtime. Each step waits until a part needs it."""
 
 import math
-import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -22,6 +21,7 @@ from ..predictive.recoding.columns import Recoding
 from ..predictive.sample import Patch
 from .devices import SMALL_JOB
 from .pieces import Pieces
+from .spilling import on_disk
 from .tiles import Tiles, Work
 
 T = TypeVar("T")
@@ -202,7 +202,4 @@ class SecondStage:
 
 
 def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    if math.prod(shape) <= KEPT_IN_MEMORY:
-        return np.empty(shape, dtype)
-    with tempfile.TemporaryFile() as file:  # the map outlives it
-        return np.memmap(file, dtype, "w+", shape=shape)
+    return np.empty(shape, dtype) if math.prod(shape) <= KEPT_IN_MEMORY else on_disk(shape, dtype)

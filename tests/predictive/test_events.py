@@ -6,6 +6,7 @@ from launch import spcp, spcp_json
 from series import sensors, smooth_cube, with_gaps
 
 from splitspcp import fit, load
+from splitspcp.runtimes import spilling
 
 pytestmark = pytest.mark.filterwarnings("ignore::splitspcp.DataWarning")
 SIGMA = 0.1
@@ -103,3 +104,16 @@ def test_the_report_of_a_cube_has_pictures(tmp_path):
     spcp("fit", tmp_path / "x.nc", "-o", tmp_path / "out")
     assert "X, L and the outliers" in (tmp_path / "out" / "report.html").read_text()
     assert tuple(pd.read_csv(tmp_path / "out" / "events.csv").iloc[0])[:4] == ("cell (5, 6)", 30, 31, "spike")
+
+
+@pytest.mark.parametrize("period", [0, 24])
+def test_events_that_outgrow_memory_go_to_disk_and_stay_the_same(period, monkeypatch):
+    X = sensors(3, period=period)
+    X[np.random.default_rng(0).random(X.shape) < 0.02] += 40 * SIGMA
+    X[1000:1100, 4] += 30 * SIGMA
+    fitted, files, on_disk = fit(X), [], spilling.on_disk
+    expected = fitted.events()
+    monkeypatch.setattr(spilling, "SLAB_BYTES", 1000)
+    monkeypatch.setattr(spilling, "on_disk", lambda *layout: files.append(layout) or on_disk(*layout))
+    pd.testing.assert_frame_equal(fitted.events(), expected)
+    assert files and len(expected) > 100

@@ -60,7 +60,7 @@ def _worst(fit: Fit, seen: Examined, side: int) -> str:
         for name, i in zip(names, order, strict=True)
     ]
     body = (
-        html.table((what, "outliers", "of its entries", "largest, in σ"), rows)
+        html.table((what, "outliers", "of its entries", "largest, in standard deviations"), rows)
         if rows
         else html.paragraph("None has an outlier.")
     )
@@ -89,7 +89,11 @@ def remarks(fit: Fit) -> list[str]:
 def _second_stage(fit: Fit, seen: Examined, worst: Worst) -> list[str]:
     order, sides, events = fit.order(), contents_of(fit).sides, worst.events
     parts = [
-        html.paragraph(f"An order was found: {'; '.join(order)}." if order else "No order was used."),
+        html.paragraph(
+            f"Neighbours help to predict each entry, since an order was found: {'; '.join(order)}."
+            if order
+            else "No order of the rows or the columns, such as time, was used."
+        ),
         fill_error(fit) if np.isnan(seen.z).any() else "",
     ]
     if sides.cube:
@@ -113,8 +117,10 @@ def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
         html.heading("The components and the noise"),
         spectrum_and_residuals(fit.spectrum, fit.rank, seen.z, seen.flagged),
         html.paragraph(
-            "A component counts if it stands clear of the red line. If the blue bars follow the black curve, "
-            "the noise is as assumed; wider shoulders are long tails, which are allowed for and not flagged."
+            "On the left, each dot is the strength of one pattern. The red line is the noise edge, which pure noise "
+            "would reach by chance, and a pattern counts if it stands clear of it. On the right, the noise is as "
+            "assumed if the blue bars follow the black curve. Wider shoulders are long tails, which are allowed for "
+            "and not flagged."
         ),
         html.heading("Where the outliers are"),
         outlier_map(seen.flagged, np.isfinite(seen.z), seen.rows),

@@ -55,7 +55,7 @@ def _spectrum(spectrum: list[float], rank: int) -> str:
         for i, value in enumerate(values)
     )
     legend = {"kept": BLUE, "the next, left out": GREY, "the edge of pure noise": RED}
-    frame = _frame((across, ticks[(ticks % 1 == 0) & (ticks > 0)]), y, ("component", "singular value over the edge"))
+    frame = _frame((across, ticks[(ticks % 1 == 0) & (ticks > 0)]), y, ("component", "singular value / noise edge"))
     edge = f'<path d="M{LEFT} {up(1):.1f}H{RIGHT}" stroke="{RED}" stroke-width="1.5"/>'
     return _heading("Components against the noise edge", legend) + edge + "".join(dots) + frame
 
@@ -74,8 +74,12 @@ def _residuals(z: np.ndarray, flagged: np.ndarray) -> str:
     normal = up(np.exp(-0.5 * edges**2) / math.sqrt(2 * math.pi))
     points = " ".join(f"{a:.1f},{b:.1f}" for a, b in zip(across(edges), normal, strict=True))
     parts.append(f'<polyline points="{points}" fill="none" stroke="#000" stroke-width="1.5"/>')
-    heading = _heading("Residuals against the assumed law", {"flagged": RED, "kept": BLUE, "the normal law": "#000"})
-    return heading + "".join(parts) + _frame(x, y, ("residual, in its own σ (the end bars hold all beyond)", "density"))
+    heading = _heading("Residuals against the assumed distribution", {"flagged": RED, "kept": BLUE, "normal": "#000"})
+    return (
+        heading
+        + "".join(parts)
+        + _frame(x, y, ("residual in standard deviations (the end bars hold all beyond)", "density"))
+    )
 
 
 def spectrum_chart(spectrum: list[float], rank: int) -> str:

@@ -21,10 +21,11 @@ th:first-child, td:first-child, .facts td { text-align: left } th { background: 
 # A view takes the notebook's own font and colours, light or dark, and its rules reach nothing outside it.
 VIEW_STYLE = """
 .splitspcp { max-width: 60em; padding: .3em .9em; border-left: 3px solid #1f77b4 }
-.splitspcp p, .splitspcp ul { margin: .4em 0 } .splitspcp .hint { opacity: .7 } .splitspcp svg { width: 24em }
+.splitspcp p, .splitspcp ul { margin: .4em 0 } .splitspcp .hint { opacity: .7 } .splitspcp svg { width: 30em }
 .splitspcp .beside { display: flex; flex-wrap: wrap; gap: 2em; align-items: center }
 .splitspcp .scroll { overflow-x: auto } .splitspcp table { margin: .4em 0 !important; border-collapse: collapse }
-.splitspcp th, .splitspcp td { padding: .2em .7em } .splitspcp .facts * { text-align: left !important }
+.splitspcp th, .splitspcp td { padding: .2em .7em; white-space: nowrap }
+.splitspcp .facts * { text-align: left !important }
 """
 
 

@@ -27,10 +27,11 @@ def table_finding(found: TableFindings) -> str:
     worst = {name: column[0] for name, column in found.outliers.items() if count}
     text = f"None of the {cells:,} values stands out from what the rest of the table predicts."
     if count:
+        label = f" ({worst['row']})" * (worst["row"] != str(worst["line"]))
         text = (
             f"{count:,} of the {cells:,} values ({count / cells:.1%}) do not fit the rest of the table. "
             "The clearest is "
-            f"{worst['column']} on line {worst['line']} ({worst['row']}): {worst['value']:.5g}, "
+            f"{worst['column']} on line {worst['line']}{label}: {worst['value']:.5g}, "
             f"where {worst['expected']:.5g} was expected."
         )
     text += f" {whole} {'row is' if whole == 1 else 'rows are'} off as a whole." * bool(whole)

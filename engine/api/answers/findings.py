@@ -11,8 +11,9 @@ PLAINLY_USEFUL = 0.25  # of the variance is left as noise, so that a fill is off
 SIDES = "row", "column"
 CAUTIONS = {
     "skewed": (
-        "the residuals are far from the fitted law, and lie more on one side. Many outliers may be passing for noise, "
-        "so L may be wrong. Mark known faults as missing, take logarithms of skewed data, or pass rank="
+        "the residuals are far from their fitted distribution, and lie more on one side. Many outliers may be passing "
+        "for noise, so L may be wrong. Mark known faults as missing, take logarithms of skewed data, or pass "
+        "rank="
     ),
     "hiding": (
         "some columns show none of the many outliers that the others have, and may be hiding them, so L may be wrong "

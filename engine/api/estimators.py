@@ -343,22 +343,70 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     @available_if(lambda self: self.refit)
     def decision_function(self, X: Any) -> Any:
-        """`score_samples` less `offset_`: negative for an outlier."""
+        """With ``refit``, return ``score_samples`` less ``offset_``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            It is negative for an outlier.
+        """
         self._monitored()
         return self.score_samples(X) - self.offset_
 
     @available_if(lambda self: self.refit)
     def predict(self, X: Any) -> Any:
-        """−1 for a row that is an outlier, and 1 for the others."""
+        """With ``refit``, say which rows are outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            It is −1 for an outlier, and 1 for any other row.
+        """
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     @available_if(lambda self: self.refit)
     def fit_predict(self, X: Any, y: Any = None) -> Any:
+        """With ``refit``, learn the model from X and say which of its rows are outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+        y : ignored
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            It is −1 for an outlier, and 1 for any other row.
+        """
         return self.fit(X).predict(X)
 
     @available_if(lambda self: self.refit)
     def partial_fit(self, X: Any, y: Any = None, forget: float = 0.0) -> "RobustPCA":
-        """Fold these rows in, as `Fit.updated` does. `low_rank_` and `sparse_` are then theirs."""
+        """With ``refit``, fold these rows into the model. ``low_rank_`` and ``sparse_`` are then theirs.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The samples, with NaN for a missing entry.
+        y : ignored
+        forget : float, default 0
+            The share of the earlier rows' weight that is dropped.
+
+        Returns
+        -------
+        self
+        """
         if not hasattr(self, "components_"):
             return self.fit(X)
         X = self._checked(X)
@@ -401,7 +449,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     Attributes
     ----------
-    components_ : ndarray of shape (n_components_, n_features)
+    components_ : ndarray of shape (n_components, n_features)
         The right singular vectors of L.
     n_components_ : int
         The rank.

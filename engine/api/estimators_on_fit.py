@@ -34,11 +34,11 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
     Attributes
     ----------
-    components_ : ndarray of shape (n_components_, n_features)
+    components_ : ndarray of shape (n_components, n_features)
         The principal axes, as orthonormal rows.
     mean_ : ndarray of shape (n_features,)
         The mean of the low-rank part.
-    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components,)
         Each score's variance, and its share of that of the low-rank part and the noise together.
     n_components_ : int
         The number of scores.

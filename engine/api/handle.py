@@ -56,7 +56,7 @@ class Handle:
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
     >>> from distributed import Client
-    >>> with Client(processes=False, dashboard_address=None, host="127.0.0.1"):
+    >>> with Client(n_workers=1, dashboard_address=None):
     ...     job = splitspcp.submit(X)
     ...     print(job.result().converged, job.state)
     True done
@@ -254,7 +254,7 @@ def attach(id: str, client: Any = None, *, progress: bool = False) -> Handle:
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
     >>> from distributed import Client
-    >>> with Client(processes=False, dashboard_address=None, host="127.0.0.1"):
+    >>> with Client(n_workers=1, dashboard_address=None):
     ...     job_id = splitspcp.submit(X, output="result", force=True).id
     ...     print(splitspcp.attach(job_id).result().converged)
     True

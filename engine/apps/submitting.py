@@ -116,7 +116,7 @@ def submit(
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 20)) + 0.1 * rng.normal(size=(500, 20))
     >>> from distributed import Client
-    >>> with Client(processes=False, dashboard_address=None, host="127.0.0.1"):
+    >>> with Client(n_workers=1, dashboard_address=None):
     ...     print(splitspcp.submit(X, method="fit").result().rank)
     3
     """

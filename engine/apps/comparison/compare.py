@@ -93,6 +93,9 @@ class Comparison(Shown):
 
         return view(self._facts)
 
+    def __repr__(self) -> str:
+        return f"<Comparison of {', '.join(row['solver'] for row in self.solvers)}>"
+
     def __str__(self) -> str:
         from .page import text
 

@@ -112,6 +112,9 @@ class Study(Shown):
         facts = {"runs": self.runs, "left": self.left, "seconds_at_most": self.seconds_at_most}
         return {"folder": str(self.folder), **facts, "outcomes": dict(self._outcomes), "notes": self._notes}
 
+    def __repr__(self) -> str:
+        return f"<Study of {self.runs} runs, {self.left} to do>"
+
     def __str__(self) -> str:
         outcomes = [f"{count} {status}" for status, count in self._outcomes.most_common()]
         lines = [f"{self.runs} runs: {', '.join(outcomes + [f'{self.left} to do'] * bool(self.left))}.", *self._notes]

@@ -86,7 +86,8 @@ def _row_labels(table: Table, others: list[int]) -> list[str]:
     """From the column of labels that best tells the rows apart, or else the rows' numbers."""
     texts = [["" if blank(cell) else str(cell) for cell in table.columns[j]] for j in others]
     best = max(texts, key=lambda labels: min(len(set(labels)), 0.9 * len(labels)), default=[""] * len(table.lines))
-    return [label or str(i + 1) for i, label in enumerate(best)]
+    first = 0 if table.lines[0] == 0 else 1  # a data frame's rows count from 0
+    return [label or str(i + first) for i, label in enumerate(best)]
 
 
 def _outliers(
@@ -190,11 +191,11 @@ def clean(table: Table, engine: Engine, wishes: Wishes) -> Cleaning:
     return Cleaning(table, wishes, model, given, verdict, cells, gaps, styles, decisions, marks)
 
 
-def findings_of(cleaning: Cleaning, fills: int) -> TableFindings:
-    """It warns of what is amiss. `fills` counts the values that were filled in."""
+def findings_of(cleaning: Cleaning, fills: int, labels: list[str] | None = None) -> TableFindings:
+    """It warns of what is amiss. `fills` counts the values that were filled in, and `labels` name the rows."""
     table, wishes, model, _, verdict, cells, gaps, _, decisions, marks = cleaning
     shape, X, filled = model.shape, model.X, ~np.isnan(decisions.filled)
-    labels = _row_labels(table, [j for j in range(len(table.columns)) if j not in shape.columns])
+    labels = labels or _row_labels(table, [j for j in range(len(table.columns)) if j not in shape.columns])
     which = shape.column % len(model.series)
     counted = ~np.isnan(model.values), filled, cells.listed
     tallies = [np.bincount(which[part], minlength=len(model.series)).tolist() for part in counted]

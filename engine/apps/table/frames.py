@@ -135,7 +135,8 @@ class CleanedTable(Shown):
 
     def __init__(self, frame: Any, cleaning: Cleaning) -> None:
         decisions = cleaning.decisions
-        self._found = findings_of(cleaning, int(np.count_nonzero(~np.isnan(decisions.filled))))
+        fills = int(np.count_nonzero(~np.isnan(decisions.filled)))
+        self._found = findings_of(cleaning, fills, list(map(str, frame.index)) if _levels(frame) else None)
         self._answer = cleaning.verdict.answer
         self.filled = _changed(frame, cleaning.changes(decisions.filled))
         self.cleaned = _changed(frame, cleaning.changes(decisions.cleaned))

@@ -13,7 +13,7 @@ install = ( $(BIN)/python -m pip install --quiet uv && \
 # Modules are compiled when first used, which is quicker than compiling all that is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-gpu test-slurm test-hosts lint bench paper
+.PHONY: demo test test-all test-gpu test-slurm test-hosts lint docs bench paper
 
 demo: $(VENV)/.base
 	$(BIN)/spcp demo -o demo --force
@@ -40,6 +40,12 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Every example of the manual and of the docstrings is run. The second build reuses the pages of the first.
+docs: $(VENV)/.test
+	rm -rf build/manual docs/reference/generated
+	$(BIN)/python -m sphinx -M html docs build/manual -W -q -j 2
+	$(BIN)/python -m sphinx -M doctest docs build/manual -W -q
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py

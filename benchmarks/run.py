@@ -34,6 +34,7 @@ ALL = {
     "fit-random": fitting.random_problems,
     "fit-real": fitting.real_matrices,
     "breakdown": scorecard.breakdown,
+    "breakdown-fresh": scorecard.fresh_breakdown,
     "scorecard": scorecard.real_data,
     "fit-escalator": fitting.escalator,
     "fit-disk": fitting.disk,

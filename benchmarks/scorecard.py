@@ -15,6 +15,7 @@ from contaminated import KINDS, RECOVERED, contaminated, error_at, excess, spoil
 from splitspcp import fit
 
 PROBLEMS = 100
+FRESH = range(20261231, 20261431)  # seeds. Never tune on them; take others if you have
 PLAINLY_WRONG = 3.0  # times the oracle's error
 SLIGHT = 0.1  # a smaller change of untouched data counts as this
 FAULT, FALSE_ALARMS = 24, 0.01  # rows, and the share of ordinary rows
@@ -33,10 +34,10 @@ def _mean(name: str, values: list[float], most: float) -> None:
         verdict(f"{name}, over {len(values)} cases", float(np.exp(np.mean(np.log(values)))), most=most)
 
 
-def breakdown() -> None:
+def breakdown(seeds: range = range(PROBLEMS)) -> None:
     """Random planted problems with 10% to 40% of outliers, against an oracle that is told where they are."""
-    ratios, warned = np.empty(PROBLEMS), np.empty(PROBLEMS, bool)
-    for seed in range(PROBLEMS):
+    ratios, warned = np.empty(len(seeds)), np.empty(len(seeds), bool)
+    for at, seed in enumerate(seeds):
         rng = np.random.default_rng(seed)
         m, n = rng.choice([500, 1000, 2000]), rng.choice([30, 60, 120])
         sizes = {
@@ -46,11 +47,16 @@ def breakdown() -> None:
         }
         t = contaminated(seed, KINDS[seed % len(KINDS)], m, n, share=rng.uniform(0.1, 0.4), **sizes)
         with warnings.catch_warnings(record=True, action="always") as caught:
-            ratios[seed] = excess(fit(t.X).low_rank(), t)
-        warned[seed] = bool(caught)
+            ratios[at] = excess(fit(t.X).low_rank(), t)
+        warned[at] = bool(caught)
     verdict("not recovered, %", 100 * np.mean(ratios > RECOVERED), most=15)
     verdict("plainly wrong, with no warning", np.sum((ratios > PLAINLY_WRONG) & ~warned), most=0)
     verdict("recovered, with a warning, %", 100 * warned[ratios <= RECOVERED].mean(), most=5)
+
+
+def fresh_breakdown() -> None:
+    """The same on problems that nothing was tuned on."""
+    breakdown(FRESH)
 
 
 def _left_at_spoiled(X: np.ndarray, share: float) -> float:

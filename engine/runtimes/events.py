@@ -66,12 +66,13 @@ def every_event(found: Any) -> np.ndarray:
     return events.worst_first(concatenated(found.gathered()))
 
 
-def _worst(most: int, write: Any, found: np.ndarray, name: str) -> Worst:
+def _worst(most: int | None, write: Any, found: np.ndarray, name: str) -> Worst:
     write(found, name)
-    return Worst(events.most_severe(found, most), len(found))
+    return Worst(found if most is None else events.most_severe(found, most), len(found))
 
 
 def worst_events(found: Any, most: int, write: Any) -> Worst:
     """So many of them, the worst first. Meanwhile each piece gives all its own to `write`, with a name for them."""
-    worst = found.map(partial(_worst, most, write), named=True).reduced(partial(events.worst_of, most=most))
+    travelling = None if isinstance(found, OnRanks) else most  # a rank cuts its own as it merges them, with no copy
+    worst = found.map(partial(_worst, travelling, write), named=True).reduced(partial(events.worst_of, most=most))
     return Worst(events.worst_first(worst.events)[:most], worst.total)

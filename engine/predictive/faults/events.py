@@ -203,4 +203,9 @@ class Worst(NamedTuple):
 
 
 def worst_of(found: list[Worst], most: int) -> Worst:
-    return Worst(most_severe(concatenated([each.events for each in found]), most), sum(each.total for each in found))
+    """One part at a time, since all together may not fit in memory. Once it has `most`, few others are as severe."""
+    kept, least = found[0].events[:0], -np.inf
+    for each in found:
+        kept = most_severe(concatenated([kept, each.events.compress(each.events["severity"] >= least)]), most)
+        least = kept["severity"].min() if len(kept) >= most else least
+    return Worst(kept, sum(each.total for each in found))

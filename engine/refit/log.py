@@ -14,8 +14,9 @@ AT_ONCE = "interrupted", "time_limit", "max_iter"  # these end the search on the
 
 
 class Limits(NamedTuple):
-    deadline: float  # on this rank's `time.perf_counter`
+    deadline: float  # on this rank's clock
     sweeps: int
+    clock: Callable[[], float] = time.perf_counter
 
 
 class Log:
@@ -27,7 +28,7 @@ class Log:
         """The one that has been reached. Until the `whole` of X is swept, one sweep is set aside for that."""
         if len(self.history) + (not whole) >= self.limits.sweeps:
             return "max_iter"
-        return "time_limit" if time.perf_counter() > self.limits.deadline else None
+        return "time_limit" if self.limits.clock() > self.limits.deadline else None
 
     def _asked(self, whole: bool) -> bool:
         """A callback's wish to stop waits for the first sweep of the `whole` of X, which an answer needs anyway."""
@@ -35,7 +36,7 @@ class Log:
 
     def stopped(self, whole: bool) -> bool:
         """For work between the sweeps of a sample, in one process."""
-        if self.status is None and time.perf_counter() > self.limits.deadline:
+        if self.status is None and self.limits.clock() > self.limits.deadline:
             self.status = "time_limit"
         return self._asked(whole)
 

@@ -68,7 +68,15 @@ def _refuse_infinite(rows: Rows) -> None:
             raise ValueError(f"X holds an infinite value at row {row}, column {j}; mark it missing (NaN)")
 
 
-def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[str, Any]], str | None]) -> Fitted:
+def fit_rows(
+    rows: Rows,
+    comm: Communicator,
+    job: Job,
+    listen: Callable[[dict[str, Any]], str | None],
+    clock: Callable[[], float] = time.perf_counter,
+) -> Fitted:
+    """`clock` is the one on which the time limit runs."""
+    deadline = clock() + (job.settings.time_limit or math.inf)
     began, settings, layout = time.perf_counter(), job.settings, Layout.of(rows, comm)
     if (settings.rank or 0) > min(*layout.shape, settings.max_rank or settings.rank or 0):
         raise ValueError(f"rank is {settings.rank}, which exceeds max_rank or a side of X {layout.shape}")
@@ -84,7 +92,7 @@ def fit_rows(rows: Rows, comm: Communicator, job: Job, listen: Callable[[dict[st
     with on_devices(rows, comm, job, layout, "fit") as (solved, host, device):
         seed = comm.decide(lambda: np.random.SeedSequence(job.seed))
         check = partial(comm.together, partial(_refuse_infinite, rows))
-        limits = Limits(began + (settings.time_limit or math.inf), settings.max_iter)
+        limits = Limits(deadline, settings.max_iter, clock)
         request = Request(ranks, seed, job.known_errors, layout.transposed, limits, check, hear)
         out = refit(solved, comm, host, device, request)
         done, columns = finish(out.source, out.state, layout.transposed), out.state.model.columns

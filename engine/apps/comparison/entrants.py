@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...kernels.compiler.preparation import working_clock
 from ...kernels.protocols import Array
 from ...kernels.rows import Rows, on_host
 from ...model.comm import Communicator
@@ -105,7 +106,7 @@ def _fit(given: Course) -> Iterator[Lap]:
     # Its last pass follows the sweep in which the time ran out, so none of its sums may end it.
     comm = Communicator(given.problem.comm.link)
     comm.meter = given.problem.comm.meter
-    U, _, s, Vt, _, facts, *_ = fit_rows(given.rows, comm, given.job, lambda _: None)
+    U, _, s, Vt, _, facts, *_ = fit_rows(given.rows, comm, given.job, lambda _: None, working_clock)
     found = {"passes": facts["passes"], "outlier_share": facts["outlier_share"]}
     found |= {"ended": "time limit"} if facts["status"] == "time_limit" else {}
     yield Lap(as_given=(U, Vt.T * s), final=True, facts=found)

@@ -24,7 +24,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     Parameters
     ----------
     n_components : int, optional
-        How many scores `transform` gives. By default it is the rank that is found. Zeros make up for any beyond that.
+        How many scores `transform` gives. By default it is the rank that is found. If you ask for more, L is
+        fitted again with that many components, though the further ones are no stronger than the noise.
     max_rank : int, optional
         A cap on the rank.
     device : str, optional
@@ -80,11 +81,14 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         """
         X = self._checked(X, reset=True)
         check_components(self.n_components, X)
-        self._monitor = self._fit_with_monitor(X)[1]
         rows = np.asarray(X[:: 1 + X.shape[0] * X.shape[1] // AXES_ENTRIES])
-        scores, basis = scores_on_basis(self._monitor, rows), self._monitor.subspace.basis
-        self._centre = scores.mean(axis=0)
-        _, lengths, turn = np.linalg.svd(scores - self._centre, full_matrices=False)
+        lengths, turn = self._principal_axes(X, rows, None)
+        # L is not centred, so an offset may take one of its components and leave that score next to no variance.
+        varying = np.count_nonzero(lengths**2 > len(rows) * np.median(self._monitor.subspace.noise**2))
+        rank = min(len(lengths) + (self.n_components or 0) - varying, self.max_rank or min(X.shape), *X.shape)
+        if rank > len(lengths):
+            lengths, turn = self._principal_axes(X, rows, int(rank))
+        basis = self._monitor.subspace.basis
         axes = svd_flip(None, turn @ basis, u_based_decision=False)[1] if turn.size else turn @ basis
         self.n_components_ = self._n_features_out = k = self.n_components or len(axes)
         self.components_, self.mean_ = np.pad(axes, ((0, k), (0, 0)))[:k], self._centre @ basis
@@ -93,6 +97,13 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.explained_variance_ = np.pad(variances, (0, k))[:k]
         self.explained_variance_ratio_ = self.explained_variance_ / total
         return self
+
+    def _principal_axes(self, X: Any, rows: np.ndarray, rank: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """Fits X. Returns the singular values of these rows' centred scores, and the rotation to their axes."""
+        self._monitor = self._fit_with_monitor(X, rank=rank)[1]
+        scores = scores_on_basis(self._monitor, rows)
+        self._centre = scores.mean(axis=0)
+        return np.linalg.svd(scores - self._centre, full_matrices=False)[1:]
 
     def _scores(self, rows: np.ndarray) -> np.ndarray:
         return (scores_on_basis(self._monitor, rows) - self._centre) @ (

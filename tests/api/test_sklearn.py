@@ -50,3 +50,14 @@ def test_the_detector_finds_a_broken_relation_from_a_dirty_history():
 def test_the_convex_estimator_warns_of_unlike_scales():
     with pytest.warns(splitspcp.DataWarning, match="Scale the columns first"):
         splitspcp.RobustPCA().fit(_table()[1][:200] * np.append(1000, np.ones(19)))
+
+
+@pytest.mark.parametrize("offset", [0, 20])
+def test_pca_gives_as_many_real_scores_as_are_asked_for(offset):
+    from sklearn.datasets import load_iris
+    from sklearn.preprocessing import scale
+
+    X = scale(load_iris().data)
+    expected = np.linalg.svd(X, full_matrices=False)[0][:, :2]
+    scores = PCA(2).fit_transform(X + offset)
+    assert all(abs(np.corrcoef(own, plain)[0, 1]) > 0.9 for own, plain in zip(scores.T, expected.T, strict=True))

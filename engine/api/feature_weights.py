@@ -1,11 +1,13 @@
 """The weights of a cube's cells, or of a table's columns, for its principal components."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..data.datasets import DatasetForm
-from ..data.forms import Form
+from ..data.forms import Form, XarrayForm
 
 LATITUDES = ("lat", "latitude", "nav_lat", "xlat")  # the usual names of that coordinate
 NORTH = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")  # its units in CF
@@ -33,6 +35,9 @@ def _of_cells(form: Form, weights: Any) -> np.ndarray:
         cells = labels.isel({labels.dims[form.axis or 0]: 0}, drop=True)
         if unknown := set(weights.dims) - set(cells.dims):
             raise ValueError(f"the weights have the dimension {unknown.pop()!r}, but the cells have only {cells.dims}")
+        for dim in set(weights.indexes) & set(cells.indexes):
+            if not cells.indexes[dim].isin(weights.indexes[dim]).all():
+                raise ValueError(f"the weights lack some of X's coordinates along {dim!r}; they must be equal")
         weights = xarray.align(cells, weights, join="left")[1].broadcast_like(cells).transpose(*cells.dims)
     weights = np.asarray(weights, float)
     if weights.shape == (form.matrix_shape[0],):
@@ -46,10 +51,16 @@ def _of_cells(form: Form, weights: Any) -> np.ndarray:
 
 
 def _of_columns(form: Form, weights: Any) -> np.ndarray:
+    if isinstance(form, XarrayForm):  # time × stations is a cube with one axis of cells
+        return _of_cells(replace(form, axis=0), weights)
     if isinstance(weights, str):
         raise ValueError("weights='coslat' is for a cube; for a table, give one weight for each column")
     names = form.column_labels()
-    return np.asarray(weights.reindex(names) if hasattr(weights, "iloc") and names is not None else weights, float)
+    if names is not None and (isinstance(weights, Mapping) or hasattr(weights, "iloc")):
+        if lacking := [name for name in names if name not in weights]:
+            raise ValueError(f"the weights have none for the column {lacking[0]!r}")
+        weights = [weights[name] for name in names]
+    return np.asarray(weights, float)
 
 
 def feature_weights(form: Form, weights: Any, live: np.ndarray) -> np.ndarray:

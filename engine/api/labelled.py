@@ -1,5 +1,6 @@
 """An answer in the user's own labels: rows that are asked for by them, and data frames that carry them."""
 
+import datetime
 from collections.abc import Callable
 from typing import Any
 
@@ -18,15 +19,24 @@ LISTED_ENTRIES = 1 << 22  # that are searched for outliers at once
 def _is_position(rows: Any) -> bool:
     if isinstance(rows, slice):
         return all(end is None or isinstance(end, int | np.integer) for end in (rows.start, rows.stop))
+    if isinstance(rows, tuple) or (isinstance(rows, list) and any(isinstance(each, tuple) for each in rows)):
+        return False  # the labels of an index with several levels
     return not np.size(rows) or np.asarray(rows).dtype.kind in "iub"
 
 
-def _found(index: Any, rows: Any) -> Any:
+def _found(index: Any, rows: Any, some: bool) -> Any:
     """As `loc` finds them, so a slice includes its end and a date in text stands for all its times."""
     import pandas
 
-    places = pandas.Series(np.arange(len(index)), index).loc[rows]
-    return np.asarray(places) if np.ndim(places) else int(places)
+    places = pandas.Series(np.arange(len(index)), index)
+    if index.dtype.kind == "M" and type(rows) is datetime.date:
+        rows = rows.isoformat()
+    if index.dtype.kind == "M" and isinstance(rows, slice) and not index.is_monotonic_increasing:
+        return np.sort(places.sort_index().loc[rows].to_numpy())
+    if some and not isinstance(rows, slice | tuple) and np.ndim(rows):
+        rows = [label for label in rows if label in index]
+    found = places.loc[rows]
+    return np.asarray(found) if np.ndim(found) else int(found)
 
 
 def _with_own_types(form: Form) -> Form:
@@ -36,8 +46,10 @@ def _with_own_types(form: Form) -> Form:
     return form.as_pandas() if from_frame and isinstance(form, TableForm) else form
 
 
-def positions(form: Form, rows: Any) -> Any:
-    """Of the rows with these labels. An integer is a position already."""
+def positions(form: Form, rows: Any, some: bool = False) -> Any:
+    """Of the rows with these labels. An integer is a position already.
+
+    With `some`, as on one rank of several, a label that no row here has is passed over."""
     if _is_position(rows):
         return rows
     import pandas
@@ -45,15 +57,19 @@ def positions(form: Form, rows: Any) -> Any:
     form = _with_own_types(form)
     own = [] if form.axis is not None else [form.axes()[0].labels, row_labels(form)]
     indexes = [
-        pandas.Index(labels) for labels in own if labels is not None and not isinstance(labels, pandas.RangeIndex)
+        labels if isinstance(labels, pandas.Index) else pandas.Index(labels)
+        for labels in own
+        if labels is not None and not isinstance(labels, pandas.RangeIndex)
     ]
     if indexes and indexes[-1].dtype.kind != "M" and (stamps := nanoseconds(indexes[-1])) is not None:
         indexes.insert(0, pandas.DatetimeIndex(stamps.astype("datetime64[ns]")))  # dates in text
     for index in indexes:
         try:
-            return _found(index, rows)
-        except (KeyError, TypeError, ValueError):
+            return _found(index, rows, some)
+        except (KeyError, TypeError, ValueError, pandas.errors.IndexingError):
             continue
+    if some and indexes:
+        return slice(0, 0)
     raise KeyError(f"no row has the label {rows!r}" + "; X's rows have none, so give positions" * (not indexes))
 
 
@@ -62,7 +78,14 @@ def index_of(form: Form, side: int, count: int) -> Any:
     import pandas
 
     form = _with_own_types(form)
-    if side == 0 and form.axis is not None and not form.several:
+    if side == 0 and isinstance(form, DatasetForm):
+        cells = [
+            (name, *cell)
+            for name, member in form.members.items()
+            for cell in (index_of(member.form, 0, member.form.matrix_shape[0]) if member.form.cells else [()])
+        ]
+        labels = pandas.Index(cells, tupleize_cols=False)
+    elif side == 0 and form.axis is not None:
         axes = [axis for number, axis in enumerate(form.axes()) if number != form.axis]
         levels = [
             range(size) if axis.labels is None else axis.labels for axis, size in zip(axes, form.cells, strict=True)
@@ -94,7 +117,9 @@ def entries_frame(listed: Callable[[slice], Listing], size: str, form: Form, sha
     named = {name: np.concatenate([each[name] for each in numbers]) for name in numbers[0]}
     rows, columns = (index_of(form, side, shape[side])[at].to_flat_index() for side, at in enumerate((row, column)))
     order = np.argsort(-np.nan_to_num(np.abs(named[size]), nan=np.inf), kind="stable")
-    return pandas.DataFrame({"row": rows, "column": columns, **named}).iloc[order].reset_index(drop=True)
+    return (
+        pandas.DataFrame({"row": rows, "column": columns, **named, "position": row}).iloc[order].reset_index(drop=True)
+    )
 
 
 def in_units(form: Form, matrix: Any, rows: slice) -> np.ndarray:

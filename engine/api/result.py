@@ -51,6 +51,9 @@ class ResultContents(NamedTuple):
     comm: Any
     client: Any
 
+    def positions(self, rows: Any) -> Any:
+        return positions(self.form, rows, some=self.comm is not None)
+
 
 class Result(ShownAnswer):
     """The convex split X ≈ L + S with its proof, which :func:`decompose`, :func:`pcp` and :func:`load` return.
@@ -155,7 +158,7 @@ class Result(ShownAnswer):
 
     def _shaped(self, part: str, rows: Any, labels: bool) -> Any:
         form = self._contents.form
-        rows = positions(form, rows)
+        rows = self._contents.positions(rows)
         matrix = matrix_of(self, part, rows)
         if labels and not (part == "sparse" and self._contents.facts["measurements"]) and not is_sparse(matrix):
             return form.labelled(matrix, rows)
@@ -205,7 +208,8 @@ class Result(ShownAnswer):
         Returns
         -------
         pandas.DataFrame
-            Each entry's ``row`` and ``column`` by their labels, its L as ``expected``, and its S as ``sparse``. Under
+            Each entry's ``row`` and ``column`` by their labels, its L as ``expected``, its S as ``sparse``, and
+            its row's ``position``. Under
             MPI it has this rank's rows.
         """
         form = self._contents.form

@@ -233,4 +233,9 @@ def to_pandas(kept: Margins, height: int) -> tuple[Any, Any, dict[int, Any]]:
         place = kept.places[i] - sum(kept.places[level] < kept.places[i] for level in levels)
         names.insert(place, fields[i])
         others[place] = values(i)
-    return index, pandas.Index(names), others
+    columns = pandas.Index(names)
+    if described := kept.pandas.get("column_indexes"):  # with which Arrow restores their types, levels and names
+        own = {"index_columns": [], "column_indexes": described, "columns": []}
+        texts = list(map(str, names))
+        columns = pa.table([pa.nulls(0)] * len(texts), texts, metadata={"pandas": json.dumps(own)}).to_pandas().columns
+    return index, columns, others

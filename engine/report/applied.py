@@ -81,6 +81,9 @@ def draw_abnormality(axes: Any, applied: AppliedContents, limit: float, incident
     axes.axhline(limit, color="C3", linewidth=1, linestyle="--", label="limit")
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
+    axes.set_ylabel("abnormality")
+    if np.nanmax(worst, initial=limit) < 100:  # whole decades would leave one or two ticks
+        axes.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
     _shade(axes, times.positions, incidents)
     _label_times(axes, applied, np.array([0, len(times.lines) - 1]))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

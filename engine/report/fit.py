@@ -34,6 +34,11 @@ def examine(fit: Fit) -> Examined:
     return Examined(row_numbers(runs), flagged, z, noise)
 
 
+def shown_spectrum(fit: Fit) -> list[float]:
+    """The residual of a narrow matrix has directions left to try even where X has no more."""
+    return fit.spectrum[: min(fit.shape)]
+
+
 def _finding(fit: Fit, seen: Examined) -> str:
     (m, n), k, observed = fit.shape, fit.rank, int(np.isfinite(seen.z).sum())
     structure = f"{k} pattern{'s' * (k != 1)} (rank {k})" if k else "no pattern that stands above its noise (rank 0)"
@@ -115,7 +120,7 @@ def fit_page(name: str, fit: Fit, events: Worst | None = None) -> str:
         html.bullets(remarks(fit)),
         *([] if events is None else _second_stage(fit, seen, events)),
         html.heading("The components and the noise"),
-        spectrum_and_residuals(fit.spectrum, fit.rank, seen.z, seen.flagged),
+        spectrum_and_residuals(shown_spectrum(fit), fit.rank, seen.z, seen.flagged),
         html.paragraph(
             "On the left, each dot is the strength of one pattern. The red line is the noise edge, which pure noise "
             "would reach by chance, and a pattern counts if it stands clear of it. On the right, the noise is as "

@@ -1,7 +1,6 @@
 """The `plot` attribute of a `Fit`, a `Result` and an `Applied`."""
 
-import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,94 +9,25 @@ import numpy as np
 from ..api.answers.applied import FALSE_ALARMS, Applied
 from ..api.answers.base import Contents, contents_of
 from ..api.answers.fit import Fit
-from ..api.labelled import as_numpy, in_units, index_of, positions
+from ..api.labelled import as_numpy, index_of
 from ..api.result import Result, contents_of_result, matrix_of, outlying_entries
-from ..data.forms import ALL, Form
+from ..data.forms import Form
 from ..predictive.entries import LEVEL
 from ..runtimes.job import share_of, whole
 from . import drawing
 from .applied import draw_abnormality
+from .fit import shown_spectrum
+from .one_series import OneSeries
 from .sampling import examined_runs, row_numbers
 
 COMPONENTS = 3  # that are drawn by default
-SERIES_ENTRIES = 2_000_000  # that are solved for a series by default, since an interval needs whole rows
-
-
-def _column_number(form: Form, count: int, column: Any) -> int:
-    """Of a table's column, given by its name. An integer that is no name is a position."""
-    names = index_of(form, 1, count)
-    if column in names:
-        return int(np.atleast_1d(np.arange(count)[names.get_loc(column)])[0])
-    if isinstance(column, numbers.Integral) and -count <= int(column) < count:
-        return int(column) % count
-    some = ", ".join(map(repr, names[:5].tolist())) + ", …" * (count > 5)
-    raise KeyError(f"X has no column {column!r} of numbers; its columns are {some}")
-
-
-def _cell_number(form: Form, cell: Any) -> int:
-    """The matrix's row for a cube's cell, given by that number, by its indices, or by the nearest coordinates."""
-    if isinstance(cell, numbers.Integral):
-        return range(form.matrix_shape[0])[int(cell)]
-    if isinstance(cell, Mapping) and not form.several:
-        axes = {axis.name: axis.labels for number, axis in enumerate(form.axes()) if number != form.axis}
-        if set(cell) != set(axes) or any(labels is None for labels in axes.values()):
-            raise KeyError(f"a cell needs a coordinate on each of the dimensions {list(axes)}, or else its indices")
-        cell = tuple(_nearest(np.asarray(labels), cell[name]) for name, labels in axes.items())
-    if not isinstance(cell, tuple) or len(cell) != len(form.cells):
-        raise KeyError(f"X is a cube, so name a cell by its {len(form.cells)} indices or coordinates, not {cell!r}")
-    return int(np.ravel_multi_index([range(size)[at] for size, at in zip(form.cells, cell, strict=True)], form.cells))
-
-
-def _nearest(labels: np.ndarray, wanted: Any) -> int:
-    return (
-        int(np.abs(labels.astype(float) - wanted).argmin())
-        if labels.dtype.kind in "iuf"
-        else list(labels).index(wanted)
-    )
-
-
-class _Series:
-    """One column of a table, or one cell of a cube: the rows of the matrix that hold it, and its place in them."""
-
-    def __init__(self, form: Form, shape: tuple[int, int], which: Any, rows: Any, times: Any = None) -> None:
-        """`times` are the labels of a table's rows, if those are not its index."""
-        import pandas
-
-        m, n = shape
-        self.form = form
-        self.place: tuple[Any, Any]
-        if form.axis is None:
-            number = _column_number(form, n, which)
-            self.rows = slice(0, max(SERIES_ENTRIES // n, 1000)) if rows is None else positions(form, rows)
-            self.rows = [self.rows] if isinstance(self.rows, numbers.Integral) else self.rows
-            self.place, self.name = (ALL, number), str(index_of(form, 1, n)[number])
-            self.labels = (pandas.Index(times) if times is not None and len(times) == m else index_of(form, 0, m))[
-                self.rows
-            ]
-        else:
-            if rows is not None:
-                raise ValueError("a cube's series is one cell at all times, so leave out rows")
-            number = _cell_number(form, which)
-            self.rows, self.place, self.name = slice(number, number + 1), (0, ALL), form.cell_name(number)
-            self.labels = index_of(form, 1, n)
-
-    def of(self, matrix: Any, units: bool = True) -> np.ndarray:
-        """Its values, from the `rows` of a part."""
-        return (in_units(self.form, matrix, self.rows) if units else as_numpy(matrix))[self.place].real
-
-    def along(self, ax: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Its places on the horizontal axis, rising, and the order of its values that goes with them."""
-        ax.set_ylabel(self.name, parse_math=False)
-        places = drawing.along(ax, self.labels)
-        order = np.argsort(places, kind="stable")
-        return places[order], order
 
 
 def _draw_series(
     contents: Contents, readings: Callable[[Any], Any], which: Any, rows: Any, level: float, ax: Any
 ) -> Any:
     times = contents.sides.labels[0] if contents.form.axis is None else None
-    series = _Series(contents.form, contents.own_shape, which, rows, times)
+    series = OneSeries(contents.form, contents.own_shape, which, rows, contents.positions, times)
     band = as_numpy(contents.interval(share_of("level", level), series.rows))
     parts = readings(series.rows), contents.matrix("expected", series.rows), band[..., 0], band[..., 1]
     chance = series.of(contents.matrix("outlier_probability", series.rows), units=False)
@@ -135,8 +65,10 @@ def _draw_components(loadings: Any, form: Form, which: int | Sequence[int] | Non
     as_map, rank = cube and not form.several and len(grid) == 2, loadings.shape[0]
     default = range(min(rank, 1 if as_map else COMPONENTS))
     chosen = [whole("which", number, 0) for number in np.atleast_1d(default if which is None else which).tolist()]
+    if not rank:
+        raise ValueError("L is zero, so it has no components to draw")
     if not chosen or max(chosen) >= rank:
-        raise ValueError(f"L has {rank} component(s), which count from 0" + f", so there is no {which}" * bool(rank))
+        raise ValueError(f"L has {rank} component(s), which count from 0, so there is no {which}")
     if as_map and len(chosen) > 1:
         raise ValueError("a map shows one component; call this once for each, with axes of its own")
     ax = drawing.axes_for(ax)
@@ -182,7 +114,7 @@ class _EntryPlots:
 
         def marks(run: slice) -> tuple[np.ndarray, np.ndarray]:
             chance, z = (as_numpy(self._contents.matrix(name, run)) for name in ("outlier_probability", "standardised"))
-            return chance > 0.5, np.isfinite(z)
+            return chance > 0.5, np.isfinite(z) | (chance > 0.5)
 
         return _draw_outliers(marks, self._contents.form, self._contents.own_shape, ax)
 
@@ -192,8 +124,9 @@ class _EntryPlots:
         Parameters
         ----------
         column : label, int, tuple or dict
-            A table's column, by its name or its position. Of a cube, give a cell's indices, or its coordinates as in
-            ``{"lat": 50, "lon": 10}``.
+            A table's column, by its name or its position. Of a cube, give a cell's coordinates as in
+            ``{"lat": 50, "lon": 10}``, or its label from ``outliers()``. A Dataset also needs the key ``"variable"``.
+            Where there are no coordinates, indices stand for them.
         rows : slice or labels, optional
             The rows of a table to draw. By default they are all, or those of the first two million entries.
         level : float, default 0.95
@@ -216,10 +149,10 @@ class FitPlots(_EntryPlots):
         self._fit = fit
 
     def _readings(self, rows: Any) -> Any:
-        low_rank, residual, z = (
-            as_numpy(self._contents.matrix(p, rows)) for p in ("low_rank", "residual", "standardised")
-        )
-        return np.where(np.isfinite(z), low_rank + residual, np.nan)
+        """A code for a gap has no standardised residual. Nor has an impossible reading, but that is an outlier."""
+        parts = "low_rank", "residual", "standardised", "outlier_probability"
+        low_rank, residual, z, chance = (as_numpy(self._contents.matrix(part, rows)) for part in parts)
+        return np.where(np.isfinite(z) | (chance > 0.5), low_rank + residual, np.nan)
 
     def spectrum(self, *, ax: Any = None) -> Any:
         """Draw the singular values over the noise edge, which is the largest that pure noise would give.
@@ -233,7 +166,7 @@ class FitPlots(_EntryPlots):
         -------
         matplotlib.axes.Axes
         """
-        ax, values, rank = drawing.axes_for(ax), np.clip(self._fit.spectrum, 1e-2, 1e30), self._fit.rank
+        ax, values, rank = drawing.axes_for(ax), np.clip(shown_spectrum(self._fit), 1e-2, 1e30), self._fit.rank
         numbers = np.arange(1, len(values) + 1)
         ax.semilogy(numbers[:rank], values[:rank], "o", color="C0", label="kept")
         ax.semilogy(numbers[rank:], values[rank:], "o", color="0.6", label="left out")
@@ -382,7 +315,7 @@ class ResultPlots:
         Parameters
         ----------
         column : label, int, tuple or dict
-            A table's column, by its name or its position, or a cube's cell, by its indices or its coordinates.
+            A table's column, by its name or its position, or a cube's cell, by its coordinates or its label.
         rows : slice or labels, optional
             The rows of a table to draw. By default they are all, or those of the first two million entries.
         ax : matplotlib.axes.Axes, optional
@@ -392,7 +325,7 @@ class ResultPlots:
         -------
         matplotlib.axes.Axes
         """
-        series = _Series(self._form, self._shape, column, rows)
+        series = OneSeries(self._form, self._shape, column, rows, contents_of_result(self._result).positions)
         outlying, sparse = outlying_entries(self._result, series.rows)
         ax = drawing.axes_for(ax, 9, 3)
         at, order = series.along(ax)

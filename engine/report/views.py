@@ -8,7 +8,7 @@ from ..api.answers.fit import Fit
 from ..api.result import Result
 from . import html
 from .applied import verdict
-from .fit import remarks
+from .fit import remarks, shown_spectrum
 from .fit_charts import spectrum_chart
 from .result import result_facts
 
@@ -24,14 +24,14 @@ def fit_view(fit: Fit) -> str:
     facts = {
         "matrix": _shape(fit) + " (cells × samples)" * (contents_of(fit).form.axis is not None),
         "rank": fit.rank,
-        "outliers": f"{fit.outlier_share:.2%} of the observed entries",
+        "outliers": f"about {fit.outlier_share:.1%} of the observed entries",
         "missing": f"{1 - fit.observed / entries:.2%} of all entries",
         "status": fit.status,
         "time": f"{fit.seconds:.3g} s",
     }
     return html.view(
         "splitspcp.Fit",
-        html.side_by_side(html.facts(facts), spectrum_chart(fit.spectrum, fit.rank)),
+        html.side_by_side(html.facts(facts), spectrum_chart(shown_spectrum(fit), fit.rank)),
         html.bullets(remarks(fit)),
         hint="filled(), cleaned(), outliers(), pca(), plot.outliers() or report('fit.html')",
     )

@@ -1,9 +1,12 @@
 """Answers in the user's own labels."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from launch import finish, start
 from logs import log
 
 import splitspcp
@@ -134,3 +137,57 @@ def test_the_outliers_of_several_variables_are_in_their_own_units(globe):
     both = xr.Dataset({"t": globe.copy(), "p": 1000 * globe})
     both["p"][40, 2, 2] += 9000
     assert splitspcp.fit(both).outliers().value[0] == pytest.approx(float(both["p"][40, 2, 2]))
+    listed = splitspcp.fit(both).outliers()
+    assert listed.row[0] == ("p", float(globe.lat[2]), 48.0)
+
+
+def test_rows_of_an_index_with_levels_or_in_any_order(frame):
+    levels = frame.set_axis(pd.MultiIndex.from_product([[1, 2], range(200)]))
+    fitted = splitspcp.fit(levels)
+    listed = fitted.outliers()
+    pd.testing.assert_series_equal(fitted.cleaned(listed.row[0]), fitted.cleaned().loc[(2, 0)])
+    pd.testing.assert_frame_equal(fitted.cleaned(listed.row.tolist()), fitted.cleaned(listed.position))
+    backwards = splitspcp.fit(frame[::-1])
+    assert backwards.cleaned(slice("2025-05-02", "2025-05-03")).index.equals(
+        frame["2025-05-02":"2025-05-03"].index[::-1]
+    )
+    assert len(backwards.matrix("cleaned", frame.index[30].date())) == 24
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        pd.MultiIndex.from_product([["u", "v"], list("wxyz")], names=["site", "sensor"]),
+        pd.date_range("2020", periods=8, tz="Asia/Tokyo", name="day"),
+        pd.Index(range(10, 18), name="channel"),
+    ],
+)
+def test_a_loaded_frame_has_its_columns(frame, tmp_path, columns):
+    splitspcp.fit(frame.set_axis(columns, axis=1)).save(tmp_path / "fit")
+    pd.testing.assert_index_equal(
+        splitspcp.load(tmp_path / "fit", labels=True).low_rank().columns, columns, exact=False
+    )
+
+
+def test_the_weights_of_stations_go_by_their_coordinates(frame):
+    stations = xr.DataArray(frame, dims=("time", "station")).assign_coords(lat=("station", np.linspace(0, 80, 8)))
+    fitted, area = splitspcp.fit(stations), np.cos(np.deg2rad(stations.lat))
+    expected = fitted.pca(weights=area.to_numpy()).explained_variance
+    for weights in ("coslat", area[::-1]):
+        np.testing.assert_allclose(fitted.pca(weights=weights).explained_variance, expected)
+
+
+ON_RANKS = """
+import numpy as np, splitspcp
+from logs import log
+from mpi4py import MPI
+comm = MPI.COMM_WORLD
+f = splitspcp.fit(log(np.random.default_rng(0), 240, 8)[120 * comm.rank : 120 * comm.rank + 120], comm=comm)
+counts = comm.gather([len(f.filled(rows=rows)) for rows in ("2025-05-02", ["2025-05-01 03:00", "2025-05-09 03:00"])])
+if comm.rank == 0:
+    print(counts)
+"""
+
+
+def test_a_rank_without_a_label_gets_no_rows():
+    assert finish(start(sys.executable, "-c", ON_RANKS, ranks=2))[0].strip() == "[[24, 1], [0, 1]]"

@@ -112,3 +112,27 @@ def test_a_comparison_shows_each_solver(frame, tmp_path):
     race = splitspcp.compare(frame.dropna(), solvers=["split", "admm"], time_limit=0.2)
     assert "admm" in race._repr_html_() and "admm" in race.report(tmp_path / "race.html").read_text()
     assert [line.get_label() for line in race.plot.convergence(ax=axes()).lines] == ["split", "admm"]
+
+
+def test_a_cell_is_found_around_the_globe_and_not_beyond_it():
+    rng = np.random.default_rng(1)
+    values = np.einsum("tk,kyx->tyx", rng.normal(size=(60, 2)), rng.normal(size=(2, 5, 9)))
+    coords = {"time": range(60), "lat": np.linspace(-40, 40, 5), "lon": np.arange(0, 360, 40.0)}
+    cube = xr.DataArray(values + 0.05 * rng.normal(size=values.shape), coords)
+    plots = splitspcp.fit(xr.Dataset({"t": cube, "p": 100 * cube})).plot
+    for cell in ({"variable": "p", "lat": 25, "lon": -40}, ("p", 20.0, 320.0)):
+        ax = plots.series(cell, ax=axes())
+        np.testing.assert_allclose(drawn(ax, "reading")[:, 1], 100 * cube.sel(lat=20, lon=320))
+        assert ax.get_ylabel() == "cell p, 20, 320"
+    with pytest.raises(KeyError, match="lat runs from -40 to 40"):
+        plots.series(("t", 500, 0))
+
+
+@pytest.mark.parametrize(("column", "value"), [("wind_dir", 900.0), ("s0", 1e20)])
+def test_an_impossible_reading_beside_an_angle_is_an_outlier(column, value):
+    rng = np.random.default_rng(0)
+    frame = log(rng, 600).assign(wind_dir=np.cumsum(rng.normal(0, 20, 600)) % 360)
+    frame.loc[frame.index[50], column] = value
+    fitted = splitspcp.fit(frame)
+    assert (50, column) in zip(fitted.outliers().position, fitted.outliers().column, strict=True)
+    assert drawn(fitted.plot.series(column, ax=axes()), "outlier")[:, 1].max() == pytest.approx(value)

@@ -46,6 +46,8 @@ def test_a_review_keeps_replaces_and_adds(sales):
     assert table.cleaned.loc["shop 20", "e"] == 123.4
     with pytest.raises(ValueError, match="has the table changed"):
         splitspcp.clean_table(sales.iloc[::-1], review=review)
+    with pytest.raises(ValueError, match="its line 9 is the row 'shop 9'"):
+        splitspcp.clean_table(sales, review=review.assign(row="shop 50"))
     with pytest.raises(ValueError, match="0 rows of the frame have the label 'shop 999'"):
         splitspcp.clean_table(sales, review=added.assign(row="shop 999"))
 

@@ -102,6 +102,10 @@ class AppliedContents(Contents):
         return (features, count) if self.cube else (count, features)
 
     @property
+    def on_ranks(self) -> bool:
+        return self.samples.comm is not None
+
+    @property
     def modelled(self) -> "AppliedContents":
         """Those whose samples the model sees."""
         return self.recoded.inner if self.recoded else self
@@ -406,7 +410,7 @@ class Applied(Answer[AppliedContents]):
             That of a cube is cells × samples.
         """
         one_of("part", part, PARTS)
-        return self._contents.matrix(part, rows)
+        return self._contents.matrix(part, self._contents.positions(rows))
 
     def summary(self, false_alarms: float = FALSE_ALARMS) -> dict[str, Any]:
         """Return the scalar fields, with the count of alarms.

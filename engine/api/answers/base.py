@@ -57,6 +57,14 @@ class Contents:
     def save(self, path: str | os.PathLike[str], force: bool, annex: Annex | None = None) -> None:
         raise NotImplementedError
 
+    @property
+    def on_ranks(self) -> bool:
+        """Whether other MPI ranks have other rows."""
+        raise NotImplementedError
+
+    def positions(self, rows: Any) -> Any:
+        return positions(self.form, rows, some=self.on_ranks)
+
     def part(self, name: str, rows: Any) -> Any:
         return self.shaped(self.matrix(name, rows), rows, name in IN_UNITS)
 
@@ -78,7 +86,7 @@ class Answer(ShownAnswer, Generic[C]):
     _contents: C
 
     def _part(self, name: str, rows: Any) -> Any:
-        return self._contents.part(name, positions(self._contents.form, rows))
+        return self._contents.part(name, self._contents.positions(rows))
 
     def low_rank(self, rows: Any = ALL) -> Any:
         """Return the low-rank part L. It has a value in every gap, but is NaN in a row or column that is all gaps.
@@ -238,7 +246,7 @@ class Answer(ShownAnswer, Generic[C]):
         below, above : array-like
             The two ends, each the same kind of object as the data.
         """
-        rows = positions(self._contents.form, rows)
+        rows = self._contents.positions(rows)
         both = self._contents.interval(share_of("level", level), rows)
         return self._contents.shaped(both[..., 0], rows), self._contents.shaped(both[..., 1], rows)
 
@@ -264,7 +272,7 @@ class Answer(ShownAnswer, Generic[C]):
         """
         if not isinstance(outliers, bool | np.bool_):
             raise TypeError(f"outliers must be True or False, not {outliers!r}; name the rows, as in rows=slice(0, 9)")
-        rows = positions(self._contents.form, rows)
+        rows = self._contents.positions(rows)
         return self._contents.shaped(self._contents.filled(bool(outliers), checked_gap(max_gap), rows), rows)
 
     def outliers(self) -> Any:
@@ -274,7 +282,9 @@ class Answer(ShownAnswer, Generic[C]):
         -------
         pandas.DataFrame
             Each entry's ``row`` and ``column`` by their labels, its ``value``, the ``expected`` value that
-            ``cleaned()`` puts there, its ``standardised`` residual and its ``probability``. A cube's rows are its
+            ``cleaned()`` puts there, its ``standardised`` residual and its ``probability``.
+            ``position`` is the row's, as ``rows=`` takes it.
+            A cube's rows are its
             cells. Under MPI it has this rank's rows.
         """
         return outliers_frame(self._contents.matrix, self._contents.form, self._contents.own_shape)

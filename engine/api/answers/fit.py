@@ -181,7 +181,8 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
         pandas.DataFrame
             With the columns' names as its index: their ``noise``, whether they are ``unusual``, and a table's ``kind``.
         """
-        kinds = {"kind": np.array(self.kinds, object)} if self._contents.form.axis is None else {}
+        real_table = self._contents.form.axis is None and self.Vt.dtype.kind != "c"
+        kinds = {"kind": np.array(self.kinds, object)} if real_table else {}
         return frame_of(self._contents.form, 1, {"noise": self.column_noise, "unusual": self.unusual_columns, **kinds})
 
     @property
@@ -205,7 +206,7 @@ class Fit(Answer[FitContents], Predictor, metaclass=ABCMeta):
             That of a cube is cells × samples.
         """
         one_of("part", part, (*PARTS, "standardised", *PREDICTIONS))
-        return self._contents.matrix(part, rows)
+        return self._contents.matrix(part, self._contents.positions(rows))
 
     def filled(self, outliers: bool = False, max_gap: int | None = None, rows: Any = ALL) -> Any:
         found, contents = super().filled(outliers, max_gap, rows), self._contents

@@ -80,6 +80,10 @@ class FitContents(Contents):
     def own_shape(self) -> tuple[int, int]:
         return self.fitted.U.shape[0], self.shape[1]
 
+    @property
+    def on_ranks(self) -> bool:
+        return self.comm is not None
+
     def shards(self, turned: bool = False) -> Shards:
         X, others = self.X, (self.fitted.U, self.fitted.parameters)
         if X.rows is None:
@@ -153,7 +157,6 @@ class FitContents(Contents):
             return None
         shards = self.shards()
         x = recoded.gathered(shards, np.asarray(self.sides.lattices[0].lines))
-        x[np.abs(x) > self.fitted.linear.fill] = np.nan
         return recoded.Recoded(self.recoding, x, shards, self.sides, self._of_features)
 
     @property

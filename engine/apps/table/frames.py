@@ -65,6 +65,12 @@ def _marks(review: Any, frame: Any) -> list[Mark]:
     ):
         place = f"row {label} of the review"
         line = _position(frame, row.get("row"), place) if row.get("line") is None else row["line"]
+        label_there = frame.index[int(line)] if 0 <= line < len(frame) else None
+        if row.get("row") is not None and label_there is not None and label_there != row["row"]:
+            raise ValueError(
+                f"{place} names the row {row['row']!r}, but its line {int(line)} is the row {label_there!r}; "
+                "has the table changed? To go by the label alone, drop the column line"
+            )
         marks.append(mark_of({**row, "line": line}, place, "."))
     return [mark for mark in marks if mark]
 

@@ -21,10 +21,11 @@ def _shape(answer: Any) -> str:
 
 def fit_view(fit: Fit) -> str:
     entries = fit.shape[0] * fit.shape[1]
+    share = f"about {fit.outlier_share:.1%}" if fit.outlier_share >= 0.001 else "under 0.1%"
     facts = {
         "matrix": _shape(fit) + " (cells × samples)" * (contents_of(fit).form.axis is not None),
         "rank": fit.rank,
-        "outliers": f"about {fit.outlier_share:.1%} of the observed entries",
+        "outliers": f"{share} of the observed entries",
         "missing": f"{1 - fit.observed / entries:.2%} of all entries",
         "status": fit.status,
         "time": f"{fit.seconds:.3g} s",

@@ -9,6 +9,7 @@ from ...api.answers.base import contents_of
 from ...api.answers.findings import recoding_in_words, scale_in_words, useless_fills
 from ...api.kinds import resolved
 from ...data.arrays import require_memory
+from ...data.cautions import DataWarning
 from ...formats.tables.cells import blank
 from ...formats.tables.copies import Changes, formula_cells
 from ...formats.tables.numerals import Style, style_of
@@ -205,7 +206,7 @@ def findings_of(cleaning: Cleaning, fills: int, labels: list[str] | None = None)
     if verdict.fitted is not None and fills:
         cautions += useless_fills(contents_of(verdict.answer))
     for caution in cautions:
-        warnings.warn(caution, stacklevel=2)
+        warnings.warn(caution, DataWarning, stacklevel=4)  # at the call of `clean_table`
     rules = decisions.relations.in_words([table.names[j] for j in shape.columns])
     findings = [
         *table.findings,

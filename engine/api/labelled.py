@@ -42,8 +42,9 @@ def _found(index: Any, rows: Any, some: bool) -> Any:
 def _with_own_types(form: Form) -> Form:
     """A table from a store gets back its pandas index, with its time zone and its levels."""
     form = form.resolved()
-    from_frame = type(form) is TableForm and form.kept is not None and form.kept.index_fields
-    return form.as_pandas() if from_frame and isinstance(form, TableForm) else form
+    if isinstance(form, TableForm) and form.kept is not None and form.kept.index_fields:
+        return form.as_pandas()
+    return form
 
 
 def positions(form: Form, rows: Any, some: bool = False) -> Any:

@@ -83,7 +83,7 @@ def fmri(args: Namespace) -> None:
 def table(args: Namespace) -> None:
     from ..apps.table.cleaning import checked_wishes
     from ..apps.table.files import clean_into_folder
-    from ..apps.table.review import earlier_marks, read_review
+    from ..apps.table.review import earlier_marks, read_review, standing
     from ..formats.tables.table import read_table
 
     stated = {"low_gaps": args.gaps == "low", "kinds": args.kinds, "bounds": args.bounds, "every": args.every}
@@ -92,8 +92,7 @@ def table(args: Namespace) -> None:
     def application(folder: Path, engine: Engine) -> Any:
         found = read_table(args.input, args.variable, keys=True, **table_options(args))
         tell(args, found)
-        marks = tuple(read_review(args.review, found.decimal)) if args.review else ()
-        marks = marks if args.replace is None else tuple(mark for mark in marks if mark.text)
+        marks = standing(read_review(args.review, found.decimal), args.replace) if args.review else ()
         earlier = () if args.review else tuple(earlier_marks(args.output, found.decimal))
         return clean_into_folder(found, args.input.name, folder, engine, wishes._replace(marks=marks, earlier=earlier))
 

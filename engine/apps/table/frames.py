@@ -15,7 +15,7 @@ from ...report.table import TableFindings, table_finding, table_page
 from ...runtimes.job import one_of
 from ..running import Engine
 from .cleaning import Cleaning, checked_wishes, clean, findings_of
-from .review import Mark, mark_of
+from .review import Mark, mark_of, standing
 
 SHOWN = 5  # outliers in a view
 _SHOWN_COLUMNS = ["row", "column", "value", "expected", "probability", "replaced"]
@@ -236,6 +236,6 @@ def clean_table(
         raise TypeError(f"clean_table takes a pandas DataFrame, not {type(frame).__name__}; {advice}")
     one_of("gaps", gaps, ("random", "low"))
     wishes = checked_wishes(period, max_gap, replace, flags=False, low_gaps=gaps == "low", kinds=kinds, bounds=bounds)
-    marks = [] if review is None else _marks(review, frame)
-    wishes = wishes._replace(marks=tuple(mark for mark in marks if mark.text or replace is None))
+    if review is not None:
+        wishes = wishes._replace(marks=standing(_marks(review, frame), replace))
     return CleanedTable(frame, clean(_as_table(frame, label_columns, missing), Engine(order=order), wishes))

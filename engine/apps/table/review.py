@@ -54,6 +54,11 @@ def read_review(path: Path, decimal: str) -> list[Mark]:
     return [mark for at, row in rows if (mark := mark_of(row, f"{path.name}, line {at}", decimal))]
 
 
+def standing(marks: list[Mark], replace: float | None) -> tuple[Mark, ...]:
+    """A row on which the user wrote nothing stays as `replaced` says, unless `replace` is given anew."""
+    return tuple(mark for mark in marks if mark.text or replace is None)
+
+
 def earlier_marks(output: Path, decimal: str) -> list[Mark]:
     """The rows of the list in an earlier output. What cannot be understood is left out, and stays in that file."""
     marks = []
